@@ -1,0 +1,10 @@
+version: "2"
+run:
+  build-tags: [failpoints]
+linters:
+  default: standard
+  enable: [errorlint, misspell, nolintlint, unconvert, unparam, usetesting, wastedassign]
+  exclusions:
+    presets: [std-error-handling]
+formatters:
+  enable: [gofmt]

@@ -1,0 +1,5 @@
+// Package peers is the root of a nested module that holds everything needing
+// Redis, NATS or their clients as a yardstick, so that they stay out of users'
+// builds. Its commands and tests start their own servers, and fail if
+// redis-server or nats-server is not installed.
+package peers

@@ -1,0 +1,79 @@
+package journal
+
+import (
+	"sync/atomic"
+	"unsafe"
+)
+
+// HeaderSize is the offset of the log in the file: whole pages on every system.
+const HeaderSize = 16 << 10
+
+// layout identifies the header and the slots. Processes that disagree on it
+// cannot use a database at the same time.
+const layout = 0x01_6d6873_746c72 // "rltshm", 1
+
+// Sizes of the header's tables, which are indexed by hash.
+const (
+	Versions = 256
+	Events   = 2048
+)
+
+// header is grouped into cache lines by who writes them and how often.
+type header struct {
+	layout     atomic.Uint64
+	logSize    atomic.Uint32
+	epoch      atomic.Uint32 // moves before the log is overwritten
+	slots      atomic.Uint32 // how many have ever been used
+	rooted     atomic.Uint32 // the file's size and name are on disk
+	syncFailed atomic.Uint32 // the epoch in which a sync failed
+	_          [100]byte
+
+	shared Shared
+	_      [104]byte
+
+	write mutex
+	tally Tally
+	_     [88]byte
+
+	tail atomic.Uint64 // a Mark; storing it commits
+	_    [120]byte
+
+	sync   mutex
+	synced atomic.Uint64 // a Mark
+	wanted atomic.Uint64 // a Mark
+	_      [96]byte
+
+	versions [Versions]atomic.Uint64
+	events   [Events]atomic.Uint32
+}
+
+const _ = HeaderSize - unsafe.Sizeof(header{}) // does not compile unless it fits
+
+// Shared is what the store tells all processes about the database file. It
+// changes under the write lock, and seldom.
+type Shared struct {
+	Inode    atomic.Uint64 // of the file that the log continues
+	Rewrites atomic.Uint64 // moves before each write to that file
+	Folding  atomic.Uint32 // a checkpoint has begun and not ended
+	Lost     atomic.Uint32 // why the database cannot be used any more, or 0
+}
+
+// Tally holds counters that last as long as the file is open in some process.
+// They change under the write lock.
+type Tally struct {
+	Count   atomic.Uint64
+	NextID  atomic.Uint64
+	IDLimit atomic.Uint64
+}
+
+// Shared returns the state of the database file.
+func (j *Journal) Shared() *Shared { return &j.header.shared }
+
+// Tally returns the counters.
+func (j *Journal) Tally() *Tally { return &j.header.tally }
+
+// Version returns the change counter for a hash.
+func (j *Journal) Version(hash uint32) *atomic.Uint64 { return &j.header.versions[hash%Versions] }
+
+// Event returns the event word for a hash.
+func (j *Journal) Event(hash uint32) *atomic.Uint32 { return &j.header.events[hash%Events] }

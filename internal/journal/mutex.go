@@ -1,0 +1,101 @@
+package journal
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+)
+
+// A mutex in shared memory names its holder, so a waiter can take it from the
+// dead. It excludes the goroutines of one handle too.
+type mutex struct {
+	holder   atomic.Uint64 // an Owner, or 0
+	sleepers atomic.Uint32 // a futex: 1 if someone may be asleep on it
+	_        uint32
+}
+
+const (
+	lockSpin  = 30 * time.Microsecond // how long a waiter yields before it sleeps
+	lockProbe = 5 * time.Millisecond  // how often a sleeper looks at the holder and its context
+)
+
+// Lock takes the write lock, from a dead holder if need be. Whatever that holder
+// left unfinished shows in [Shared.Folding]; a half-written record is simply
+// overwritten.
+func (j *Journal) Lock(ctx context.Context) error {
+	if j.header.write.holder.CompareAndSwap(0, uint64(j.self)) {
+		return nil
+	}
+	_, err := j.acquire(ctx, &j.header.write, j.writeQueue, j.timeout, nil)
+	return err
+}
+
+// Unlock releases the write lock.
+func (j *Journal) Unlock() { j.release(&j.header.write, 1) }
+
+// acquire waits for m, or until needless reports that it is no longer wanted.
+// Only one goroutine of a handle waits in the kernel; the others wait in queue.
+func (j *Journal) acquire(ctx context.Context, m *mutex, queue chan struct{}, timeout time.Duration, needless func() bool) (locked bool, err error) {
+	start := time.Now()
+	tooLong := func() error { return busy(Owner(m.holder.Load()).PID(), "the write lock", timeout) }
+	select {
+	case queue <- struct{}{}:
+	default:
+		timer := time.NewTimer(timeout)
+		defer timer.Stop()
+		select {
+		case queue <- struct{}{}:
+		case <-ctx.Done():
+			return false, ctx.Err()
+		case <-timer.C:
+			return false, tooLong()
+		}
+	}
+	defer func() { <-queue }()
+
+	slept := false
+	for spinUntil := time.Since(start) + lockSpin; ; {
+		if needless != nil && needless() {
+			return false, nil
+		}
+		holder := m.holder.Load()
+		waited := time.Since(start)
+		spinning := waited < spinUntil
+		if holder == 0 || !spinning && !j.Alive(Owner(holder)) {
+			if m.holder.CompareAndSwap(holder, uint64(j.self)) {
+				if slept { // the release that woke us left the other sleepers asleep
+					m.sleepers.Store(1)
+				}
+				return true, nil
+			}
+			continue
+		}
+		if spinning {
+			Yield()
+			continue
+		}
+		if err := ctx.Err(); err != nil {
+			return false, err
+		}
+		if waited >= timeout {
+			return false, busy(Owner(holder).PID(), "the write lock", timeout)
+		}
+		m.sleepers.Store(1)
+		if m.holder.Load() != 0 && (needless == nil || !needless()) {
+			futexWait(&m.sleepers, 1, lockProbe)
+		}
+		slept = true
+		if m.sleepers.Load() == 0 { // woken, not timed out: the lock is changing hands
+			spinUntil = time.Since(start) + lockSpin
+		}
+	}
+}
+
+func (j *Journal) release(m *mutex, wake int) {
+	// Not a plain store: a handle closed under this goroutine has lost the lock.
+	m.holder.CompareAndSwap(uint64(j.self), 0)
+	if m.sleepers.Load() != 0 {
+		m.sleepers.Store(0)
+		futexWake(&m.sleepers, wake)
+	}
+}

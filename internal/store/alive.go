@@ -1,0 +1,150 @@
+package store
+
+import (
+	"context"
+	"encoding/hex"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/rlitego/rlite-go/gc"
+	"github.com/rlitego/rlite-go/internal/failpoint"
+	"github.com/rlitego/rlite-go/internal/journal"
+)
+
+// An Owner names a handle in any process. It may be stored: it is alive until
+// that handle is closed or its process ends, and never again.
+type Owner = journal.Owner
+
+// probeReuse is how long the answer "alive" is trusted. Asking the kernel at
+// every message would cost several times the message.
+const probeReuse = 100 * time.Microsecond
+
+var processStart = time.Now()
+
+// now reads the monotonic clock.
+func now() time.Duration { return time.Since(processStart) }
+
+// living remembers who was found alive in the current window of time.
+type living struct {
+	window uint64
+	since  time.Duration
+	owners map[Owner]struct{}
+}
+
+// refresh opens a new window if the last is over, and reports whether it did.
+func (l *living) refresh() bool {
+	t := now()
+	if l.window != 0 && t-l.since < probeReuse {
+		return false
+	}
+	if l.owners == nil {
+		l.owners = map[Owner]struct{}{}
+	}
+	clear(l.owners)
+	l.window, l.since = l.window+1, t
+	return true
+}
+
+func (l *living) has(j *journal.Journal, o Owner) bool {
+	if _, ok := l.owners[o]; ok {
+		return true
+	}
+	if !j.Alive(o) {
+		return false
+	}
+	l.owners[o] = struct{}{}
+	return true
+}
+
+// Self returns this handle's name.
+func (tx *Tx) Self() Owner { return tx.s.j.Self() }
+
+// Alive reports whether a handle is still open. A stopped process is alive.
+func (tx *Tx) Alive(o Owner) bool {
+	if o == tx.Self() {
+		return true
+	}
+	tx.s.living.refresh()
+	return tx.s.living.has(tx.s.j, o)
+}
+
+// Gone reports whether the reader at addr has closed or died, and if so removes
+// its files. One probe of its handle vouches for all the inboxes of that handle;
+// without the handle, its own lock file has the last word.
+func (tx *Tx) Gone(addr Address) bool {
+	slot := addr.live(tx.s.j.Slots())
+	if slot != nil && tx.Alive(Owner(slot.Owner.Load())) {
+		return false
+	}
+	failpoint.Hit("sweep.found")
+	dead := tx.s.sweepFiles(addr.ID.String())
+	failpoint.Hit("sweep.unlinked")
+	if slot == nil {
+		return true
+	}
+	if dead {
+		slot.ID[0].Store(0)
+	}
+	return dead
+}
+
+func (s *Store) sweepFiles(id string) (dead bool) {
+	// A file that cannot be removed, in a sticky folder say, does no harm.
+	dead, _ = gc.Sweep(s.sibling(id)+lockSuffix, s.sibling(id))
+	return dead
+}
+
+// Sweep removes what the dead have left, and returns how many it found.
+func (s *Store) Sweep(ctx context.Context) (found int, err error) {
+	// As a View it needs no room unless it finds something.
+	err = s.View(ctx, func(tx *Tx) error {
+		found = 0
+		for _, system := range s.systems {
+			if system.Sweep != nil {
+				found += system.Sweep(tx)
+			}
+		}
+		for i := range s.j.Slots() {
+			if addr, used := addressAt(s.j.Slots(), uint32(i)); used {
+				tx.Gone(addr)
+			}
+		}
+		return nil
+	})
+	return found, err
+}
+
+// Collect is Sweep, and also searches the folder for files that nothing refers to.
+func (s *Store) Collect(ctx context.Context) (int, error) {
+	found, err := s.Sweep(ctx)
+	if err != nil {
+		return found, err
+	}
+	// A lock file is created and locked under the write lock.
+	return found, s.View(ctx, func(*Tx) error {
+		s.removeOrphans()
+		return nil
+	})
+}
+
+func (s *Store) removeOrphans() {
+	inUse := map[string]bool{}
+	if s.attached {
+		for i := range s.j.Slots() {
+			if addr, used := addressAt(s.j.Slots(), uint32(i)); used {
+				inUse[addr.ID.String()] = true
+			}
+		}
+	}
+	files, _ := os.ReadDir(filepath.Dir(s.path))
+	prefix := filepath.Base(s.sibling(""))
+	for _, file := range files {
+		id, ours := strings.CutPrefix(strings.TrimSuffix(file.Name(), lockSuffix), prefix)
+		if raw, err := hex.DecodeString(id); ours && err == nil && len(raw) == idSize && !inUse[id] {
+			s.sweepFiles(id)
+		}
+	}
+	_ = os.Remove(s.sibling(compactSuffix))
+}

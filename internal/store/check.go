@@ -1,0 +1,165 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"os"
+	"runtime/debug"
+
+	bolt "go.etcd.io/bbolt"
+)
+
+// Progress is told how many of the bytes of a long operation are done.
+type Progress func(done, total int64)
+
+func (p Progress) report(done, total int64) {
+	if p != nil {
+		p(min(done, total), total)
+	}
+}
+
+// Stats describe the files.
+type Stats struct {
+	Generation                           uint64
+	FileBytes, JournalBytes, JournalUsed int64
+}
+
+// Stats returns the present figures.
+func (tx *Tx) Stats() Stats {
+	x := &tx.s.index
+	info, err := os.Stat(tx.s.path)
+	must(err)
+	return Stats{Generation: x.base.Generation, FileBytes: info.Size(), JournalBytes: int64(len(x.log)), JournalUsed: int64(x.at.Offset)}
+}
+
+// snapshot opens the database file with a shared flock and without the write
+// lock. Others go on committing, and wait only if they need to write to bbolt.
+// With complete, the file has everything committed so far.
+func (s *Store) snapshot(ctx context.Context, complete bool) (f *boltFile, err error) {
+	err = s.View(ctx, func(*Tx) (err error) {
+		if complete {
+			if err := s.checkpoint(ctx, true); err != nil {
+				return err
+			}
+		}
+		f, _, err = s.openCurrent(ctx, false)
+		return err
+	})
+	return f, err
+}
+
+// Check verifies bbolt's pages, every row's checksum, every list and the journal,
+// and then runs the checks of the systems above. It joins the faults it finds.
+func (s *Store) Check(ctx context.Context, progress Progress) error {
+	if err := s.checkFile(ctx, progress); err != nil {
+		return err
+	}
+	var faults []error
+	err := s.View(ctx, func(tx *Tx) error {
+		s.index.epoch = 0 // read every record again
+		if err := s.begin(ctx); err != nil {
+			return err
+		}
+		for _, system := range s.systems {
+			if system.Check != nil {
+				faults = append(faults, system.Check(tx)...)
+			}
+		}
+		return nil
+	})
+	return errors.Join(append(faults, err)...)
+}
+
+func (s *Store) checkFile(ctx context.Context, progress Progress) (err error) {
+	defer s.catch(&err, debug.SetPanicOnFault(true))
+	f, err := s.snapshot(ctx, false)
+	if err != nil {
+		return err
+	}
+	defer f.close()
+	if err := checkPages(ctx, f, allLeaves); err != nil {
+		return err
+	}
+	var done int64
+	err = f.eachRow(ctx, func(_ Bucket, key, sealed []byte) error {
+		done += int64(len(key) + len(sealed))
+		progress.report(done, f.tx.Size())
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	// bbolt checks in a goroutine of its own, where a fault would be fatal; so only
+	// now that the pages are known to be sound.
+	var faults []error
+	for err := range f.tx.Check() {
+		faults = append(faults, Corrupt("%v", err))
+	}
+	if faults == nil {
+		f.checkLists()
+		progress.report(f.tx.Size(), f.tx.Size())
+	}
+	return errors.Join(faults...)
+}
+
+// eachRow calls fn for every row of every bucket, after verifying its checksum.
+func (f *boltFile) eachRow(ctx context.Context, fn func(bucket Bucket, key, sealed []byte) error) error {
+	return f.guard(func() error {
+		return f.tx.ForEach(func(name []byte, b *bolt.Bucket) error {
+			if b == nil {
+				return Corrupt("%.60q is not a bucket", name)
+			}
+			bucket := Bucket(name)
+			return b.ForEach(func(key, sealed []byte) error {
+				if _, err := unseal(key, sealed); err != nil {
+					return err
+				}
+				return errors.Join(ctx.Err(), fn(bucket, key, sealed))
+			})
+		})
+	})
+}
+
+// checkLists verifies that each list's chunks hold just its entries, and that
+// there are no chunks without a list.
+func (f *boltFile) checkLists() {
+	chunks := map[Bucket]int{}
+	for _, l := range append(f.catalog(inboxKind), f.catalog(listKind)...) {
+		c := f.cursor(l.name.Bucket)
+		at, next := l.head.Off, l.head // how far the chunks reach, and the next entry
+		for k, data := f.move(c, chunkKey(l.name, 0)); k != nil && bytes.HasPrefix(k, []byte(l.name.Key)); k, data = f.move(c, nil) {
+			end := be.Uint64(k[len(k)-8:])
+			start := end - uint64(len(data))
+			if end <= at || start > at || start < at && at != l.head.Off {
+				must(Corrupt("the list %.60q in %s has a gap or an overlap at %d", l.name.Key, l.name.Bucket, at))
+			}
+			for next.Off >= start && next.Off+frameSize <= end {
+				next = next.after(int(be.Uint32(data[next.Off-start:])))
+			}
+			at = end
+			chunks[l.name.Bucket]++
+		}
+		if at != l.tail.Off || next != l.tail {
+			must(Corrupt("the list %.60q in %s does not have the entries that it should", l.name.Key, l.name.Bucket))
+		}
+	}
+	for bucket, n := range chunks {
+		if rows := f.tx.Bucket([]byte(bucket)).Stats().KeyN; rows != n {
+			must(Corrupt("%s has %d rows that belong to no list", bucket, rows-n))
+		}
+	}
+}
+
+// ListNames returns the names of the lists in a bucket that have entries. It is for
+// checks: it reads the whole catalog.
+func (tx *Tx) ListNames(bucket Bucket) (names []ListName) {
+	x := &tx.s.index
+	for _, l := range append(tx.disk().catalog(listKind), x.bound...) {
+		live := tx.List(l.name)
+		if l.name.Bucket == bucket && (l == live || !live.bound) && live.Len() > 0 {
+			names = append(names, l.name)
+		}
+	}
+	return names
+}

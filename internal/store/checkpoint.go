@@ -1,0 +1,201 @@
+package store
+
+import (
+	"context"
+	"fmt"
+	"runtime"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/failpoint"
+	"github.com/rlitego/rlite-go/internal/journal"
+)
+
+// A checkpoint is due when the log is nearly full, and earlier if the index or
+// the work of the checkpoint itself would grow too large: a body is in the log
+// once, but bbolt gets a copy for each list that still needs it.
+const (
+	headroom   = 64 << 10 // kept free for transactions of unknown size
+	maxEntries = 1 << 19
+)
+
+func (x *index) full(size int) bool {
+	free := len(x.log) - int(x.at.Offset)
+	// An empty log would not hold it either: it goes in with the checkpoint.
+	if need := size + min(headroom, len(x.log)/8); need < len(x.log)-journal.LabelSize {
+		return need > free || x.entries > maxEntries
+	}
+	return false
+}
+
+func (s *Store) crowded(size int) bool {
+	x := &s.index
+	return x.full(size) || x.volume > uint64(len(x.log)) || s.j.SyncFailed()
+}
+
+func (s *Store) makeRoom(ctx context.Context, size int) error {
+	x := &s.index
+	x.volume = 0
+	due, bound := x.full(size) || s.j.SyncFailed(), uint64(len(x.log))
+	if all, _ := x.backlog(s.j.Slots()); !due && all < bound/2 {
+		return nil
+	}
+	if err := s.drain(ctx); err != nil {
+		return err
+	}
+	if all, _ := x.backlog(s.j.Slots()); !due && all < bound/2 {
+		return nil
+	}
+	if t := now(); t-s.lastSweep > time.Second {
+		s.lastSweep, s.tx.outcome.sweep = t, true
+	}
+	return s.checkpoint(ctx, false)
+}
+
+// backlog returns the bytes in the log that lists still need: all of them, and
+// those of inboxes whose reader has nothing older to read.
+func (x *index) backlog(slots []journal.Slot) (all, near uint64) {
+	for _, l := range x.bound {
+		if l.name.isInbox() {
+			if l.followCursor(slots); l.head.Off >= l.base.Off {
+				near += l.tail.Off - l.head.Off
+			}
+		}
+		all += l.tail.Off - max(l.head.Off, l.base.Off)
+	}
+	return all, near
+}
+
+// Waiting for readers is worth about as long as writing their backlog would take.
+const (
+	drainPerByte = 5 * time.Nanosecond
+	drainStall   = 3 * time.Millisecond // without progress
+	drainLongest = 40 * time.Millisecond
+	drainSpin    = 300 * time.Microsecond
+)
+
+// drain gives readers that are keeping up a moment to finish, so that their
+// messages need not be written. One that has fallen behind is not waited for
+// again until it has caught up. The write lock stays held, but s.mu does not:
+// readers in this process need it.
+func (s *Store) drain(ctx context.Context) error {
+	_, left := s.index.backlog(s.j.Slots())
+	start := now()
+	patience := min(drainStall+time.Duration(left)*drainPerByte, drainLongest)
+	for t, moved := start, start; left > 0 && t-moved < drainStall && t-start < patience; t = now() {
+		s.mu.Unlock()
+		runtime.Gosched()
+		if t-start < drainSpin {
+			journal.Yield()
+		} else {
+			journal.Nap(20 * time.Microsecond)
+		}
+		s.mu.Lock()
+		if err := s.usable(); err != nil {
+			return err
+		}
+		if _, n := s.index.backlog(s.j.Slots()); n < left {
+			left, moved = n, now()
+		}
+	}
+	return ctx.Err()
+}
+
+// Checkpoint sweeps up after the dead and makes the database file complete.
+func (s *Store) Checkpoint(ctx context.Context) error {
+	if _, err := s.Sweep(ctx); err != nil {
+		return err
+	}
+	return s.View(ctx, func(*Tx) error { return s.checkpoint(ctx, true) })
+}
+
+// checkpoint folds the index into bbolt and restarts the log. Unless forced, it
+// leaves bbolt alone when the log holds only messages that have been read.
+//
+// Folding is set throughout, so that whoever has the lock next, after a death or
+// an error, calls resume.
+func (s *Store) checkpoint(ctx context.Context, force bool) error {
+	x, shared := &s.index, s.j.Shared()
+	base := x.base
+	shared.Folding.Store(1)
+	failpoint.Hit("checkpoint.begun")
+	if unread, _ := x.backlog(s.j.Slots()); force || x.durable || unread > 0 {
+		f, m, err := s.openCurrent(ctx, true)
+		if err == nil {
+			defer f.close()
+			shared.Rewrites.Add(1)
+			s.dropStaleView()
+			m = m.next()
+			err = f.commit(m, func() {
+				for _, system := range s.systems {
+					for _, name := range system.Buckets {
+						f.bucket(name)
+					}
+				}
+				x.fold(f, s.j.Slots())
+			})
+		}
+		if err != nil {
+			return fmt.Errorf("checkpoint: %w", err)
+		}
+		base = m.stamp
+		failpoint.Hit("checkpoint.folded")
+	}
+	s.moveBases(x.bound)
+	return s.restart(base)
+}
+
+// moveBases tells the readers of inboxes where the next log starts for them.
+func (s *Store) moveBases(lists []*List) {
+	for _, l := range lists {
+		if slot := l.name.live(s.j.Slots()); slot != nil && l.tail.Seq >= slot.BaseSeq.Load() {
+			slot.BaseOff.Store(l.tail.Off)
+			slot.BaseSeq.Store(l.tail.Seq)
+		}
+	}
+	failpoint.Hit("checkpoint.based")
+}
+
+func (s *Store) restart(base journal.Stamp) error {
+	s.j.Restart(base)
+	failpoint.Hit("checkpoint.restarted")
+	s.j.Shared().Folding.Store(0)
+	_, err := s.catchUp()
+	return err
+}
+
+// resume ends a checkpoint or a compaction that was cut short. The stamp in the
+// database file tells whether its work there was done.
+func (s *Store) resume(ctx context.Context) error {
+	intact, err := s.catchUp()
+	if err != nil {
+		return err
+	}
+	f, m, err := s.openAny(ctx, false)
+	if err != nil {
+		return err
+	}
+	defer f.close()
+	if intact && m.stamp != s.index.base && m.previous != s.index.base {
+		return s.lose(replacedDatabase)
+	}
+	failpoint.Hit("resume.opened")
+	if shared := s.j.Shared(); shared.Inode.Load() != inode(f.info) {
+		if err := journal.SyncDir(s.path); err != nil {
+			return err
+		}
+		shared.Inode.Store(inode(f.info))
+	}
+	if intact && m.stamp == s.index.base {
+		s.j.Shared().Folding.Store(0)
+		return nil
+	}
+	if intact {
+		// Its commit may not have reached the disk, and may have included a
+		// transaction too large for the log.
+		if err := syncFile(s.path); err != nil {
+			return err
+		}
+		s.moveBases(append(f.catalog(inboxKind), s.index.bound...))
+	}
+	return s.restart(m.stamp)
+}

@@ -1,0 +1,153 @@
+package store
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime/debug"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/rlitego/rlite-go/internal/failpoint"
+	"github.com/rlitego/rlite-go/internal/journal"
+)
+
+const (
+	compactSuffix = "compact"
+	copyStep      = 8 << 20
+)
+
+// Backup writes all that has been committed so far to a new file at path, which
+// appears whole or not at all.
+func (s *Store) Backup(ctx context.Context, path string, progress Progress) (err error) {
+	defer s.catch(&err, debug.SetPanicOnFault(true))
+	if _, err := os.Lstat(path); err == nil {
+		return &fs.PathError{Op: "back up to", Path: path, Err: fs.ErrExist}
+	}
+	f, err := s.snapshot(ctx, true)
+	if err != nil {
+		return err
+	}
+	defer f.close()
+	temp := filepath.Join(filepath.Dir(path), ".rlite-backup-"+rand.Text())
+	err = build(temp, f.info, func(file *os.File) error {
+		for done, total := int64(0), f.tx.Size(); done < total; {
+			n, err := io.CopyN(file, f.file, min(copyStep, total-done))
+			if err = errors.Join(err, ctx.Err()); err != nil {
+				return err
+			}
+			done += n
+			progress.report(done, total)
+		}
+		f.unlock()
+		// With an id of its own, it never takes the original's journal when restored.
+		return stampFile(temp, firstMeta())
+	})
+	if err != nil {
+		return fmt.Errorf("back up to %s: %w", path, err)
+	}
+	defer os.Remove(temp)
+	// A link, unlike a rename, fails if the name has been taken meanwhile.
+	if err = os.Link(temp, path); err != nil && !errors.Is(err, fs.ErrExist) {
+		err = os.Rename(temp, path) // the file system has no links
+	}
+	if err != nil {
+		return err
+	}
+	return journal.SyncDir(path)
+}
+
+// Compact rewrites the database file without its free pages. It holds the write
+// lock throughout, and the old file stays in place until the new one is on disk.
+func (s *Store) Compact(ctx context.Context, progress Progress) error {
+	if _, err := s.Sweep(ctx); err != nil {
+		return err
+	}
+	return s.View(ctx, func(tx *Tx) error {
+		if err := s.checkpoint(ctx, true); err != nil {
+			return err
+		}
+		f, temp := tx.disk(), s.sibling(compactSuffix)
+		if err := checkPages(ctx, f, allLeaves); err != nil {
+			return err
+		}
+		_ = os.Remove(temp)
+		var info fs.FileInfo
+		err := build(temp, f.info, func(file *os.File) (err error) {
+			if err = f.copyRows(ctx, file, progress); err == nil {
+				info, err = file.Stat()
+			}
+			return err
+		})
+		if err != nil {
+			return fmt.Errorf("compact: %w", err)
+		}
+		failpoint.Hit("compact.built")
+		shared := s.j.Shared()
+		shared.Folding.Store(1)
+		shared.Rewrites.Add(1)
+		if err := os.Rename(temp, s.path); err != nil {
+			return errors.Join(err, os.Remove(temp))
+		}
+		failpoint.Hit("compact.renamed")
+		return errors.Join(s.resume(ctx), s.claim(info))
+	})
+}
+
+// copyRows makes the empty file a bbolt file with f's rows, packed tightly.
+func (f *boltFile) copyRows(ctx context.Context, file *os.File, progress Progress) error {
+	db, err := bolt.Open(file.Name(), 0o600, &bolt.Options{PageSize: pageSize, NoSync: true, NoGrowSync: true, NoStatistics: true})
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	tx, err := db.Begin(true)
+	if err != nil {
+		return err
+	}
+	defer func() {
+		if tx != nil {
+			_ = tx.Rollback()
+		}
+	}()
+	var done, committed int64
+	err = f.eachRow(ctx, func(bucket Bucket, key, sealed []byte) error {
+		b, err := tx.CreateBucketIfNotExists([]byte(bucket))
+		if err != nil {
+			return err
+		}
+		b.FillPercent = 1
+		if err := b.Put(key, sealed); err != nil {
+			return err
+		}
+		if done += int64(len(key) + len(sealed) + elementSize); done-committed < copyStep {
+			return nil
+		}
+		committed = done
+		progress.report(done, f.tx.Size())
+		if err = tx.Commit(); err == nil {
+			tx, err = db.Begin(true)
+		}
+		return err
+	})
+	if err != nil {
+		return withErrno(err)
+	}
+	err = f.tx.ForEach(func(name []byte, _ *bolt.Bucket) error { // the empty ones
+		_, err := tx.CreateBucketIfNotExists(name)
+		return err
+	})
+	if err == nil {
+		err = tx.Commit()
+	}
+	if err == nil {
+		progress.report(f.tx.Size(), f.tx.Size())
+		err = file.Sync()
+	}
+	return withErrno(err)
+}

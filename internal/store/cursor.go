@@ -1,0 +1,88 @@
+package store
+
+import "github.com/rlitego/rlite-go/internal/journal"
+
+// The head of an inbox is not journalled: it is the cursor in its slot, which
+// holds the low bits of a position. The reader moves it, and so does a writer
+// that drops old entries; both use compare-and-swap. It is never further behind
+// the tail than those bits can tell.
+const (
+	offBits = 34
+	offMask = 1<<offBits - 1
+	seqMask = 1<<(64-offBits) - 1
+
+	// MaxInbox is the most that an inbox may hold before a transaction, in entries
+	// of 16 bytes or more.
+	MaxInbox = 8 << 30
+)
+
+func pack(p Position) uint64 { return p.Seq<<offBits | p.Off&offMask }
+
+func unpack(cursor uint64, tail Position) Position {
+	return Position{
+		Seq: tail.Seq - (tail.Seq-cursor>>offBits)&seqMask,
+		Off: tail.Off - (tail.Off-cursor)&offMask,
+	}
+}
+
+func baseOf(slot *journal.Slot) Position {
+	return Position{Seq: slot.BaseSeq.Load(), Off: slot.BaseOff.Load()}
+}
+
+// followCursor brings an inbox's head up to date. One without a reader is empty.
+func (l *List) followCursor(slots []journal.Slot) {
+	if l.slot == nil {
+		l.slot, l.tag = l.name.live(slots), l.name.address().tag()
+	}
+	if l.slot == nil || l.slot.ID[0].Load() != l.tag {
+		l.head = l.tail
+		return
+	}
+	if l.head = unpack(l.slot.Cursor.Load(), l.tail); !l.head.upTo(l.tail) {
+		must(Corrupt("the cursor of the inbox %s is past its end", l.name.Key))
+	}
+}
+
+type inboxCap struct {
+	name  ListName
+	limit uint64
+}
+
+// KeepNewest has the commit drop an inbox's oldest entries until it is within
+// limit or has only one left. Its reader is told how many.
+func (l *List) KeepNewest(limit uint64) {
+	l.tx.caps = appendOnce(l.tx.caps, inboxCap{l.name, limit})
+}
+
+func (l *List) dropOldest(limit uint64) {
+	for {
+		old := l.Head()
+		head := old
+		for l.tail.Bytes()-head.Bytes() > limit && l.tail.Seq-head.Seq > 1 {
+			head = l.Skip(head)
+		}
+		if head == old || l.slot.Cursor.CompareAndSwap(pack(old), pack(head)) {
+			return
+		}
+	}
+}
+
+// Room is the event that tells a writer that an inbox has been read or closed.
+func (a Address) Room() Event { return Event(a.tag()) }
+
+// WaitForRoom is [Tx.Wait] until the reader of an inbox reads on or is gone. It
+// follows a call of Fits that said no.
+func (l *List) WaitForRoom() error {
+	w := Wait{Event: l.name.address().Room()}
+	if l.slot != nil {
+		w.Owners = []Owner{Owner(l.slot.Owner.Load())}
+	}
+	err, seen := l.tx.Wait(w), l.head
+	if l.slot != nil {
+		l.slot.WantRoom.Store(1)
+	}
+	if l.Head() != seen || l.head == l.tail { // it may not have seen the flag
+		l.tx.outcome.wait.due = true
+	}
+	return err
+}

@@ -1,0 +1,119 @@
+package store
+
+import (
+	"bytes"
+	"encoding/binary"
+	"maps"
+	"slices"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/rlitego/rlite-go/internal/journal"
+)
+
+// chunkSize is the most that one bbolt value holds of a list. Long runs are
+// several times faster to write than a row for each entry.
+const chunkSize = 64<<10 - 256
+
+// fold writes the net changes in x to f. An inbox without its slot is removed,
+// which after a recovery is every inbox.
+func (x *index) fold(f *boltFile, slots []journal.Slot) {
+	for name, t := range x.tables {
+		b := f.bucket(name)
+		for _, key := range slices.Sorted(maps.Keys(t.masked)) {
+			must(b.Delete([]byte(key)))
+		}
+		t.rows.Scan(func(r row) bool {
+			put(b, r.key, r.value)
+			return true
+		})
+	}
+	// Reading an inbox leaves no trace in the log, so look at each that is stored.
+	for _, l := range f.catalog(inboxKind) {
+		if known := x.lists[l.name]; known != nil && known.bound {
+			continue
+		}
+		storedHead := l.head
+		if slot := l.name.live(slots); slot != nil {
+			l.tail = baseOf(slot)
+			l.base = l.tail
+		}
+		if l.followCursor(slots); l.head != storedHead {
+			x.foldList(f, l)
+		}
+	}
+	for _, l := range x.bound {
+		if l.name.isInbox() {
+			l.followCursor(slots)
+		}
+		x.foldList(f, l)
+	}
+}
+
+// catalog returns the stored lists of one kind.
+func (f *boltFile) catalog(kind byte) (lists []*List) {
+	c := f.cursor(listBucket)
+	for k, v := f.move(c, []byte{kind}); k != nil && k[0] == kind; k, v = f.move(c, nil) {
+		lists = append(lists, parseCatalog(k, v))
+	}
+	return lists
+}
+
+func (x *index) foldList(f *boltFile, l *List) {
+	b, catalog := f.bucket(l.name.Bucket), f.bucket(listBucket)
+	var spent [][]byte
+	last, c := chunkKey(l.name, l.head.Off), b.Cursor()
+	for k, _ := c.Seek(chunkKey(l.name, 0)); k != nil && bytes.Compare(k, last) <= 0; k, _ = c.Next() {
+		spent = append(spent, k)
+	}
+	for _, k := range spent {
+		must(b.Delete(k))
+	}
+	if l.dropped || l.name.isInbox() && l.head == l.tail {
+		must(catalog.Delete(catalogKey(l.name)))
+		return
+	}
+	put(catalog, catalogKey(l.name), binary.AppendUvarint(AppendPosition(AppendPosition(nil, l.head), l.tail), uint64(l.name.slot)))
+
+	w := chunkWriter{bucket: b, name: l.name, off: max(l.head.Off, l.base.Off), end: l.tail.Off}
+	var frame [frameSize]byte
+	for _, e := range l.entries[max(l.head.Seq, l.base.Seq)-l.base.Seq:] {
+		if len(w.data)+frameSize+e.size() > chunkSize {
+			w.flush()
+		}
+		be.PutUint32(frame[:], uint32(e.size()))
+		w.write(frame[:])
+		w.write(e.prefix.of(x.log))
+		w.write(e.body.of(x.log))
+	}
+	w.flush()
+}
+
+type chunkWriter struct {
+	bucket   *bolt.Bucket
+	name     ListName
+	data     []byte
+	off, end uint64 // in the list: of data, and of all that is to come
+}
+
+func (w *chunkWriter) write(p []byte) {
+	for len(p) > 0 {
+		if len(w.data) == chunkSize {
+			w.flush()
+		}
+		if w.data == nil { // bbolt keeps each value until the commit
+			w.data = make([]byte, 0, min(w.end-w.off, chunkSize)+sealSize)
+		}
+		n := min(len(p), chunkSize-len(w.data))
+		w.data, p = append(w.data, p[:n]...), p[n:]
+	}
+}
+
+func (w *chunkWriter) flush() {
+	if len(w.data) > 0 {
+		w.off += uint64(len(w.data))
+		key := chunkKey(w.name, w.off)
+		must(w.bucket.Put(key, seal(key, w.data)))
+		w.data = nil
+	}
+}

@@ -1,0 +1,51 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"time"
+)
+
+// idBlock is how many ids one sync reserves.
+const idBlock = 1 << 24
+
+var errNeedIDs = errors.New("no ids reserved")
+
+// NextID returns the first of n consecutive numbers, at most 1<<24 of them, that
+// are greater than any it has returned for this database in any process, even
+// before a power loss. Now and then it has to restart the transaction, so call
+// it before any effect outside the store.
+func (tx *Tx) NextID(n int) uint64 {
+	if n > idBlock {
+		must(exceeded(ErrTooLarge, n, idBlock))
+	}
+	tally := tx.s.j.Tally()
+	id := tally.NextID.Load()
+	if id+uint64(n) > tally.IDLimit.Load() {
+		must(errNeedIDs)
+	}
+	tally.NextID.Store(id + uint64(n))
+	return id
+}
+
+// reserveIDs raises the stored limit, and only when that is on disk lets anyone
+// use the numbers below it.
+func (s *Store) reserveIDs(ctx context.Context) error {
+	return s.Update(ctx, func(tx *Tx) error {
+		// The clock keeps ids rising after a backup is restored, too.
+		first := uint64(max(time.Now().UnixMicro(), 1))
+		if stored := tx.Get(metaBucket, idLimitKey); len(stored) == 8 {
+			first = max(first, be.Uint64(stored))
+		}
+		tx.Put(metaBucket, idLimitKey, be.AppendUint64(nil, first+idBlock))
+		if err := tx.commit(); err != nil {
+			return err
+		}
+		if err := s.j.SyncWanted(); err != nil {
+			return err
+		}
+		s.j.Tally().NextID.Store(first)
+		s.j.Tally().IDLimit.Store(first + idBlock)
+		return nil
+	})
+}

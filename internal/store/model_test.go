@@ -1,0 +1,233 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"math/rand/v2"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// model is what the store should hold.
+type model struct {
+	rows  map[string]string
+	lists [3][]string
+}
+
+func (m model) clone() model {
+	m.rows = maps.Clone(m.rows)
+	for i := range m.lists {
+		m.lists[i] = slices.Clone(m.lists[i])
+	}
+	return m
+}
+
+type modelRun struct {
+	*testing.T
+	random  *rand.Rand
+	path    string
+	handles [3]*Store
+	want    model
+
+	inbox  *Inbox // on handles[0]
+	unread []string
+}
+
+func modelList(i int) ListName { return ListName{Bucket: "entries", Key: fmt.Sprint("list", i)} }
+
+func (r *modelRun) open(i int) {
+	s, err := Open(r.path, Options{JournalSize: 4 << 10, Logger: slog.New(slog.DiscardHandler)})
+	r.ok(err)
+	if r.handles[i] = s; i == 0 {
+		r.unread = nil
+		r.ok(s.Update(r.Context(), func(tx *Tx) error {
+			r.inbox = tx.OpenInbox("inboxes")
+			return nil
+		}))
+	}
+}
+
+func (r *modelRun) ok(err error) {
+	if r.Helper(); err != nil {
+		r.Fatal(err)
+	}
+}
+
+func (r *modelRun) key() string { return fmt.Sprintf("%c%d", 'a'+r.random.IntN(3), r.random.IntN(20)) }
+
+// value is now and then larger than the journal, or than a chunk.
+func (r *modelRun) value() string {
+	size := r.random.IntN(60)
+	if r.random.IntN(150) == 0 {
+		size = []int{3000, 5000, chunkSize - frameSize, 2*chunkSize + 7}[r.random.IntN(4)]
+	}
+	return strings.Repeat(fmt.Sprint(r.random.Uint32()), size)[:size]
+}
+
+// change makes one change to tx and to m, and returns what it sent to the inbox.
+func (r *modelRun) change(tx *Tx, m *model) (sent []string) {
+	key, value, i := r.key(), r.value(), r.random.IntN(len(m.lists))
+	list := tx.List(modelList(i))
+	switch n := r.random.IntN(100); {
+	case n < 30:
+		tx.Put("rows", []byte(key), []byte(value))
+		m.rows[key] = value
+	case n < 42:
+		tx.Delete("rows", []byte(key))
+		delete(m.rows, key)
+	case n < 48:
+		for k := range tx.Scan("rows", []byte(key[:1])) {
+			tx.Delete("rows", k)
+			if delete(m.rows, string(k)); r.random.IntN(4) == 0 {
+				break
+			}
+		}
+	case n < 68:
+		list.Append([]byte(value), []byte("!"))
+		m.lists[i] = append(m.lists[i], value+"!")
+	case n < 85:
+		inbox := r.inbox.Address().Inbox("inboxes")
+		tx.FanOut(tx.NewFanout([]Target{{inbox, []byte("1")}, {modelList(i), []byte("2")}, {inbox, []byte("3")}}), []byte(value))
+		m.lists[i] = append(m.lists[i], "2"+value)
+		return []string{"1" + value, "3" + value}
+	case n < 98:
+		head, trimmed := list.Head(), r.random.IntN(len(m.lists[i])+1)
+		for range trimmed {
+			head = list.Skip(head)
+		}
+		list.Trim(head)
+		m.lists[i] = m.lists[i][trimmed:]
+	default:
+		list.Drop()
+		m.lists[i] = nil
+	}
+	return nil
+}
+
+func (r *modelRun) compare(tx *Tx, m model) {
+	prefix, key := r.key()[:r.random.IntN(2)], r.key()
+	var got, want []string
+	for k, v := range tx.Scan("rows", []byte(prefix)) {
+		got = append(got, string(k), string(v))
+	}
+	for _, k := range slices.Sorted(maps.Keys(m.rows)) {
+		if strings.HasPrefix(k, prefix) {
+			want = append(want, k, m.rows[k])
+		}
+	}
+	if !slices.Equal(got, want) {
+		r.Fatalf("Scan(%q) = %.20q, want %.20q", prefix, got, want)
+	}
+	value := tx.Get("rows", []byte(key))
+	if want, ok := m.rows[key]; ok != (value != nil) || want != string(value) {
+		r.Fatalf("Get(%q) = %.20q, want %.20q, %v", key, value, want, ok)
+	}
+	var names []ListName
+	for i, want := range m.lists {
+		list := tx.List(modelList(i))
+		got = nil
+		for at := list.Head(); at != list.Tail(); {
+			var entry []byte
+			entry, at = list.At(at)
+			got = append(got, string(entry))
+		}
+		if !slices.Equal(got, want) || int(list.Len()) != len(want) || int(list.Bytes()) != len(strings.Join(want, "")) {
+			r.Fatalf("list %d is %.20q, want %.20q", i, got, want)
+		}
+		if len(want) > 0 {
+			names = append(names, modelList(i))
+		}
+	}
+	listed := tx.ListNames("entries")
+	if slices.SortFunc(listed, func(a, b ListName) int { return strings.Compare(a.Key, b.Key) }); !slices.Equal(listed, names) {
+		r.Fatalf("ListNames = %v, want %v", listed, names)
+	}
+}
+
+var errRollBack = errors.New("roll back")
+
+func (r *modelRun) transact(s *Store) {
+	next, rollBack := r.want.clone(), r.random.IntN(10) == 0
+	var sent []string
+	err := s.Update(r.Context(), func(tx *Tx) error {
+		r.compare(tx, next)
+		for range 1 + r.random.IntN(4) {
+			sent = append(sent, r.change(tx, &next)...)
+		}
+		if r.compare(tx, next); rollBack {
+			return errRollBack
+		}
+		return nil
+	})
+	if !rollBack || !errors.Is(err, errRollBack) {
+		r.ok(err)
+		r.want, r.unread = next, append(r.unread, sent...)
+	}
+}
+
+func (r *modelRun) read() {
+	for range r.random.IntN(12) {
+		var got []byte
+		found, _, err := r.inbox.Next(r.Context(), func(prefix, body []byte) bool {
+			got = bytes.Join([][]byte{prefix, body}, nil)
+			return true
+		})
+		if r.ok(err); found != (len(r.unread) > 0) || found && string(got) != r.unread[0] {
+			r.Fatalf("the inbox gives %.20q, want the first of %.20q", got, r.unread)
+		}
+		if found {
+			r.unread = r.unread[1:]
+		}
+	}
+}
+
+func (r *modelRun) step() {
+	i := r.random.IntN(len(r.handles))
+	switch s, n := r.handles[i], r.random.IntN(200); {
+	case n < 150:
+		r.transact(s)
+	case n < 190:
+		r.read()
+	case n < 193:
+		r.ok(s.Checkpoint(r.Context()))
+	case n < 195:
+		r.ok(s.Check(r.Context(), nil))
+	case n < 196:
+		r.ok(s.Compact(r.Context(), nil))
+	case n < 198:
+		r.ok(s.Close())
+		r.open(i)
+	default: // all go, as if killed or in good order
+		for _, s := range r.handles {
+			if n == 198 {
+				s.end(ErrClosed)
+			}
+			_ = s.Close()
+		}
+		for i := range r.handles {
+			r.open(i)
+		}
+	}
+}
+
+func TestAgainstModel(t *testing.T) {
+	for seed := range uint64(6) {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			r := &modelRun{T: t, random: rand.New(rand.NewPCG(seed, 0)), path: filepath.Join(t.TempDir(), "db"), want: model{rows: map[string]string{}}}
+			for i := range r.handles {
+				r.open(i)
+				defer func() { r.ok(r.handles[i].Close()) }()
+			}
+			for range 1500 {
+				r.step()
+			}
+			r.ok(r.handles[0].Check(context.Background(), nil))
+		})
+	}
+}

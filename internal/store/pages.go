@@ -1,0 +1,183 @@
+package store
+
+import (
+	"context"
+	"encoding/binary"
+	"hash/fnv"
+)
+
+// bbolt's page layout. It trusts these fields, so damage to them can make it
+// recurse for ever or overwrite live pages, which no recover can undo.
+const (
+	pageSize    = 4096
+	pageHeader  = 16 // id u64, kind u16, count u16, overflow u32
+	elementSize = 16
+	boltMagic   = 0xED0CDAED
+
+	branchPage   = 0x01
+	leafPage     = 0x02
+	freelistPage = 0x10
+	bucketRow    = 0x01
+	noFreelist   = 1<<64 - 1
+)
+
+// Open reads every branch of the tree but only so many leaves; Check reads all.
+const (
+	quickLeaves = 512
+	allLeaves   = 1 << 62
+)
+
+// errTornMeta means that bbolt has chosen the other of its two meta pages, which
+// may be a checkpoint behind.
+var errTornMeta = Corrupt("one of bbolt's two meta pages fails its checksum")
+
+var native = binary.NativeEndian
+
+type pageChecker struct {
+	ctx    context.Context
+	f      *boltFile
+	size   uint64 // of a page
+	used   []bool // by page id
+	leaves int64  // how many more to read
+	torn   bool
+}
+
+// checkPages verifies that the pages of f form a tree, inside the file and apart
+// from the free ones.
+func checkPages(ctx context.Context, f *boltFile, leaves int64) error {
+	return f.guard(func() error {
+		size := uint64(f.db.Info().PageSize)
+		c := pageChecker{ctx: ctx, f: f, size: size, used: make([]bool, uint64(f.tx.Size())/size), leaves: leaves}
+		root, freelist := c.meta()
+		if freelist != noFreelist {
+			c.freelist(freelist)
+		}
+		if c.tree(root, 0, true); c.torn {
+			return errTornMeta
+		}
+		return nil
+	})
+}
+
+// meta reads the meta page that bbolt has chosen.
+func (c *pageChecker) meta() (root, freelist uint64) {
+	c.use(0, 2)
+	for id := range uint64(2) {
+		m := c.read(id*c.size+pageHeader, 64)
+		sum := fnv.New64a()
+		sum.Write(m[:56])
+		if sum.Sum64() != native.Uint64(m[56:]) {
+			c.torn = true
+		} else if native.Uint64(m[48:]) == uint64(c.f.tx.ID()) {
+			root, freelist = native.Uint64(m[16:]), native.Uint64(m[32:])
+		}
+	}
+	return root, freelist
+}
+
+func (c *pageChecker) read(off, size uint64) []byte {
+	data := make([]byte, size)
+	_, err := c.f.file.ReadAt(data, int64(off))
+	must(err)
+	return data
+}
+
+func (c *pageChecker) use(id, n uint64) {
+	if id >= uint64(len(c.used)) || n > uint64(len(c.used))-id {
+		must(Corrupt("page %d is outside the file", id))
+	}
+	for i := id; i < id+n; i++ {
+		if c.used[i] {
+			must(Corrupt("page %d is used twice", i))
+		}
+		c.used[i] = true
+	}
+}
+
+// page reads a header, and returns how many bytes follow it.
+func (c *pageChecker) page(id uint64) (kind uint16, count, room uint64) {
+	must(c.ctx.Err())
+	c.use(id, 1)
+	h := c.read(id*c.size, pageHeader)
+	if native.Uint64(h) != id {
+		must(Corrupt("page %d has another's number", id))
+	}
+	overflow := uint64(native.Uint32(h[12:]))
+	if overflow > 0 {
+		c.use(id+1, overflow)
+	}
+	return native.Uint16(h[8:]), uint64(native.Uint16(h[10:])), (1+overflow)*c.size - pageHeader
+}
+
+func (c *pageChecker) freelist(id uint64) {
+	kind, count, room := c.page(id)
+	at := id*c.size + pageHeader
+	if count == 0xFFFF {
+		count, at, room = native.Uint64(c.read(at, 8)), at+8, room-8
+	}
+	if kind != freelistPage || count > room/8 {
+		must(Corrupt("page %d is not the list of free pages", id))
+	}
+	for ids := c.read(at, 8*count); len(ids) > 0; ids = ids[8:] {
+		c.use(native.Uint64(ids), 1)
+	}
+}
+
+// tree checks a page and all below it, and reports whether it is a leaf. The
+// rows of the top tree are the buckets.
+func (c *pageChecker) tree(id uint64, depth int, top bool) (leaf bool) {
+	kind, count, room := c.page(id)
+	if kind != leafPage && (kind != branchPage || count == 0) || count*elementSize > room || depth > 64 {
+		must(Corrupt("page %d is neither a branch nor a leaf", id))
+	}
+	start := id*c.size + pageHeader
+	elements := c.read(start, count*elementSize)
+	for i, leaves := uint64(0), false; i < count; i++ {
+		e := elements[i*elementSize:]
+		field := func(n int) uint64 { return uint64(native.Uint32(e[4*n:])) }
+		if kind == branchPage {
+			if i*elementSize+field(0)+field(1) > room {
+				must(Corrupt("a key in page %d is outside it", id))
+			}
+			if child := native.Uint64(e[8:]); leaves && !top && c.leaves <= 0 {
+				c.use(child, 1)
+			} else {
+				leaves = c.tree(child, depth+1, top)
+			}
+			continue
+		}
+		value := i*elementSize + field(1) + field(2)
+		if value+field(3) > room || field(2) == 0 {
+			must(Corrupt("a row in page %d is outside it", id))
+		}
+		if top && field(0) == bucketRow && field(3) >= 16 {
+			c.bucket(id, c.read(start+value, min(field(3), c.size)))
+		}
+	}
+	if kind == leafPage {
+		c.leaves--
+	}
+	return kind == leafPage
+}
+
+// bucket checks a bucket's root, which a small one has in place of a page number.
+func (c *pageChecker) bucket(id uint64, value []byte) {
+	if root := native.Uint64(value); root != 0 {
+		c.tree(root, 0, false)
+		return
+	}
+	page := value[16:]
+	if len(page) < pageHeader || native.Uint16(page[8:]) != leafPage {
+		must(Corrupt("a bucket in page %d is malformed", id))
+	}
+	count, rows := int(native.Uint16(page[10:])), page[pageHeader:]
+	for at := 0; at < count*elementSize; at += elementSize {
+		end := uint64(at + elementSize)
+		if end <= uint64(len(rows)) {
+			end = uint64(at) + uint64(native.Uint32(rows[at+4:])) + uint64(native.Uint32(rows[at+8:])) + uint64(native.Uint32(rows[at+12:]))
+		}
+		if end > uint64(len(rows)) {
+			must(Corrupt("a row of a bucket in page %d is outside it", id))
+		}
+	}
+}

@@ -1,0 +1,102 @@
+package store
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/rlitego/rlite-go/internal/failpoint"
+)
+
+const (
+	journalSuffix = "-journal"
+	lockSuffix    = ".lock"
+
+	// maxBaseName leaves room for ".NAME.<id>.lock" in a name of 255 bytes.
+	maxBaseName = 255 - len("..") - 2*idSize - len(lockSuffix)
+)
+
+// resolve returns the one name by which all processes know the file, which need
+// not exist yet.
+func resolve(path string) (string, error) {
+	if path == "" {
+		return "", errors.New("the path is empty")
+	}
+	if !filepath.IsAbs(path) {
+		// Not filepath.Abs: it would shorten "link/.." before the link is followed.
+		dir, err := os.Getwd()
+		if err != nil {
+			return "", err
+		}
+		path = dir + "/" + path
+	}
+	for range 40 {
+		dir, base := filepath.Split(path)
+		dir, err := filepath.EvalSymlinks(dir)
+		if err != nil {
+			return "", fmt.Errorf("find its folder: %w", err)
+		}
+		path = filepath.Join(dir, base)
+		target, err := os.Readlink(path)
+		if err != nil {
+			return path, nil
+		}
+		if path = target; !filepath.IsAbs(target) {
+			path = dir + "/" + target
+		}
+	}
+	return "", syscall.ELOOP
+}
+
+// inspect refuses what cannot be a database before anything is created beside
+// it: "NAME-journal" is SQLite's name too. It returns nil for a missing file.
+func inspect(path string) (fs.FileInfo, error) {
+	if n := len(filepath.Base(path)); n > maxBaseName {
+		return nil, fmt.Errorf("%w: the name has %d bytes and the FIFOs named after it allow %d", syscall.ENAMETOOLONG, n, maxBaseName)
+	}
+	if kind := networkFS(filepath.Dir(path)); kind != "" || failpoint.Err("open.statfs") != nil {
+		return nil, fmt.Errorf("%w (%s), where processes cannot share memory; put it on a local disk", ErrNetworkFS, kind)
+	}
+	info, err := os.Stat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil, nil
+	case err != nil:
+		return nil, err
+	case info.IsDir():
+		return nil, fmt.Errorf("%w: it is a directory", ErrNotDatabase)
+	case !info.Mode().IsRegular():
+		return nil, fmt.Errorf("%w: it is not a regular file", ErrNotDatabase)
+	}
+	file, err := os.OpenFile(path, os.O_RDWR, 0)
+	if err != nil {
+		return nil, fmt.Errorf("every process needs to write to it, subscribers too: %w", err)
+	}
+	defer file.Close()
+	var start [pageSize + 32]byte
+	n, err := file.ReadAt(start[:], 0)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, err
+	}
+	isBolt := func(at int) bool { return binary.NativeEndian.Uint32(start[at+pageHeader:]) == boltMagic }
+	switch {
+	case n == 0, isBolt(0), isBolt(pageSize):
+		return info, nil
+	case string(start[:15]) == "SQLite format 3":
+		return nil, fmt.Errorf("%w: it is a SQLite database", ErrNotDatabase)
+	}
+	return nil, fmt.Errorf("%w: it is not a bbolt file", ErrNotDatabase)
+}
+
+func inode(info fs.FileInfo) uint64 { return info.Sys().(*syscall.Stat_t).Ino }
+
+// sibling returns the name of a hidden file beside the database.
+func (s *Store) sibling(suffix string) string {
+	dir, base := filepath.Split(s.path)
+	return dir + "." + base + "." + suffix
+}

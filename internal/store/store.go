@@ -1,0 +1,224 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"runtime/debug"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/failpoint"
+	"github.com/rlitego/rlite-go/internal/journal"
+)
+
+// Defaults for [Options].
+const (
+	DefaultJournalSize = 4 << 20
+	DefaultBusyTimeout = 5 * time.Second
+)
+
+// Tidying is how long to try work that a sweep would otherwise do later.
+const Tidying = 250 * time.Millisecond
+
+// Options configure one handle. A zero field means its default.
+type Options struct {
+	JournalSize  int // counts only for the handle that finds itself alone
+	BusyTimeout  time.Duration
+	SyncAlways   bool
+	LookInterval time.Duration // between two runs of the background look; default 1 s
+	Logger       *slog.Logger
+	Limits       Limits
+}
+
+// A Store is one handle on a database. It is safe for concurrent use.
+type Store struct {
+	path     string
+	opts     Options
+	j        *journal.Journal
+	attached bool // Open has mapped the journal
+	info     atomic.Pointer[fs.FileInfo]
+
+	// mu guards the fields below. A transaction takes it after the write lock; the
+	// reader of an inbox takes it alone.
+	mu           sync.Mutex
+	index        index
+	tx           Tx
+	view         *boltFile
+	viewRewrites uint64
+	claimed      *journal.Claim
+	living       living
+	systems      []System
+	lastSweep    time.Duration
+
+	posts   posts
+	waiters waiters
+
+	ended      atomic.Pointer[error] // set under mu, once
+	done       chan struct{}         // closed when ended is set
+	background sync.WaitGroup
+	closeOnce  sync.Once
+	closeErr   error
+}
+
+// Open opens the database at path, and creates it if it is missing or empty.
+func Open(path string, opts Options) (*Store, error) {
+	opts.setDefaults()
+	s := &Store{opts: opts, done: make(chan struct{})}
+	s.tx.s = s
+	if err := s.open(path); err != nil {
+		if s.j != nil {
+			s.end(ErrClosed)
+		}
+		return nil, fmt.Errorf("open %s: %w", path, err)
+	}
+	s.background.Go(s.watch)
+	return s, nil
+}
+
+func (o *Options) setDefaults() {
+	if o.JournalSize == 0 {
+		o.JournalSize = DefaultJournalSize
+	}
+	if o.BusyTimeout == 0 {
+		o.BusyTimeout = DefaultBusyTimeout
+	}
+	if o.LookInterval == 0 {
+		o.LookInterval = time.Second
+	}
+	if o.Logger == nil {
+		o.Logger = slog.Default()
+	}
+	o.Limits.setDefaults()
+}
+
+func (s *Store) open(path string) (err error) {
+	defer s.catch(&err, debug.SetPanicOnFault(true))
+	if s.path, err = resolve(path); err != nil {
+		return err
+	}
+	like, err := inspect(s.path)
+	if err != nil {
+		return err
+	}
+	var alone bool
+	if s.j, alone, err = journal.Open(s.path+journalSuffix, like, s.opts.BusyTimeout); err != nil {
+		return err
+	}
+	failpoint.Hit("open.entered")
+	if alone {
+		err = s.recover()
+	} else if err = s.j.Attach(); errors.Is(err, journal.ErrHeader) {
+		err = Corrupt("%v; close the database in every process and open it again", err)
+	}
+	if err != nil {
+		return err
+	}
+	s.attached = true
+	if err := s.j.Join(); err != nil {
+		return err
+	}
+	failpoint.Hit("open.joined")
+	if alone {
+		return nil
+	}
+	return s.View(context.Background(), func(tx *Tx) error {
+		tx.disk()
+		return nil
+	})
+}
+
+// A System is what the store needs to know of something built on it.
+type System struct {
+	// Buckets exist after every checkpoint, even when empty.
+	Buckets []Bucket
+	// Sweep removes what the dead have left, and returns how many it found. It runs
+	// at each [Store.Sweep], which follows checkpoints at most once a second.
+	Sweep func(*Tx) int
+	// Check returns a [Corrupt] error for each fault in the system's data.
+	Check func(*Tx) []error
+}
+
+// Register adds a system to this handle. Any of its fields may be nil.
+func (s *Store) Register(system System) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.systems = append(s.systems, system)
+}
+
+// Path returns the database's absolute path, with symbolic links resolved.
+func (s *Store) Path() string { return s.path }
+
+// Self returns the name under which other processes can tell that this handle is
+// alive.
+func (s *Store) Self() Owner { return s.j.Self() }
+
+// Done is closed when the handle is.
+func (s *Store) Done() <-chan struct{} { return s.done }
+
+// Close closes the handle and its inboxes, and ends every wait on it. The last
+// handle on a database folds the journal in and deletes it.
+func (s *Store) Close() error {
+	s.closeOnce.Do(func() {
+		s.closeErr = s.leave()
+		s.end(ErrClosed)
+		s.background.Wait()
+		if s.closeErr != nil {
+			s.closeErr = fmt.Errorf("close %s: %w", s.path, s.closeErr)
+		}
+	})
+	return s.closeErr
+}
+
+// leave does the part of Close that concerns the files. It keeps the gate, which
+// goes together with the handle's life: else two that close at once could each
+// leave the last checkpoint to the other.
+func (s *Store) leave() (err error) {
+	defer s.catch(&err, debug.SetPanicOnFault(true))
+	s.posts.closeAll()
+	failpoint.Hit("close.begun")
+	ctx := context.Background()
+	if err := errors.Join(s.usable(), s.checkFiles(ctx)); errors.Is(err, ErrLost) {
+		return s.usable()
+	}
+	alone, err := s.j.Enter()
+	if err != nil || !alone {
+		s.refuse(ErrClosed)
+		return errors.Join(err, s.j.SyncWanted())
+	}
+	_, _ = s.Sweep(ctx) // what it misses, the next Open finds
+	return s.View(ctx, func(*Tx) error {
+		if err := s.checkpoint(ctx, false); err != nil {
+			return errors.Join(err, s.j.SyncWanted())
+		}
+		s.ended.CompareAndSwap(nil, &ErrClosed)
+		failpoint.Hit("close.folded")
+		return s.j.Remove()
+	})
+}
+
+// refuse makes all later transactions fail with err.
+func (s *Store) refuse(err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.ended.CompareAndSwap(nil, &err)
+}
+
+// end lets go of everything without touching the shared memory.
+func (s *Store) end(err error) {
+	s.mu.Lock()
+	s.ended.CompareAndSwap(nil, &err)
+	if !s.j.Closed() {
+		s.view.close()
+		s.view = nil
+		s.claimed.Release()
+		s.j.Close()
+		s.index = index{}
+		close(s.done)
+	}
+	s.mu.Unlock()
+	s.posts.closeAll()
+}

@@ -1,0 +1,78 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+
+	"github.com/rlitego/rlite-go/internal/journal"
+)
+
+// openCurrent opens the database file and makes sure that it is the one that the
+// journal continues. The caller holds the write lock.
+func (s *Store) openCurrent(ctx context.Context, writable bool) (*boltFile, meta, error) {
+	f, m, err := s.openAny(ctx, writable)
+	if err == nil && (m.stamp != s.index.base || inode(f.info) != s.j.Shared().Inode.Load()) {
+		f.close()
+		return nil, m, s.lose(replacedDatabase)
+	}
+	return f, m, err
+}
+
+// openAny opens whatever database has the name now.
+func (s *Store) openAny(ctx context.Context, writable bool) (*boltFile, meta, error) {
+	f, err := openBolt(ctx, s.path, writable, s.opts.BusyTimeout)
+	if errors.Is(err, fs.ErrNotExist) && s.attached {
+		err = s.lose(lostDatabase)
+	}
+	if err != nil {
+		return nil, meta{}, err
+	}
+	m, err := f.readMeta()
+	if err != nil {
+		f.close()
+		return nil, m, err
+	}
+	return f, m, nil
+}
+
+// disk returns this handle's read-only view of the database file. The view has
+// no flock, so it is safe only under the write lock, and only until someone
+// writes to the file.
+func (tx *Tx) disk() *boltFile {
+	s := tx.s
+	if s.dropStaleView(); s.view == nil {
+		f, _, err := s.openCurrent(tx.ctx, false)
+		must(err)
+		f.unlock()
+		s.view, s.viewRewrites = f, s.j.Shared().Rewrites.Load()
+		must(s.claim(f.info))
+	}
+	return s.view
+}
+
+func (s *Store) dropStaleView() {
+	if s.view != nil && s.viewRewrites != s.j.Shared().Rewrites.Load() {
+		s.view.close()
+		s.view = nil
+	}
+}
+
+// claim moves this handle's claim to the file described by info, which differs
+// after a compaction.
+func (s *Store) claim(info fs.FileInfo) error {
+	if s.claimed != nil && inode(s.like()) == inode(info) {
+		return nil
+	}
+	claim, err := journal.NewClaim(s.path)
+	if err != nil {
+		return err
+	}
+	s.claimed.Release()
+	s.claimed = claim
+	s.info.Store(&info)
+	return nil
+}
+
+// like describes the database file, for the files that take its permissions.
+func (s *Store) like() fs.FileInfo { return *s.info.Load() }

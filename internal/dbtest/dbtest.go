@@ -1,0 +1,61 @@
+// Package dbtest opens databases for tests, and checks them when the test ends.
+package dbtest
+
+import (
+	"context"
+	"errors"
+	"path/filepath"
+	"testing"
+
+	"github.com/rlitego/rlite-go/internal/testproc"
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+// New opens a new database in a folder of its own.
+func New(t testing.TB, options ...rlite.Option) *rlite.DB {
+	t.Helper()
+	return Open(t, filepath.Join(t.TempDir(), "test.db"), options...)
+}
+
+// Open opens the database at path. When the test ends, the database must pass
+// Check, through a new handle if the test has closed this one.
+func Open(t testing.TB, path string, options ...rlite.Option) *rlite.DB {
+	t.Helper()
+	db, err := rlite.Open(path, options...)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		err := db.Check(context.Background(), nil)
+		if errors.Is(err, rlite.ErrClosed) {
+			if db, err = rlite.Open(db.Path(), options...); err != nil {
+				t.Fatal(err)
+			}
+			err = db.Check(context.Background(), nil)
+		}
+		if err = errors.Join(err, db.Close()); err != nil {
+			t.Errorf("at the end of the test: %v", err)
+		}
+	})
+	return db
+}
+
+// Context returns a context that ends with the test, or when that has hung.
+func Context(t testing.TB) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), testproc.Patience)
+	t.Cleanup(cancel)
+	return ctx
+}
+
+// Must returns v, and panics at an error.
+func Must[T any](v T, err error) T {
+	OK(err)
+	return v
+}
+
+// OK panics at an error.
+func OK(err error) {
+	if err != nil {
+		panic(err)
+	}
+}

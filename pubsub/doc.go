@@ -1,0 +1,11 @@
+// Package pubsub is Redis-style publish and subscribe between processes.
+//
+// Open a database with package rlite, publish through it, and get a [Subscriber]
+// from it. Every subscriber sees its messages once, in the order in which they
+// were committed, starting with the first publish after Subscribe returned.
+// Channel names, patterns and payloads are any bytes, and may be empty.
+//
+// A subscription lasts until it is closed or its process ends. Unread messages
+// wait in the subscriber's inbox, whose limit and [Overflow] policy decide what
+// happens to a subscriber that cannot keep up. None is ever dropped in silence.
+package pubsub

@@ -1,0 +1,177 @@
+package pubsub
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+	"sync/atomic"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// fileInbox is the [Inbox] on a database file.
+type fileInbox struct {
+	sealed.Impl
+	engine *fileEngine
+	id     string
+	inbox  *store.Inbox
+	parser replyParser // used only inside inbox.Next, whose calls take turns
+	cutOff atomic.Bool // the reader has come to the overflow reply
+}
+
+func (e *fileEngine) OpenInbox(ctx context.Context, config Config, kind Kind, names []string) (Inbox, error) {
+	if err := errors.Join(e.limits.CheckName(config.Name), e.checkNames(names)); err != nil {
+		return nil, err
+	}
+	in := &fileInbox{engine: e}
+	err := e.store.Update(ctx, func(tx *store.Tx) error {
+		in.inbox = tx.OpenInbox(messagesBucket)
+		addr := in.inbox.Address()
+		in.id = addr.ID.String()
+		r := record{
+			id: in.id, addr: addr, limit: uint64(cmp.Or(config.InboxLimit, e.inboxLimit)), overflow: config.Overflow,
+			pid: os.Getpid(), since: time.Now(), name: config.Name, process: processName(),
+		}
+		r.put(tx)
+		subscribe(tx, in.id, kind, names)
+		return nil
+	})
+	if err == nil && !e.adopt(in) {
+		err = ErrClosed
+	}
+	if err != nil {
+		if in.inbox != nil {
+			_ = in.inbox.Close()
+		}
+		return nil, err
+	}
+	return in, nil
+}
+
+func processName() string {
+	if len(os.Args) == 0 {
+		return ""
+	}
+	return filepath.Base(os.Args[0])
+}
+
+func (e *fileEngine) adopt(in *fileInbox) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.inboxes != nil {
+		e.inboxes[in] = struct{}{}
+	}
+	return e.inboxes != nil
+}
+
+func (in *fileInbox) ID() string { return in.id }
+
+func (in *fileInbox) Subscribe(ctx context.Context, kind Kind, names []string) error {
+	if err := in.engine.checkNames(names); err != nil {
+		return err
+	}
+	return in.update(ctx, func(tx *store.Tx, r *record) error {
+		if r.cutOff {
+			return ErrOverflow
+		}
+		subscribe(tx, in.id, kind, names)
+		return nil
+	})
+}
+
+func (in *fileInbox) Unsubscribe(ctx context.Context, kind Kind, names []string) error {
+	return in.update(ctx, func(tx *store.Tx, _ *record) error {
+		unsubscribe(tx, in.id, kind, names)
+		tx.Notify(in.inbox.Address().Room()) // a publisher may be waiting for nothing now
+		return nil
+	})
+}
+
+func (in *fileInbox) Backlog(ctx context.Context) (n int, err error) {
+	err = in.engine.store.View(ctx, func(tx *store.Tx) error {
+		r, err := in.record(tx)
+		if err == nil {
+			n = int(r.backlog(in.inbox.Len(tx)))
+		}
+		return err
+	})
+	return n, in.explain(err)
+}
+
+// backlog returns how many of an inbox's entries are messages.
+func (r *record) backlog(entries uint64) uint64 {
+	if r.cutOff && entries > 0 {
+		return entries - 1
+	}
+	return entries
+}
+
+func (in *fileInbox) update(ctx context.Context, fn func(*store.Tx, *record) error) error {
+	return in.explain(in.engine.store.Update(ctx, func(tx *store.Tx) error {
+		r, err := in.record(tx)
+		if err != nil {
+			return err
+		}
+		return fn(tx, r)
+	}))
+}
+
+func (in *fileInbox) record(tx *store.Tx) (*record, error) {
+	if in.inbox.Closed() {
+		return nil, ErrClosed
+	}
+	return getRecord(tx, in.id)
+}
+
+// explain gives the reason why an inbox that nobody closed is closed.
+func (in *fileInbox) explain(err error) error {
+	if errors.Is(err, ErrClosed) && in.cutOff.Load() {
+		return ErrOverflow
+	}
+	return err
+}
+
+func (in *fileInbox) Next(ctx context.Context) (msg Message, err error) {
+	var last bool
+	found, dropped, err := in.inbox.Next(ctx, func(prefix, body []byte) bool {
+		last = string(body) == overflowReply
+		return last || in.parser.parse(&msg, prefix, body)
+	})
+	switch {
+	case err != nil:
+		return Message{}, in.explain(err)
+	case dropped > 0:
+		return Message{}, &DroppedError{Count: dropped}
+	case !found:
+		return Message{}, ErrNoMessage
+	case last:
+		in.cutOff.Store(true)
+		_ = in.inbox.Close() // which tells the other goroutines that read
+		return Message{}, ErrOverflow
+	}
+	return msg, nil
+}
+
+func (in *fileInbox) Wait(ctx context.Context, deadline time.Time) error {
+	err := in.inbox.Wait(ctx, deadline)
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return ErrNoMessage
+	}
+	return in.explain(err)
+}
+
+func (in *fileInbox) Close() error {
+	e := in.engine
+	e.mu.Lock()
+	_, open := e.inboxes[in]
+	delete(e.inboxes, in)
+	e.mu.Unlock()
+	if !open {
+		return nil
+	}
+	return e.closeInboxes([]*fileInbox{in})
+}

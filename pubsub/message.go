@@ -1,0 +1,42 @@
+package pubsub
+
+// A Kind says how a message reached its subscriber.
+type Kind uint8
+
+const (
+	// KindMessage came through a subscription to its channel.
+	KindMessage Kind = iota
+	// KindPMessage came through a pattern.
+	KindPMessage
+)
+
+// String returns Redis's word for k: "message" or "pmessage".
+func (k Kind) String() string {
+	if k == KindPMessage {
+		return "pmessage"
+	}
+	return "message"
+}
+
+// A Message is one delivery to a subscriber.
+type Message struct {
+	Kind    Kind
+	Channel string
+	Pattern string // that matched, for a KindPMessage
+	Payload []byte // the caller's to keep
+}
+
+// Reply returns the elements that Redis would send: "message", channel and
+// payload, or "pmessage", pattern, channel and payload.
+func (m Message) Reply() [][]byte {
+	if m.Kind == KindPMessage {
+		return [][]byte{[]byte(m.Kind.String()), []byte(m.Pattern), []byte(m.Channel), m.Payload}
+	}
+	return [][]byte{[]byte(m.Kind.String()), []byte(m.Channel), m.Payload}
+}
+
+// A Publication is one message of a batch.
+type Publication struct {
+	Channel string
+	Payload []byte
+}

@@ -1,0 +1,172 @@
+package pubsub_test
+
+import (
+	"context"
+	"errors"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/dbtest"
+	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+// replySize is what a one-byte message on the channel "c" takes of an inbox.
+const replySize = int64(len("*3\r\n$7\r\nmessage\r\n$1\r\nc\r\n$1\r\nx\r\n"))
+
+func limited(t *testing.T, db *rlite.DB, policy pubsub.Overflow, messages int64) *pubsub.Subscriber {
+	ctx := dbtest.Context(t)
+	sub := dbtest.Must(db.NewSubscriber(ctx, pubsub.WithInboxLimit(messages*replySize), pubsub.WithOverflow(policy)))
+	dbtest.OK(sub.Subscribe(ctx, "c"))
+	return sub
+}
+
+func batchOf(payloads string) (batch []pubsub.Publication) {
+	for i := range payloads {
+		batch = append(batch, pubsub.Publication{Channel: "c", Payload: []byte(payloads[i : i+1])})
+	}
+	return batch
+}
+
+func TestCutOff(t *testing.T) {
+	db, ctx := dbtest.New(t), dbtest.Context(t)
+	slow, other := limited(t, db, pubsub.CutOff, 2), dbtest.Must(db.Subscribe(ctx, "c"))
+	publish(t, db, "c", "1", 2)
+	publish(t, db, "c", "2", 2)
+	dbtest.Must(slow.Poll())
+	publish(t, db, "c", "3", 2)
+	publish(t, db, "c", "4", 1)
+	dbtest.OK(db.Check(ctx, nil))
+	wantError(t, slow.Subscribe(ctx, "d"), pubsub.ErrOverflow)
+	if n := dbtest.Must(slow.Backlog()); n != 2 {
+		t.Errorf("the backlog is %d, want 2", n)
+	}
+	for _, want := range []string{"2", "3"} {
+		if msg := dbtest.Must(slow.Receive(ctx)); string(msg.Payload) != want {
+			t.Fatalf("got %q, want %q", msg.Payload, want)
+		}
+		publish(t, db, "c", "x", 1)
+	}
+	for range 2 {
+		_, err := slow.Receive(ctx)
+		wantError(t, err, pubsub.ErrOverflow)
+	}
+	expect(t, other, "[message c 1]", "[message c 2]", "[message c 3]", "[message c 4]", "[message c x]", "[message c x]")
+}
+
+func TestCutOffTakesNoPartOfABatch(t *testing.T) {
+	db, ctx := dbtest.New(t, rlite.WithInboxLimit(2*replySize)), dbtest.Context(t)
+	sub := dbtest.Must(db.Subscribe(ctx, "c"))
+	dbtest.Must(db.PublishBatch(ctx, batchOf("123")))
+	_, err := sub.Poll()
+	wantError(t, err, pubsub.ErrOverflow)
+}
+
+func TestDropOldest(t *testing.T) {
+	db, ctx := dbtest.New(t), dbtest.Context(t)
+	sub := limited(t, db, pubsub.DropOldest, 2)
+	wantDropped := func(want uint64) {
+		t.Helper()
+		_, err := sub.Poll()
+		if dropped, ok := errors.AsType[*pubsub.DroppedError](err); !ok || dropped.Count != want || !errors.Is(err, pubsub.ErrDropped) {
+			t.Fatalf("got %v, want %d dropped", err, want)
+		}
+	}
+	dbtest.Must(db.PublishBatch(ctx, batchOf("12345")))
+	wantDropped(3)
+	expect(t, sub, "[message c 4]", "[message c 5]")
+	dbtest.Must(db.PublishBatch(ctx, batchOf("67")))
+	dbtest.OK(db.Checkpoint(ctx))
+	dbtest.Must(sub.Poll())
+	publish(t, db, "c", "larger than the whole inbox, and kept all the same", 1)
+	wantDropped(1)
+	expect(t, sub, "[message c larger than the whole inbox, and kept all the same]")
+}
+
+func TestDropOldestAccountsForEveryMessage(t *testing.T) {
+	db, ctx := dbtest.New(t, tinyJournal), dbtest.Context(t)
+	sub := limited(t, dbtest.Open(t, db.Path()), pubsub.DropOldest, 10)
+	const total = 20000
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		for i := range total {
+			dbtest.Must(db.Publish(ctx, "c", []byte(strconv.Itoa(i))))
+		}
+	}()
+	next := 0
+	for msg, err := range sub.Messages(ctx) {
+		if dropped, ok := errors.AsType[*pubsub.DroppedError](err); ok {
+			next += int(dropped.Count)
+		} else if string(msg.Payload) != strconv.Itoa(next) || err != nil {
+			t.Fatalf("got %q, %v; want %d", msg.Payload, err, next)
+		} else if next++; next == total {
+			break
+		}
+	}
+	<-done
+}
+
+func TestBlockLosesNothing(t *testing.T) {
+	db, ctx := dbtest.New(t, tinyJournal), dbtest.Context(t)
+	sub := limited(t, dbtest.Open(t, db.Path()), pubsub.Block, 3)
+	const total = 3000
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		for i := range total {
+			dbtest.Must(db.Publish(ctx, "c", []byte{byte(i)}))
+		}
+	}()
+	for i := range total {
+		if n := dbtest.Must(sub.Backlog()); n > 3 {
+			t.Fatalf("the inbox holds %d", n)
+		}
+		if msg := dbtest.Must(sub.Receive(ctx)); msg.Payload[0] != byte(i) {
+			t.Fatalf("message %d is %v", i, msg.Payload)
+		}
+	}
+	<-done
+}
+
+func TestBlockedPublisherIsReleased(t *testing.T) {
+	for name, want := range map[string]int{"read": 2, "unsubscribe": 1, "close": 1} {
+		t.Run(name, func(t *testing.T) {
+			db, ctx := dbtest.New(t), dbtest.Context(t)
+			sub, other := limited(t, db, pubsub.Block, 1), dbtest.Must(db.Subscribe(ctx, "c"))
+			dbtest.Must(db.PublishBatch(ctx, batchOf("12"))) // too large, but the inbox is empty
+			delivered := make(chan int)
+			go func() { delivered <- dbtest.Must(db.Publish(ctx, "c", []byte("3"))) }()
+			short, cancel := context.WithTimeout(ctx, 20*time.Millisecond)
+			defer cancel()
+			_, err := db.Publish(short, "c", []byte("cancelled"))
+			wantError(t, err, context.DeadlineExceeded)
+			expect(t, other, "[message c 1]", "[message c 2]")
+			switch name {
+			case "read":
+				dbtest.Must(sub.Poll())
+				dbtest.Must(sub.Poll())
+			case "unsubscribe":
+				dbtest.OK(sub.Unsubscribe(ctx))
+			case "close":
+				dbtest.OK(sub.Close())
+			}
+			if n := <-delivered; n != want {
+				t.Errorf("%d deliveries, want %d", n, want)
+			}
+			expect(t, other, "[message c 3]")
+		})
+	}
+}
+
+func TestBlockedPublisherOutlivesTheSubscriber(t *testing.T) {
+	db, ctx := dbtest.New(t), dbtest.Context(t)
+	child := blocker.Start(t, db.Path())
+	child.Expect("ready")
+	publish(t, db, "c", "1", 1)
+	defer time.AfterFunc(20*time.Millisecond, child.Kill).Stop()
+	if n := dbtest.Must(db.Publish(ctx, "c", []byte("2"))); n != 0 {
+		t.Errorf("%d deliveries to the dead", n)
+	}
+}

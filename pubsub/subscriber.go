@@ -1,0 +1,170 @@
+package pubsub
+
+import (
+	"context"
+	"errors"
+	"iter"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+)
+
+// A Subscriber receives the messages of its channels and patterns. It is safe for
+// concurrent use; each message goes to one of the goroutines that read.
+type Subscriber struct {
+	inbox Inbox
+
+	changing chan struct{} // held during a change of subscriptions
+	mu       sync.Mutex    // guards names
+	names    [2]map[string]struct{}
+}
+
+// NewSubscriber is how an rlite.DB makes a subscriber; programs call the DB's
+// Subscribe, PSubscribe or NewSubscriber.
+func NewSubscriber(ctx context.Context, engine Engine, kind Kind, names []string, options ...Option) (*Subscriber, error) {
+	var config Config
+	for _, option := range options {
+		if option.apply == nil {
+			continue
+		}
+		if err := option.apply(&config); err != nil {
+			return nil, err
+		}
+	}
+	inbox, err := engine.OpenInbox(ctx, config, kind, names)
+	if err != nil {
+		return nil, err
+	}
+	s := &Subscriber{inbox: inbox, changing: make(chan struct{}, 1), names: [2]map[string]struct{}{{}, {}}}
+	s.remember(kind, names, true)
+	return s, nil
+}
+
+// ID returns the 40 hex digits that name the subscriber and its files.
+func (s *Subscriber) ID() string { return s.inbox.ID() }
+
+// Subscribe adds channels. Every publish that starts after it returns reaches the
+// subscriber. Subscribing twice changes nothing.
+func (s *Subscriber) Subscribe(ctx context.Context, channels ...string) error {
+	return s.change(ctx, KindMessage, channels, true)
+}
+
+// PSubscribe adds patterns, in Redis's glob syntax. A message that matches a
+// channel and two patterns arrives three times, the [KindMessage] first.
+func (s *Subscriber) PSubscribe(ctx context.Context, patterns ...string) error {
+	return s.change(ctx, KindPMessage, patterns, true)
+}
+
+// Unsubscribe removes channels, or all of them if none is named. Messages that
+// are already in the inbox can still be read.
+func (s *Subscriber) Unsubscribe(ctx context.Context, channels ...string) error {
+	return s.change(ctx, KindMessage, channels, false)
+}
+
+// PUnsubscribe is Unsubscribe for patterns.
+func (s *Subscriber) PUnsubscribe(ctx context.Context, patterns ...string) error {
+	return s.change(ctx, KindPMessage, patterns, false)
+}
+
+func (s *Subscriber) change(ctx context.Context, kind Kind, names []string, add bool) (err error) {
+	select {
+	case s.changing <- struct{}{}:
+		defer func() { <-s.changing }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if add {
+		err = s.inbox.Subscribe(ctx, kind, names)
+	} else {
+		if len(names) == 0 {
+			names = s.list(kind)
+		}
+		err = s.inbox.Unsubscribe(ctx, kind, names)
+	}
+	if err == nil {
+		s.remember(kind, names, add)
+	}
+	return err
+}
+
+func (s *Subscriber) remember(kind Kind, names []string, add bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, name := range names {
+		if add {
+			s.names[kind][name] = struct{}{}
+		} else {
+			delete(s.names[kind], name)
+		}
+	}
+}
+
+func (s *Subscriber) list(kind Kind) []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Sorted(maps.Keys(s.names[kind]))
+}
+
+// Channels returns the channels that the subscriber has asked for, sorted.
+func (s *Subscriber) Channels() []string { return s.list(KindMessage) }
+
+// Patterns returns the patterns that the subscriber has asked for, sorted.
+func (s *Subscriber) Patterns() []string { return s.list(KindPMessage) }
+
+// Backlog returns the number of messages that are waiting to be read.
+func (s *Subscriber) Backlog() (int, error) { return s.inbox.Backlog(context.Background()) }
+
+// Poll returns the next message, or [ErrNoMessage] rather than wait for one.
+func (s *Subscriber) Poll() (Message, error) { return s.inbox.Next(context.Background()) }
+
+// PollWait returns the next message, or [ErrNoMessage] if none comes within the
+// timeout. With a timeout of zero or less it is Poll.
+func (s *Subscriber) PollWait(timeout time.Duration) (Message, error) {
+	msg, err := s.Poll()
+	if timeout <= 0 || !errors.Is(err, ErrNoMessage) {
+		return msg, err
+	}
+	return s.receive(context.Background(), time.Now().Add(timeout))
+}
+
+// Receive waits for the next message. Once ctx has ended it returns ctx's error
+// and takes nothing from the inbox.
+func (s *Subscriber) Receive(ctx context.Context) (Message, error) {
+	return s.receive(ctx, time.Time{})
+}
+
+func (s *Subscriber) receive(ctx context.Context, deadline time.Time) (Message, error) {
+	for {
+		if err := ctx.Err(); err != nil {
+			return Message{}, err
+		}
+		if msg, err := s.inbox.Next(ctx); err == nil || !errors.Is(err, ErrNoMessage) {
+			return msg, err
+		}
+		if err := s.inbox.Wait(ctx, deadline); err != nil {
+			return Message{}, err
+		}
+	}
+}
+
+// Wait returns once Poll has something to return, and takes nothing. Another
+// goroutine that reads may be quicker, so Poll can still find no message.
+func (s *Subscriber) Wait(ctx context.Context) error { return s.inbox.Wait(ctx, time.Time{}) }
+
+// Messages yields what Receive returns. It goes on after a [DroppedError], and
+// ends after any other error, such as ctx's or [ErrClosed].
+func (s *Subscriber) Messages(ctx context.Context) iter.Seq2[Message, error] {
+	return func(yield func(Message, error) bool) {
+		for {
+			msg, err := s.Receive(ctx)
+			if !yield(msg, err) || err != nil && !errors.Is(err, ErrDropped) {
+				return
+			}
+		}
+	}
+}
+
+// Close ends the subscriptions, discards unread messages, and makes every call in
+// progress return [ErrClosed]. Closing again does nothing.
+func (s *Subscriber) Close() error { return s.inbox.Close() }

@@ -1,0 +1,51 @@
+// Package rlite is messaging between processes through one file, with no server.
+//
+// Any number of processes [Open] the same path and publish and subscribe as they
+// would on Redis. No process is special: any of them may be killed at any moment,
+// and the others carry on.
+package rlite
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// A DB is an open database. It is safe for concurrent use, and one process may
+// open the same file many times.
+type DB struct {
+	store  *store.Store
+	pubsub pubsub.Engine
+}
+
+// Open opens the database file at path. If there is none it creates one, with
+// permissions 0600; an existing empty file keeps its own. The folder must be on a
+// local file system and writable, since the journal and the FIFOs go beside it.
+func Open(path string, options ...Option) (*DB, error) {
+	c, err := configure(options)
+	if err != nil {
+		return nil, err
+	}
+	s, err := store.Open(path, c.store)
+	if err != nil {
+		return nil, err
+	}
+	db := &DB{store: s}
+	db.pubsub = pubsub.FileEngine(s, c.inboxLimit)
+	if _, err := s.Sweep(context.Background()); err != nil {
+		_ = s.Close()
+		return nil, fmt.Errorf("open %s: %w", path, err)
+	}
+	return db, nil
+}
+
+// Path returns the file's absolute path, with symbolic links resolved.
+func (db *DB) Path() string { return db.store.Path() }
+
+// Close closes the database and its subscribers, and makes every call in progress
+// return [ErrClosed]. When no other process has the file open, Close leaves it
+// complete and with nothing beside it. Closing again does nothing more.
+func (db *DB) Close() error { return errors.Join(db.pubsub.Close(), db.store.Close()) }

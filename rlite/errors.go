@@ -1,0 +1,37 @@
+package rlite
+
+import "github.com/rlitego/rlite-go/internal/store"
+
+// Errors that any call may wrap. Test for them with [errors.Is].
+var (
+	// ErrClosed means that the database, or the thing got from it, has been closed.
+	ErrClosed = store.ErrClosed
+
+	// ErrBusy means that a living process kept a lock for longer than the busy
+	// timeout, most likely because it is stopped. The error names the process.
+	// Nothing was changed, and the call may be tried again.
+	ErrBusy = store.ErrBusy
+
+	// ErrMessageTooLarge means that a payload is past [WithMaxMessageSize], or a
+	// batch past 2 GiB.
+	ErrMessageTooLarge = store.ErrTooLarge
+
+	// ErrNameTooLong means that a name is past [WithMaxNameSize].
+	ErrNameTooLong = store.ErrNameTooLong
+
+	// ErrNotDatabase means that the file is something else. It was left untouched.
+	ErrNotDatabase = store.ErrNotDatabase
+
+	// ErrNewerFormat means that a later release wrote the file. It was left untouched.
+	ErrNewerFormat = store.ErrNewerFormat
+
+	// ErrNetworkFS means that the file is on a network file system.
+	ErrNetworkFS = store.ErrNetworkFS
+
+	// ErrCorrupt means that the database or its journal is damaged.
+	ErrCorrupt = store.ErrCorrupt
+
+	// ErrLost means that the database or its journal was deleted, replaced or cut
+	// short while in use. The DB can only be closed.
+	ErrLost = store.ErrLost
+)

@@ -1,0 +1,39 @@
+package rlite
+
+import (
+	"context"
+
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// Info describes a database and who uses it.
+type Info struct {
+	Path         string `json:"path"`
+	Format       int    `json:"format"`     // the version of the file format
+	Generation   uint64 `json:"generation"` // rises with each write to the database file
+	FileBytes    int64  `json:"file_bytes"`
+	JournalBytes int64  `json:"journal_bytes"` // the size of the journal's log
+	JournalUsed  int64  `json:"journal_used"`  // bytes of it filled since the last checkpoint
+
+	PubSub pubsub.Info `json:"pubsub"`
+}
+
+// Info describes the database. Each part is true of one moment, but not all of
+// the same one.
+func (db *DB) Info(ctx context.Context) (Info, error) {
+	info := Info{Path: db.Path(), Format: store.Format}
+	err := db.store.View(ctx, func(tx *store.Tx) error {
+		stats := tx.Stats()
+		info.Generation, info.FileBytes = stats.Generation, stats.FileBytes
+		info.JournalBytes, info.JournalUsed = stats.JournalBytes, stats.JournalUsed
+		return nil
+	})
+	if err == nil {
+		info.PubSub, err = db.pubsub.Info(ctx)
+	}
+	if err != nil {
+		return Info{}, err
+	}
+	return info, nil
+}

@@ -1,0 +1,123 @@
+package rlite
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// The defaults of the options.
+const (
+	DefaultMaxMessageSize = store.DefaultMaxMessage  // 64 MiB
+	DefaultMaxNameSize    = store.DefaultMaxName     // 16 KiB
+	DefaultInboxLimit     = pubsub.DefaultInboxLimit // 256 MiB
+	DefaultJournalSize    = store.DefaultJournalSize // 4 MiB
+	DefaultBusyTimeout    = store.DefaultBusyTimeout // 5 s
+)
+
+// A SyncMode says when commits reach the disk. It matters only for a power loss
+// or a crash of the kernel: a killed process loses nothing in either mode.
+type SyncMode uint8
+
+const (
+	// SyncPeriodic syncs once a second, so a power loss costs about the last second.
+	SyncPeriodic SyncMode = iota
+	// SyncAlways syncs before each call returns. Calls that overlap share a sync.
+	SyncAlways
+)
+
+type config struct {
+	store      store.Options
+	inboxLimit int64
+}
+
+// An Option configures one [DB]. Other handles on the file may choose otherwise.
+type Option struct{ apply func(*config) error }
+
+func configure(options []Option) (c config, err error) {
+	for _, option := range options {
+		if option.apply != nil {
+			err = errors.Join(err, option.apply(&c))
+		}
+	}
+	return c, err
+}
+
+func within[T ~int | ~int64](what string, value, least, most T) error {
+	if value < least || value > most {
+		return fmt.Errorf("%s is %v, and must be %v to %v", what, value, least, most)
+	}
+	return nil
+}
+
+// WithSync chooses when commits reach the disk. The default is [SyncPeriodic].
+func WithSync(mode SyncMode) Option {
+	return Option{func(c *config) error {
+		if c.store.SyncAlways = mode == SyncAlways; mode > SyncAlways {
+			return fmt.Errorf("there is no sync mode %d", mode)
+		}
+		return nil
+	}}
+}
+
+// WithMaxMessageSize sets the largest payload in bytes, at most 1 GiB. A larger
+// one gets [ErrMessageTooLarge]. The default is [DefaultMaxMessageSize].
+func WithMaxMessageSize(bytes int) Option {
+	return Option{func(c *config) error {
+		c.store.Limits.MaxMessage = bytes
+		return within("the message limit", bytes, 1, store.MaxMessage)
+	}}
+}
+
+// WithMaxNameSize sets the longest channel, pattern or other name in bytes, at most
+// 32,000. A longer one gets [ErrNameTooLong]. The default is [DefaultMaxNameSize].
+func WithMaxNameSize(bytes int) Option {
+	return Option{func(c *config) error {
+		c.store.Limits.MaxName = bytes
+		return within("the name limit", bytes, 1, store.MaxName)
+	}}
+}
+
+// WithInboxLimit sets [pubsub.WithInboxLimit] for the subscribers that do not
+// choose their own, at most 8 GiB. The default is [DefaultInboxLimit].
+func WithInboxLimit(bytes int64) Option {
+	return Option{func(c *config) error {
+		c.inboxLimit = bytes
+		return within("the inbox limit", bytes, 1, pubsub.MaxInboxLimit)
+	}}
+}
+
+// WithBusyTimeout sets how long a call waits for a lock that a living process
+// holds before it fails with [ErrBusy]. The default is [DefaultBusyTimeout].
+func WithBusyTimeout(timeout time.Duration) Option {
+	return Option{func(c *config) error {
+		if c.store.BusyTimeout = timeout; timeout <= 0 {
+			return fmt.Errorf("the busy timeout is %v, and must be positive", timeout)
+		}
+		return nil
+	}}
+}
+
+// WithJournalSize sets the size of the journal's log in bytes, 4 KiB to 1 GiB. A
+// larger one makes checkpoints rarer and longer. It takes effect only if nobody
+// else has the file open. The default is [DefaultJournalSize].
+func WithJournalSize(bytes int) Option {
+	return Option{func(c *config) error {
+		c.store.JournalSize = bytes
+		return within("the journal size", bytes, journal.MinSize, journal.MaxSize)
+	}}
+}
+
+// WithLogger sets where warnings go that no call can return: a journal set aside
+// at recovery, or a failure in the background. The default is [slog.Default].
+func WithLogger(logger *slog.Logger) Option {
+	return Option{func(c *config) error {
+		c.store.Logger = logger
+		return nil
+	}}
+}

@@ -1,0 +1,32 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+)
+
+func init() { register(groupDatabase, newCheckCommand) }
+
+func newCheckCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:   "check",
+		Short: "Verify the database and its journal",
+		Long: `Verify the database file, the journal and the agreement of the buckets.
+Print "ok", or list the faults and exit with status 1. Other processes may keep
+running.`,
+		Example: `  rlite --db events.db check`,
+		Args:    operands(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			db, err := a.openExisting()
+			if err != nil {
+				return err
+			}
+			if err := a.withProgress(cmd.Context(), "checking", db.Check); err != nil {
+				return err
+			}
+			fmt.Fprintln(a.stdout, "ok")
+			return nil
+		},
+	}
+}

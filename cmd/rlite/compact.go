@@ -1,0 +1,41 @@
+package main
+
+import (
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+)
+
+func init() { register(groupDatabase, newCompactCommand) }
+
+func newCompactCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:   "compact",
+		Short: "Give unused disk space back",
+		Long: `Rewrite the database file without its free pages, and print its size before and
+after. It needs room for a copy of the data. Other processes wait until it is
+done, or fail at their busy timeout.`,
+		Example: `  rlite --db events.db compact`,
+		Args:    operands(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			db, err := a.openExisting()
+			if err != nil {
+				return err
+			}
+			before, err := os.Stat(db.Path())
+			if err != nil {
+				return err
+			}
+			if err := a.withProgress(cmd.Context(), "compacting", db.Compact); err != nil {
+				return err
+			}
+			after, err := os.Stat(db.Path())
+			if err != nil {
+				return err
+			}
+			fmt.Fprintf(a.stdout, "compacted from %s to %s\n", formatSize(before.Size()), formatSize(after.Size()))
+			return nil
+		},
+	}
+}

@@ -1,0 +1,130 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+const defaultPath = "rlite.db"
+
+// A database is the global flags and the handle that they open.
+type database struct {
+	flags          *pflag.FlagSet
+	path           string
+	sync           string
+	busyTimeout    time.Duration
+	maxMessageSize int64
+	maxNameSize    int64
+	inboxLimit     int64
+	journalSize    int64
+
+	handle atomic.Pointer[rlite.DB]
+}
+
+func (d *database) addDatabaseFlags(root *cobra.Command) {
+	d.sync, d.busyTimeout, d.journalSize = "periodic", rlite.DefaultBusyTimeout, rlite.DefaultJournalSize
+	d.maxMessageSize, d.maxNameSize, d.inboxLimit = rlite.DefaultMaxMessageSize, rlite.DefaultMaxNameSize, rlite.DefaultInboxLimit
+	f := root.PersistentFlags()
+	f.StringVar(&d.path, "db", "", "`path` of the database (default $RLITE_DB, else "+defaultPath+")")
+	choiceFlag(root, f, &d.sync, "sync", "when commits reach the disk", "periodic", "always")
+	f.Var((*durationValue)(&d.busyTimeout), "busy-timeout", "longest wait for the write lock")
+	f.Var(sizeValue{&d.maxMessageSize, 1, store.MaxMessage}, "max-message-size", "largest message to send")
+	f.Var(sizeValue{&d.maxNameSize, 1, store.MaxName}, "max-name-size", "longest channel, pattern or other name")
+	f.Var(sizeValue{&d.inboxLimit, 1, pubsub.MaxInboxLimit}, "inbox-limit", "most unread data that a subscriber may have")
+	f.Var(sizeValue{&d.journalSize, journal.MinSize, journal.MaxSize}, "journal-size", "size of the journal, unless it is in use")
+	d.flags = f
+}
+
+// options returns the library options that the flags ask for.
+func (d *database) options() []rlite.Option {
+	options := []rlite.Option{
+		rlite.WithMaxMessageSize(int(d.maxMessageSize)),
+		rlite.WithMaxNameSize(int(d.maxNameSize)),
+		rlite.WithInboxLimit(d.inboxLimit),
+		rlite.WithBusyTimeout(d.busyTimeout),
+		rlite.WithJournalSize(int(d.journalSize)),
+	}
+	if d.sync == "always" {
+		options = append(options, rlite.WithSync(rlite.SyncAlways))
+	}
+	return options
+}
+
+// location returns the path of the database.
+func (d *database) location() (string, error) {
+	if d.path == "" && d.flags.Changed("db") {
+		return "", usageErrorf("--db is empty")
+	}
+	path := cmp.Or(d.path, os.Getenv("RLITE_DB"), defaultPath)
+	if scheme, _, isURL := strings.Cut(path, "://"); isURL && !strings.Contains(scheme, "/") {
+		return "", usageErrorf("cannot open a %s:// URL: the database must be a file", scheme)
+	}
+	return path, nil
+}
+
+// open opens the database, and creates it if it is missing. A command calls it
+// or openExisting once, and run closes the handle after the command.
+func (d *database) open() (*rlite.DB, error) {
+	path, err := d.location()
+	if err != nil {
+		return nil, err
+	}
+	db, err := rlite.Open(path, d.options()...)
+	if err != nil {
+		return nil, err
+	}
+	d.handle.Store(db)
+	return db, nil
+}
+
+// openExisting is open for commands that have no use for a new database.
+func (d *database) openExisting() (*rlite.DB, error) {
+	path, err := d.location()
+	if err != nil {
+		return nil, err
+	}
+	switch stat, err := os.Stat(path); {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil, fmt.Errorf("no database at %s; name one with --db or $RLITE_DB", path)
+	case err == nil && stat.Mode().IsRegular() && stat.Size() == 0:
+		return nil, fmt.Errorf("no database at %s: the file is empty", path)
+	}
+	return d.open()
+}
+
+func (d *database) closeDatabase() error {
+	if db := d.handle.Swap(nil); db != nil {
+		return db.Close()
+	}
+	return nil
+}
+
+// completeChannels offers a shell the channels that have subscribers.
+func (d *database) completeChannels(cmd *cobra.Command, _ []string, prefix string) ([]string, cobra.ShellCompDirective) {
+	db, err := d.openExisting()
+	if err != nil {
+		return nil, cobra.ShellCompDirectiveNoFileComp
+	}
+	channels, _ := db.Channels(cmd.Context()) // a shell has no place for the error
+	var offers []string
+	for _, channel := range channels {
+		if strings.HasPrefix(channel, prefix) && printable(channel) == channel {
+			offers = append(offers, channel)
+		}
+	}
+	return offers, cobra.ShellCompDirectiveNoFileComp
+}

@@ -1,0 +1,40 @@
+package main
+
+import (
+	"fmt"
+	"runtime"
+	"runtime/debug"
+
+	"github.com/spf13/cobra"
+)
+
+// version is set in a release build by -ldflags "-X main.version=v1.2.3".
+var version string
+
+func init() { register(groupOther, newVersionCommand) }
+
+func newVersionCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:     "version",
+		Short:   "Print the version",
+		Example: "  rlite version",
+		Args:    operands(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			fmt.Fprintln(a.stdout, "rlite", cmd.Root().Version)
+			return nil
+		},
+	}
+}
+
+// buildVersion describes this binary. Outside a release it gives the module
+// version that the go command recorded, which names the commit.
+func buildVersion() string {
+	name := version
+	if name == "" {
+		name = "(devel)"
+		if build, ok := debug.ReadBuildInfo(); ok && build.Main.Version != "" {
+			name = build.Main.Version
+		}
+	}
+	return fmt.Sprintf("%s %s %s/%s", name, runtime.Version(), runtime.GOOS, runtime.GOARCH)
+}

@@ -1,0 +1,242 @@
+// Package resp reads and writes the Redis wire protocol, RESP2 and RESP3.
+//
+// A request is an array of bulk strings, or one line of words (an inline
+// command):
+//
+//	*2\r\n$4\r\nECHO\r\n$2\r\nhi\r\n
+//	ECHO "hi"\r\n
+//
+// A reply starts with a byte that gives its [Kind]. [Reader] takes requests
+// apart, [Writer] puts replies together, and [ReadValue] reads them back.
+package resp
+
+import (
+	"bytes"
+	"io"
+	"math"
+)
+
+const (
+	// MaxLine is the longest inline command or length line.
+	MaxLine = 64 << 10
+	// MaxGuestArgs is the most arguments that a request may have before AUTH.
+	MaxGuestArgs = 10
+	// MaxGuestBulk is the longest argument that a request may have before AUTH.
+	MaxGuestBulk = 16 << 10
+
+	firstBuffer = 1 << 10   // most subscribers never send more
+	busyBuffer  = 64 << 10  // what a client that fills every read works up to
+	keptBuffer  = 256 << 10 // anything larger is given back after its request
+	keptArgs    = 1 << 10
+)
+
+// Limits bounds one request.
+type Limits struct {
+	Args    int  // arguments, the command's name included
+	Bulk    int  // bytes in one argument
+	Request int  // bytes in the whole request
+	Guest   bool // MaxGuestArgs and MaxGuestBulk apply as well
+}
+
+// A ProtocolError is a request that is malformed or past a limit. The stream
+// cannot be read beyond it.
+type ProtocolError string
+
+// Error returns the text that Redis uses for the fault.
+func (e ProtocolError) Error() string { return "Protocol error: " + string(e) }
+
+// A Reader splits a stream into requests. Next parses and never waits; Fill
+// waits and never parses, so the caller knows when the client has gone quiet.
+//
+// Memory grows with the bytes that have arrived, never with a declared length.
+type Reader struct {
+	src    io.Reader
+	buf    []byte // what has arrived
+	start  int    // where in buf the current request begins
+	filled bool   // the last read left no room
+	args   [][]byte
+	size   int // of the last whole request
+
+	// Progress through the current request, as offsets from start, so that a
+	// request that arrives in pieces is still parsed only once.
+	pos      int    // end of what is parsed
+	searched int    // no line ends in pos..searched
+	missing  int    // arguments still to come; 0 before the array's header
+	bulk     int    // length of the argument at pos; -1 before its header
+	spans    []span // the arguments so far
+}
+
+type span struct{ from, to int }
+
+// NewReader returns a Reader of src.
+func NewReader(src io.Reader) *Reader { return &Reader{src: src, bulk: -1} }
+
+// Fill reads from the stream once. It invalidates every argument that Next
+// has returned.
+func (r *Reader) Fill() error {
+	r.makeRoom()
+	n, err := r.src.Read(r.buf[len(r.buf):cap(r.buf)])
+	r.buf = r.buf[:len(r.buf)+n]
+	r.filled = len(r.buf) == cap(r.buf)
+	if n > 0 {
+		return nil // a lasting error comes again
+	}
+	return err
+}
+
+// makeRoom moves the unfinished request to the front of a buffer that has
+// space after it.
+func (r *Reader) makeRoom() {
+	rest, size := r.buf[r.start:], cap(r.buf)
+	switch {
+	case size == 0:
+		size = firstBuffer
+	case len(rest) == size, r.filled && size < busyBuffer:
+		size *= 2
+	case size > keptBuffer && len(rest) < busyBuffer:
+		size = busyBuffer
+	}
+	if size != cap(r.buf) {
+		r.buf = append(make([]byte, 0, size), rest...)
+		r.args = nil // it points into the old buffer
+	} else if r.start > 0 {
+		r.buf = append(r.buf[:0], rest...)
+	}
+	r.start = 0
+	if len(r.spans) == 0 && cap(r.spans) > keptArgs {
+		r.spans, r.args = nil, nil
+	}
+}
+
+// Next returns the next request's arguments, or ok == false when it has not
+// all arrived. A blank line or an empty array is a request with no arguments.
+// The slice is valid until the next call, and the bytes until Fill.
+func (r *Reader) Next(limits Limits) (args [][]byte, ok bool, err error) {
+	in := r.buf[r.start:]
+	if len(in) == 0 {
+		return nil, false, nil
+	}
+	r.args = r.args[:0]
+	if in[0] == '*' {
+		ok, err = r.array(in, limits)
+	} else {
+		ok, err = r.inline(in, limits)
+	}
+	if !ok || err != nil {
+		return nil, false, err
+	}
+	r.size = r.pos
+	r.start += r.pos
+	r.pos, r.searched, r.spans = 0, 0, r.spans[:0]
+	return r.args, true, nil
+}
+
+// Size returns how many bytes of the stream the last request took.
+func (r *Reader) Size() int { return r.size }
+
+func (r *Reader) array(in []byte, limits Limits) (bool, error) {
+	if r.missing == 0 {
+		line, ok, err := r.header(in, "too big mbulk count string")
+		if !ok {
+			return false, err
+		}
+		n, ok := ParseInt(line[1:])
+		switch {
+		case ok && limits.Guest && n > MaxGuestArgs && n <= math.MaxInt32:
+			return false, ProtocolError("unauthenticated multibulk length")
+		case !ok || n > int64(limits.Args):
+			return false, ProtocolError("invalid multibulk length")
+		}
+		r.missing = int(max(n, 0))
+	}
+	for ; r.missing > 0; r.missing-- {
+		if r.bulk < 0 {
+			if ok, err := r.bulkHeader(in, limits); !ok {
+				return false, err
+			}
+		}
+		// Like Redis, skip the two bytes of a line ending without looking.
+		if len(in)-r.pos-2 < r.bulk {
+			return false, nil
+		}
+		r.spans = append(r.spans, span{r.pos, r.pos + r.bulk})
+		r.pos += r.bulk + 2
+		r.bulk = -1
+	}
+	for _, s := range r.spans {
+		r.args = append(r.args, in[s.from:s.to:s.to])
+	}
+	return true, nil
+}
+
+func (r *Reader) bulkHeader(in []byte, limits Limits) (bool, error) {
+	first := r.pos
+	line, ok, err := r.header(in, "too big bulk count string")
+	if !ok {
+		return false, err
+	}
+	if in[first] != '$' {
+		return false, ProtocolError("expected '$', got '" + string(in[first:first+1]) + "'")
+	}
+	n, ok := ParseInt(line[1:])
+	switch {
+	case !ok || n < 0 || n > int64(limits.Bulk):
+		return false, ProtocolError("invalid bulk length")
+	case limits.Guest && n > MaxGuestBulk:
+		return false, ProtocolError("unauthenticated bulk length")
+	case n > int64(limits.Request-r.pos-2):
+		return false, ProtocolError("too big request")
+	}
+	r.bulk = int(n)
+	return true, nil
+}
+
+// header takes the length line at pos, without its ending.
+func (r *Reader) header(in []byte, tooLong ProtocolError) (line []byte, ok bool, err error) {
+	end, err := r.find(in, '\r', tooLong)
+	if end < 0 || end+2 > len(in) {
+		return nil, false, err
+	}
+	line = in[r.pos:end]
+	r.pos = end + 2
+	return line, true, nil
+}
+
+// find returns the offset of the byte that ends the line at pos, or -1.
+func (r *Reader) find(in []byte, ending byte, tooLong ProtocolError) (int, error) {
+	from, to := max(r.pos, r.searched), min(len(in), r.pos+MaxLine+1)
+	if i := bytes.IndexByte(in[from:to], ending); i >= 0 {
+		return from + i, nil
+	}
+	if to-r.pos > MaxLine {
+		return -1, tooLong
+	}
+	r.searched = to
+	return -1, nil
+}
+
+// ParseInt reads a decimal integer as strictly as Redis: no plus sign, no
+// spaces and no leading zeros.
+func ParseInt(b []byte) (int64, bool) {
+	if len(b) == 1 && b[0] == '0' {
+		return 0, true
+	}
+	negative := len(b) > 0 && b[0] == '-'
+	if negative {
+		b = b[1:]
+	}
+	if len(b) == 0 || len(b) > 19 || b[0] == '0' {
+		return 0, false
+	}
+	var n uint64
+	for _, c := range b {
+		if c < '0' || c > '9' {
+			return 0, false
+		}
+		n = n*10 + uint64(c-'0')
+	}
+	if negative {
+		return -int64(n), n <= 1<<63
+	}
+	return int64(n), n <= math.MaxInt64
+}

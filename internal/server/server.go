@@ -1,0 +1,192 @@
+// Package server puts protocols on sockets. It decides which addresses may be
+// listened on, accepts and counts connections, runs TLS handshakes and shuts
+// down. What is said on a connection is up to its [Protocol].
+package server
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+)
+
+const (
+	// DefaultGrace is how long a shutdown waits for clients to take what they
+	// are owed.
+	DefaultGrace = 3 * time.Second
+
+	handshakeTimeout = 10 * time.Second
+	refusalTimeout   = time.Second
+	maxRefusals      = 32 // connections being told at once that there is no room
+)
+
+// A Protocol talks to clients.
+type Protocol interface {
+	// ServeConn answers one client. A shutdown first makes reads fail with
+	// os.ErrDeadlineExceeded, and ServeConn should then send what it owes and
+	// return nil; ctx ends when the time for that is up. The caller closes conn
+	// and logs the error, so a client that merely leaves is not one.
+	ServeConn(ctx context.Context, conn net.Conn) error
+	// Refusal is what to send to a client for which there is no room.
+	Refusal() string
+}
+
+// An Endpoint is one protocol on one listener.
+type Endpoint struct {
+	Listener net.Listener
+	Protocol Protocol
+	TLS      *tls.Config // nil for none
+}
+
+// Options applies to all the endpoints of a server together.
+type Options struct {
+	MaxConns int           // default: ConnLimit()
+	Grace    time.Duration // default: DefaultGrace
+	Log      *slog.Logger  // default: none
+}
+
+type server struct {
+	log      *slog.Logger
+	stopping context.Context // ends when the shutdown begins
+	working  context.Context // ends when its grace has run out
+	slots    chan struct{}   // a token for each connection being served
+	refusals chan struct{}   // and for each being refused
+	conns    sync.WaitGroup
+}
+
+// Serve answers clients until ctx ends or a listener fails. It then closes the
+// listeners, lets every connection finish the requests it has read, and returns
+// when all are closed. The end of ctx is not an error.
+func Serve(ctx context.Context, opts Options, endpoints ...Endpoint) error {
+	stopping, stop := context.WithCancel(ctx)
+	defer stop()
+	working, abandon := context.WithCancel(context.WithoutCancel(ctx))
+	defer abandon()
+	s := &server{
+		log:      cmp.Or(opts.Log, slog.New(slog.DiscardHandler)),
+		stopping: stopping,
+		working:  working,
+		slots:    make(chan struct{}, cmp.Or(opts.MaxConns, ConnLimit())),
+		refusals: make(chan struct{}, maxRefusals),
+	}
+
+	errs := make([]error, len(endpoints))
+	var listeners sync.WaitGroup
+	for i, e := range endpoints {
+		listeners.Go(func() {
+			errs[i] = s.accept(e)
+			stop()
+		})
+	}
+	<-stopping.Done()
+	for _, e := range endpoints {
+		_ = e.Listener.Close()
+	}
+	listeners.Wait()
+	defer time.AfterFunc(cmp.Or(opts.Grace, DefaultGrace), abandon).Stop()
+	s.conns.Wait()
+	return errors.Join(errs...)
+}
+
+func (s *server) accept(e Endpoint) error {
+	var pause time.Duration
+	for {
+		conn, err := e.Listener.Accept()
+		switch {
+		case err == nil:
+			pause = 0
+			s.admit(e, conn)
+			continue
+		case s.stopping.Err() != nil:
+			return nil
+		case errors.Is(err, net.ErrClosed):
+			return fmt.Errorf("accept on %s: %w", e.Listener.Addr(), err)
+		}
+		// Running out of descriptors or memory passes as other clients leave.
+		pause = min(max(2*pause, 5*time.Millisecond), time.Second)
+		s.log.Warn("cannot accept a connection", "error", err)
+		select {
+		case <-time.After(pause):
+		case <-s.stopping.Done():
+		}
+	}
+}
+
+// admit serves conn if there is room, and refuses it otherwise.
+func (s *server) admit(e Endpoint, conn net.Conn) {
+	for _, way := range []struct {
+		tokens chan struct{}
+		talk   func(Endpoint, net.Conn) error
+	}{{s.slots, s.serve}, {s.refusals, refuse}} {
+		select {
+		case way.tokens <- struct{}{}:
+			s.conns.Go(func() {
+				defer func() { <-way.tokens }()
+				s.run(e, conn, way.talk)
+			})
+			return
+		default:
+		}
+	}
+	_ = conn.Close()
+}
+
+// run takes a connection from its first byte to its close.
+func (s *server) run(e Endpoint, raw net.Conn, talk func(Endpoint, net.Conn) error) {
+	defer context.AfterFunc(s.working, func() { _ = raw.Close() })()
+	conn := raw
+	if e.TLS != nil {
+		conn = tls.Server(raw, e.TLS)
+	}
+	if err := talk(e, conn); err != nil && s.stopping.Err() == nil {
+		s.log.Warn("closed a connection", "client", raw.RemoteAddr(), "reason", err)
+	}
+	hangUp(conn, raw)
+}
+
+func (s *server) serve(e Endpoint, conn net.Conn) error {
+	if secure, ok := conn.(*tls.Conn); ok {
+		ctx, cancel := context.WithTimeout(s.stopping, handshakeTimeout)
+		err := secure.HandshakeContext(ctx)
+		cancel()
+		if errors.Is(err, io.EOF) {
+			return nil // a check that the port is open
+		} else if err != nil {
+			return fmt.Errorf("TLS handshake: %w", err)
+		}
+	}
+	defer context.AfterFunc(s.stopping, func() { _ = conn.SetReadDeadline(time.Now()) })()
+	return e.Protocol.ServeConn(s.working, conn)
+}
+
+func refuse(e Endpoint, conn net.Conn) error {
+	_ = conn.SetDeadline(time.Now().Add(refusalTimeout))
+	_, _ = io.WriteString(conn, e.Protocol.Refusal())
+	return errors.New("too many connections")
+}
+
+// hangUp closes a connection without losing its last replies. Closing a socket
+// that has unread input resets it, which discards what is still to be sent and
+// fails the client's write before it reads why. So input is thrown away first,
+// until it ends or pauses, for a second at most.
+func hangUp(conn, raw net.Conn) {
+	defer raw.Close()
+	for _, layer := range []net.Conn{conn, raw} {
+		if half, ok := layer.(interface{ CloseWrite() error }); ok {
+			_ = half.CloseWrite()
+		}
+	}
+	discard := make([]byte, 4<<10)
+	for end := time.Now().Add(time.Second); time.Now().Before(end); {
+		_ = raw.SetReadDeadline(time.Now().Add(50 * time.Millisecond))
+		if _, err := raw.Read(discard); err != nil {
+			return
+		}
+	}
+}

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/rlitego/rlite-go/internal/command"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
@@ -19,6 +20,7 @@ import (
 type DB struct {
 	store  *store.Store
 	pubsub pubsub.Engine
+	local  command.Local
 }
 
 // Open opens the database file at path. If there is none it creates one, with
@@ -48,4 +50,7 @@ func (db *DB) Path() string { return db.store.Path() }
 // Close closes the database and its subscribers, and makes every call in progress
 // return [ErrClosed]. When no other process has the file open, Close leaves it
 // complete and with nothing beside it. Closing again does nothing more.
-func (db *DB) Close() error { return errors.Join(db.pubsub.Close(), db.store.Close()) }
+func (db *DB) Close() error {
+	db.local.Close(db)
+	return errors.Join(db.pubsub.Close(), db.store.Close())
+}

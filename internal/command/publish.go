@@ -1,0 +1,77 @@
+package command
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"syscall"
+
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+func publication(args [][]byte) pubsub.Publication {
+	return pubsub.Publication{Channel: string(args[1]), Payload: args[2]}
+}
+
+func (s *session) publish(args [][]byte) { s.publishOne(publication(args)) }
+
+// publishOne follows Redis 7.0 in giving a client that is subscribed to the
+// channel its message before the count.
+func (s *session) publishOne(p pubsub.Publication) {
+	n, err := s.service.db.Publish(s.ctx, p.Channel, p.Payload)
+	if err != nil {
+		s.fail(err)
+		return
+	}
+	s.transport.deliver()
+	s.reply().Int(int64(n))
+}
+
+// mayBatch reports whether a PUBLISH can be put off without the client being
+// able to tell.
+func (s *session) mayBatch() bool {
+	return s.tx == nil && !s.replies.skip && s.subscriptions() == 0
+}
+
+// commitBatch publishes a run of pipelined PUBLISHes in one transaction, and
+// answers each as if it had run alone.
+func (s *session) commitBatch() {
+	if len(s.batch) == 0 {
+		return
+	}
+	s.commit(s.batch)
+	clear(s.batch)
+	s.batch = s.batch[:0]
+	s.show("publish")
+}
+
+func (s *session) commit(batch []pubsub.Publication) {
+	if len(batch) == 1 {
+		s.publishOne(batch[0])
+		return
+	}
+	switch counts, err := s.service.db.PublishBatch(s.ctx, batch); {
+	case err == nil:
+		for _, n := range counts {
+			s.reply().Int(int64(n))
+		}
+	case blamesNoMessage(err):
+		for range batch {
+			s.fail(err)
+		}
+	default:
+		s.commit(batch[:len(batch)/2])
+		s.commit(batch[len(batch)/2:])
+	}
+}
+
+// blamesNoMessage reports whether err is a fault of the database as a whole. A
+// batch must not be tried again in parts after one: each part would wait out the
+// same timeout, and a sync that fails does so after the commit.
+func blamesNoMessage(err error) bool {
+	_, fromSystem := errors.AsType[syscall.Errno](err)
+	return fromSystem || slices.ContainsFunc(
+		[]error{store.ErrBusy, store.ErrClosed, store.ErrLost, store.ErrCorrupt, context.Canceled, context.DeadlineExceeded},
+		func(target error) bool { return errors.Is(err, target) })
+}

@@ -1,0 +1,128 @@
+// Package command runs Redis commands on a database, for callers in the same
+// process ([Conn]) and for clients on a stream ([Service.ServeConn]).
+//
+// Both drive a session, which holds one connection's state and looks each
+// command up in the one table. A session writes its replies as RESP. What
+// differs between the two, chiefly whether messages are pushed or asked for,
+// is behind the transport interface.
+package command
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"crypto/subtle"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// DB is what the commands need of a database.
+type DB interface {
+	Publish(ctx context.Context, channel string, payload []byte) (int, error)
+	PublishBatch(ctx context.Context, batch []pubsub.Publication) ([]int, error)
+	NewSubscriber(ctx context.Context, opts ...pubsub.Option) (*pubsub.Subscriber, error)
+	Channels(ctx context.Context, patterns ...string) ([]string, error)
+	NumSub(ctx context.Context, channels ...string) ([]int, error)
+	NumPat(ctx context.Context) (int, error)
+}
+
+// The defaults of Config.
+const (
+	DefaultMaxBulk     = store.DefaultMaxMessage
+	DefaultMaxArgs     = 1 << 20
+	DefaultMaxOutput   = 32 << 20
+	DefaultAuthTimeout = 30 * time.Second
+	DefaultStall       = 10 * time.Second
+)
+
+const (
+	// maxGuestBytes is how much a client may send before it authenticates.
+	maxGuestBytes = 64 << 10
+	// requestSlack is how far a request, or all that MULTI has queued, may go
+	// past MaxBulk.
+	requestSlack = 64 << 20
+)
+
+// Config holds a Service's password and limits. A zero field takes its default.
+type Config struct {
+	Password    string        // none if empty
+	MaxBulk     int           // bytes in one argument
+	MaxArgs     int           // arguments in one command
+	MaxOutput   int           // bytes that a client may leave unread before its commands wait
+	AuthTimeout time.Duration // how long a client may stay unauthenticated
+	Stall       time.Duration // how long to wait for a client to read any of its replies
+}
+
+// A Service is a group of connections that share a database and a password,
+// and see each other in CLIENT LIST.
+type Service struct {
+	db       DB
+	config   Config
+	started  time.Time
+	commands atomic.Int64 // processed
+
+	mu       sync.Mutex // guards the fields below
+	sessions map[int64]*session
+	lastID   int64
+}
+
+// NewService returns a Service on db.
+func NewService(db DB, config Config) *Service {
+	config.MaxBulk = cmp.Or(config.MaxBulk, DefaultMaxBulk)
+	config.MaxArgs = cmp.Or(config.MaxArgs, DefaultMaxArgs)
+	config.MaxOutput = cmp.Or(config.MaxOutput, DefaultMaxOutput)
+	config.AuthTimeout = cmp.Or(config.AuthTimeout, DefaultAuthTimeout)
+	config.Stall = cmp.Or(config.Stall, DefaultStall)
+	return &Service{db: db, config: config, started: time.Now(), sessions: map[int64]*session{}}
+}
+
+// Refusal returns what Redis tells a client for which it has no room.
+func (*Service) Refusal() string { return "-ERR max number of clients reached\r\n" }
+
+func (sv *Service) maxRequest() int { return sv.config.MaxBulk + requestSlack }
+
+// admits checks a login, in a time that says nothing about the password.
+func (sv *Service) admits(user string, password []byte) bool {
+	got, want := sha256.Sum256(password), sha256.Sum256([]byte(sv.config.Password))
+	matches := subtle.ConstantTimeCompare(got[:], want[:]) == 1
+	return user == defaultUser && (matches || sv.config.Password == "")
+}
+
+func (sv *Service) register(s *session) {
+	sv.mu.Lock()
+	defer sv.mu.Unlock()
+	sv.lastID++
+	s.id = sv.lastID
+	s.show("NULL")
+	sv.sessions[s.id] = s
+}
+
+func (sv *Service) unregister(s *session) {
+	sv.mu.Lock()
+	defer sv.mu.Unlock()
+	delete(sv.sessions, s.id)
+}
+
+// clients describes every connection, oldest first.
+func (sv *Service) clients() []client {
+	sv.mu.Lock()
+	defer sv.mu.Unlock()
+	clients := make([]client, 0, len(sv.sessions))
+	for _, id := range slices.Sorted(maps.Keys(sv.sessions)) {
+		clients = append(clients, sv.sessions[id].describe())
+	}
+	return clients
+}
+
+// accepted returns how many connections there have been.
+func (sv *Service) accepted() int64 {
+	sv.mu.Lock()
+	defer sv.mu.Unlock()
+	return sv.lastID
+}

@@ -1,0 +1,93 @@
+package main
+
+import (
+	"context"
+	"strings"
+
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+// rliteClient makes one Publish and one Receive a message.
+type rliteClient struct {
+	unbuffered
+	*rlite.DB
+}
+
+// open opens the endpoint's database with its options.
+func (e endpoint) open() (*rlite.DB, error) {
+	var options []rlite.Option
+	if e.InboxLimit > 0 {
+		options = append(options, rlite.WithInboxLimit(e.InboxLimit))
+	}
+	if e.SyncAlways {
+		options = append(options, rlite.WithSync(rlite.SyncAlways))
+	}
+	return rlite.Open(e.Address, options...)
+}
+
+func connectRlite(e endpoint) (client, error) {
+	db, err := e.open()
+	return rliteClient{DB: db}, err
+}
+
+func (c rliteClient) publish(channel string, payload []byte) error {
+	_, err := c.Publish(context.Background(), channel, payload)
+	return err
+}
+
+// subscribe takes a name that ends in a star as a pattern.
+func (c rliteClient) subscribe(channel string, h handler) (func() error, error) {
+	ctx := context.Background()
+	subscribe := c.Subscribe
+	if strings.HasSuffix(channel, "*") {
+		subscribe = c.PSubscribe
+	}
+	sub, err := subscribe(ctx, channel)
+	if err != nil {
+		return nil, err
+	}
+	return func() error {
+		for {
+			msg, err := sub.Receive(ctx)
+			if err != nil {
+				return err
+			}
+			if done, err := h(readStamp(msg.Payload)); done || err != nil {
+				return err
+			}
+		}
+	}, nil
+}
+
+// checkpoints counts those that wrote to bbolt. One that finds every message
+// read only restarts the journal, and leaves no trace in Info.
+var checkpoints = metric{name: "checkpoints to disk"}
+
+// countCheckpoints returns a function that adds to a trial's figures how many
+// checkpoints have happened since. Call both while the parties are connected
+// and at rest. It does nothing for other systems.
+func (t *trial) countCheckpoints() func(figures) figures {
+	if t.endpoint.System != sysRlite {
+		return func(f figures) figures { return f }
+	}
+	before := t.generation()
+	return func(f figures) figures {
+		f[checkpoints.name] = float64(t.generation() - before)
+		return f
+	}
+}
+
+func (t *trial) generation() uint64 {
+	if t.err() != nil {
+		return 0
+	}
+	db, err := t.endpoint.open()
+	if err != nil {
+		t.fail(err)
+		return 0
+	}
+	info, err := db.Info(t.ctx)
+	t.check(err)
+	t.check(db.Close())
+	return info.Generation
+}

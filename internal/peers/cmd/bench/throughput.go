@@ -1,0 +1,132 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+var (
+	messageRate  = metric{name: "rate", unit: "messages/s", moreIsBetter: true}
+	deliveryRate = metric{name: "rate", unit: "deliveries/s", moreIsBetter: true}
+)
+
+func init() {
+	redises, nats := []string{sysRedis, sysRedisPipelined}, []string{sysNATS}
+	peers := slices.Concat(redises, nats)
+	rateRow := func(name, title string, m metric, f flow, targets ...target) row {
+		return row{
+			name: name, title: title, metrics: []metric{m, checkpoints}, targets: targets,
+			contenders: on(f.run, append([]string{sysRlite}, peers...)...),
+		}
+	}
+	against := func(whom string, rivals []string, must, aim float64) target {
+		return lead("rate against "+whom, messageRate, sysRlite, rivals, must, aim)
+	}
+	addRows(20,
+		rateRow("one-to-one", "One publisher to one subscriber", messageRate, flow{},
+			against("NATS", nats, 1.5, 5), against("pipelined Redis", []string{sysRedisPipelined}, 4, 0)),
+		rateRow("fan-out", "One publisher to 16 subscriber processes", deliveryRate, flow{processes: 16},
+			against("NATS", nats, 2, 8)),
+		rateRow("fan-in", "Four publishers to one subscriber", messageRate, flow{publishers: 4},
+			against("NATS", nats, 1, 3)),
+		rateRow("size-4k", "4 KiB messages, inbox limit lifted", messageRate, flow{size: 4 << 10},
+			against("the best peer", peers, 1, 3)),
+		rateRow("size-1m", "1 MiB messages, inbox limit lifted", messageRate, flow{size: mebibyte},
+			against("the best peer", peers, 1, 3)),
+		rateRow("crowd", "1,000 subscribers in one process", deliveryRate, flow{subscribers: 1000},
+			against("the better Redis", redises, 1, 5)),
+		row{
+			name: "patterns", title: "10,000 patterns that do not match",
+			metrics: []metric{messageRate, checkpoints},
+			contenders: []contender{
+				variant(sysRlite, sysRlite, amongPatterns),
+				variant("rlite-no-patterns", sysRlite, flow{}.run),
+			},
+			targets: []target{against("that with none", []string{"rlite-no-patterns"}, 0.7, 0.95)},
+		},
+	)
+}
+
+// maxFlowBytes bounds what a trial sends, since all of it may pile up in a buffer.
+const maxFlowBytes = 2 << 30
+
+// A flow is publishers sending as fast as they can. Its rate counts deliveries
+// from the first publish to the last receipt. Zero fields mean one, or smallSize.
+type flow struct {
+	publishers  int
+	processes   int // that subscribe
+	subscribers int // in each of them
+	size        int
+}
+
+func (f flow) run(t *trial) (figures, error) {
+	processes := t.crowd(cmp.Or(f.processes, 1))
+	a := streamArgs{
+		Sources: cmp.Or(f.publishers, 1), Size: cmp.Or(f.size, smallSize),
+		Bursts: 1, Subscribers: t.crowd(cmp.Or(f.subscribers, 1)),
+	}
+	if a.Size > smallSize {
+		// A moment's lag would fill rlite's default inbox. Its limit is lifted,
+		// as the peers' always are.
+		t.endpoint.InboxLimit = cmp.Or(t.inboxLimit, noLimit)
+	}
+	fan := a.Sources * processes * a.Subscribers
+	a.Each = t.paced(max(8, 16<<10/a.Size/fan), maxFlowBytes/a.Size/a.Sources)
+	subs := subscriber.startMany(t, processes, func(int) streamArgs { return a })
+	pubs := publisher.startMany(t, a.Sources, func(i int) streamArgs {
+		a.Source = i
+		return a
+	})
+	t.await(slices.Concat(subs, pubs)...)
+	withCheckpoints := t.countCheckpoints()
+	t.release(subs...)
+	t.release(pubs...)
+	start := t.collect(pubs...).min("start")
+	seconds := t.collect(subs...).max("end") - start
+	t.took(seconds)
+	return withCheckpoints(figures{messageRate.name: float64(a.Each*fan) / seconds}), t.err()
+}
+
+func amongPatterns(t *trial) (figures, error) {
+	holder := bystander.start(t, t.crowd(10_000))
+	t.await(holder)
+	f, err := flow{}.run(t)
+	t.release(holder)
+	t.collect(holder)
+	return f, err
+}
+
+// The bystander holds patterns, a quarter of which have no literal prefix. Once
+// released, it verifies that they are still in force and have matched nothing.
+var bystander = newRole("bystander", func(p *party, count int) (figures, error) {
+	db, err := p.endpoint.open()
+	if err != nil {
+		return nil, err
+	}
+	p.closeLater(db)
+	shapes := []string{"user.%d.*", "*.job%d", streamChannel + ".%d.?", "room[0-9].%d"}
+	patterns := make([]string, count)
+	for i := range patterns {
+		patterns[i] = fmt.Sprintf(shapes[i%len(shapes)], i)
+	}
+	ctx := context.Background()
+	sub, err := db.PSubscribe(ctx, patterns...)
+	if err != nil {
+		return nil, err
+	}
+	if err := p.ready(); err != nil {
+		return nil, err
+	}
+	if msg, err := sub.Poll(); !errors.Is(err, pubsub.ErrNoMessage) {
+		return nil, cmp.Or(err, fmt.Errorf("pattern %q matched channel %q", msg.Pattern, msg.Channel))
+	}
+	if n, err := db.NumPat(ctx); err != nil || n != count {
+		return nil, cmp.Or(err, fmt.Errorf("%d patterns are in force, want %d", n, count))
+	}
+	return nil, nil
+})

@@ -1,0 +1,12 @@
+// Package faults tests the promises of docs/guarantees.md by breaking things:
+// it kills and stops processes, cuts the power, fills the disk and damages files.
+// It has only tests.
+//
+// A system joins the kill storm and the power-loss test by registering a
+// workload from a file of its own; workload_test.go says how.
+//
+//	go test ./internal/faults                                      # builds itself again, with failpoints
+//	go test ./internal/faults -run 'Storm/pubsub' -kills 10000 -seed 7
+//	go test ./internal/faults -run 'PowerLoss/ledger' -cuts 5000
+//	go test ./internal/faults -tags privileged -run Privileged     # as root
+package faults

@@ -59,7 +59,19 @@ const noRoom = -1
 
 // UpdateSized is Update for a transaction that will write about size bytes. One
 // that outgrows the log still commits, but at the price of a write to bbolt.
-func (s *Store) UpdateSized(ctx context.Context, size int, fn func(*Tx) error) (err error) {
+func (s *Store) UpdateSized(ctx context.Context, size int, fn func(*Tx) error) error {
+	for {
+		if err := s.run(ctx, size, fn); err == nil || !errors.Is(err, errNeedIDs) {
+			return err
+		}
+		if err := s.reserveIDs(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+// run is where an abort ends up, the one for want of ids too.
+func (s *Store) run(ctx context.Context, size int, fn func(*Tx) error) (err error) {
 	defer s.catch(&err, debug.SetPanicOnFault(true))
 	for {
 		if err := ctx.Err(); err != nil {
@@ -67,13 +79,7 @@ func (s *Store) UpdateSized(ctx context.Context, size int, fn func(*Tx) error) (
 		}
 		var out outcome
 		if err := s.attempt(ctx, size, fn, &out); err != nil {
-			if !errors.Is(err, errNeedIDs) {
-				return err
-			}
-			if err := s.reserveIDs(ctx); err != nil {
-				return err
-			}
-			continue
+			return err
 		}
 		if out.rings != nil {
 			s.ring(out.rings)

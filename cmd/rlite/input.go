@@ -97,6 +97,11 @@ func splitLines(r io.Reader, verbatim bool, limit int, send func([][]byte) error
 		end := 0
 		if errors.Is(readErr, io.EOF) {
 			end = len(pending)
+			if !verbatim && s.lines == 0 && !bytes.Contains(pending, []byte("\n")) {
+				// A file with no newline at all ends its lines with CR, as
+				// spreadsheets' "Macintosh" formats do.
+				pending = bytes.ReplaceAll(pending, []byte("\r"), []byte("\n"))
+			}
 		} else if i := bytes.LastIndexByte(pending[old:], '\n'); i >= 0 {
 			end = old + i + 1
 		}

@@ -51,6 +51,9 @@ func TestSplitLines(t *testing.T) {
 	}{
 		"clean":              {input: clean, want: want},
 		"CRLF":               {input: crlf, want: want},
+		"CR":                 {input: strings.ReplaceAll(clean, "\n", "\r"), want: want},
+		"CR within a line":   {input: "1%\r9%\na\rb", want: []string{"1%\r9%", "a\rb"}},
+		"verbatim CR":        {input: "a\rb\r", verbatim: true, want: []string{"a\rb\r"}},
 		"mark":               {input: "\ufeff" + clean, want: want},
 		"joined files":       {input: "\ufeffone\n\ufefftwo\n", want: []string{"one", "two"}},
 		"blank lines":        {input: "\n \t\r\n" + strings.ReplaceAll(clean, "\n", "\n\n"), want: want},

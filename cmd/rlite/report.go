@@ -1,19 +1,19 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"math"
 	"slices"
 	"strconv"
 	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// maxCell is the most characters that a table shows of one name or list.
+// maxCell is the most columns that a table shows of one name or list.
 const maxCell = 48
 
 // sections holds the parts of info and top, by their place on the page.
@@ -105,13 +105,7 @@ func (r *report) age(t time.Time) string {
 func (t *table) row(cells ...any) {
 	row := make([]string, len(cells))
 	for i, cell := range cells {
-		text := []rune(printable(fmt.Sprint(cell)))
-		if len(text) > maxCell {
-			text = append(text[:maxCell-1], '…')
-		}
-		if row[i] = string(text); row[i] == "" {
-			row[i] = `""`
-		}
+		row[i] = cmp.Or(shorten(printable(fmt.Sprint(cell)), maxCell), `""`)
 	}
 	t.rows = append(t.rows, row)
 }
@@ -169,15 +163,4 @@ func (t *table) lines(most int) []string {
 		lines = append(lines, fmt.Sprintf("… and %d more", hidden))
 	}
 	return lines
-}
-
-// align pads escaped cells into columns.
-func align(grid [][]string) []string {
-	var text strings.Builder
-	w := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
-	for _, row := range grid {
-		fmt.Fprintln(w, strings.Join(row, "\t"))
-	}
-	w.Flush()
-	return strings.Split(strings.TrimSuffix(text.String(), "\n"), "\n")
 }

@@ -59,6 +59,13 @@ func TestReportFitsEveryTableOnTheScreen(t *testing.T) {
 	}
 }
 
+func TestColumnsCountWideAndCombiningCharacters(t *testing.T) {
+	got := align([][]string{{"日本", "1"}, {"e\u0301", "2"}, {shorten("日本語", 4), "3"}, {shorten("abcd", 4), "4"}})
+	if want := "日本  1|e\u0301     2|日…   3|abcd  4"; strings.Join(got, "|") != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
 func TestProgressIsDrawnAndErased(t *testing.T) {
 	r, w := io.Pipe()
 	errDone, seen := errors.New("done"), make(chan struct{})

@@ -66,10 +66,7 @@ func (a *app) drawScreen(lines []string, width int) error {
 			fmt.Fprint(a.stdout, "\r\n")
 		}
 		// The last column stays empty, or erasing from it would take its character.
-		if runes := []rune(line); len(runes) >= width {
-			line = string(runes[:max(width-2, 0)]) + "…"
-		}
-		fmt.Fprint(a.stdout, line, eraseLine)
+		fmt.Fprint(a.stdout, shorten(line, width-1), eraseLine)
 	}
 	fmt.Fprint(a.stdout, eraseBelow)
 	return a.stdout.Flush()

@@ -71,11 +71,17 @@ func (t *top) watch(ctx context.Context, db *rlite.DB) error {
 		if err := show(page); err != nil || n == t.count {
 			return err
 		}
-		select {
-		case <-ticks:
-		case <-resized:
-		case <-ctx.Done():
-			return ctx.Err()
+		for due := false; !due; {
+			select {
+			case <-ticks:
+				due = true
+			case <-resized: // the same page, as rates over a moment mean little
+				if err := show(page); err != nil {
+					return err
+				}
+			case <-ctx.Done():
+				return ctx.Err()
+			}
 		}
 	}
 }

@@ -157,11 +157,11 @@ func TestSignalsEndASubscriberCleanly(t *testing.T) {
 	for _, sig := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM} {
 		dir := t.TempDir()
 		db := openIn(t, dir)
-		sub := startSubscriber(t, dir, "news")
+		sub := startSubscriber(t, dir, "news", "sport")
 		sub.signal(syscall.SIGPIPE) // says nothing about standard output
 		publishTo(t, db, "news", "first")
 		sub.expect(sub.stdout, "first\n")
-		publishTo(t, db, "news", "last")
+		publishTo(t, db, "sport", "last")
 		sub.signal(sig)
 		sub.expect(sub.stdout, "last\n")
 		sub.exits(0, "")

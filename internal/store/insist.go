@@ -1,0 +1,79 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+)
+
+// insistPause is the rest between two tries of a transaction that must commit.
+const insistPause = 50 * time.Millisecond
+
+// Insist is Update for giving back what others may be waiting for. It runs fn even
+// if ctx has ended, and if that fails it returns the error and keeps trying in
+// the background, until it succeeds or the handle's end makes it needless. So fn
+// must be safe to run again, and after Insist has returned.
+func (s *Store) Insist(ctx context.Context, fn func(*Tx) error) error {
+	err := s.Update(ctx, fn)
+	if err != nil && ctx.Err() != nil {
+		return s.InsistBriefly(fn)
+	}
+	return s.keepTrying(err, fn)
+}
+
+// InsistBriefly is Insist for a caller who waits no longer than [Tidying].
+func (s *Store) InsistBriefly(fn func(*Tx) error) error {
+	ctx, cancel := context.WithTimeout(context.Background(), Tidying)
+	defer cancel()
+	err := s.Update(ctx, fn)
+	if errors.Is(err, context.DeadlineExceeded) {
+		err = fmt.Errorf("%w: no turn to write within %v", ErrBusy, Tidying)
+	}
+	return s.keepTrying(err, fn)
+}
+
+func (s *Store) keepTrying(err error, fn func(*Tx) error) error {
+	settled := func(err error) bool { return err == nil || errors.Is(err, ErrClosed) || errors.Is(err, ErrLost) }
+	if settled(err) {
+		return err
+	}
+	s.Go(func(ctx context.Context) {
+		for !settled(s.Update(ctx, fn)) {
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(insistPause):
+			}
+		}
+	})
+	return fmt.Errorf("%w (trying on in the background)", err)
+}
+
+// Go runs fn in a goroutine that Close waits for, with a context that ends with the
+// handle. It does nothing once the handle has ended. It is not for use inside a
+// transaction.
+func (s *Store) Go(fn func(context.Context)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ended.Load() == nil {
+		s.background.Go(func() { fn(lifetime{context.Background(), s.done}) })
+	}
+}
+
+// A lifetime is a context that ends when done is closed.
+type lifetime struct {
+	context.Context
+	done <-chan struct{}
+}
+
+func (l lifetime) Done() <-chan struct{} { return l.done }
+
+func (l lifetime) Err() error {
+	select {
+	case <-l.done:
+		return context.Canceled
+	default:
+		return nil
+	}
+}

@@ -13,6 +13,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/command"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite/lock"
 )
 
 // A DB is an open database. It is safe for concurrent use, and one process may
@@ -20,6 +21,7 @@ import (
 type DB struct {
 	store  *store.Store
 	pubsub pubsub.Engine
+	locks  lock.Engine
 	local  command.Local
 }
 
@@ -37,6 +39,7 @@ func Open(path string, options ...Option) (*DB, error) {
 	}
 	db := &DB{store: s}
 	db.pubsub = pubsub.FileEngine(s, c.inboxLimit)
+	db.locks = lock.FileEngine(s)
 	if _, err := s.Sweep(context.Background()); err != nil {
 		_ = s.Close()
 		return nil, fmt.Errorf("open %s: %w", path, err)
@@ -52,5 +55,5 @@ func (db *DB) Path() string { return db.store.Path() }
 // complete and with nothing beside it. Closing again does nothing more.
 func (db *DB) Close() error {
 	db.local.Close(db)
-	return errors.Join(db.pubsub.Close(), db.store.Close())
+	return errors.Join(db.pubsub.Close(), db.locks.Close(), db.store.Close())
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite/lock"
 )
 
 // Info describes a database and who uses it.
@@ -17,6 +18,7 @@ type Info struct {
 	JournalUsed  int64  `json:"journal_used"`  // bytes of it filled since the last checkpoint
 
 	PubSub pubsub.Info `json:"pubsub"`
+	Locks  []lock.Info `json:"locks"`
 }
 
 // Info describes the database. Each part is true of one moment, but not all of
@@ -31,6 +33,9 @@ func (db *DB) Info(ctx context.Context) (Info, error) {
 	})
 	if err == nil {
 		info.PubSub, err = db.pubsub.Info(ctx)
+	}
+	if err == nil {
+		info.Locks, err = db.locks.List(ctx)
 	}
 	if err != nil {
 		return Info{}, err

@@ -1,0 +1,92 @@
+package lock
+
+import (
+	"context"
+	"os"
+	"sync"
+	"sync/atomic"
+)
+
+// A Lock is one acquisition of a mutex or of a semaphore's slot. It is safe for
+// concurrent use. Release it even if it has been lost: until then its slot stays
+// taken.
+type Lock struct {
+	id       ID
+	hold     Hold
+	released atomic.Bool
+
+	mu     sync.Mutex // guards the fields below, which the first Context sets
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+}
+
+func acquire(ctx context.Context, engine Engine, id ID, wait bool) (*Lock, error) {
+	hold, err := engine.Acquire(ctx, id, wait)
+	if err != nil {
+		return nil, id.wrap(err)
+	}
+	return &Lock{id: id, hold: hold}, nil
+}
+
+// Token returns the fencing token. It is greater than that of every earlier
+// acquisition of this lock, even one before a power loss. A resource that remembers
+// the greatest token it has seen can so refuse a holder that has been superseded.
+func (l *Lock) Token() uint64 { return l.hold.Token() }
+
+// Slot returns the number of the slot, counted from 0. A mutex has only slot 0.
+func (l *Lock) Slot() int { return l.hold.Slot() }
+
+// Verify returns nil while the lock is held, and otherwise [ErrLost] or
+// [ErrReleased], both of which are final. Any other error means that it could not
+// tell. It writes nothing, and is cheap enough to call before each step of work.
+func (l *Lock) Verify(ctx context.Context) error {
+	if l.released.Load() {
+		return l.id.wrap(ErrReleased)
+	}
+	return l.id.wrap(l.hold.Verify(ctx))
+}
+
+// Context returns a context that ends when the lock is lost or released, with what
+// Verify would return as its [context.Cause]. The first call starts a goroutine,
+// which ends with the context.
+func (l *Lock) Context() context.Context {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.ctx == nil {
+		l.ctx, l.cancel = context.WithCancelCause(context.Background())
+		if l.released.Load() {
+			l.cancel(l.id.wrap(ErrReleased))
+		} else {
+			go func() { l.cancel(l.id.wrap(l.hold.Watch(l.ctx))) }()
+		}
+	}
+	return l.ctx
+}
+
+// Tether returns a file to pass to child processes, in [os/exec.Cmd.ExtraFiles]. If
+// this process dies, the lock stays held until the last process that has the file
+// open has closed it or died. Release, or closing the database, still frees the
+// lock at once, and closes the file; the caller must not. An engine that is not a
+// file returns [errors.ErrUnsupported].
+func (l *Lock) Tether(ctx context.Context) (*os.File, error) {
+	if l.released.Load() {
+		return nil, l.id.wrap(ErrReleased)
+	}
+	file, err := l.hold.Tether(ctx)
+	return file, l.id.wrap(err)
+}
+
+// Release gives the slot to the next waiter. It does so even if ctx has ended, so it
+// can be deferred. If the database is busy it returns the error, and the release
+// follows as soon as it can. Releasing again does nothing.
+func (l *Lock) Release(ctx context.Context) error {
+	if l.released.Swap(true) {
+		return nil
+	}
+	l.mu.Lock()
+	if l.cancel != nil {
+		l.cancel(l.id.wrap(ErrReleased))
+	}
+	l.mu.Unlock()
+	return l.id.wrap(l.hold.Release(ctx))
+}

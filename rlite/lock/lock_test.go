@@ -1,0 +1,125 @@
+package lock_test
+
+import (
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"testing"
+
+	"go.uber.org/goleak"
+
+	"github.com/rlitego/rlite-go/internal/conformance"
+	"github.com/rlitego/rlite-go/internal/dbtest"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/testproc"
+	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/lock"
+)
+
+func TestMain(m *testing.M) {
+	testproc.Dispatch()
+	goleak.VerifyTestMain(m)
+}
+
+func wantError(t *testing.T, err, want error) {
+	t.Helper()
+	if !errors.Is(err, want) {
+		t.Fatalf("got the error %v, want %v", err, want)
+	}
+}
+
+func TestConformance(t *testing.T) { conformance.Lock(t, conformance.OnFile) }
+
+func TestUncontendedLockStartsNothing(t *testing.T) {
+	db, ctx := dbtest.New(t), dbtest.Context(t)
+	before := runtime.NumGoroutine()
+	held := dbtest.Must(db.Mutex("m").Acquire(ctx))
+	wantError(t, held.Verify(ctx), nil)
+	if now := runtime.NumGoroutine(); now > before {
+		t.Errorf("%d goroutines, and %d before", now, before)
+	}
+}
+
+func TestLostDatabaseLosesItsLocks(t *testing.T) {
+	t.Parallel()
+	db, ctx := dbtest.Must(rlite.Open(filepath.Join(t.TempDir(), "test.db"))), dbtest.Context(t)
+	defer db.Close()
+	held := dbtest.Must(db.Mutex("m").Acquire(ctx))
+	dbtest.OK(os.Remove(db.Path()))
+	select {
+	case <-held.Context().Done():
+	case <-ctx.Done():
+	}
+	wantError(t, context.Cause(held.Context()), lock.ErrLost)
+	wantError(t, held.Verify(ctx), rlite.ErrLost)
+}
+
+func TestReopening(t *testing.T) {
+	t.Parallel()
+	db, ctx := dbtest.New(t), dbtest.Context(t)
+	dbtest.OK(db.Semaphore("s").Create(ctx, 1))
+	before := dbtest.Must(db.Semaphore("s").Acquire(ctx))
+	dbtest.Must(before.Tether(ctx))
+	dbtest.OK(db.Close())
+	if files := dbtest.Must(os.ReadDir(filepath.Dir(db.Path()))); len(files) != 1 {
+		t.Errorf("left behind: %v", files)
+	}
+	if after := dbtest.Must(dbtest.Open(t, db.Path()).Semaphore("s").TryAcquire(ctx)); after.Token() <= before.Token() {
+		t.Errorf("token %d follows %d", after.Token(), before.Token())
+	}
+}
+
+// A handle that sits in a transaction is to others what a stopped process is.
+func TestReleaseBehindABusyDatabaseHappensLater(t *testing.T) {
+	t.Parallel()
+	db, ctx := dbtest.New(t, rlite.WithBusyTimeout(1)), dbtest.Context(t)
+	other := dbtest.Open(t, db.Path())
+	s := dbtest.Must(store.Open(db.Path(), store.Options{}))
+	defer s.Close()
+	held := dbtest.Must(db.Mutex("m").Acquire(ctx))
+	wantError(t, s.View(ctx, func(*store.Tx) error { return held.Release(ctx) }), rlite.ErrBusy)
+	_, err := other.Mutex("m").Acquire(ctx)
+	wantError(t, err, nil)
+	dbtest.OK(db.Close())
+}
+
+func TestCheckFindsFaults(t *testing.T) {
+	t.Parallel()
+	const one = "\x00\x00\x00\x00\x00\x00\x00\x01"
+	for want, row := range map[string][3]string{
+		"malformed row":         {"lock_holders", "m\x01a" + one, "\x00"},
+		"not marked as removed": {"lock_holders", "m\x01a" + one, "\x00\x01\x00\x01\x01\x01"},
+		"while slot 0 is free":  {"lock_waiters", "m\x01a" + one, "\x01\x01"},
+		"a deleted semaphore":   {"lock_waiters", "s\x01a" + one, "\x01\x01"},
+	} {
+		s, ctx := dbtest.Must(store.Open(filepath.Join(t.TempDir(), "test.db"), store.Options{})), dbtest.Context(t)
+		lock.FileEngine(s)
+		dbtest.OK(s.Update(ctx, func(tx *store.Tx) error {
+			tx.Put(store.Bucket(row[0]), []byte(row[1]), []byte(row[2]))
+			return nil
+		}))
+		if err := s.Check(ctx, nil); !errors.Is(err, rlite.ErrCorrupt) || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+		dbtest.OK(s.Close())
+	}
+}
+
+func BenchmarkAcquireRelease(b *testing.B) {
+	m, ctx := dbtest.New(b).Mutex("m"), b.Context()
+	b.ReportAllocs()
+	for b.Loop() {
+		dbtest.OK(dbtest.Must(m.Acquire(ctx)).Release(ctx))
+	}
+}
+
+func BenchmarkVerify(b *testing.B) {
+	ctx := b.Context()
+	held := dbtest.Must(dbtest.New(b).Mutex("m").Acquire(ctx))
+	for b.Loop() {
+		dbtest.OK(held.Verify(ctx))
+	}
+}

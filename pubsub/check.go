@@ -22,7 +22,7 @@ func check(tx *store.Tx) (faults []error) {
 			owner = key
 			if r, err := parseRecord(key, value); err != nil {
 				faults = append(faults, err)
-			} else if err := checkInbox(tx.List(r.inbox()), r); err != nil {
+			} else if err := checkInbox(tx, r); err != nil {
 				faults = append(faults, err)
 			}
 			continue
@@ -34,10 +34,14 @@ func check(tx *store.Tx) (faults []error) {
 			faults = append(faults, store.Corrupt("%s has %.60q for %q, and %s does not", subscriptionsBucket, name, id, bucket))
 		}
 	}
-	return faults
+	return append(faults, checkDurables(tx)...)
 }
 
-func checkInbox(list *store.List, r *record) error {
+func checkInbox(tx *store.Tx, r *record) error {
+	if r.durable {
+		return nil
+	}
+	list := tx.List(r.inbox())
 	for at, tail := list.Head(), list.Tail(); at != tail; {
 		entry, next := list.At(at)
 		if !new(reply).split(nil, entry) && (!r.cutOff || next != tail || string(entry) != overflowReply) {

@@ -8,4 +8,7 @@
 // A subscription lasts until it is closed or its process ends. Unread messages
 // wait in the subscriber's inbox, whose limit and [Overflow] policy decide what
 // happens to a subscriber that cannot keep up. None is ever dropped in silence.
+//
+// A [Durable] subscription outlives its processes instead. It collects messages
+// while nobody is attached, and its members share them and acknowledge each.
 package pubsub

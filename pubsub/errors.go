@@ -18,19 +18,34 @@ var (
 	// It comes after the last message that fitted, and is final.
 	ErrOverflow = errors.New("subscriber was cut off: its inbox was full")
 
+	// ErrFull means that a publish was refused, for all its subscribers, because a
+	// durable subscription with the policy [Refuse] is at a limit.
+	ErrFull = errors.New("durable subscription is full")
+
+	// ErrNotFound means that there is no such durable subscription or parked message.
+	ErrNotFound = errors.New("does not exist")
+
+	// ErrMismatch means that a durable subscription exists and is set up otherwise.
+	// [Durable.Update] changes it.
+	ErrMismatch = errors.New("exists with other settings")
+
+	// ErrNotHeld means that a delivery has been settled already or has missed its
+	// deadline, so that another member may have the message now.
+	ErrNotHeld = errors.New("the delivery is no longer held")
+
 	// ErrDropped is what every [DroppedError] is.
 	ErrDropped = errors.New("messages were dropped")
 )
 
-// A DroppedError stands where messages are missing for a subscriber that chose
-// [DropOldest]. The subscriber can read on.
+// A DroppedError stands where messages are missing under the policy [DropOldest].
+// The subscriber or member can read on.
 type DroppedError struct {
 	Count uint64 // how many are missing
 }
 
 // Error says how many messages were dropped.
 func (e *DroppedError) Error() string {
-	return fmt.Sprintf("%d of the oldest %v: the inbox was full", e.Count, ErrDropped)
+	return fmt.Sprintf("%d of the oldest %v at a limit", e.Count, ErrDropped)
 }
 
 // Unwrap returns [ErrDropped].

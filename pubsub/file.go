@@ -23,8 +23,8 @@ type fileEngine struct {
 	router router
 	plan   plan
 
-	mu      sync.Mutex // guards inboxes, which is nil once closed
-	inboxes map[*fileInbox]struct{}
+	mu       sync.Mutex // guards attached, which is nil once closed
+	attached map[attachment]struct{}
 }
 
 // FileEngine is how rlite.Open sets up pub/sub on a file; programs do not call it.
@@ -36,7 +36,7 @@ func FileEngine(s *store.Store, inboxLimit int64) Engine {
 	})
 	return &fileEngine{
 		store: s, limits: s.Limits(), inboxLimit: cmp.Or(inboxLimit, DefaultInboxLimit),
-		inboxes: map[*fileInbox]struct{}{},
+		attached: map[attachment]struct{}{},
 	}
 }
 
@@ -49,29 +49,55 @@ func (e *fileEngine) checkNames(names []string) error {
 	return nil
 }
 
-func (e *fileEngine) Close() error {
-	e.mu.Lock()
-	inboxes := slices.Collect(maps.Keys(e.inboxes))
-	e.inboxes = nil
-	e.mu.Unlock()
-	return e.closeInboxes(inboxes)
+// An attachment is an inbox or a member: something that closes with the engine.
+type attachment interface {
+	// stop ends its calls, without the write lock.
+	stop() error
+	// leave removes its rows.
+	leave(*store.Tx)
 }
 
-// closeInboxes first closes them, which needs no lock and makes them dead to all,
-// and then removes their rows.
-func (e *fileEngine) closeInboxes(inboxes []*fileInbox) (err error) {
-	if len(inboxes) == 0 {
+// adopt reports whether the engine is still open, and a is now attached.
+func (e *fileEngine) adopt(a attachment) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.attached != nil {
+		e.attached[a] = struct{}{}
+	}
+	return e.attached != nil
+}
+
+// disown reports whether a was attached, and is now the caller's to close.
+func (e *fileEngine) disown(a attachment) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	_, attached := e.attached[a]
+	delete(e.attached, a)
+	return attached
+}
+
+func (e *fileEngine) Close() error {
+	e.mu.Lock()
+	all := slices.Collect(maps.Keys(e.attached))
+	e.attached = nil
+	e.mu.Unlock()
+	return e.detach(all...)
+}
+
+// detach closes things that others will take for dead from now on. So the rows that
+// it leaves, behind a stopped process say, go like any dead one's.
+func (e *fileEngine) detach(all ...attachment) (err error) {
+	if len(all) == 0 {
 		return nil
 	}
-	for _, in := range inboxes {
-		err = errors.Join(err, in.inbox.Close())
+	for _, a := range all {
+		err = errors.Join(err, a.stop())
 	}
-	// Rows that this leaves, behind a stopped process say, go like any dead one's.
 	ctx, cancel := context.WithTimeout(context.Background(), store.Tidying)
 	defer cancel()
 	_ = e.store.Update(ctx, func(tx *store.Tx) error {
-		for _, in := range inboxes {
-			remove(tx, in.id)
+		for _, a := range all {
+			a.leave(tx)
 		}
 		return nil
 	})

@@ -59,15 +59,6 @@ func processName() string {
 	return filepath.Base(os.Args[0])
 }
 
-func (e *fileEngine) adopt(in *fileInbox) bool {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.inboxes != nil {
-		e.inboxes[in] = struct{}{}
-	}
-	return e.inboxes != nil
-}
-
 func (in *fileInbox) ID() string { return in.id }
 
 func (in *fileInbox) Subscribe(ctx context.Context, kind Kind, names []string) error {
@@ -165,13 +156,12 @@ func (in *fileInbox) Wait(ctx context.Context, deadline time.Time) error {
 }
 
 func (in *fileInbox) Close() error {
-	e := in.engine
-	e.mu.Lock()
-	_, open := e.inboxes[in]
-	delete(e.inboxes, in)
-	e.mu.Unlock()
-	if !open {
+	if !in.engine.disown(in) {
 		return nil
 	}
-	return e.closeInboxes([]*fileInbox{in})
+	return in.engine.detach(in)
 }
+
+func (in *fileInbox) stop() error { return in.inbox.Close() }
+
+func (in *fileInbox) leave(tx *store.Tx) { remove(tx, in.id) }

@@ -10,13 +10,14 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// Info describes the living subscribers of a database.
+// Info describes the living subscribers and the durable subscriptions of a database.
 type Info struct {
 	// Published counts messages since the database was last closed by everyone.
 	Published   uint64           `json:"published"`
 	Channels    []Topic          `json:"channels"`    // sorted by name
 	Patterns    []Topic          `json:"patterns"`    // sorted by name
 	Subscribers []SubscriberInfo `json:"subscribers"` // oldest first
+	Durables    []DurableInfo    `json:"durables"`    // sorted by name
 }
 
 // A Topic is a channel or a pattern that has subscribers.
@@ -108,10 +109,14 @@ func (e *fileEngine) NumPat(ctx context.Context) (n int, err error) {
 
 func (e *fileEngine) Info(ctx context.Context) (info Info, err error) {
 	err = e.amongLiving(ctx, func(tx *store.Tx) error {
-		info = Info{Published: tx.Count(0), Channels: topics(tx, KindMessage), Patterns: topics(tx, KindPMessage), Subscribers: []SubscriberInfo{}}
+		info = Info{Published: tx.Count(0), Channels: topics(tx, KindMessage), Patterns: topics(tx, KindPMessage), Subscribers: []SubscriberInfo{}, Durables: []DurableInfo{}}
 		for r, err := range records(tx) {
 			if err != nil {
 				return err
+			}
+			if r.durable {
+				info.Durables = append(info.Durables, new(ledger).open(tx, r).info())
+				continue
 			}
 			list := tx.List(r.inbox())
 			head, tail := list.Head(), list.Tail()
@@ -125,5 +130,6 @@ func (e *fileEngine) Info(ctx context.Context) (info Info, err error) {
 		return nil
 	})
 	slices.SortStableFunc(info.Subscribers, func(a, b SubscriberInfo) int { return a.Since.Compare(b.Since) })
+	slices.SortFunc(info.Durables, func(a, b DurableInfo) int { return cmp.Compare(a.Name, b.Name) })
 	return info, err
 }

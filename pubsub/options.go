@@ -2,6 +2,8 @@ package pubsub
 
 import (
 	"fmt"
+	"slices"
+	"strconv"
 
 	"github.com/rlitego/rlite-go/internal/store"
 )
@@ -19,7 +21,33 @@ const (
 	// Block makes publishers wait until the message fits or the inbox is empty, the
 	// subscriber closes or dies, or their context ends.
 	Block
+	// Refuse makes the publish fail with [ErrFull]. It is for durable subscriptions
+	// only, and CutOff is not.
+	Refuse
 )
+
+var overflowNames = [...]string{"cut-off", "drop-oldest", "block", "refuse"}
+
+// String returns "cut-off", "drop-oldest", "block" or "refuse".
+func (o Overflow) String() string {
+	if int(o) < len(overflowNames) {
+		return overflowNames[o]
+	}
+	return strconv.Itoa(int(o))
+}
+
+// MarshalText returns the same as String.
+func (o Overflow) MarshalText() ([]byte, error) { return []byte(o.String()), nil }
+
+// UnmarshalText is the inverse of MarshalText.
+func (o *Overflow) UnmarshalText(text []byte) error {
+	i := slices.Index(overflowNames[:], string(text))
+	if i < 0 {
+		return fmt.Errorf("there is no overflow policy %q", text)
+	}
+	*o = Overflow(i)
+	return nil
+}
 
 // Bounds on the size of an inbox, in bytes.
 const (
@@ -62,7 +90,7 @@ func WithInboxLimit(bytes int64) Option {
 func WithOverflow(policy Overflow) Option {
 	return Option{func(c *Config) error {
 		if c.Overflow = policy; policy > Block {
-			return fmt.Errorf("there is no overflow policy %d", policy)
+			return fmt.Errorf("a subscriber cannot have the overflow policy %v", policy)
 		}
 		return nil
 	}}

@@ -9,10 +9,12 @@ import (
 
 // A plan is the working memory of a publish, kept so that none allocates.
 type plan struct {
-	round  uint64
-	routes []*route
-	full   []fullInbox
-	length [24]byte
+	round       uint64
+	routes      []*route
+	full        []fullInbox
+	durables    []*recipient
+	ledger      ledger
+	length, end [24]byte
 }
 
 // A fullInbox has no room for what the publish brings it.
@@ -79,9 +81,24 @@ func (e *fileEngine) publish(tx *store.Tx, batch []Publication, counts []int) er
 			return err
 		}
 	}
+	var next stamp
+	if len(p.durables) > 0 {
+		next = stamp{id: tx.NextID(len(batch)), time: p.ledger.now}
+	}
 	for i, r := range p.routes {
-		tx.FanOut(r.fanout, r.header, appendLength(p.length[:0], len(batch[i].Payload)), batch[i].Payload, crlf)
+		end := crlf
+		if r.durable {
+			end = next.append(append(p.end[:0], crlf...))
+			next.id++
+		}
+		tx.FanOut(r.fanout, r.header, appendLength(p.length[:0], len(batch[i].Payload)), batch[i].Payload, end)
 		counts[i], p.routes[i] = len(r.stops), nil
+	}
+	for _, to := range p.durables {
+		if tx.Notify(to.work()); to.full {
+			p.ledger.open(tx, to.record).shed()
+			p.ledger.save()
+		}
 	}
 	tx.Count(uint64(len(batch)))
 	return nil
@@ -90,7 +107,7 @@ func (e *fileEngine) publish(tx *store.Tx, batch []Publication, counts []int) er
 // weigh finds the route of each message, and the inboxes that would overflow.
 func (e *fileEngine) weigh(tx *store.Tx, batch []Publication) error {
 	p := &e.plan
-	p.round, p.routes, p.full = p.round+1, p.routes[:0], p.full[:0]
+	p.round, p.routes, p.full, p.durables = p.round+1, p.routes[:0], p.full[:0], p.durables[:0]
 	for i := range batch {
 		r, err := e.router.route(tx, batch[i].Channel)
 		if err != nil {
@@ -99,12 +116,17 @@ func (e *fileEngine) weigh(tx *store.Tx, batch []Publication) error {
 		p.routes = append(p.routes, r)
 		size := len(batch[i].Payload)
 		body := uint64(len(r.header) + len(appendLength(p.length[:0], size)) + size + len(crlf))
+		if r.durable {
+			body += stampSize
+		}
 		for j, list := range tx.Lists(r.fanout) {
 			to := r.stops[j].to
 			if to.round != p.round {
-				to.round, to.need, to.full = p.round, 0, false
+				if to.round, to.need, to.full = p.round, 0, false; to.durable {
+					p.durables = append(p.durables, to)
+				}
 			}
-			if to.need += r.stops[j].prefix + body; !to.full && !list.Fits(to.need, to.limit) {
+			if to.need += r.stops[j].prefix + body; !to.full && !to.durable && !list.Fits(to.need, to.limit) {
 				to.full, p.full = true, append(p.full, fullInbox{to, list})
 			}
 		}
@@ -112,10 +134,22 @@ func (e *fileEngine) weigh(tx *store.Tx, batch []Publication) error {
 	return nil
 }
 
-// settle applies the policies of the full inboxes, and reports whether the routes
+// settle applies the policies of those who are full, and reports whether the routes
 // still stand. Its error may be a wait.
 func (p *plan) settle(tx *store.Tx) (settled bool, err error) {
-	// Waiting comes first: nobody pays for a publish that may yet be cancelled.
+	// Refusing and waiting come first: nobody pays for a publish that does not happen.
+	var blocked *recipient
+	for _, to := range p.durables {
+		switch to.full = !p.ledger.open(tx, to.record).admits(to.need); {
+		case to.full && to.overflow == Refuse:
+			return false, fmt.Errorf("%w: %.100q", ErrFull, to.name)
+		case to.full && to.overflow == Block:
+			blocked = to
+		}
+	}
+	if blocked != nil {
+		return false, tx.Wait(store.Wait{Event: blocked.room()})
+	}
 	for _, f := range p.full {
 		if f.to.overflow == Block && !f.list.Fits(f.to.need, max(f.to.limit, f.to.need)) {
 			return false, f.list.WaitForRoom()

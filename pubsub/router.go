@@ -13,9 +13,11 @@ type route struct {
 	header  []byte // the channel as a bulk string
 	fanout  *store.Fanout
 	stops   []stop // one for each of the fanout's targets
+	durable bool   // one of them is a durable subscription
 }
 
-// A stop is one delivery: a subscriber has one for each subscription that matches.
+// A stop is one delivery: a subscriber has one for each subscription that matches,
+// and a durable subscription has one at most.
 type stop struct {
 	to     *recipient
 	prefix uint64 // bytes
@@ -24,9 +26,10 @@ type stop struct {
 // A recipient is a subscriber on routes, and what one publish asks of its inbox.
 type recipient struct {
 	*record
-	round uint64 // the plan that need and full belong to
-	need  uint64
-	full  bool
+	lastRoute *route // that a durable one was put on
+	round     uint64 // the plan that need and full belong to
+	need      uint64
+	full      bool
 }
 
 // maxRouteBytes bounds the memory of the cached routes, roughly.
@@ -83,8 +86,11 @@ func (rt *router) build(tx *store.Tx, channel string) (*route, error) {
 			if err != nil {
 				return err
 			}
-			if removeIfGone(tx, to.record) {
+			if removeIfGone(tx, to.record) || to.durable && to.lastRoute == r {
 				continue
+			}
+			if to.durable {
+				to.lastRoute, r.durable = r, true
 			}
 			if prefix == nil {
 				prefix = replyPrefix(kind, name)

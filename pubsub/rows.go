@@ -1,7 +1,6 @@
 package pubsub
 
 import (
-	"encoding/binary"
 	"iter"
 	"time"
 
@@ -47,46 +46,70 @@ func subscriptionKey(id string, kind Kind, name string) []byte {
 	return append(append([]byte(id), "cp"[kind]), name...)
 }
 
-// A record describes a subscriber.
+// A record describes a subscriber, plain or durable.
 type record struct {
 	id       string
-	addr     store.Address
+	durable  bool
 	limit    uint64
 	overflow Overflow
-	cutOff   bool
-	pid      int
 	since    time.Time
 	name     string
-	process  string
+
+	// Of a plain subscriber:
+	addr    store.Address
+	cutOff  bool
+	pid     int
+	process string
+
+	// Of a durable subscription:
+	maxAge      time.Duration
+	maxAttempts uint64
+	event       store.Event // derived from id
+	headSeq     uint64      // a place in its backlog,
+	headTime    nanos       // and when the message there was published, if known
 }
 
-// plainRecord starts the record of a subscriber that dies with its process.
-const plainRecord = 1
+// A record's row starts with one of these.
+const plainRecord, durableRecord = 1, 2
 
-func (r *record) inbox() store.ListName { return r.addr.Inbox(messagesBucket) }
+func durableEvent(id string) store.Event { return store.EventOf("durable", id) }
+
+func (r *record) inbox() store.ListName {
+	if r.durable {
+		return store.ListName{Bucket: messagesBucket, Key: r.id}
+	}
+	return r.addr.Inbox(messagesBucket)
+}
 
 func (r *record) put(tx *store.Tx) {
-	var cutOff uint64
-	if r.cutOff {
-		cutOff = 1
+	value := store.AppendField(store.AppendUints([]byte{plainRecord}, r.limit, uint64(r.overflow), uint64(r.since.UnixNano())), r.name)
+	if r.durable {
+		value[0] = durableRecord
+		value = store.AppendUints(value, uint64(r.maxAge), r.maxAttempts)
+	} else {
+		var cutOff uint64
+		if r.cutOff {
+			cutOff = 1
+		}
+		value = store.AppendField(store.AppendUints(value, uint64(r.addr.Slot), cutOff, uint64(r.pid)), r.process)
 	}
-	value := []byte{plainRecord}
-	for _, n := range []uint64{uint64(r.addr.Slot), r.limit, uint64(r.overflow), cutOff, uint64(r.pid), uint64(r.since.UnixNano())} {
-		value = binary.AppendUvarint(value, n)
-	}
-	tx.Put(subscriptionsBucket, []byte(r.id), store.AppendField(store.AppendField(value, r.name), r.process))
+	tx.Put(subscriptionsBucket, []byte(r.id), value)
 }
 
 func parseRecord(key, value []byte) (*record, error) {
 	id, ok := store.ParseID(key)
 	d := store.NewDecoder(value)
 	kind := d.Uint()
-	r := &record{
-		id: string(key), addr: store.Address{ID: id, Slot: uint32(d.Uint())},
-		limit: d.Uint(), overflow: Overflow(d.Uint()), cutOff: d.Uint() != 0,
-		pid: int(d.Uint()), since: time.Unix(0, int64(d.Uint())), name: string(d.Field()), process: string(d.Field()),
+	r := &record{id: string(key), limit: d.Uint(), overflow: Overflow(d.Uint()), since: nanos(d.Uint()).time(), name: string(d.Field())}
+	switch kind {
+	case plainRecord:
+		r.addr, r.cutOff, r.pid, r.process = store.Address{ID: id, Slot: uint32(d.Uint())}, d.Uint() != 0, int(d.Uint()), string(d.Field())
+	case durableRecord:
+		r.durable, r.maxAge, r.maxAttempts, r.event = true, time.Duration(d.Uint()), d.Uint(), durableEvent(r.id)
+	default:
+		ok = false
 	}
-	if !ok || !d.OK() || kind != plainRecord || r.overflow > Block {
+	if !ok || !d.OK() || r.overflow > Refuse {
 		return nil, store.Corrupt("the subscriber %.60q has a missing or malformed record", key)
 	}
 	return r, nil
@@ -146,17 +169,21 @@ func remove(tx *store.Tx, id string) {
 
 // removeIfGone reports whether the subscriber was dead, and is now removed.
 func removeIfGone(tx *store.Tx, r *record) bool {
-	gone := tx.Gone(r.addr)
+	gone := !r.durable && tx.Gone(r.addr)
 	if gone {
 		remove(tx, r.id)
 	}
 	return gone
 }
 
-// sweep removes every dead subscriber, and returns how many there were.
+// sweep removes every dead subscriber and member, and returns how many there were.
 func sweep(tx *store.Tx) (removed int) {
 	for r, err := range records(tx) {
-		if err == nil && removeIfGone(tx, r) { // reporting damage is for Check
+		switch {
+		case err != nil: // reporting damage is for Check
+		case r.durable:
+			removed += new(ledger).open(tx, r).tidy()
+		case removeIfGone(tx, r):
 			removed++
 		}
 	}

@@ -155,9 +155,13 @@ func (s *Subscriber) Wait(ctx context.Context) error { return s.inbox.Wait(ctx, 
 // Messages yields what Receive returns. It goes on after a [DroppedError], and
 // ends after any other error, such as ctx's or [ErrClosed].
 func (s *Subscriber) Messages(ctx context.Context) iter.Seq2[Message, error] {
-	return func(yield func(Message, error) bool) {
+	return stream(ctx, s.Receive)
+}
+
+func stream[T Message | Delivery](ctx context.Context, receive func(context.Context) (T, error)) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
 		for {
-			msg, err := s.Receive(ctx)
+			msg, err := receive(ctx)
 			if !yield(msg, err) || err != nil && !errors.Is(err, ErrDropped) {
 				return
 			}

@@ -8,8 +8,8 @@ import (
 
 // Publish sends payload to the subscribers of channel and of the patterns that
 // match it. It returns the number of deliveries, which counts a subscriber once
-// for each of its subscriptions that match. It does not keep payload, and waits
-// for a reader only if that has chosen [pubsub.Block].
+// for each of its subscriptions that match, and a durable subscription once. It does
+// not keep payload, and waits for a reader only if that has chosen [pubsub.Block].
 func (db *DB) Publish(ctx context.Context, channel string, payload []byte) (int, error) {
 	return db.pubsub.Publish(ctx, channel, payload)
 }
@@ -52,3 +52,12 @@ func (db *DB) NumSub(ctx context.Context, channels ...string) ([]int, error) {
 // NumPat returns the number of distinct patterns that have a living subscriber.
 // It is PUBSUB NUMPAT.
 func (db *DB) NumPat(ctx context.Context) (int, error) { return db.pubsub.NumPat(ctx) }
+
+// Durable returns the durable subscription with a name, which need not exist yet.
+func (db *DB) Durable(name string) *pubsub.Durable { return pubsub.NewDurable(db.pubsub, name) }
+
+// Durables describes every durable subscription, sorted by name.
+func (db *DB) Durables(ctx context.Context) ([]pubsub.DurableInfo, error) {
+	info, err := db.pubsub.Info(ctx)
+	return info.Durables, err
+}

@@ -41,10 +41,21 @@ func (a *app) newPrinter(cmd *cobra.Command) *printer {
 
 // message prints a message with its channel and pattern.
 func (p *printer) message(m pubsub.Message) error {
-	line := p.out.AvailableBuffer()
+	return p.finishMessage(p.begin(), m)
+}
+
+// begin starts a line.
+func (p *printer) begin() []byte {
+	if p.format == formatJSON {
+		return append(p.out.AvailableBuffer(), '{')
+	}
+	return p.out.AvailableBuffer()
+}
+
+func (p *printer) finishMessage(line []byte, m pubsub.Message) error {
 	switch p.format {
 	case formatJSON:
-		line = appendJSONField(append(line, '{'), "kind", []byte(m.Kind.String()))
+		line = appendJSONField(line, "kind", []byte(m.Kind.String()))
 		line = appendJSONField(append(line, ','), "channel", []byte(m.Channel))
 		line = appendJSONField(append(line, ','), "pattern", []byte(m.Pattern))
 		line = append(line, ',')
@@ -59,13 +70,7 @@ func (p *printer) message(m pubsub.Message) error {
 }
 
 // payload prints data that has no channel, such as an item or a reply.
-func (p *printer) payload(data []byte) error {
-	line := p.out.AvailableBuffer()
-	if p.format == formatJSON {
-		line = append(line, '{')
-	}
-	return p.finish(line, data)
-}
+func (p *printer) payload(data []byte) error { return p.finish(p.begin(), data) }
 
 // finish writes the start of a line, then its payload and its end.
 func (p *printer) finish(line, payload []byte) error {

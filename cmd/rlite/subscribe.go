@@ -31,10 +31,15 @@ func newSubscribeCommand(a *app) *cobra.Command {
 		Long: `Print the messages published on the channels, until interrupted.
 
 A line starting "subscribed" goes to standard error once the subscription is
-live. Every message published after that line is received.`,
+live. Every message published after that line is received.
+
+With --durable, what is published while the command is not running is kept for it,
+and a message is acknowledged once it has been written out. The channels may then
+be left out, if the subscription exists.`,
 		Example: `  rlite subscribe news sport
   rlite subscribe jobs.done --count 1 --timeout 30s
-  rlite subscribe logs --format json | jq .payload`,
+  rlite subscribe logs --format json | jq .payload
+  rlite subscribe --durable mailer orders`,
 		Args:              operands("CHANNEL..."),
 		ValidArgsFunction: a.completeChannels,
 	}
@@ -44,13 +49,15 @@ live. Every message published after that line is received.`,
 
 // A subscription is one run of subscribe or psubscribe.
 type subscription struct {
-	app      *app
-	printer  *printer
-	patterns bool // the arguments are patterns
-	count    int
-	timeout  time.Duration
-	name     string
-	overflow string
+	app       *app
+	printer   *printer
+	patterns  bool // the arguments are patterns
+	count     int
+	timeout   time.Duration
+	name      string
+	overflow  string
+	durable   string
+	isDurable bool
 }
 
 // newSubscription returns a subscription and adds its flags to cmd.
@@ -61,6 +68,17 @@ func (a *app) newSubscription(cmd *cobra.Command, patterns bool) *subscription {
 	f.Var((*durationValue)(&s.timeout), "timeout", "exit with status 3 after this long without a message")
 	f.StringVar(&s.name, "name", "", "name to show in info and top")
 	choiceFlag(cmd, f, &s.overflow, "overflow", "what a full inbox does", "cut-off", "drop-oldest", "block")
+	f.StringVar(&s.durable, "durable", "", "read as a member of the durable subscription `NAME`, creating it if need be")
+	named := cmd.Args
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if s.isDurable = f.Changed("durable"); !s.isDurable {
+			return named(cmd, args)
+		}
+		if f.Changed("overflow") || f.Changed("inbox-limit") {
+			return errors.New("a durable subscription has limits of its own: see 'rlite durable create'")
+		}
+		return nil
+	}
 	return s
 }
 
@@ -75,6 +93,9 @@ func (s *subscription) follow(ctx context.Context, names []string) error {
 	db, err := s.app.open()
 	if err != nil {
 		return err
+	}
+	if s.isDurable {
+		return s.work(ctx, db, names)
 	}
 	sub, err := db.NewSubscriber(ctx, pubsub.WithName(s.name), overflowPolicies[s.overflow])
 	if err != nil {

@@ -12,6 +12,12 @@ const idSize = 20
 // An ID names a FIFO, its lock file and its inbox.
 type ID [idSize]byte
 
+// NewID returns a random ID.
+func NewID() (id ID) {
+	rand.Read(id[:])
+	return id
+}
+
 // String returns the 40 hex digits that stand in file names and keys.
 func (id ID) String() string { return hex.EncodeToString(id[:]) }
 
@@ -33,7 +39,7 @@ type Address struct {
 func newAddress(slot uint32) Address {
 	addr := Address{Slot: slot}
 	for addr.tag() == 0 {
-		rand.Read(addr.ID[:])
+		addr.ID = NewID()
 	}
 	return addr
 }

@@ -1,0 +1,184 @@
+package pubsub
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+	"time"
+)
+
+// A Durable is a named subscription that outlives its processes. It collects
+// messages whether or not anyone is attached, and its members share them, each
+// message going to one member at least once. A message that matches several of its
+// channels and patterns is collected once.
+//
+// A Durable is only a name: it is safe for concurrent use, and needs no closing.
+type Durable struct {
+	name   string
+	engine DurableEngine
+}
+
+// NewDurable is how an rlite.DB makes a Durable; programs call the DB's Durable.
+func NewDurable(engine Engine, name string) *Durable {
+	return &Durable{name: name, engine: engine.Durable(name)}
+}
+
+// Name returns the subscription's name.
+func (d *Durable) Name() string { return d.name }
+
+func (d *Durable) wrap(err error) error {
+	if err != nil {
+		return fmt.Errorf("durable subscription %.100q: %w", d.name, err)
+	}
+	return nil
+}
+
+// Create makes the subscription, which needs a channel or a pattern. If it exists,
+// Create changes nothing, and fails with [ErrMismatch] unless it is as the options
+// say.
+func (d *Durable) Create(ctx context.Context, options ...DurableOption) error {
+	if err := onlyShared(options); err != nil {
+		return d.wrap(err)
+	}
+	return d.wrap(d.ensure(ctx, options))
+}
+
+func onlyShared(options []DurableOption) error {
+	if slices.ContainsFunc(options, func(o DurableOption) bool { return o.member != nil }) {
+		return errors.New("a member's option is only for Join")
+	}
+	return nil
+}
+
+func (d *Durable) ensure(ctx context.Context, options []DurableOption) error {
+	fresh, err := defaultDurable.with(options)
+	if err != nil {
+		return err
+	}
+	return d.engine.Configure(ctx, func(current *DurableConfig) (*DurableConfig, error) {
+		if current != nil {
+			want, _ := current.with(options)
+			return nil, current.mismatch(want)
+		}
+		if len(fresh.Channels)+len(fresh.Patterns) == 0 {
+			return nil, fmt.Errorf("%w, and needs a channel or a pattern to be created", ErrNotFound)
+		}
+		return &fresh, nil
+	})
+}
+
+// Update changes what the options mention and keeps the rest, messages included.
+// Naming any channel or pattern replaces both lists.
+func (d *Durable) Update(ctx context.Context, options ...DurableOption) error {
+	if err := onlyShared(options); err != nil {
+		return d.wrap(err)
+	}
+	return d.wrap(d.engine.Configure(ctx, func(current *DurableConfig) (*DurableConfig, error) {
+		if current == nil {
+			return nil, ErrNotFound
+		}
+		next, err := current.with(options)
+		return &next, err
+	}))
+}
+
+// Join returns a new member. It first does what Create does, so a worker can give
+// the channels every time it starts, or none to join what exists.
+func (d *Durable) Join(ctx context.Context, options ...DurableOption) (*Member, error) {
+	config := MemberConfig{MaxUnacked: DefaultMaxUnacked}
+	for _, option := range options {
+		if option.member == nil {
+			continue
+		}
+		if err := option.member(&config); err != nil {
+			return nil, d.wrap(err)
+		}
+	}
+	if err := d.ensure(ctx, options); err != nil {
+		return nil, d.wrap(err)
+	}
+	engine, err := d.engine.Join(ctx, config)
+	if err != nil {
+		return nil, d.wrap(err)
+	}
+	return &Member{engine: engine}, nil
+}
+
+// DurableInfo describes a durable subscription.
+type DurableInfo struct {
+	Name    string        `json:"name"`
+	Created time.Time     `json:"created"`
+	Config  DurableConfig `json:"config"`
+
+	Backlog  int64     `json:"backlog"`  // messages not yet delivered
+	Retrying int64     `json:"retrying"` // messages to be delivered again
+	Unacked  int64     `json:"unacked"`  // messages in members' hands
+	Parked   int64     `json:"parked"`
+	Bytes    int64     `json:"bytes"`           // that count toward the limit
+	Oldest   time.Time `json:"oldest,omitzero"` // when the first of the backlog was published
+
+	Acked   uint64 `json:"acked"`   // since it was created
+	Dropped uint64 `json:"dropped"` // at its limits, since it was created
+
+	Members []MemberInfo `json:"members"` // oldest first
+}
+
+// MemberInfo describes a member of a durable subscription.
+type MemberInfo struct {
+	Name    string    `json:"name"`
+	PID     int       `json:"pid"`
+	Process string    `json:"process"`
+	Since   time.Time `json:"since"`
+	Unacked int64     `json:"unacked"`
+}
+
+// Info describes the subscription.
+func (d *Durable) Info(ctx context.Context) (DurableInfo, error) {
+	info, err := d.engine.Info(ctx)
+	return info, d.wrap(err)
+}
+
+// Purge discards every message that no member holds, parked ones too, and returns
+// how many there were.
+func (d *Durable) Purge(ctx context.Context) (int, error) {
+	n, err := d.engine.Purge(ctx)
+	return n, d.wrap(err)
+}
+
+// Delete removes the subscription and its messages. Its members get [ErrNotFound],
+// even if another of the same name is created.
+func (d *Durable) Delete(ctx context.Context) error { return d.wrap(d.engine.Delete(ctx)) }
+
+// parkedPage is how many parked messages are read at a time.
+const parkedPage = 256
+
+// Parked yields the messages that have used up their attempts, oldest first. They
+// are there to be looked at: Ack and Nak fail with [ErrNotHeld].
+func (d *Durable) Parked(ctx context.Context) iter.Seq2[Delivery, error] {
+	return func(yield func(Delivery, error) bool) {
+		for after := uint64(0); ; {
+			page, err := d.engine.Parked(ctx, after, parkedPage)
+			if err != nil {
+				yield(Delivery{}, d.wrap(err))
+			}
+			if len(page) == 0 {
+				return
+			}
+			for _, parked := range page {
+				if after = parked.ID; !yield(parked, nil) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Retry sends parked messages again with fresh attempts: those with the ids, or all
+// if none is given. It returns how many it sent. If one of the ids is not parked it
+// sends none, and fails with [ErrNotFound].
+func (d *Durable) Retry(ctx context.Context, ids ...uint64) (int, error) {
+	n, err := d.engine.Retry(ctx, slices.Compact(slices.Sorted(slices.Values(ids))))
+	return n, d.wrap(err)
+}

@@ -1,0 +1,171 @@
+package pubsub
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// Defaults for durable subscriptions and their members.
+const (
+	DefaultMaxBytes    = 1 << 30
+	DefaultMaxAttempts = 10
+	DefaultMaxUnacked  = 256
+)
+
+// DurableConfig is how a durable subscription is set up. [WithChannels] and the
+// options after it say what the fields mean.
+type DurableConfig struct {
+	Channels    []string      `json:"channels"` // sorted
+	Patterns    []string      `json:"patterns"` // sorted
+	MaxBytes    int64         `json:"max_bytes"`
+	MaxAge      time.Duration `json:"max_age_ns"`
+	MaxAttempts int           `json:"max_attempts"`
+	WhenFull    Overflow      `json:"when_full"`
+}
+
+// MemberConfig is what the options of a member add up to, for its [Engine].
+type MemberConfig struct {
+	Name        string
+	MaxUnacked  int
+	AckDeadline time.Duration
+}
+
+// A DurableOption configures a durable subscription, or one member of it.
+type DurableOption struct {
+	topics bool // it names channels or patterns
+	shared func(*DurableConfig) error
+	member func(*MemberConfig) error
+}
+
+// WithChannels adds channels to a durable subscription. Together with
+// [WithPatterns] it gives the whole list of what the subscription collects.
+func WithChannels(channels ...string) DurableOption {
+	return DurableOption{topics: true, shared: func(c *DurableConfig) error {
+		c.Channels = append(c.Channels, channels...)
+		return nil
+	}}
+}
+
+// WithPatterns is [WithChannels] for patterns.
+func WithPatterns(patterns ...string) DurableOption {
+	return DurableOption{topics: true, shared: func(c *DurableConfig) error {
+		c.Patterns = append(c.Patterns, patterns...)
+		return nil
+	}}
+}
+
+// WithMaxBytes bounds the messages that a durable subscription keeps, parked ones
+// included and those in members' hands not. Each counts as for [WithInboxLimit],
+// plus 16 bytes. The default is [DefaultMaxBytes].
+func WithMaxBytes(bytes int64) DurableOption {
+	return DurableOption{shared: func(c *DurableConfig) error {
+		c.MaxBytes = bytes
+		return atLeast("the limit in bytes", bytes, 1)
+	}}
+}
+
+// WithMaxAge bounds how long a message waits in a durable subscription. The
+// default, 0, is for ever.
+func WithMaxAge(age time.Duration) DurableOption {
+	return DurableOption{shared: func(c *DurableConfig) error {
+		c.MaxAge = age
+		return atLeast("the limit on age", age, 0)
+	}}
+}
+
+// WithWhenFull chooses what happens at either limit of a durable subscription.
+// The default, [DropOldest], drops what is too much or too old. With [Refuse] and
+// [Block] nothing is ever dropped: publishes fail, or wait, until members have
+// caught up.
+func WithWhenFull(policy Overflow) DurableOption {
+	return DurableOption{shared: func(c *DurableConfig) error {
+		if c.WhenFull = policy; policy == CutOff || policy > Refuse {
+			return fmt.Errorf("a durable subscription cannot have the overflow policy %v", policy)
+		}
+		return nil
+	}}
+}
+
+// WithMaxAttempts sets after how many failed deliveries a message is parked; 0 is
+// never. The default is [DefaultMaxAttempts].
+func WithMaxAttempts(n int) DurableOption {
+	return DurableOption{shared: func(c *DurableConfig) error {
+		c.MaxAttempts = n
+		return atLeast("the number of attempts", n, 0)
+	}}
+}
+
+// WithMemberName gives a member a name for operators to know it by.
+func WithMemberName(name string) DurableOption {
+	return DurableOption{member: func(c *MemberConfig) error {
+		c.Name = name
+		return nil
+	}}
+}
+
+// WithMaxUnacked sets how many deliveries a member may hold; at the limit it
+// receives nothing until it settles one. The default is [DefaultMaxUnacked].
+func WithMaxUnacked(n int) DurableOption {
+	return DurableOption{member: func(c *MemberConfig) error {
+		c.MaxUnacked = n
+		return atLeast("the limit on unacknowledged messages", n, 1)
+	}}
+}
+
+// WithAckDeadline takes a delivery away from a member that has not settled or
+// extended it in time. It is for members that hang: one that dies is noticed
+// without it. The default, 0, is no deadline.
+func WithAckDeadline(d time.Duration) DurableOption {
+	return DurableOption{member: func(c *MemberConfig) error {
+		c.AckDeadline = d
+		return atLeast("the deadline", d, 0)
+	}}
+}
+
+func atLeast[T ~int | ~int64](what string, value, least T) error {
+	if value < least {
+		return fmt.Errorf("%s is %v, and must be at least %v", what, value, least)
+	}
+	return nil
+}
+
+var defaultDurable = DurableConfig{MaxBytes: DefaultMaxBytes, MaxAttempts: DefaultMaxAttempts, WhenFull: DropOldest}
+
+// with returns c with what the options mention replaced.
+func (c DurableConfig) with(options []DurableOption) (_ DurableConfig, err error) {
+	if slices.ContainsFunc(options, func(o DurableOption) bool { return o.topics }) {
+		c.Channels, c.Patterns = nil, nil
+	}
+	for _, option := range options {
+		if option.shared != nil {
+			err = errors.Join(err, option.shared(&c))
+		}
+	}
+	c.Channels, c.Patterns = sortedSet(c.Channels), sortedSet(c.Patterns)
+	return c, err
+}
+
+func sortedSet(names []string) []string {
+	names = append([]string{}, names...)
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+// mismatch returns an [ErrMismatch] for the first way in which want is not c.
+func (c DurableConfig) mismatch(want DurableConfig) error {
+	for _, field := range [][3]string{
+		{"channels", fmt.Sprintf("%q", c.Channels), fmt.Sprintf("%q", want.Channels)},
+		{"patterns", fmt.Sprintf("%q", c.Patterns), fmt.Sprintf("%q", want.Patterns)},
+		{"limit in bytes", fmt.Sprint(c.MaxBytes), fmt.Sprint(want.MaxBytes)},
+		{"limit on age", c.MaxAge.String(), want.MaxAge.String()},
+		{"number of attempts", fmt.Sprint(c.MaxAttempts), fmt.Sprint(want.MaxAttempts)},
+		{"overflow policy", c.WhenFull.String(), want.WhenFull.String()},
+	} {
+		if field[1] != field[2] {
+			return fmt.Errorf("%w: it has the %s %.200s, not %.200s", ErrMismatch, field[0], field[1], field[2])
+		}
+	}
+	return nil
+}

@@ -1,0 +1,125 @@
+package pubsub
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"time"
+)
+
+// A Member takes a share of a durable subscription's messages. A lone member gets
+// them in order. What it holds when it closes or dies goes to the others.
+//
+// It is safe for concurrent use. Every call that receives may return a
+// [DroppedError], once for each loss and to one member, and can then be repeated.
+type Member struct{ engine MemberEngine }
+
+// A Delivery is one attempt to have a message processed. It ends with Ack or Nak.
+type Delivery struct {
+	Message
+	ID      uint64    // the same in every attempt; later messages have greater ones
+	Time    time.Time // of the publish
+	Attempt int       // from 1
+
+	member *Member
+}
+
+// Receive waits for the next delivery.
+func (m *Member) Receive(ctx context.Context) (Delivery, error) { return m.one(ctx, true) }
+
+// Poll returns the next delivery, or [ErrNoMessage] rather than wait for one.
+func (m *Member) Poll() (Delivery, error) { return m.one(context.Background(), false) }
+
+// PollWait returns the next delivery, or [ErrNoMessage] if none comes within the
+// timeout.
+func (m *Member) PollWait(timeout time.Duration) (Delivery, error) {
+	d, err := m.Poll()
+	if timeout <= 0 || !errors.Is(err, ErrNoMessage) {
+		return d, err
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	if d, err = m.Receive(ctx); errors.Is(err, context.DeadlineExceeded) {
+		err = ErrNoMessage
+	}
+	return d, err
+}
+
+func (m *Member) one(ctx context.Context, wait bool) (Delivery, error) {
+	batch, err := m.take(ctx, 1, wait)
+	if err != nil {
+		return Delivery{}, err
+	}
+	return batch[0], nil
+}
+
+// Fetch waits for one delivery, and returns it with those that are ready too, up to
+// limit in all. With [Member.Ack] it is the fast way to work.
+func (m *Member) Fetch(ctx context.Context, limit int) ([]Delivery, error) {
+	if err := atLeast("the number to fetch", limit, 1); err != nil {
+		return nil, err
+	}
+	return m.take(ctx, limit, true)
+}
+
+func (m *Member) take(ctx context.Context, limit int, wait bool) ([]Delivery, error) {
+	batch, err := m.engine.Take(ctx, limit, wait)
+	for i := range batch {
+		batch[i].member = m
+	}
+	return batch, err
+}
+
+// Messages yields what Receive returns. It goes on after a [DroppedError], and ends
+// after any other error.
+func (m *Member) Messages(ctx context.Context) iter.Seq2[Delivery, error] {
+	return stream(ctx, m.Receive)
+}
+
+// Ack acknowledges deliveries in one step. If it no longer holds some, it still
+// acknowledges the others, and fails with [ErrNotHeld].
+func (m *Member) Ack(ctx context.Context, deliveries ...Delivery) error {
+	for i := range deliveries {
+		if deliveries[i].member != m {
+			return fmt.Errorf("%w: message %d was not delivered to this member", ErrNotHeld, deliveries[i].ID)
+		}
+	}
+	return m.settle(ctx, deliveries, Verdict{Kind: VerdictAck})
+}
+
+func (m *Member) settle(ctx context.Context, deliveries []Delivery, v Verdict) error {
+	if m == nil {
+		return ErrNotHeld
+	}
+	late, err := m.engine.Settle(ctx, deliveries, v)
+	if err == nil && late > 0 {
+		return fmt.Errorf("%d of %d: %w", late, len(deliveries), ErrNotHeld)
+	}
+	return err
+}
+
+// Close leaves the subscription, which goes on collecting. What the member holds is
+// delivered again, and never parked for that alone.
+func (m *Member) Close() error { return m.engine.Close() }
+
+// Ack says that the message has been processed, and removes it. After the deadline,
+// or a second time, it fails with [ErrNotHeld].
+func (d Delivery) Ack(ctx context.Context) error {
+	return d.member.settle(ctx, []Delivery{d}, Verdict{Kind: VerdictAck})
+}
+
+// Nak gives the message back, to be delivered again at once, or parked if this was
+// its last attempt.
+func (d Delivery) Nak(ctx context.Context) error { return d.NakAfter(ctx, 0) }
+
+// NakAfter is Nak with a delay, during which later messages go ahead.
+func (d Delivery) NakAfter(ctx context.Context, delay time.Duration) error {
+	return d.member.settle(ctx, []Delivery{d}, Verdict{Kind: VerdictNak, Delay: max(delay, 0)})
+}
+
+// Extend starts the time of [WithAckDeadline] again. Without a deadline it only
+// verifies that the delivery is still held.
+func (d Delivery) Extend(ctx context.Context) error {
+	return d.member.settle(ctx, []Delivery{d}, Verdict{Kind: VerdictExtend})
+}

@@ -1,0 +1,257 @@
+package pubsub
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+const (
+	// takeBytes is where a batch ends, so that it does not outgrow the journal.
+	takeBytes = 256 << 10
+	// reapEvery is how often a busy member looks for the dead and the late.
+	reapEvery = 5 * time.Millisecond
+)
+
+// fileMember is the [MemberEngine] on a database file.
+type fileMember struct {
+	sealed.Impl
+	engine *fileEngine
+	config MemberConfig
+	id     string // of the subscription
+	number uint64
+	closed atomic.Bool
+
+	// These are used only inside transactions, which take turns.
+	ledger  ledger
+	record  *record
+	version uint64 // of the bucket subscriptions, when record was read
+	reaped  nanos
+	parser  replyParser
+}
+
+func (d *fileDurable) Join(ctx context.Context, config MemberConfig) (MemberEngine, error) {
+	e := d.engine
+	if err := e.limits.CheckName(config.Name); err != nil {
+		return nil, err
+	}
+	m := &fileMember{engine: e, config: config, number: rand.Uint64()}
+	err := d.transact(ctx, e.store.Update, func(l *ledger) error {
+		m.id = l.id
+		l.putMember(&memberRow{number: m.number, owner: l.tx.Self(), since: l.now, name: []byte(config.Name), process: []byte(processName())})
+		return nil
+	})
+	if err == nil && !e.adopt(m) {
+		err = ErrClosed
+	}
+	if err != nil {
+		return nil, err
+	}
+	return m, nil
+}
+
+// open returns the member's ledger, unless the subscription has been deleted.
+func (m *fileMember) open(tx *store.Tx) (*ledger, error) {
+	if version := tx.Version(subscriptionsBucket); m.record == nil || m.version != version {
+		key := []byte(m.id)
+		value := tx.Get(subscriptionsBucket, key)
+		if value == nil {
+			return nil, ErrNotFound
+		}
+		r, err := parseRecord(key, value)
+		if err != nil {
+			return nil, err
+		}
+		m.record, m.version = r, version
+	}
+	return m.ledger.open(tx, m.record), nil
+}
+
+func (m *fileMember) update(ctx context.Context, size int, fn func(*ledger) error) error {
+	return m.engine.store.UpdateSized(ctx, size, func(tx *store.Tx) error {
+		if m.closed.Load() {
+			return ErrClosed
+		}
+		l, err := m.open(tx)
+		if err != nil {
+			return err
+		}
+		return fn(l)
+	})
+}
+
+func (m *fileMember) row(l *ledger) memberRow {
+	key := l.rowKey(m.number)
+	return parseMember(l.tx, key, l.tx.Get(membersBucket, key))
+}
+
+func (m *fileMember) Take(ctx context.Context, limit int, wait bool) (batch []Delivery, err error) {
+	var dropped uint64
+	err = m.update(ctx, min(limit, 1024)*(takeBytes/1024), func(l *ledger) error {
+		var next store.Wait
+		// Reaping must come before giving up, but only now and then before taking.
+		for reap := l.now-m.reaped > nanos(reapEvery); ; reap = true {
+			if reap {
+				_, next = l.reap()
+				m.reaped = l.now
+			}
+			var due nanos
+			if batch, due = m.take(l, limit); reap || len(batch) > 0 {
+				if !next.Until.IsZero() {
+					due = due.sooner(nanos(next.Until.UnixNano()))
+				}
+				next.Until = due.time()
+				break
+			}
+		}
+		if len(batch) == 0 {
+			dropped, l.unreported = l.unreported, 0
+		}
+		if l.save(); len(batch) == 0 && dropped == 0 && wait {
+			return l.tx.Wait(next)
+		}
+		return nil
+	})
+	switch {
+	case err != nil:
+		return nil, err
+	case dropped > 0:
+		return nil, &DroppedError{Count: dropped}
+	case len(batch) == 0:
+		return nil, ErrNoMessage
+	}
+	return batch, nil
+}
+
+// take hands out what is due again, and then the backlog; but nothing while there
+// is a loss to report. It also returns when the next delayed message is due.
+func (m *fileMember) take(l *ledger, limit int) (batch []Delivery, due nanos) {
+	if l.expire(); l.unreported > 0 {
+		return nil, 0
+	}
+	row, size := m.row(l), 0
+	limit = min(limit, m.config.MaxUnacked-int(row.unacked), int(l.retrying+l.list.Len()))
+	if limit <= 0 {
+		return nil, 0
+	}
+	var deadline nanos
+	if m.config.AckDeadline > 0 {
+		deadline = l.now.add(m.config.AckDeadline)
+	}
+	batch = make([]Delivery, 0, min(limit, 1024))
+	more := func() bool { return len(batch) < limit && size < takeBytes }
+	hand := func(p parcel) {
+		p.attempts, p.deadline = p.attempts+1, deadline
+		batch, size = append(batch, l.delivery(&m.parser, p)), size+len(p.entry)
+		l.putParcel(unackedBucket, l.rowKey(m.number, p.id()), p)
+	}
+	if l.retrying > 0 {
+		for key, p := range parcels(l.tx, retryingBucket, rowKey(l.id)) {
+			if due = nanos(keyNumber(key)); due > l.now || !more() {
+				break
+			}
+			if l.unshelve(retryingBucket, key, p); l.overflow == DropOldest && l.tooOld(stampOf(p.entry).time) {
+				l.drop(1)
+			} else {
+				hand(p)
+			}
+		}
+	}
+	head := l.list.Head()
+	for head != l.list.Tail() && more() {
+		var p parcel
+		p.entry, head = l.list.At(head)
+		hand(p)
+	}
+	if len(batch) > 0 {
+		l.list.Trim(head)
+		if row.unacked == 0 {
+			row.deadline = 0
+		}
+		row.unacked, row.deadline = row.unacked+uint64(len(batch)), row.deadline.sooner(deadline)
+		l.putMember(&row)
+		l.madeRoom()
+	}
+	return batch, due
+}
+
+func (m *fileMember) Settle(ctx context.Context, deliveries []Delivery, verdict Verdict) (late int, err error) {
+	err = m.update(ctx, len(deliveries)*80, func(l *ledger) error {
+		row := m.row(l)
+		wasFull := row.unacked >= uint64(m.config.MaxUnacked)
+		for i := range deliveries {
+			if !m.settle(l, &row, &deliveries[i], verdict) {
+				late++
+			}
+		}
+		if late < len(deliveries) {
+			l.putMember(&row)
+			l.save()
+		}
+		if wasFull {
+			l.tx.Notify(l.work())
+		}
+		return nil
+	})
+	return late, err
+}
+
+// settle reports whether the member holds d.
+func (m *fileMember) settle(l *ledger, row *memberRow, d *Delivery, verdict Verdict) bool {
+	key := l.rowKey(m.number, d.ID)
+	value := l.tx.Get(unackedBucket, key)
+	if value == nil {
+		return false
+	}
+	p := parseParcel(l.tx, unackedBucket, key, value)
+	if p.attempts != uint64(d.Attempt) || p.deadline.passed(l.now) {
+		return false
+	}
+	switch {
+	case verdict.Kind == VerdictAck:
+		l.tx.Delete(unackedBucket, key)
+		row.unacked, row.acked = row.unacked-1, row.acked+1
+	case verdict.Kind == VerdictNak && verdict.Delay > 0:
+		l.release(row, p, l.now.add(verdict.Delay), true)
+	case verdict.Kind == VerdictNak:
+		l.release(row, p, 0, true)
+	case p.deadline != 0:
+		p.deadline = l.now.add(m.config.AckDeadline)
+		l.putParcel(unackedBucket, key, p)
+	}
+	return true
+}
+
+func (m *fileMember) Close() error {
+	if !m.engine.disown(m) {
+		return nil
+	}
+	_ = m.stop()
+	// This handle lives on, so nobody else would ever give the messages back.
+	return m.engine.store.Insist(context.Background(), func(tx *store.Tx) error {
+		m.leave(tx)
+		return nil
+	})
+}
+
+func (m *fileMember) stop() error {
+	m.closed.Store(true)
+	return nil
+}
+
+func (m *fileMember) leave(tx *store.Tx) {
+	l, err := m.open(tx)
+	if errors.Is(err, ErrNotFound) {
+		return
+	}
+	if tx.Fail(err); tx.Get(membersBucket, l.rowKey(m.number)) != nil {
+		l.dismiss(m.row(l), false)
+		l.save()
+		tx.Notify(l.work()) // for its own goroutines that wait
+	}
+}

@@ -14,6 +14,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite/lock"
+	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
 // A DB is an open database. It is safe for concurrent use, and one process may
@@ -22,6 +23,7 @@ type DB struct {
 	store  *store.Store
 	pubsub pubsub.Engine
 	locks  lock.Engine
+	calls  rpc.Engine
 	local  command.Local
 }
 
@@ -40,6 +42,7 @@ func Open(path string, options ...Option) (*DB, error) {
 	db := &DB{store: s}
 	db.pubsub = pubsub.FileEngine(s, c.inboxLimit)
 	db.locks = lock.FileEngine(s)
+	db.calls = rpc.FileEngine(s, c.streams, c.store.Logger)
 	if _, err := s.Sweep(context.Background()); err != nil {
 		_ = s.Close()
 		return nil, fmt.Errorf("open %s: %w", path, err)
@@ -55,5 +58,5 @@ func (db *DB) Path() string { return db.store.Path() }
 // complete and with nothing beside it. Closing again does nothing more.
 func (db *DB) Close() error {
 	db.local.Close(db)
-	return errors.Join(db.pubsub.Close(), db.locks.Close(), db.store.Close())
+	return errors.Join(db.pubsub.Close(), db.locks.Close(), db.calls.Close(), db.store.Close())
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite/lock"
+	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
 // Info describes a database and who uses it.
@@ -19,6 +20,7 @@ type Info struct {
 
 	PubSub pubsub.Info `json:"pubsub"`
 	Locks  []lock.Info `json:"locks"`
+	Calls  rpc.Info    `json:"calls"`
 }
 
 // Info describes the database. Each part is true of one moment, but not all of
@@ -36,6 +38,9 @@ func (db *DB) Info(ctx context.Context) (Info, error) {
 	}
 	if err == nil {
 		info.Locks, err = db.locks.List(ctx)
+	}
+	if err == nil {
+		info.Calls, err = db.calls.Info(ctx)
 	}
 	if err != nil {
 		return Info{}, err

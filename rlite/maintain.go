@@ -18,7 +18,12 @@ func (db *DB) Checkpoint(ctx context.Context) error { return db.store.Checkpoint
 // GC removes what dead processes have left, rows and files, and returns the number
 // of dead subscribers and other participants that it found. Open, checkpoints and
 // ordinary calls do the same as they go, so it is never required.
-func (db *DB) GC(ctx context.Context) (removed int, err error) { return db.store.Collect(ctx) }
+func (db *DB) GC(ctx context.Context) (removed int, err error) {
+	if removed, err = db.store.Collect(ctx); err != nil {
+		return removed, err
+	}
+	return removed, db.calls.GC(ctx)
+}
 
 // Check verifies bbolt's pages, the checksum of every row, the journal, and that
 // the buckets agree with each other. It returns the faults joined, each an

@@ -9,6 +9,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/journal"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
 // The defaults of the options.
@@ -34,6 +35,7 @@ const (
 type config struct {
 	store      store.Options
 	inboxLimit int64
+	streams    rpc.StreamStore
 }
 
 // An Option configures one [DB]. Other handles on the file may choose otherwise.

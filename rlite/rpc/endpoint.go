@@ -1,0 +1,128 @@
+package rpc
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// An Endpoint is a name that callers send requests to and workers serve. It needs no
+// creating, and a request may be sent before any worker exists. It is safe for
+// concurrent use.
+type Endpoint struct {
+	engine Engine
+	name   string
+}
+
+// NewEndpoint is how rlite.DB.Endpoint makes its result; programs do not call it.
+func NewEndpoint(engine Engine, name string) *Endpoint { return &Endpoint{engine, name} }
+
+// Name returns the name.
+func (e *Endpoint) Name() string { return e.name }
+
+// Call sends payload and waits for the response. If ctx ends first, the request is
+// withdrawn, or its handler's context ends. A body in the response is read and put
+// after its payload, within the message limit; [Endpoint.Do] has no such limit.
+func (e *Endpoint) Call(ctx context.Context, payload []byte, options ...Option) ([]byte, error) {
+	response, err := e.Do(ctx, Message{Payload: payload}, options...)
+	if response.Body == nil {
+		return response.Payload, err
+	}
+	defer response.Body.Close()
+	size, limit := int64(len(response.Payload))+response.Body.Size(), e.engine.Limits().MaxMessage
+	if size > int64(limit) {
+		return nil, &Error{e.name, true, fmt.Errorf("%w: the response has %d bytes, and the limit is %d; stream it with Do", store.ErrTooLarge, size, limit)}
+	}
+	all := bytes.NewBuffer(make([]byte, 0, size+bytes.MinRead))
+	if _, err := all.ReadFrom(response.Reader()); err != nil {
+		return nil, &Error{e.name, true, err}
+	}
+	return all.Bytes(), nil
+}
+
+// Do is Call for messages that may have bodies. Close the response's.
+func (e *Endpoint) Do(ctx context.Context, request Message, options ...Option) (Content, error) {
+	call, err := e.prepare(ctx, request, options)
+	if err != nil {
+		return Content{}, err
+	}
+	return call.Wait(ctx)
+}
+
+// Send queues a request and returns at once. ctx bounds only the sending. The call
+// lasts until [Call.Wait] or [Call.Cancel], one of which must follow.
+func (e *Endpoint) Send(ctx context.Context, request Message, options ...Option) (*Call, error) {
+	call, err := e.prepare(ctx, request, options)
+	if err != nil {
+		return nil, err
+	}
+	if err := call.pending.Send(ctx); err != nil {
+		return nil, call.fail(err)
+	}
+	return call, nil
+}
+
+func (e *Endpoint) prepare(ctx context.Context, request Message, options []Option) (*Call, error) {
+	pickup, err := pickupOf(options)
+	if err = cmp.Or(err, e.engine.Limits().CheckName(e.name)); err != nil {
+		request.closeBody()
+		return nil, &Error{Endpoint: e.name, Err: err}
+	}
+	sealed, err := request.seal(ctx, e.engine)
+	if err != nil {
+		return nil, &Error{Endpoint: e.name, Err: err}
+	}
+	return &Call{endpoint: e, pending: e.engine.NewCall(e.name, sealed, pickup), stream: sealed.Stream}, nil
+}
+
+// A Call is a request that has been sent. It is safe for concurrent use.
+type Call struct {
+	endpoint *Endpoint
+	pending  Pending
+	stream   string // the request's body
+	waited   atomic.Bool
+
+	ending     sync.Once
+	mayHaveRun bool // set by ending
+}
+
+// Wait waits for the response, and can be called once. If ctx ends first, it cancels
+// the call. Close the response's body.
+func (c *Call) Wait(ctx context.Context) (Content, error) {
+	if c.waited.Swap(true) {
+		return Content{}, &Error{c.endpoint.name, true, ErrFinished}
+	}
+	response, err := c.pending.Wait(ctx)
+	if err != nil {
+		return Content{}, c.fail(err)
+	}
+	c.end(true)
+	if response.Outcome != Succeeded {
+		return Content{}, c.fail(&HandlerError{Message: string(response.Payload), Panicked: response.Outcome == Panicked})
+	}
+	return response.open(ctx, c.endpoint.engine, true), nil
+}
+
+// Cancel withdraws the request, or ends its handler's context, or drops a response that
+// Wait has not returned. Wait then returns [context.Canceled]. Cancel reports whether
+// the request may have run, and does nothing more once the call has ended.
+func (c *Call) Cancel() (mayHaveRun bool) {
+	c.end(false)
+	return c.mayHaveRun
+}
+
+func (c *Call) fail(err error) error { return &Error{c.endpoint.name, c.Cancel(), err} }
+
+func (c *Call) end(answered bool) {
+	c.ending.Do(func() {
+		c.mayHaveRun = answered || c.pending.Withdraw()
+		if c.stream != "" {
+			c.endpoint.engine.RemoveStream(c.stream)
+		}
+	})
+}

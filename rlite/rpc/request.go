@@ -1,0 +1,153 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// maxErrorText is how much of a handler's error reaches the caller.
+const maxErrorText = 64 << 10
+
+// A Request has been collected, and no other worker will get it. Its caller waits
+// until Respond or Fail, or until this process dies or closes the database.
+type Request struct {
+	Content
+
+	endpoint *Endpoint
+	ctx      requestContext
+	answered atomic.Bool
+}
+
+// Collect waits for the endpoint's oldest request, until ctx ends.
+func (e *Endpoint) Collect(ctx context.Context) (*Request, error) {
+	return e.collect(ctx, context.WithoutCancel(ctx), true)
+}
+
+// TryCollect is Collect, but returns [ErrNoRequest] rather than wait.
+func (e *Endpoint) TryCollect(ctx context.Context) (*Request, error) {
+	return e.collect(ctx, context.WithoutCancel(ctx), false)
+}
+
+// collect returns a request whose context is a child of parent.
+func (e *Endpoint) collect(ctx, parent context.Context, wait bool) (*Request, error) {
+	if err := e.engine.Limits().CheckName(e.name); err != nil {
+		return nil, e.wrap(err)
+	}
+	claim, request, err := e.engine.Collect(ctx, e.name, wait)
+	if err != nil {
+		return nil, e.wrap(err)
+	}
+	return &Request{Content: request.open(parent, e.engine, false), endpoint: e, ctx: requestContext{parent: parent, claim: claim}}, nil
+}
+
+func (e *Endpoint) wrap(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("endpoint %.60q: %w", e.name, err)
+}
+
+// Context returns a context that ends when the caller cancels or dies, with
+// [ErrCallerGone] as its [context.Cause], and also when the database is closed or
+// lost or the request is answered. It has the values of the context given to Collect.
+func (r *Request) Context() context.Context { return &r.ctx }
+
+// Respond answers the request. If the caller is gone, the response is ignored and
+// that is no error. If the response cannot be sent, the call fails with the same
+// error that Respond returns. Answering again gives [ErrFinished].
+func (r *Request) Respond(ctx context.Context, response Message) error {
+	if r.answered.Swap(true) {
+		response.closeBody()
+		return r.endpoint.wrap(ErrFinished)
+	}
+	sealed, err := r.seal(ctx, response)
+	if err == nil {
+		return r.finish(ctx, sealed)
+	}
+	if errors.Is(context.Cause(&r.ctx), ErrCallerGone) {
+		return r.finish(ctx, failure(Failed, err.Error()))
+	}
+	return errors.Join(r.endpoint.wrap(err), r.finish(ctx, failure(Failed, err.Error())))
+}
+
+// Fail answers the request with an error, which the caller gets as a [HandlerError].
+func (r *Request) Fail(ctx context.Context, cause error) error {
+	if r.answered.Swap(true) {
+		return r.endpoint.wrap(ErrFinished)
+	}
+	return r.finish(ctx, failure(Failed, fmt.Sprint(cause)))
+}
+
+func failure(outcome Outcome, text string) Envelope {
+	return Envelope{Outcome: outcome, Payload: []byte(text[:min(len(text), maxErrorText)])}
+}
+
+// seal stores the response's body, unless the request's context ends first.
+func (r *Request) seal(ctx context.Context, response Message) (Envelope, error) {
+	if response.hasBody() {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(&r.ctx, cancel)()
+	}
+	return response.seal(ctx, r.endpoint.engine)
+}
+
+func (r *Request) finish(ctx context.Context, response Envelope) error {
+	r.ctx.end()
+	_ = r.Body.Close()
+	return r.endpoint.wrap(r.ctx.claim.Respond(ctx, response))
+}
+
+// A requestContext starts to watch the caller only when someone first asks whether it
+// has ended, so that a handler which never asks costs no goroutine.
+type requestContext struct {
+	parent context.Context
+	claim  Claim
+
+	mu      sync.Mutex // guards the fields below
+	watched context.Context
+	cancel  context.CancelCauseFunc
+	ended   bool
+}
+
+func (c *requestContext) watch() context.Context {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.watched == nil {
+		c.watched, c.cancel = context.WithCancelCause(c.parent)
+		if c.ended {
+			c.cancel(nil)
+		} else {
+			go func() { c.cancel(c.claim.Watch(c.watched)) }()
+		}
+	}
+	return c.watched
+}
+
+func (c *requestContext) end() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.ended = true; c.cancel != nil {
+		c.cancel(nil)
+	}
+}
+
+func (c *requestContext) Deadline() (time.Time, bool) { return time.Time{}, false }
+func (c *requestContext) Done() <-chan struct{}       { return c.watch().Done() }
+func (c *requestContext) Err() error                  { return c.watch().Err() }
+
+// Value is also how package context finds the cause, after Done or Err.
+func (c *requestContext) Value(key any) any {
+	c.mu.Lock()
+	source := c.watched
+	c.mu.Unlock()
+	if source == nil {
+		source = c.parent
+	}
+	return source.Value(key)
+}

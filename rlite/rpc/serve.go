@@ -1,0 +1,122 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// A Handler answers one request. Its error, or its panic, reaches the caller as a
+// [HandlerError]. ctx is as [Request.Context] describes, with the values of Serve's
+// context. It lasts, as does the request's body, until the response's body is stored.
+type Handler func(ctx context.Context, request Content) (Message, error)
+
+// Serve collects the endpoint's requests and runs handler for each, until ctx ends.
+// It then drains: it collects no more, waits for the handlers that are running, sends
+// their responses and returns nil. If the database fails it drains too, and returns
+// the error; one that is only busy is waited for.
+func (e *Endpoint) Serve(ctx context.Context, handler Handler, options ...ServeOption) error {
+	config := mergeServeOptions(options)
+	if config.err != nil {
+		return e.wrap(config.err)
+	}
+	s := &server{endpoint: e, handler: handler, spare: config.concurrency}
+	s.collecting, s.stop = context.WithCancel(ctx)
+	defer s.stop()
+	var abort context.CancelCauseFunc
+	s.handling, abort = context.WithCancelCause(context.WithoutCancel(ctx))
+	defer abort(nil)
+
+	s.turn.Lock()
+	s.hire()
+	s.turn.Unlock()
+	<-s.collecting.Done()
+	if config.drain > 0 {
+		defer time.AfterFunc(config.drain, func() { abort(ErrDrainTimeout) }).Stop()
+	}
+	s.workers.Wait()
+	return s.err
+}
+
+// A server is one Serve. Its workers take turns to collect, and each handles what it
+// has collected, so no request waits for a goroutine to be woken.
+type server struct {
+	endpoint             *Endpoint
+	handler              Handler
+	collecting, handling context.Context
+	stop                 context.CancelFunc
+	workers              sync.WaitGroup
+	idle                 atomic.Int32 // workers that have the turn or wait for it
+
+	turn  sync.Mutex // held while collecting; guards the fields below
+	spare int        // how many more workers there may be
+	err   error
+}
+
+// hire starts a worker. The caller has the turn.
+func (s *server) hire() {
+	s.spare--
+	s.idle.Add(1)
+	s.workers.Go(s.work)
+}
+
+func (s *server) work() {
+	for r := s.next(); r != nil; r = s.next() {
+		s.handle(r)
+		s.idle.Add(1)
+	}
+}
+
+// next returns nil when it is time to stop.
+func (s *server) next() *Request {
+	s.turn.Lock()
+	defer s.turn.Unlock()
+	for s.collecting.Err() == nil {
+		r, err := s.endpoint.collect(s.collecting, s.handling, true)
+		switch {
+		case err == nil:
+			if s.idle.Add(-1) == 0 && s.spare > 0 {
+				s.hire()
+			}
+			return r
+		case s.collecting.Err() == nil && !errors.Is(err, store.ErrBusy):
+			s.err = err
+			s.stop()
+		}
+	}
+	return nil
+}
+
+func (s *server) handle(r *Request) {
+	logger, returned := s.endpoint.engine.Logger(), false
+	defer func() {
+		if returned {
+			return
+		}
+		value := recover()
+		if value == nil { // this goroutine is ending, so another takes its place
+			value = "runtime.Goexit"
+			s.idle.Add(1)
+			defer s.workers.Go(s.work)
+		}
+		logger.Error("rlite: a handler panicked", "endpoint", s.endpoint.name, "panic", value, "stack", string(debug.Stack()))
+		_ = r.finish(s.handling, failure(Panicked, fmt.Sprint(value)))
+	}()
+	response, err := s.handler(&r.ctx, r.Content)
+	if err != nil {
+		response.closeBody()
+		err = r.Fail(s.handling, err)
+	} else {
+		err = r.Respond(s.handling, response)
+	}
+	returned = true
+	if err != nil && !errors.Is(err, ErrClosed) {
+		logger.Warn("rlite: a response could not be sent", "error", err)
+	}
+}

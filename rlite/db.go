@@ -14,6 +14,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite/lock"
+	"github.com/rlitego/rlite-go/rlite/priority"
+	"github.com/rlitego/rlite-go/rlite/queue"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
@@ -25,6 +27,9 @@ type DB struct {
 	locks  lock.Engine
 	calls  rpc.Engine
 	local  command.Local
+
+	queues     queue.Engine
+	priorities priority.Engine
 }
 
 // Open opens the database file at path. If there is none it creates one, with
@@ -43,6 +48,7 @@ func Open(path string, options ...Option) (*DB, error) {
 	db.pubsub = pubsub.FileEngine(s, c.inboxLimit)
 	db.locks = lock.FileEngine(s)
 	db.calls = rpc.FileEngine(s, c.streams, c.store.Logger)
+	db.queues, db.priorities = queue.FileEngine(s), priority.FileEngine(s)
 	if _, err := s.Sweep(context.Background()); err != nil {
 		_ = s.Close()
 		return nil, fmt.Errorf("open %s: %w", path, err)

@@ -6,6 +6,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite/lock"
+	"github.com/rlitego/rlite-go/rlite/priority"
+	"github.com/rlitego/rlite-go/rlite/queue"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
@@ -21,6 +23,9 @@ type Info struct {
 	PubSub pubsub.Info `json:"pubsub"`
 	Locks  []lock.Info `json:"locks"`
 	Calls  rpc.Info    `json:"calls"`
+
+	Queues     []queue.Info    `json:"queues"`
+	Priorities []priority.Info `json:"priority_queues"`
 }
 
 // Info describes the database. Each part is true of one moment, but not all of
@@ -41,6 +46,12 @@ func (db *DB) Info(ctx context.Context) (Info, error) {
 	}
 	if err == nil {
 		info.Calls, err = db.calls.Info(ctx)
+	}
+	if err == nil {
+		info.Queues, err = db.Queues(ctx)
+	}
+	if err == nil {
+		info.Priorities, err = db.Priorities(ctx)
 	}
 	if err != nil {
 		return Info{}, err

@@ -1,0 +1,227 @@
+package priority
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// fileEngine is the [Engine] on a database file.
+type fileEngine struct {
+	sealed.Impl
+	store  *store.Store
+	limits store.Limits
+	state  state // used only inside transactions, which take turns
+}
+
+// FileEngine is how rlite.Open sets up priority queues on a file; programs do not
+// call it.
+func FileEngine(s *store.Store) Engine {
+	e := &fileEngine{store: s, limits: s.Limits()}
+	s.Register(store.System{Sweep: e.sweep, Check: check})
+	return e
+}
+
+// An access says what a call does to a queue.
+type access uint8
+
+const (
+	reads access = iota
+	writes
+	waits // writes, and waits rather than return ErrEmpty
+)
+
+func taking(wait bool) access {
+	if wait {
+		return waits
+	}
+	return writes
+}
+
+// transact runs fn on a queue, once the items of dead holders are back in it.
+// Their return is committed even if fn refuses, so fn checks before it writes.
+func (e *fileEngine) transact(ctx context.Context, name string, how access, fn func(*state) error) error {
+	if err := e.limits.CheckName(name); err != nil {
+		return err
+	}
+	var refusal error
+	run := func(tx *store.Tx) error {
+		s := &e.state
+		if err := s.load(tx, name); err != nil {
+			return err
+		}
+		if _, err := s.reap(); err != nil {
+			return err
+		}
+		if refusal = fn(s); errors.Is(refusal, store.ErrCorrupt) {
+			return refusal
+		}
+		if s.commit(); how == waits && errors.Is(refusal, ErrEmpty) {
+			return s.wait()
+		}
+		return nil
+	}
+	var err error
+	if how == reads {
+		err = e.store.View(ctx, run)
+	} else {
+		err = e.store.Update(ctx, run)
+	}
+	if err != nil {
+		return err
+	}
+	return refusal
+}
+
+// result is transact for a call that returns a value.
+func result[T any](ctx context.Context, e *fileEngine, name string, how access, fn func(*state) (T, error)) (T, error) {
+	var value, zero T
+	err := e.transact(ctx, name, how, func(s *state) (err error) {
+		value, err = fn(s)
+		return err
+	})
+	if err != nil {
+		return zero, err
+	}
+	return value, nil
+}
+
+func (e *fileEngine) Update(ctx context.Context, name string, id, amount uint32) (uint32, error) {
+	return result(ctx, e, name, writes, func(s *state) (uint32, error) { return s.update(id, amount, s.tx.NextID(1)) })
+}
+
+func (e *fileEngine) Next(ctx context.Context, name string, wait bool) (Item, error) {
+	next, err := result(ctx, e, name, taking(wait), (*state).take)
+	return next.item(), err
+}
+
+func (e *fileEngine) Reserve(ctx context.Context, name string, wait bool) (Item, uint64, error) {
+	var token uint64
+	next, err := result(ctx, e, name, taking(wait), func(s *state) (entry, error) {
+		token = s.tx.NextID(1)
+		next, err := s.take()
+		if err == nil {
+			s.reserve(next, token)
+		}
+		return next, err
+	})
+	return next.item(), token, err
+}
+
+func (e *fileEngine) Settle(ctx context.Context, name string, id uint32, token uint64, confirm bool) error {
+	return e.transact(ctx, name, writes, func(s *state) error {
+		switch h, _, err := s.find(id); {
+		case err != nil:
+			return err
+		case h.token != token:
+			return ErrNotHeld
+		case confirm:
+			return s.unhold(h.owner, entry{id, h.confirmed})
+		default:
+			return s.unhold(h.owner, entry{id, h.released})
+		}
+	})
+}
+
+func (e *fileEngine) Peek(ctx context.Context, name string) (Item, error) {
+	next, err := result(ctx, e, name, reads, (*state).best)
+	return next.item(), err
+}
+
+func (e *fileEngine) Score(ctx context.Context, name string, id uint32) (uint32, error) {
+	return result(ctx, e, name, reads, func(s *state) (uint32, error) {
+		_, r, err := s.find(id)
+		if err == nil && r.none() {
+			err = ErrNotFound
+		}
+		return r.priority, err
+	})
+}
+
+func (e *fileEngine) Remove(ctx context.Context, name string, id uint32) error {
+	return e.transact(ctx, name, writes, func(s *state) error {
+		switch h, r, err := s.find(id); {
+		case err != nil:
+			return err
+		case r.none():
+			return ErrNotFound
+		case h.owner != 0:
+			return s.unhold(h.owner, entry{id: id})
+		default:
+			return s.place(entry{id: id})
+		}
+	})
+}
+
+func (e *fileEngine) Delete(ctx context.Context, name string) error {
+	return e.transact(ctx, name, writes, func(s *state) error {
+		if s.id != 0 {
+			s.drop()
+		}
+		return nil
+	})
+}
+
+func (e *fileEngine) Info(ctx context.Context, name string) (Info, error) {
+	return result(ctx, e, name, reads, func(s *state) (Info, error) { return s.info(), nil })
+}
+
+func (e *fileEngine) Stats(ctx context.Context, name string) (Stats, error) {
+	var priorities []uint32
+	info, err := result(ctx, e, name, reads, func(s *state) (_ Info, err error) {
+		priorities, err = s.priorities()
+		return s.info(), err
+	})
+	if err != nil {
+		return Stats{}, err
+	}
+	slices.Sort(priorities)
+	return Stats{Info: info, Pools: len(slices.Compact(priorities))}, nil
+}
+
+func (e *fileEngine) List(ctx context.Context) ([]Info, error) {
+	infos := []Info{}
+	err := e.store.View(ctx, func(tx *store.Tx) error {
+		e.sweep(tx)
+		for key := range tx.Scan(queuesBucket, nil) {
+			if err := e.state.load(tx, nameOf(key)); err != nil {
+				return err
+			}
+			infos = append(infos, e.state.info())
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	slices.SortFunc(infos, func(a, b Info) int { return cmp.Compare(a.Name, b.Name) })
+	return infos, nil
+}
+
+// sweep reaps the queues that have reservations, and reads one row of each to
+// find them. A damaged one is left for check to report.
+func (e *fileEngine) sweep(tx *store.Tx) (found int) {
+	s := &e.state
+	for key := firstHold(tx, nil); key != nil; {
+		// Past every item of this queue, or past the key if that is malformed.
+		after := append(slices.Clone(key[:max(len(key)-4, 0)]), 0xff, 0xff, 0xff, 0xff, 0)
+		if s.load(tx, nameOf(key)) == nil {
+			dead, _ := s.reap()
+			found += dead
+			s.commit()
+		}
+		key = firstHold(tx, after)
+	}
+	return found
+}
+
+func firstHold(tx *store.Tx, from []byte) []byte {
+	for key := range tx.ScanFrom(reservedBucket, nil, from) {
+		return key
+	}
+	return nil
+}

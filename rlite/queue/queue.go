@@ -1,0 +1,169 @@
+package queue
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+)
+
+// A Queue is a handle on the queue of one name. It holds no resources, and is safe
+// for concurrent use.
+//
+// Each call acts on the queue that has the name when the call starts, and stays
+// with it: if that queue is deleted, the call fails with [ErrDeleted] even though
+// another has been created since. Without a queue, calls fail with [ErrNotFound].
+type Queue struct {
+	engine Engine
+	ref    Ref
+}
+
+// New is how rlite.DB.Queue makes a handle; programs do not call it.
+func New(engine Engine, name string) *Queue { return &Queue{engine: engine, ref: Ref{Name: name}} }
+
+// Info describes a queue at one moment.
+type Info struct {
+	Name     string `json:"name"`
+	Bound    int    `json:"bound"`    // 0 for none
+	Len      int    `json:"length"`   // items put and not yet consumed
+	Reserved int    `json:"reserved"` // those of them that a consumer holds
+	Closed   bool   `json:"closed"`
+
+	ProducedMessages uint64 `json:"produced_messages"`
+	ProducedBytes    uint64 `json:"produced_bytes"`
+	ConsumedMessages uint64 `json:"consumed_messages"`
+	ConsumedBytes    uint64 `json:"consumed_bytes"`
+
+	// Producer last put an item or closed the queue, and Consumer last took or
+	// reserved one. Each reads "program[pid]@host", or is empty if nobody has.
+	Producer string `json:"producer"`
+	Consumer string `json:"consumer"`
+}
+
+// Name returns the queue's name.
+func (q *Queue) Name() string { return q.ref.Name }
+
+// target returns a reference for one call to fill in.
+func (q *Queue) target() *Ref { return new(q.ref) }
+
+// Create makes the queue, to hold at most bound items, or any number if bound is
+// 0. It returns [ErrExists] if there is one already.
+func (q *Queue) Create(ctx context.Context, bound int) error {
+	if bound < 0 {
+		return fmt.Errorf("the bound is %d, and must be positive, or 0 for none", bound)
+	}
+	return q.engine.Create(ctx, q.ref.Name, bound)
+}
+
+// Pin returns a handle on the queue that has the name now. Once that is deleted,
+// the handle's calls fail with [ErrDeleted], so that a loop of them never carries
+// on in a new queue of the same name.
+func (q *Queue) Pin(ctx context.Context) (*Queue, error) {
+	ref := q.target()
+	if _, err := q.engine.Info(ctx, ref); err != nil {
+		return nil, err
+	}
+	return &Queue{engine: q.engine, ref: *ref}, nil
+}
+
+// Put adds an item at the back, and waits while the queue is full. It returns
+// [ErrClosed] if the queue is closed first. It does not keep item.
+func (q *Queue) Put(ctx context.Context, item []byte) error {
+	_, err := q.PutBatch(ctx, [][]byte{item})
+	return err
+}
+
+// TryPut is Put, but returns [ErrFull] rather than wait.
+func (q *Queue) TryPut(ctx context.Context, item []byte) error {
+	_, err := q.TryPutBatch(ctx, [][]byte{item})
+	return err
+}
+
+// PutBatch puts the items in order, and returns how many went in: all, unless it
+// fails. Those that fit go in at once and together, and the others as room
+// appears, so a batch may be longer than the bound. If an item is too large, none
+// goes in.
+func (q *Queue) PutBatch(ctx context.Context, items [][]byte) (int, error) {
+	return q.engine.Put(ctx, q.target(), items, true)
+}
+
+// TryPutBatch puts as many of the items as fit, and returns that number, with
+// [ErrFull] if some were left.
+func (q *Queue) TryPutBatch(ctx context.Context, items [][]byte) (int, error) {
+	return q.engine.Put(ctx, q.target(), items, false)
+}
+
+// Get removes the item at the front, and waits while there is none. It returns
+// [ErrClosed] once the queue is closed and empty. The caller owns the item.
+func (q *Queue) Get(ctx context.Context) ([]byte, error) {
+	return only(q.engine.Get(ctx, q.target(), 1, true))
+}
+
+// TryGet is Get, but returns [ErrEmpty] rather than wait.
+func (q *Queue) TryGet(ctx context.Context) ([]byte, error) {
+	return only(q.engine.Get(ctx, q.target(), 1, false))
+}
+
+func only(items [][]byte, err error) ([]byte, error) {
+	if err != nil {
+		return nil, err
+	}
+	return items[0], nil
+}
+
+// GetBatch waits for one item, as Get does, and takes up to most of those that are
+// there. It may stop short once they add up to 1 MiB.
+func (q *Queue) GetBatch(ctx context.Context, most int) ([][]byte, error) {
+	return q.getBatch(ctx, most, true)
+}
+
+// TryGetBatch is GetBatch, but returns [ErrEmpty] rather than wait.
+func (q *Queue) TryGetBatch(ctx context.Context, most int) ([][]byte, error) {
+	return q.getBatch(ctx, most, false)
+}
+
+func (q *Queue) getBatch(ctx context.Context, most int, wait bool) ([][]byte, error) {
+	if err := checkMost(most); err != nil {
+		return nil, err
+	}
+	return q.engine.Get(ctx, q.target(), most, wait)
+}
+
+func checkMost(most int) error {
+	if most < 1 {
+		return fmt.Errorf("asked for at most %d items, and must ask for at least 1", most)
+	}
+	return nil
+}
+
+// Items yields what Get returns, until the queue is closed and empty. Any other
+// error is yielded and ends the loop. It takes no item ahead of the loop, so
+// leaving early loses none.
+func (q *Queue) Items(ctx context.Context) iter.Seq2[[]byte, error] {
+	return func(yield func([]byte, error) bool) {
+		for ref := q.target(); ; {
+			item, err := only(q.engine.Get(ctx, ref, 1, true))
+			if errors.Is(err, ErrClosed) || !yield(item, err) || err != nil {
+				return
+			}
+		}
+	}
+}
+
+// Close ends the queue's input for everyone: each Put, waiting or later, fails
+// with [ErrClosed], as does each Get once the items are gone. Close never waits
+// for either. A second Close returns ErrClosed too.
+func (q *Queue) Close(ctx context.Context) error { return q.engine.Close(ctx, q.target()) }
+
+// Delete removes the queue with its items and counters. Every call that waits on
+// it fails with [ErrDeleted].
+func (q *Queue) Delete(ctx context.Context) error { return q.engine.Delete(ctx, q.target()) }
+
+// Len returns the number of items, which includes those that are reserved.
+func (q *Queue) Len(ctx context.Context) (int, error) {
+	info, err := q.Info(ctx)
+	return info.Len, err
+}
+
+// Info describes the queue.
+func (q *Queue) Info(ctx context.Context) (Info, error) { return q.engine.Info(ctx, q.target()) }

@@ -1,0 +1,60 @@
+package queue
+
+import (
+	"context"
+	"fmt"
+)
+
+// A Reservation holds items back from other consumers until it is confirmed or
+// released. If its database is closed or its process dies first, it is released.
+//
+// Reserved items still count towards the bound, and consumers of a closed queue
+// wait for them rather than see [ErrClosed].
+type Reservation struct {
+	Items [][]byte // at least one; the caller owns them
+
+	engine Engine
+	ref    Ref
+	token  uint64
+	count  int
+}
+
+// Reserve is [Queue.GetBatch] for a consumer that must not lose items: they are
+// consumed only when it confirms them. Other consumers go on with later items.
+func (q *Queue) Reserve(ctx context.Context, most int) (*Reservation, error) {
+	return q.reserve(ctx, most, true)
+}
+
+// TryReserve is Reserve, but returns [ErrEmpty] rather than wait.
+func (q *Queue) TryReserve(ctx context.Context, most int) (*Reservation, error) {
+	return q.reserve(ctx, most, false)
+}
+
+func (q *Queue) reserve(ctx context.Context, most int, wait bool) (*Reservation, error) {
+	if err := checkMost(most); err != nil {
+		return nil, err
+	}
+	ref := q.target()
+	items, token, err := q.engine.Reserve(ctx, ref, most, wait)
+	if err != nil {
+		return nil, err
+	}
+	return &Reservation{Items: items, engine: q.engine, ref: *ref, token: token, count: len(items)}, nil
+}
+
+// Confirm consumes all the items. See [Reservation.ConfirmFirst].
+func (r *Reservation) Confirm(ctx context.Context) error { return r.ConfirmFirst(ctx, r.count) }
+
+// Release returns all the items. See [Reservation.ConfirmFirst].
+func (r *Reservation) Release(ctx context.Context) error { return r.ConfirmFirst(ctx, 0) }
+
+// ConfirmFirst consumes the first n items, and returns the others to the front of
+// the queue in their order. It goes ahead even if ctx has ended, so it can be
+// deferred. After rlite.ErrBusy the items are still held and it may be tried
+// again; after it has succeeded, it returns [ErrNotHeld].
+func (r *Reservation) ConfirmFirst(ctx context.Context, n int) error {
+	if n < 0 || n > r.count {
+		return fmt.Errorf("cannot confirm %d items of %d", n, r.count)
+	}
+	return r.engine.Settle(context.WithoutCancel(ctx), new(r.ref), r.token, n)
+}

@@ -24,12 +24,13 @@ type header struct {
 	logSize    atomic.Uint32
 	epoch      atomic.Uint32 // moves before the log is overwritten
 	slots      atomic.Uint32 // how many have ever been used
-	rooted     atomic.Uint32 // the file's size and name are on disk
+	rooted     atomic.Uint32 // bits for what is on disk of the file itself
 	syncFailed atomic.Uint32 // the epoch in which a sync failed
-	_          [100]byte
+	syncErrno  atomic.Uint32 // why
+	_          [96]byte
 
 	shared Shared
-	_      [104]byte
+	_      [96]byte
 
 	write mutex
 	tally Tally
@@ -56,6 +57,7 @@ type Shared struct {
 	Rewrites atomic.Uint64 // moves before each write to that file
 	Folding  atomic.Uint32 // a checkpoint has begun and not ended
 	Lost     atomic.Uint32 // why the database cannot be used any more, or 0
+	Reader   atomic.Uint64 // the Owner that is checking or copying that file, for messages
 }
 
 // Tally holds counters that last as long as the file is open in some process.

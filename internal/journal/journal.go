@@ -33,6 +33,7 @@ type Journal struct {
 	path    string
 	file    *os.File
 	info    fs.FileInfo
+	created bool   // by this handle
 	locks   ranges // opened separately: a mapping would keep file's locks alive
 	self    Owner
 	timeout time.Duration
@@ -87,7 +88,7 @@ func (j *Journal) open(like fs.FileInfo) (err error) {
 		return file, err
 	}
 	j.file, err = os.OpenFile(j.path, flags|os.O_CREATE|os.O_EXCL, 0o600)
-	if err == nil && like != nil {
+	if j.created = err == nil; j.created && like != nil {
 		err = perm.Copy(int(j.file.Fd()), like)
 	} else if errors.Is(err, fs.ErrExist) {
 		j.file, err = reopen()
@@ -126,6 +127,9 @@ type Remains struct {
 	File []byte // all of it
 	Log  []byte // from the label on; it may end in anything
 	Tail uint32 // where the header says that the records end: a hint at best
+
+	Found      bool // the file was there before this handle, though it may be empty
+	Restarting bool // the header says that a Restart was cut short
 }
 
 // Ours reports whether the file starts as a journal's header does.
@@ -137,7 +141,7 @@ func (j *Journal) Salvage() (Remains, error) {
 	if err != nil {
 		return Remains{}, err
 	}
-	r := Remains{File: make([]byte, min(info.Size(), HeaderSize+MaxSize))}
+	r := Remains{Found: !j.created, File: make([]byte, min(info.Size(), HeaderSize+MaxSize))}
 	if _, err := j.file.ReadAt(r.File, 0); err != nil && !errors.Is(err, io.EOF) {
 		return Remains{}, err
 	}
@@ -145,7 +149,9 @@ func (j *Journal) Salvage() (Remains, error) {
 		r.Log = r.File[HeaderSize:]
 	}
 	if len(r.File) >= int(unsafe.Offsetof(j.header.sync)) {
-		r.Tail = Mark(le.Uint64(r.File[unsafe.Offsetof(j.header.tail):])).Offset()
+		tail := Mark(le.Uint64(r.File[unsafe.Offsetof(j.header.tail):]))
+		r.Tail = tail.Offset()
+		r.Restarting = r.Ours() && le.Uint32(r.File[unsafe.Offsetof(j.header.epoch):]) > tail.Epoch()
 	}
 	return r, nil
 }
@@ -172,8 +178,9 @@ func (j *Journal) Format(size int, base Stamp, like fs.FileInfo, prewrite bool) 
 	if err != nil {
 		return err
 	}
+	j.header.layout.Store(layout) // first, so that whatever follows is known for ours
+	failpoint.Hit("format.marked")
 	j.header.logSize.Store(uint32(size))
-	j.header.layout.Store(layout)
 	j.Restart(base)
 	return nil
 }
@@ -221,6 +228,13 @@ func (j *Journal) mmap(logSize int) error {
 // Maps reports whether addr is inside the mapping.
 func (j *Journal) Maps(addr uintptr) bool {
 	return addr-uintptr(unsafe.Pointer(unsafe.SliceData(j.mapping))) < uintptr(len(j.mapping))
+}
+
+// Touch reads the last word of the file that is in use, and so faults if the file
+// has been cut short.
+func (j *Journal) Touch() {
+	end := HeaderSize + len(j.log) + len(j.Slots())*slotSize
+	atomic.LoadUint32((*uint32)(unsafe.Pointer(&j.mapping[end-4])))
 }
 
 // Remove deletes the file. The caller is alone.

@@ -150,6 +150,7 @@ func (j *Journal) Restart(base Stamp) {
 	le.PutUint64(label[40:], base.Salt)
 	le.PutUint64(label[48:], rand.Uint64())
 	copy(j.log, label[:])
+	failpoint.Hit("restart.unsealed")
 	le.PutUint32(j.log[LabelSize-4:], Checksum(0, j.log[:LabelSize-4]))
 	failpoint.Hit("restart.labelled")
 	j.header.tail.Store(uint64(mark(epoch, LabelSize)))

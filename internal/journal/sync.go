@@ -7,6 +7,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"syscall"
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/failpoint"
@@ -15,8 +16,6 @@ import (
 // syncPatience is how long to wait for another process's sync before doing one's
 // own: that process may be stopped.
 const syncPatience = 100 * time.Millisecond
-
-var errEarlierSync = errors.New("an earlier sync failed")
 
 // WantSync asks that the log up to m reach the disk soon, whichever process gets
 // to it. The caller holds the write lock.
@@ -53,6 +52,9 @@ func (j *Journal) Sync(m Mark) error {
 		start = 0
 	}
 	if err := j.flush(min(start, to.Offset()), to.Offset()); err != nil {
+		errno := syscall.EIO
+		errors.As(err, &errno)
+		h.syncErrno.Store(uint32(errno))
 		h.syncFailed.Store(to.Epoch())
 		return fmt.Errorf("sync %s: %w", j.path, err)
 	}
@@ -62,23 +64,34 @@ func (j *Journal) Sync(m Mark) error {
 
 func (j *Journal) flush(start, end uint32) error {
 	if j.SyncFailed() {
-		return errEarlierSync
+		return fmt.Errorf("an earlier sync failed: %w", syscall.Errno(j.header.syncErrno.Load()))
 	}
 	if err := failpoint.Err("journal.sync"); err != nil {
 		return err
 	}
 	defer failpoint.Hit("journal.synced")
-	if j.header.rooted.Load() != 0 {
+	if j.header.rooted.Load() == sizeOnDisk|nameOnDisk {
 		page := uint32(os.Getpagesize())
 		return syncRange(j.file, j.mapping[(HeaderSize+start)/page*page:HeaderSize+end])
 	}
 	if err := j.file.Sync(); err != nil {
 		return err
 	}
+	j.header.rooted.Or(sizeOnDisk)
+	return j.SyncName()
+}
+
+const sizeOnDisk, nameOnDisk = 1, 2
+
+// SyncName syncs the journal's folder, unless that has been done since Format.
+func (j *Journal) SyncName() error {
+	if j.header.rooted.Load()&nameOnDisk != 0 {
+		return nil
+	}
 	if err := SyncDir(j.path); err != nil {
 		return err
 	}
-	j.header.rooted.Store(1)
+	j.header.rooted.Or(nameOnDisk)
 	return nil
 }
 

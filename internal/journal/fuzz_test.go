@@ -1,0 +1,83 @@
+package journal
+
+import (
+	"bytes"
+	"path/filepath"
+	"testing"
+	"time"
+)
+
+func openAlone(t testing.TB) *Journal {
+	t.Helper()
+	j, alone, err := Open(filepath.Join(t.TempDir(), "journal"), nil, time.Minute)
+	if err != nil || !alone {
+		t.Fatal(alone, err)
+	}
+	t.Cleanup(j.Close)
+	if err := j.Format(MinSize, Stamp{Generation: 1}, j.info, false); err != nil {
+		t.Fatal(err)
+	}
+	return j
+}
+
+// commitAll restarts the log, and commits as many of records as fit.
+func commitAll(j *Journal, records [][]byte) (committed [][]byte) {
+	j.Restart(Stamp{Generation: 1})
+	_, at, _ := ReadLabel(j.Log())
+	for _, record := range records {
+		if start := int(at.Offset) + RecordHeader; len(record) > 0 && start+len(record) <= len(j.Log()) {
+			j.Commit(&at, uint32(start+copy(j.Log()[start:], record)))
+			committed = append(committed, record)
+		}
+	}
+	return committed
+}
+
+func readAll(log []byte) (records [][]byte) {
+	_, at, err := ReadLabel(log)
+	for err == nil {
+		start, ok := at.Next(log)
+		if !ok {
+			break
+		}
+		records = append(records, log[start:at.Offset])
+	}
+	return records
+}
+
+// FuzzReader overwrites a stretch of a log and cuts it short. The reader must return
+// just the records before the first changed byte.
+func FuzzReader(f *testing.F) {
+	j := openAlone(f)
+	f.Add([]byte("one,two,three"), uint16(0), []byte{}, uint16(MinSize))
+	f.Add([]byte("one,two,three"), uint16(LabelSize+11), []byte{0xff, 0xff, 0xff, 0xff}, uint16(MinSize))
+	f.Add([]byte("one,two,three"), uint16(8), []byte{2}, uint16(LabelSize+13))
+	f.Fuzz(func(t *testing.T, content []byte, at uint16, junk []byte, size uint16) {
+		clear(j.Log())
+		committed := commitAll(j, bytes.Split(content, []byte(",")))
+		log := bytes.Clone(j.Log())
+		copy(log[int(at)%len(log):], junk)
+		log = log[:min(int(size), len(log))]
+		sound, end := 0, LabelSize
+		for _, record := range committed {
+			if end += RecordHeader + len(record); end <= len(log) && bytes.Equal(log[:end], j.Log()[:end]) {
+				sound++
+			}
+		}
+		got := readAll(log)
+		if len(got) != sound || !bytes.Equal(bytes.Join(got, []byte(",")), bytes.Join(committed[:sound], []byte(","))) {
+			t.Fatalf("read %q, want %q", got, committed[:sound])
+		}
+	})
+}
+
+// The old log's second record is in place behind the new log's first, which is the
+// same as the old one's, as is the state that both continue.
+func TestRecordOfAnEarlierLogIsNotRead(t *testing.T) {
+	j := openAlone(t)
+	commitAll(j, [][]byte{[]byte("same"), []byte("old")})
+	commitAll(j, [][]byte{[]byte("same")})
+	if got := readAll(j.Log()); len(got) != 1 {
+		t.Fatalf("read %q", got)
+	}
+}

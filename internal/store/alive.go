@@ -111,6 +111,7 @@ func (s *Store) Sweep(ctx context.Context) (found int, err error) {
 				tx.Gone(addr)
 			}
 		}
+		_ = os.Remove(s.sibling(compactSuffix)) // a living compactor would hold the lock
 		return nil
 	})
 	return found, err
@@ -146,5 +147,4 @@ func (s *Store) removeOrphans() {
 			s.sweepFiles(id)
 		}
 	}
-	_ = os.Remove(s.sibling(compactSuffix))
 }

@@ -168,9 +168,23 @@ func (f *boltFile) get(bucket Bucket, key []byte) []byte {
 func (f *boltFile) bucket(name Bucket) *bolt.Bucket {
 	b, err := f.tx.CreateBucketIfNotExists([]byte(name))
 	must(err)
+	if b.Sequence() == 0 {
+		must(b.SetSequence(bucketMark([]byte(name))))
+	}
 	delete(f.cursors, name)
 	return b
 }
+
+// A bucket's sequence number is a mark: "rlt", a byte of flags, and the checksum of
+// its name. Without it, a bucket with a damaged name would pass for an empty one.
+const (
+	markMagic  = 0x726c74 << 40
+	markChunks = 1 << 32 // its rows are the chunks of lists
+)
+
+func bucketMark(name []byte) uint64 { return markMagic | uint64(journal.Checksum(0, name)) }
+
+func isMark(sequence uint64) bool { return sequence>>40 == markMagic>>40 }
 
 // sealSize is the length of the checksum after every value. bbolt has none.
 const sealSize = 4

@@ -43,10 +43,18 @@ func (s *Store) snapshot(ctx context.Context, complete bool) (f *boltFile, err e
 				return err
 			}
 		}
-		f, _, err = s.openCurrent(ctx, false)
+		if f, _, err = s.openCurrent(ctx, false); err == nil {
+			s.j.Shared().Reader.Store(uint64(s.Self()))
+		}
 		return err
 	})
 	return f, err
+}
+
+// release closes a snapshot.
+func (s *Store) release(f *boltFile) {
+	f.close()
+	s.j.Shared().Reader.CompareAndSwap(uint64(s.Self()), 0)
 }
 
 // Check verifies bbolt's pages, every row's checksum, every list and the journal,
@@ -77,12 +85,17 @@ func (s *Store) checkFile(ctx context.Context, progress Progress) (err error) {
 	if err != nil {
 		return err
 	}
-	defer f.close()
+	defer s.release(f)
+	return f.verify(ctx, progress)
+}
+
+// verify checks all that can be checked of the file alone.
+func (f *boltFile) verify(ctx context.Context, progress Progress) error {
 	if err := checkPages(ctx, f, allLeaves); err != nil {
 		return err
 	}
 	var done int64
-	err = f.eachRow(ctx, func(_ Bucket, key, sealed []byte) error {
+	err := f.eachRow(ctx, func(_ Bucket, key, sealed []byte) error {
 		done += int64(len(key) + len(sealed))
 		progress.report(done, f.tx.Size())
 		return nil
@@ -96,11 +109,14 @@ func (s *Store) checkFile(ctx context.Context, progress Progress) (err error) {
 	for err := range f.tx.Check() {
 		faults = append(faults, Corrupt("%v", err))
 	}
-	if faults == nil {
-		f.checkLists()
-		progress.report(f.tx.Size(), f.tx.Size())
+	if faults != nil {
+		return errors.Join(faults...)
 	}
-	return errors.Join(faults...)
+	if err := f.guard(f.checkLists); err != nil {
+		return err
+	}
+	progress.report(f.tx.Size(), f.tx.Size())
+	return nil
 }
 
 // eachRow calls fn for every row of every bucket, after verifying its checksum.
@@ -123,7 +139,7 @@ func (f *boltFile) eachRow(ctx context.Context, fn func(bucket Bucket, key, seal
 
 // checkLists verifies that each list's chunks hold just its entries, and that
 // there are no chunks without a list.
-func (f *boltFile) checkLists() {
+func (f *boltFile) checkLists() error {
 	chunks := map[Bucket]int{}
 	for _, l := range append(f.catalog(inboxKind), f.catalog(listKind)...) {
 		c := f.cursor(l.name.Bucket)
@@ -132,7 +148,7 @@ func (f *boltFile) checkLists() {
 			end := be.Uint64(k[len(k)-8:])
 			start := end - uint64(len(data))
 			if end <= at || start > at || start < at && at != l.head.Off {
-				must(Corrupt("the list %.60q in %s has a gap or an overlap at %d", l.name.Key, l.name.Bucket, at))
+				return Corrupt("the list %.60q in %s has a gap or an overlap at %d", l.name.Key, l.name.Bucket, at)
 			}
 			for next.Off >= start && next.Off+frameSize <= end {
 				next = next.after(int(be.Uint32(data[next.Off-start:])))
@@ -141,14 +157,17 @@ func (f *boltFile) checkLists() {
 			chunks[l.name.Bucket]++
 		}
 		if at != l.tail.Off || next != l.tail {
-			must(Corrupt("the list %.60q in %s does not have the entries that it should", l.name.Key, l.name.Bucket))
+			return Corrupt("the list %.60q in %s does not have the entries that it should", l.name.Key, l.name.Bucket)
 		}
 	}
-	for bucket, n := range chunks {
-		if rows := f.tx.Bucket([]byte(bucket)).Stats().KeyN; rows != n {
-			must(Corrupt("%s has %d rows that belong to no list", bucket, rows-n))
+	return f.tx.ForEach(func(name []byte, b *bolt.Bucket) error {
+		if n := chunks[Bucket(name)]; n > 0 || isMark(b.Sequence()) && b.Sequence()&markChunks != 0 {
+			if rows := b.Stats().KeyN; rows != n {
+				return Corrupt("%s has %d rows that belong to no list", name, rows-n)
+			}
 		}
-	}
+		return nil
+	})
 }
 
 // ListNames returns the names of the lists in a bucket that have entries. It is for

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"runtime"
 	"time"
@@ -119,7 +120,7 @@ func (s *Store) checkpoint(ctx context.Context, force bool) error {
 	shared.Folding.Store(1)
 	failpoint.Hit("checkpoint.begun")
 	if unread, _ := x.backlog(s.j.Slots()); force || x.durable || unread > 0 {
-		f, m, err := s.openCurrent(ctx, true)
+		f, m, err := s.openToFold(ctx)
 		if err == nil {
 			defer f.close()
 			shared.Rewrites.Add(1)
@@ -142,6 +143,39 @@ func (s *Store) checkpoint(ctx context.Context, force bool) error {
 	}
 	s.moveBases(x.bound)
 	return s.restart(base)
+}
+
+// openToFold opens the database file for writing, once it is safe to fold into it.
+func (s *Store) openToFold(ctx context.Context) (*boltFile, meta, error) {
+	// Damage to a record since it was read would get a new checksum in bbolt.
+	if x := &s.index; x.durable && !x.sound() {
+		x.epoch = 0
+		return nil, meta{}, Corrupt("a record in the journal fails its checksum; close the database in every process and open it again to keep the earlier ones")
+	}
+	f, m, err := s.openCurrent(ctx, true)
+	if reader := Owner(s.j.Shared().Reader.Load()); errors.Is(err, ErrBusy) && s.j.Alive(reader) {
+		err = fmt.Errorf("%w; process %d is reading it", err, reader.PID())
+	}
+	if err != nil {
+		return nil, m, err
+	}
+	// Whoever renamed the file may have died before syncing the folder. And recovery
+	// takes a torn meta page for a power loss only if it finds a journal.
+	if err := s.j.SyncName(); err != nil {
+		f.close()
+		return nil, m, err
+	}
+	return f, m, nil
+}
+
+// sound reports whether the records that x has read still pass their checksums.
+func (x *index) sound() bool {
+	log := x.log[:x.at.Offset]
+	_, at, err := journal.ReadLabel(log)
+	for ok := err == nil; ok; {
+		_, ok = at.Next(log)
+	}
+	return at == x.at
 }
 
 // moveBases tells the readers of inboxes where the next log starts for them.

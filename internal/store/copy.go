@@ -10,48 +10,63 @@ import (
 	"os"
 	"path/filepath"
 	"runtime/debug"
+	"strings"
+	"time"
 
 	bolt "go.etcd.io/bbolt"
 
+	"github.com/rlitego/rlite-go/gc"
 	"github.com/rlitego/rlite-go/internal/failpoint"
 	"github.com/rlitego/rlite-go/internal/journal"
 )
 
 const (
 	compactSuffix = "compact"
+	backupPrefix  = ".rlite-backup-"
 	copyStep      = 8 << 20
 )
 
 // Backup writes all that has been committed so far to a new file at path, which
-// appears whole or not at all.
+// appears whole and verified or not at all.
 func (s *Store) Backup(ctx context.Context, path string, progress Progress) (err error) {
 	defer s.catch(&err, debug.SetPanicOnFault(true))
 	if _, err := os.Lstat(path); err == nil {
 		return &fs.PathError{Op: "back up to", Path: path, Err: fs.ErrExist}
 	}
+	sweepBackups(filepath.Dir(path))
+	temp := filepath.Join(filepath.Dir(path), backupPrefix+rand.Text())
+	lock, err := gc.Hold(temp+lockSuffix, s.like())
+	if err != nil {
+		return fmt.Errorf("back up to %s: %w", path, err)
+	}
+	defer func() { _ = lock.Release() }()
 	f, err := s.snapshot(ctx, true)
 	if err != nil {
 		return err
 	}
-	defer f.close()
-	temp := filepath.Join(filepath.Dir(path), ".rlite-backup-"+rand.Text())
+	defer s.release(f)
 	err = build(temp, f.info, func(file *os.File) error {
+		failpoint.Hit("backup.copying")
 		for done, total := int64(0), f.tx.Size(); done < total; {
 			n, err := io.CopyN(file, f.file, min(copyStep, total-done))
 			if err = errors.Join(err, ctx.Err()); err != nil {
 				return err
 			}
 			done += n
-			progress.report(done, total)
+			progress.report(done/2, total) // the other half is verifying
 		}
 		f.unlock()
-		// With an id of its own, it never takes the original's journal when restored.
-		return stampFile(temp, firstMeta())
+		err := verifyCopy(ctx, temp, func(done, total int64) { progress.report((total+done)/2, total) })
+		if err != nil {
+			return err
+		}
+		return stampFile(temp, backupMeta())
 	})
 	if err != nil {
 		return fmt.Errorf("back up to %s: %w", path, err)
 	}
 	defer os.Remove(temp)
+	failpoint.Hit("backup.built")
 	// A link, unlike a rename, fails if the name has been taken meanwhile.
 	if err = os.Link(temp, path); err != nil && !errors.Is(err, fs.ErrExist) {
 		err = os.Rename(temp, path) // the file system has no links
@@ -60,6 +75,26 @@ func (s *Store) Backup(ctx context.Context, path string, progress Progress) (err
 		return err
 	}
 	return journal.SyncDir(path)
+}
+
+func verifyCopy(ctx context.Context, path string, progress Progress) error {
+	f, err := openBolt(ctx, path, false, time.Second)
+	if err != nil {
+		return err
+	}
+	defer f.close()
+	return f.verify(ctx, progress)
+}
+
+// sweepBackups removes the copies that killed backups have left in dir. A copy is
+// made only once its lock is held.
+func sweepBackups(dir string) {
+	files, _ := os.ReadDir(dir)
+	for _, file := range files {
+		if name := file.Name(); strings.HasPrefix(name, backupPrefix) && !strings.HasSuffix(name, lockSuffix) {
+			_, _ = gc.Sweep(filepath.Join(dir, name+lockSuffix), filepath.Join(dir, name))
+		}
+	}
 }
 
 // Compact rewrites the database file without its free pages. It holds the write
@@ -138,9 +173,12 @@ func (f *boltFile) copyRows(ctx context.Context, file *os.File, progress Progres
 	if err != nil {
 		return withErrno(err)
 	}
-	err = f.tx.ForEach(func(name []byte, _ *bolt.Bucket) error { // the empty ones
-		_, err := tx.CreateBucketIfNotExists(name)
-		return err
+	err = f.tx.ForEach(func(name []byte, from *bolt.Bucket) error { // the marks, and the empty buckets
+		b, err := tx.CreateBucketIfNotExists(name)
+		if err != nil {
+			return err
+		}
+		return b.SetSequence(from.Sequence())
 	})
 	if err == nil {
 		err = tx.Commit()

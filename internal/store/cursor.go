@@ -54,6 +54,21 @@ func (l *List) KeepNewest(limit uint64) {
 	l.tx.caps = appendOnce(l.tx.caps, inboxCap{l.name, limit})
 }
 
+// applyCaps follows the commit, which a failure to read bbolt must not make look
+// undone. The inboxes then stay too long until the next.
+func (tx *Tx) applyCaps() {
+	defer func() {
+		switch p := recover().(type) {
+		case nil, abort:
+		default:
+			panic(p)
+		}
+	}()
+	for _, c := range tx.caps {
+		tx.List(c.name).dropOldest(c.limit)
+	}
+}
+
 func (l *List) dropOldest(limit uint64) {
 	for {
 		old := l.Head()

@@ -41,7 +41,7 @@ func (s *Store) lossError(why loss) error {
 	what := "%s was deleted or moved"
 	switch why {
 	case replacedDatabase:
-		what = "%s was replaced by another file"
+		what = "%s was replaced or overwritten"
 	case lostJournal:
 		what = "%s" + journalSuffix + " was deleted or replaced"
 	case faultyJournal:

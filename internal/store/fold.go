@@ -61,6 +61,7 @@ func (f *boltFile) catalog(kind byte) (lists []*List) {
 
 func (x *index) foldList(f *boltFile, l *List) {
 	b, catalog := f.bucket(l.name.Bucket), f.bucket(listBucket)
+	must(b.SetSequence(b.Sequence() | markChunks))
 	var spent [][]byte
 	last, c := chunkKey(l.name, l.head.Off), b.Cursor()
 	for k, _ := c.Seek(chunkKey(l.name, 0)); k != nil && bytes.Compare(k, last) <= 0; k, _ = c.Next() {

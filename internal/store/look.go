@@ -14,7 +14,7 @@ import (
 func (s *Store) watch() {
 	ticker := time.NewTicker(s.opts.LookInterval)
 	defer ticker.Stop()
-	var folder time.Time
+	var seen sighting
 	var complaint string
 	for {
 		select {
@@ -22,7 +22,7 @@ func (s *Store) watch() {
 			return
 		case <-ticker.C:
 		}
-		err := s.look(&folder)
+		err := s.look(&seen)
 		if err == nil || errors.Is(err, ErrClosed) {
 			complaint = ""
 		} else if err.Error() != complaint {
@@ -32,20 +32,34 @@ func (s *Store) watch() {
 	}
 }
 
+// A sighting is what one look passes on to the next.
+type sighting struct {
+	folder, file time.Time // their times of change when they were last found in order
+	rewrites     uint64
+}
+
+// settled returns the time of the latest change, unless that is too recent to go
+// by: times are coarse, so a change just made may be followed by one as old.
+func settled(info fs.FileInfo) time.Time {
+	if time.Since(info.ModTime()) < 2*time.Second {
+		return time.Time{}
+	}
+	return info.ModTime()
+}
+
+// lookPatience is how long a look waits for the write lock. Behind a stopped
+// process the sleepers come first.
+const lookPatience = 500 * time.Millisecond
+
 // look wakes sleepers whose waker died, syncs what others have left unsynced,
-// and notices deleted files. folder is the folder's time of change when all was
-// last found in order.
-func (s *Store) look(folder *time.Time) (err error) {
+// and notices files that have been deleted, cut short or overwritten.
+func (s *Store) look(seen *sighting) (err error) {
 	defer s.catch(&err, debug.SetPanicOnFault(true))
+	s.j.Touch()
 	posts := s.posts.all()
 	if s.usable() == nil {
-		info, statErr := os.Stat(filepath.Dir(s.path))
-		if statErr != nil || !info.ModTime().Equal(*folder) {
-			err = s.inspectFolder(posts)
-			// Times are coarse: a change just made may be followed by one as old.
-			if err == nil && statErr == nil && time.Since(info.ModTime()) > 2*time.Second {
-				*folder = info.ModTime()
-			}
+		if err = s.inspectFolder(seen, posts); err == nil {
+			err = s.inspectFile(seen)
 		}
 	}
 	for _, p := range posts {
@@ -55,18 +69,61 @@ func (s *Store) look(folder *time.Time) (err error) {
 	}
 	s.posts.closeWakers(s.j.Slots())
 	s.releaseStale()
-	return errors.Join(err, s.j.SyncWanted())
+	err = errors.Join(err, s.j.SyncWanted())
+	return errors.Join(err, s.saveUnsynced())
 }
 
-func (s *Store) inspectFolder(posts []*post) error {
-	// Behind a stopped process there is no waiting: the sleepers come first.
-	ctx, cancel := context.WithTimeout(context.Background(), 500*time.Millisecond)
+// saveUnsynced makes the checkpoint that alone can save a log whose sync has failed.
+func (s *Store) saveUnsynced() error {
+	if !s.j.SyncFailed() {
+		return nil
+	}
+	return s.briefly(func(tx *Tx) error { return s.checkpoint(tx.ctx, false) })
+}
+
+// briefly runs fn under the write lock, or leaves it to the next look.
+func (s *Store) briefly(fn func(*Tx) error) error {
+	ctx, cancel := context.WithTimeout(context.Background(), lookPatience)
+	defer cancel()
+	if err := s.View(ctx, fn); !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, ErrBusy) {
+		return err
+	}
+	return nil
+}
+
+func (s *Store) inspectFolder(seen *sighting, posts []*post) error {
+	info, statErr := os.Stat(filepath.Dir(s.path))
+	if statErr == nil && info.ModTime().Equal(seen.folder) {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), lookPatience)
 	defer cancel()
 	err := s.checkFiles(ctx)
 	for i := 0; i < len(posts) && err == nil; i++ {
 		err = posts[i].repair()
 	}
+	if err == nil && statErr == nil {
+		seen.folder = settled(info)
+	}
 	return err
+}
+
+// inspectFile notices that the database file was overwritten in place. While
+// checkpoints are being made, they would notice.
+func (s *Store) inspectFile(seen *sighting) error {
+	if rewrites := s.j.Shared().Rewrites.Load(); rewrites != seen.rewrites {
+		seen.rewrites = rewrites
+		return nil
+	}
+	info, err := os.Stat(s.path)
+	if err != nil || info.ModTime().Equal(seen.file) {
+		return nil // a missing file is for inspectFolder
+	}
+	return s.briefly(func(tx *Tx) error {
+		tx.reopen()
+		seen.file = settled(info)
+		return nil
+	})
 }
 
 // checkFiles notices that the database or its journal has lost its name.
@@ -80,9 +137,7 @@ func (s *Store) checkFiles(ctx context.Context) error {
 		return nil
 	}
 	return s.View(ctx, func(tx *Tx) error {
-		s.view.close()
-		s.view = nil
-		if tx.disk(); s.j.Reachable() { // only a compaction
+		if tx.reopen(); s.j.Reachable() { // only a compaction
 			return nil
 		}
 		// The deleted journal is still mapped, so nothing in it need be lost.

@@ -39,11 +39,16 @@ var (
 // meta says which state of which database a file holds, and which came before.
 type meta struct{ stamp, previous journal.Stamp }
 
-func firstMeta() meta {
-	var m meta
+// backupMeta is generation 0 of a new database. No journal ever continues it, not
+// even one left by the same backup when it was restored before.
+func backupMeta() (m meta) {
 	rand.Read(m.stamp.Database[:])
-	return m.next()
+	return m
 }
+
+func (m meta) isBackup() bool { return m.stamp.Generation == 0 }
+
+func firstMeta() meta { return backupMeta().next() }
 
 func (m meta) next() meta {
 	var salt [8]byte
@@ -136,5 +141,6 @@ func (s *Store) create(like fs.FileInfo) error {
 		_ = os.Remove(temp)
 		return err
 	}
+	failpoint.Hit("create.renamed")
 	return journal.SyncDir(s.path)
 }

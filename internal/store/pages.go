@@ -132,13 +132,20 @@ func (c *pageChecker) tree(id uint64, depth int, top bool) (leaf bool) {
 	}
 	start := id*c.size + pageHeader
 	elements := c.read(start, count*elementSize)
+	if count == 0 && native.Uint64(c.read(start, 8)) != 0 {
+		must(Corrupt("page %d has lost its rows", id))
+	}
+	// Keys and values follow the elements without a gap, which vouches for the count.
+	end := count * elementSize
 	for i, leaves := uint64(0), false; i < count; i++ {
 		e := elements[i*elementSize:]
 		field := func(n int) uint64 { return uint64(native.Uint32(e[4*n:])) }
 		if kind == branchPage {
-			if i*elementSize+field(0)+field(1) > room {
-				must(Corrupt("a key in page %d is outside it", id))
+			key := i*elementSize + field(0)
+			if key != end || key+field(1) > room {
+				must(Corrupt("a key in page %d is out of place", id))
 			}
+			end += field(1)
 			if child := native.Uint64(e[8:]); leaves && !top && c.leaves <= 0 {
 				c.use(child, 1)
 			} else {
@@ -146,12 +153,16 @@ func (c *pageChecker) tree(id uint64, depth int, top bool) (leaf bool) {
 			}
 			continue
 		}
-		value := i*elementSize + field(1) + field(2)
-		if value+field(3) > room || field(2) == 0 {
-			must(Corrupt("a row in page %d is outside it", id))
+		key, size := i*elementSize+field(1), field(2)+field(3)
+		if key != end || key+size > room || field(2) == 0 {
+			must(Corrupt("a row in page %d is out of place", id))
 		}
-		if top && field(0) == bucketRow && field(3) >= 16 {
-			c.bucket(id, c.read(start+value, min(field(3), c.size)))
+		if end += size; top {
+			if field(0) != bucketRow || field(3) < 16 {
+				must(Corrupt("a row in page %d is not a bucket", id))
+			}
+			row := c.read(start+key, size)
+			c.bucket(id, row[:field(2)], row[field(2):])
 		}
 	}
 	if kind == leafPage {
@@ -161,7 +172,10 @@ func (c *pageChecker) tree(id uint64, depth int, top bool) (leaf bool) {
 }
 
 // bucket checks a bucket's root, which a small one has in place of a page number.
-func (c *pageChecker) bucket(id uint64, value []byte) {
+func (c *pageChecker) bucket(id uint64, name, value []byte) {
+	if mark := native.Uint64(value[8:]); isMark(mark) && mark&^markChunks != bucketMark(name) {
+		must(Corrupt("the name of the bucket %.60q fails its checksum", name))
+	}
 	if root := native.Uint64(value); root != 0 {
 		c.tree(root, 0, false)
 		return
@@ -170,14 +184,15 @@ func (c *pageChecker) bucket(id uint64, value []byte) {
 	if len(page) < pageHeader || native.Uint16(page[8:]) != leafPage {
 		must(Corrupt("a bucket in page %d is malformed", id))
 	}
-	count, rows := int(native.Uint16(page[10:])), page[pageHeader:]
-	for at := 0; at < count*elementSize; at += elementSize {
-		end := uint64(at + elementSize)
-		if end <= uint64(len(rows)) {
-			end = uint64(at) + uint64(native.Uint32(rows[at+4:])) + uint64(native.Uint32(rows[at+8:])) + uint64(native.Uint32(rows[at+12:]))
+	count, rows := uint64(native.Uint16(page[10:])), page[pageHeader:]
+	end := count * elementSize
+	for at := uint64(0); at < count*elementSize && end <= uint64(len(rows)); at += elementSize {
+		if at+uint64(native.Uint32(rows[at+4:])) != end {
+			must(Corrupt("a row of a bucket in page %d is out of place", id))
 		}
-		if end > uint64(len(rows)) {
-			must(Corrupt("a row of a bucket in page %d is outside it", id))
-		}
+		end += uint64(native.Uint32(rows[at+8:])) + uint64(native.Uint32(rows[at+12:]))
+	}
+	if end != uint64(len(rows)) {
+		must(Corrupt("the rows of a bucket in page %d do not fill it", id))
 	}
 }

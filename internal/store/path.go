@@ -74,8 +74,10 @@ func inspect(path string) (fs.FileInfo, error) {
 		return nil, fmt.Errorf("%w: it is not a regular file", ErrNotDatabase)
 	}
 	file, err := os.OpenFile(path, os.O_RDWR, 0)
-	if err != nil {
+	if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) {
 		return nil, fmt.Errorf("every process needs to write to it, subscribers too: %w", err)
+	} else if err != nil {
+		return nil, err
 	}
 	defer file.Close()
 	var start [pageSize + 32]byte

@@ -21,34 +21,50 @@ func (s *Store) recover() (err error) {
 	if err != nil {
 		return err
 	}
+	disposable := !remains.Found // leave nothing beside a file that is not ours
 	defer func() {
-		if err != nil && len(remains.File) == 0 {
-			_ = s.j.Remove() // leave nothing beside a file that is not ours
+		if err != nil && disposable {
+			_ = s.j.Remove()
 		}
 	}()
-	m, err := s.adopt()
-	// A torn meta page is harmless if the journal still has what it would have added.
-	torn := errors.Is(err, errTornMeta)
-	if base, _, labelErr := journal.ReadLabel(remains.Log); torn && labelErr == nil && base == m.stamp {
-		err = nil
-	}
-	if err != nil {
+	found, err := s.adopt()
+	torn := errors.Is(err, errTornMeta) && tornByPowerLoss(remains, found)
+	if err != nil && !torn {
 		return err
 	}
 	failpoint.Hit("recover.opened")
+	m := found
 	if len(remains.File) > 0 {
-		if m, err = s.replay(remains, m, torn); err != nil {
+		if m, err = s.replay(remains, m); err != nil {
 			return err
 		}
 		failpoint.Hit("recover.folded")
 		s.removeOrphans()
 	}
+	// A commit mends a torn page, and parts a backup from its other copies.
+	if m == found && (torn || m.isBackup()) {
+		if m, err = s.commitAlone(func(*boltFile) {}); err != nil {
+			return err
+		}
+	}
+	if torn {
+		s.opts.Logger.Warn("rlite: an unfinished checkpoint had damaged one of bbolt's meta pages, which is mended", "database", s.path)
+	}
+	disposable = true
 	if err := s.j.Format(s.opts.JournalSize, m.stamp, s.like(), s.opts.SyncAlways); err != nil {
-		remains.File = nil
 		return err
 	}
 	s.j.Shared().Inode.Store(inode(s.like()))
 	return nil
+}
+
+// tornByPowerLoss reports whether a damaged meta page may belong to a commit that
+// never ended, so that the state m in the other page is the latest. The journal's
+// name is on disk before any commit begins, and its label never runs ahead of them.
+func tornByPowerLoss(remains journal.Remains, m meta) bool {
+	base, _, err := journal.ReadLabel(remains.Log)
+	ahead := err == nil && base.Database == m.stamp.Database && base.Generation > m.stamp.Generation
+	return remains.Found && !ahead
 }
 
 // adopt creates or verifies the database file, and claims it.
@@ -93,11 +109,12 @@ func (s *Store) adopt() (meta, error) {
 }
 
 // replay folds in the longest run of valid records, if the journal continues the
-// state m, and returns the state after it. With force it commits even if there
-// is nothing to fold.
-func (s *Store) replay(remains journal.Remains, m meta, force bool) (meta, error) {
+// state m, and returns the state after it.
+func (s *Store) replay(remains journal.Remains, m meta) (meta, error) {
 	base, at, err := journal.ReadLabel(remains.Log)
 	switch {
+	case errors.Is(err, journal.ErrNoLabel) && remains.Restarting:
+		return m, nil
 	case errors.Is(err, journal.ErrNoLabel):
 		// Only the label and what follows count: a header comes before its label.
 		content := remains.Log
@@ -124,13 +141,21 @@ func (s *Store) replay(remains journal.Remains, m meta, force bool) (meta, error
 	if err := x.replay(remains.Log); err != nil {
 		return m, err
 	}
-	if x.at.Offset < remains.Tail {
+	if x.at.Offset < remains.Tail && !remains.Restarting {
 		if err := s.setAside(remains, "its last records are damaged or never reached the disk; the earlier ones are applied"); err != nil {
 			return m, err
 		}
 	}
-	if !x.durable && !force {
+	if !x.durable {
 		return m, nil
+	}
+	return s.commitAlone(func(f *boltFile) { x.fold(f, nil) })
+}
+
+// commitAlone takes the database file to its next state, which it returns.
+func (s *Store) commitAlone(change func(*boltFile)) (meta, error) {
+	if err := journal.SyncDir(s.path); err != nil { // as in checkpoint
+		return meta{}, err
 	}
 	f, m, err := s.openAny(context.Background(), true)
 	if err != nil {
@@ -138,7 +163,7 @@ func (s *Store) replay(remains journal.Remains, m meta, force bool) (meta, error
 	}
 	defer f.close()
 	m = m.next()
-	return m, f.commit(m, func() { x.fold(f, nil) })
+	return m, f.commit(m, func() { change(f) })
 }
 
 // setAside keeps a copy of a journal that recovery is about to discard.
@@ -148,6 +173,9 @@ func (s *Store) setAside(remains journal.Remains, why string) error {
 		_, err := file.Write(remains.File)
 		return errors.Join(err, file.Sync())
 	})
+	if err == nil {
+		err = journal.SyncDir(name)
+	}
 	if err != nil {
 		return fmt.Errorf("set the journal aside, since %s: %w", why, err)
 	}
@@ -155,11 +183,20 @@ func (s *Store) setAside(remains journal.Remains, why string) error {
 	return nil
 }
 
+// syncFile finishes a commit of bbolt that got as far as writing its meta page.
+// After a failed sync the kernel takes that page for written, so it is written again.
 func syncFile(path string) error {
 	file, err := os.OpenFile(path, os.O_RDWR, 0)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
+	metas := make([]byte, 2*pageSize)
+	if _, err := file.ReadAt(metas, 0); err != nil {
+		return err
+	}
+	if _, err := file.WriteAt(metas, 0); err != nil {
+		return err
+	}
 	return file.Sync()
 }

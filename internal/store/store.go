@@ -184,6 +184,7 @@ func (s *Store) leave() (err error) {
 	if err := errors.Join(s.usable(), s.checkFiles(ctx)); errors.Is(err, ErrLost) {
 		return s.usable()
 	}
+	_ = s.saveUnsynced() // if it fails, so does what follows
 	alone, err := s.j.Enter()
 	if err != nil || !alone {
 		s.refuse(ErrClosed)
@@ -196,7 +197,11 @@ func (s *Store) leave() (err error) {
 		}
 		s.ended.CompareAndSwap(nil, &ErrClosed)
 		failpoint.Hit("close.folded")
-		return s.j.Remove()
+		// In a sticky folder another user's journal stays, with nothing in it.
+		if err := s.j.Remove(); !errors.Is(err, fs.ErrPermission) {
+			return err
+		}
+		return nil
 	})
 }
 

@@ -233,8 +233,8 @@ func (tx *Tx) commit() error {
 	for _, event := range tx.events {
 		tx.outcome.rings = s.rouse(event, tx.outcome.rings)
 	}
-	for _, c := range tx.caps {
-		tx.List(c.name).dropOldest(c.limit)
+	if len(tx.caps) > 0 {
+		tx.applyCaps()
 	}
 	return nil
 }

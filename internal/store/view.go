@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"os"
 
 	"github.com/rlitego/rlite-go/internal/journal"
 )
@@ -11,6 +12,10 @@ import (
 // openCurrent opens the database file and makes sure that it is the one that the
 // journal continues. The caller holds the write lock.
 func (s *Store) openCurrent(ctx context.Context, writable bool) (*boltFile, meta, error) {
+	// Before bbolt sees it: that would write to an empty file, and may to a foreign one.
+	if info, err := os.Stat(s.path); err == nil && (info.Size() == 0 || inode(info) != s.j.Shared().Inode.Load()) {
+		return nil, meta{}, s.lose(replacedDatabase)
+	}
 	f, m, err := s.openAny(ctx, writable)
 	if err == nil && (m.stamp != s.index.base || inode(f.info) != s.j.Shared().Inode.Load()) {
 		f.close()
@@ -44,11 +49,21 @@ func (tx *Tx) disk() *boltFile {
 	if s.dropStaleView(); s.view == nil {
 		f, _, err := s.openCurrent(tx.ctx, false)
 		must(err)
+		if err := s.claim(f.info); err != nil {
+			f.close()
+			must(err)
+		}
 		f.unlock()
 		s.view, s.viewRewrites = f, s.j.Shared().Rewrites.Load()
-		must(s.claim(f.info))
 	}
 	return s.view
+}
+
+// reopen makes sure that the database file is still the one that the journal continues.
+func (tx *Tx) reopen() {
+	tx.s.view.close()
+	tx.s.view = nil
+	tx.disk()
 }
 
 func (s *Store) dropStaleView() {

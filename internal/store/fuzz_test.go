@@ -1,0 +1,62 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/rlitego/rlite-go/internal/journal"
+)
+
+// FuzzRecovery has Open find a journal whose last record has a valid checksum and
+// any content. That is ErrCorrupt or a database that can be checked, never a panic.
+func FuzzRecovery(f *testing.F) {
+	ctx, path := context.Background(), filepath.Join(f.TempDir(), "test.db")
+	options := Options{JournalSize: journal.MinSize, Logger: slog.New(slog.DiscardHandler)}
+	ok := func(t testing.TB, err error) {
+		t.Helper()
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	s, err := Open(path, options)
+	ok(f, err)
+	write := func(tx *Tx) error {
+		name := ListName{Bucket: "entries", Key: "list"}
+		tx.Put("rows", []byte("kept"), []byte("value"))
+		tx.Delete("rows", []byte("kept"))
+		tx.Put("rows", []byte("kept"), nil)
+		list := tx.List(name)
+		list.Append([]byte("entry"))
+		tx.FanOut(tx.NewFanout([]Target{{List: name, Prefix: []byte("prefix")}}), []byte("body"))
+		list.Trim(list.Skip(list.Head()))
+		return nil
+	}
+	ok(f, errors.Join(s.Update(ctx, write), s.Checkpoint(ctx)))
+	database, err := os.ReadFile(path)
+	ok(f, err)
+	empty, err := os.ReadFile(path + journalSuffix)
+	ok(f, errors.Join(err, s.Update(ctx, write)))
+	const start = journal.LabelSize + journal.RecordHeader
+	f.Add(append([]byte(nil), s.j.Log()[start:s.j.Tail().Offset()]...))
+	f.Add([]byte{opBind, 1, 'b', 1, 'k', 0, 0, 0, 0, 0, opAppend, 0, 1, 'x', opDrop, 0})
+	f.Add([]byte{opFanOut, 0, 0})
+	ok(f, s.Close())
+
+	f.Fuzz(func(t *testing.T, record []byte) {
+		file := append([]byte(nil), empty[:journal.HeaderSize+journal.LabelSize]...)
+		sum := journal.Checksum(native.Uint32(file[len(file)-4:]), record)
+		file = append(native.AppendUint32(native.AppendUint32(file, uint32(len(record))), sum), record...)
+		ok(t, errors.Join(os.WriteFile(path, database, 0o600), os.WriteFile(path+journalSuffix, file, 0o600)))
+		s, err := Open(path, options)
+		if err == nil {
+			err = errors.Join(s.Check(ctx, nil), s.Close())
+		}
+		if err != nil && !errors.Is(err, ErrCorrupt) && !errors.Is(err, ErrNotDatabase) {
+			t.Fatal(err)
+		}
+	})
+}

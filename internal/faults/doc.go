@@ -8,5 +8,6 @@
 //	go test ./internal/faults                                      # builds itself again, with failpoints
 //	go test ./internal/faults -run 'Storm/pubsub' -kills 10000 -seed 7
 //	go test ./internal/faults -run 'PowerLoss/ledger' -cuts 5000
+//	go test ./internal/faults -thorough                            # every place, call and bit
 //	go test ./internal/faults -tags privileged -run Privileged     # as root
 package faults

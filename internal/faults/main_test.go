@@ -22,6 +22,7 @@ var quiet = slog.New(slog.DiscardHandler)
 func TestMain(m *testing.M) {
 	testproc.Dispatch()
 	if failpoint.Enabled {
+		_ = flag.Set("test.parallel", "8") // a default: many of these tests mostly wait
 		os.Exit(m.Run())
 	}
 	if err := runWithFailpoints(); err != nil {

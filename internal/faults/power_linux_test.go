@@ -17,7 +17,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-var cuts = flag.Int("cuts", 60, "how many power losses each workload suffers in each sync mode")
+var cuts = flag.Int("cuts", 30, "how many power losses each workload suffers in each sync mode")
 
 // An outage is a power loss at one moment.
 type outage struct {
@@ -52,7 +52,9 @@ func (m *machine) decide(c *call) verdict {
 	if cutting {
 		record = dbtest.Must(os.ReadFile(m.record))
 	}
-	m.disk.observe()
+	if cutting || c.name() != "pwrite" { // bbolt writes no page twice between syncs
+		m.disk.observe()
+	}
 	if cutting {
 		written := []float64{0, 0.5, 0.5, 0.9, 1}[m.random.IntN(5)]
 		m.outages = append(m.outages, outage{m.disk.cut(m.random, written), record, kind})

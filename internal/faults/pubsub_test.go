@@ -48,25 +48,64 @@ func (m messageID) payload() []byte {
 	return append(fmt.Appendf(nil, "%d %d ", m.life, m.number), filler(m.life, m.number)...)
 }
 
+// sized returns payloads of one length.
+func sized(size int) func(messageID) []byte {
+	return func(m messageID) []byte { return fmt.Appendf(nil, "%*s", size, fmt.Sprint(m.life, m.number)) }
+}
+
 func parsePayload(payload []byte) (m messageID, err error) {
-	if _, err := fmt.Sscan(string(payload[:min(len(payload), 40)]), &m.life, &m.number); err != nil || !bytes.Equal(payload, m.payload()) {
+	_, err = fmt.Fscan(bytes.NewReader(bytes.TrimLeft(payload, " ")), &m.life, &m.number)
+	if err != nil || !bytes.Equal(payload, m.payload()) && !bytes.Equal(payload, sized(len(payload))(m)) {
 		return m, fmt.Errorf("nobody published %.60q", payload)
 	}
 	return m, nil
 }
 
+// publishNews publishes the actor's next messages as one batch.
+func (a *actor) publishNews(ctx context.Context, count int, payload func(messageID) []byte) error {
+	batch := make([]pubsub.Publication, count)
+	for i := range batch {
+		batch[i] = pubsub.Publication{Channel: "news", Payload: payload(messageID{a.Life, a.published + i})}
+	}
+	a.note("publishing", a.published, count)
+	a.published += count
+	_, err := a.db.PublishBatch(ctx, batch)
+	if err == nil {
+		a.note("published")
+	}
+	return err
+}
+
+// takeNews notes the result of a read.
+func (a *actor) takeNews(msg pubsub.Message, err error) error {
+	if err != nil {
+		return err
+	}
+	m, err := parsePayload(msg.Payload)
+	a.note("got", m.life, m.number)
+	return err
+}
+
+// drainNews unsubscribes, and reads what is left.
+func (a *actor) drainNews(sub *pubsub.Subscriber) error {
+	a.note("draining")
+	err := errors.Join(sub.Unsubscribe(context.Background()), sub.PUnsubscribe(context.Background()))
+	for err == nil {
+		err = a.takeNews(sub.Poll())
+	}
+	if !errors.Is(err, pubsub.ErrNoMessage) {
+		return err
+	}
+	a.note("drained")
+	return nil
+}
+
 func publishes(ctx context.Context, a *actor) error {
-	for next := 0; a.more() && a.rand.IntN(500) > 0; {
-		batch := make([]pubsub.Publication, 1+a.rand.IntN(3))
-		for i := range batch {
-			batch[i] = pubsub.Publication{Channel: "news", Payload: messageID{a.Life, next + i}.payload()}
-		}
-		a.note("publishing", next, len(batch))
-		if _, err := a.db.PublishBatch(ctx, batch); err != nil {
+	for a.more() && a.rand.IntN(500) > 0 {
+		if err := a.publishNews(ctx, 1+a.rand.IntN(3), messageID.payload); err != nil {
 			return err
 		}
-		a.note("published")
-		if next += len(batch); a.rand.IntN(10) == 0 {
+		if a.rand.IntN(10) == 0 {
 			time.Sleep(time.Millisecond) // lets the subscribers fall asleep
 		}
 	}
@@ -83,35 +122,15 @@ func receives(ctx context.Context, a *actor) error {
 		return err
 	}
 	a.note("subscribed")
-	take := func(msg pubsub.Message, err error) error {
-		if err != nil {
-			return err
-		}
-		m, err := parsePayload(msg.Payload)
-		a.note("got", m.life, m.number)
-		return err
-	}
 	for left := a.rand.IntN(1000); left > 0 && err == nil; left-- {
-		if err = take(sub.Receive(ctx)); a.rand.IntN(100) == 0 {
+		if err = a.takeNews(sub.Receive(ctx)); a.rand.IntN(100) == 0 {
 			time.Sleep(3 * time.Millisecond) // lets a checkpoint move the inbox to bbolt
 		}
 	}
 	if err != nil && !errors.Is(err, context.Canceled) {
 		return err
 	}
-	a.note("draining")
-	err = sub.Unsubscribe(context.WithoutCancel(ctx))
-	if err == nil {
-		err = sub.PUnsubscribe(context.WithoutCancel(ctx))
-	}
-	for err == nil {
-		err = take(sub.Poll())
-	}
-	if !errors.Is(err, pubsub.ErrNoMessage) {
-		return err
-	}
-	a.note("drained")
-	return nil
+	return a.drainNews(sub)
 }
 
 // A batch is one publish, with the places of its notes in the history.

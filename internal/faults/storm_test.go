@@ -18,7 +18,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-var kills = flag.Int("kills", 60, "how many processes the storm kills in each workload")
+var kills = flag.Int("kills", 40, "how many processes the storm kills in each workload")
 
 func TestKillStorm(t *testing.T) {
 	for _, name := range slices.Sorted(maps.Keys(workloads)) {

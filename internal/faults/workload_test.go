@@ -72,9 +72,32 @@ type actor struct {
 	db   *rlite.DB
 	rand *rand.Rand
 
-	record   *os.File
-	stopping atomic.Bool
+	record    *os.File
+	stopping  atomic.Bool
+	published int // by publishNews
 }
+
+func newActor(p part) *actor {
+	return &actor{
+		part: p, rand: rand.New(rand.NewPCG(p.Seed, uint64(p.Life))),
+		record: dbtest.Must(os.OpenFile(p.Record, os.O_WRONLY|os.O_APPEND, 0)),
+	}
+}
+
+func newPart(t *testing.T, path string) part {
+	p := part{Seed: *seed, Path: path, Record: filepath.Join(t.TempDir(), "record")}
+	dbtest.OK(os.WriteFile(p.Record, nil, 0o600))
+	return p
+}
+
+func (p part) encode() string { return string(dbtest.Must(json.Marshal(p))) }
+
+func decodePart(arg string) (p part) {
+	dbtest.OK(json.Unmarshal([]byte(arg), &p))
+	return p
+}
+
+func (p part) history() history { return decodeHistory(dbtest.Must(os.ReadFile(p.Record))) }
 
 // more reports whether the actor should go on.
 func (a *actor) more() bool { return !a.stopping.Load() }
@@ -98,10 +121,7 @@ func (p part) options() []rlite.Option {
 
 // player says "ready" once the database is open, and stops when its input ends.
 var player = testproc.NewRole("player", func(args []string) (err error) {
-	a := new(actor)
-	dbtest.OK(json.Unmarshal([]byte(args[0]), &a.part))
-	a.rand = rand.New(rand.NewPCG(a.Seed, uint64(a.Life)))
-	a.record = dbtest.Must(os.OpenFile(a.Record, os.O_WRONLY|os.O_APPEND, 0))
+	a := newActor(decodePart(args[0]))
 	ctx, cancel := context.WithCancel(context.Background())
 	go func() {
 		testproc.Hear()
@@ -132,12 +152,9 @@ func newTroupe(t *testing.T, w workload, syncAlways bool) *troupe {
 	tr := &troupe{
 		t: t, w: w, players: make([]*testproc.Child, len(w.roles)), ready: make([]bool, len(w.roles)),
 		launch: func(cmd *exec.Cmd) *testproc.Child { return testproc.Launch(t, cmd) },
-		part: part{
-			Workload: w.name, Seed: *seed, SyncAlways: syncAlways,
-			Path: newPath(t), Record: filepath.Join(t.TempDir(), "record"),
-		},
+		part:   newPart(t, newPath(t)),
 	}
-	dbtest.OK(os.WriteFile(tr.part.Record, nil, 0o600))
+	tr.part.Workload, tr.part.SyncAlways = w.name, syncAlways
 	if w.setup != nil {
 		if err := judge(tr.part.Path, w.setup); err != nil {
 			t.Fatal(err)
@@ -158,7 +175,7 @@ func (tr *troupe) fill() {
 		}
 		if tr.players[role] == nil {
 			tr.part.Role, tr.part.Life = role, tr.part.Life+1
-			tr.players[role] = tr.launch(player.Command(string(dbtest.Must(json.Marshal(tr.part)))))
+			tr.players[role] = tr.launch(player.Command(tr.part.encode()))
 			tr.ready[role] = false
 		}
 	}
@@ -230,7 +247,7 @@ func (tr *troupe) finish() {
 	}
 }
 
-func (tr *troupe) history() history { return decodeHistory(dbtest.Must(os.ReadFile(tr.part.Record))) }
+func (tr *troupe) history() history { return tr.part.history() }
 
 // judge opens the database and runs fn, with Check before and after.
 func judge(path string, fn func(context.Context, *rlite.DB) error) error {

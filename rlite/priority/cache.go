@@ -19,6 +19,7 @@ type cache struct {
 type digest struct {
 	id     uint64
 	used   bool // since the last pruning
+	tops   *shard
 	shards [shardCount]*shard
 }
 
@@ -29,16 +30,21 @@ func (c *cache) begin() {
 	}
 }
 
-// shard returns what is known of a shard, which may be behind its log.
-func (c *cache) shard(name string, queue uint64, number uint8) *shard {
+// digest returns what is known of a queue, which may be behind its logs.
+func (c *cache) digest(name string, queue uint64) *digest {
 	d := c.queues[name]
 	if d == nil || d.id != queue {
 		c.prune()
-		d = &digest{id: queue}
+		d = &digest{id: queue, tops: newShard(topsName(queue))}
 		c.queues[name] = d
 	}
-	if d.used = true; d.shards[number] == nil {
-		d.shards[number] = newShard(queue, number)
+	d.used = true
+	return d
+}
+
+func (d *digest) shard(number uint8) *shard {
+	if d.shards[number] == nil {
+		d.shards[number] = newShard(shardName(d.id, number))
 	}
 	return d.shards[number]
 }

@@ -4,8 +4,8 @@ import "github.com/rlitego/rlite-go/internal/store"
 
 // A census is what the queues account for.
 type census struct {
-	lists       map[store.ListName]bool
-	tops, holds int
+	lists map[store.ListName]bool
+	holds int
 }
 
 // check verifies each queue from its logs, without the handle's cache, and that
@@ -28,18 +28,16 @@ func check(tx *store.Tx) (faults []error) {
 	if faults != nil { // the census is not complete
 		return faults
 	}
-	for _, name := range tx.ListNames(shardsBucket) {
+	for _, name := range append(tx.ListNames(shardsBucket), tx.ListNames(topsBucket)...) {
 		if !c.lists[name] {
-			faults = append(faults, store.Corrupt("%s has the list %x, which belongs to no queue", shardsBucket, name.Key))
+			faults = append(faults, store.Corrupt("%s has the list %x, which belongs to no queue", name.Bucket, name.Key))
 		}
 	}
-	for bucket, known := range map[store.Bucket]int{topsBucket: c.tops, reservedBucket: c.holds} {
-		for range tx.Scan(bucket, nil) {
-			known--
-		}
-		if known != 0 {
-			faults = append(faults, store.Corrupt("%s has %d rows that belong to no item", bucket, -known))
-		}
+	for range tx.Scan(reservedBucket, nil) {
+		c.holds--
+	}
+	if c.holds != 0 {
+		faults = append(faults, store.Corrupt("%s has %d rows that belong to no item", reservedBucket, -c.holds))
 	}
 	return faults
 }
@@ -52,14 +50,19 @@ func (s *state) check(c *census) error {
 	c.holds += len(reserved)
 	// Going by the tops spares a small queue a look at every shard. A shard without
 	// a top shows as missing items, or as a list that belongs to no queue.
+	tops, _, err := s.tops()
+	if err != nil {
+		return err
+	}
+	c.lists[tops.name] = true
 	var items uint64
-	for key, value := range s.tx.Scan(topsBucket, be.AppendUint64(nil, s.id)) {
-		top, ok := parseTop(key, value)
-		sh := newShard(s.id, shardOf(top.id))
-		if err := sh.catchUp(s.tx.List(sh.name)); err != nil {
+	for id, r := range tops.ranks {
+		top := entry{id, r}
+		sh, _, err := s.read(newShard(shardName(s.id, shardOf(id))))
+		if err != nil {
 			return err
 		}
-		if !ok || top != sh.top() {
+		if top != sh.top() {
 			return s.corrupt("has %d as the best item of its shard, which it is not", top.id)
 		}
 		for id := range sh.ranks {
@@ -67,7 +70,7 @@ func (s *state) check(c *census) error {
 				return s.corrupt("has item %d out of its place", id)
 			}
 		}
-		c.lists[sh.name], c.tops, items = true, c.tops+1, items+uint64(len(sh.ranks))
+		c.lists[sh.name], items = true, items+uint64(len(sh.ranks))
 	}
 	if items != s.items {
 		return s.corrupt("has %d items, and counts %d", items, s.items)

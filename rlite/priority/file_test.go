@@ -80,7 +80,7 @@ func TestCheckFindsDamage(t *testing.T) {
 		"has no holder":       func(s *state) { s.holders, s.changed = nil, true },
 		"reserved by process": func(s *state) { s.tx.Delete(reservedBucket, s.holdKey(2)) },
 		"belongs to no queue": func(s *state) { log(s, 3).Append(set(3, 1)) },
-		"belong to no item":   func(s *state) { s.tx.Put(topsBucket, []byte("x"), nil) },
+		"belong to no item":   func(s *state) { s.tx.Put(reservedBucket, []byte("x"), nil) },
 	} {
 		t.Run(want, func(t *testing.T) {
 			e, _ := newEngine(t)

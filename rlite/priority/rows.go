@@ -9,12 +9,13 @@ import (
 // Items have no rows of their own. A checkpoint rewrites every page that was
 // touched, and random ids and priorities would touch a page each in a large queue.
 // So a queue is split by id into shards, each a log that is only appended to, and
-// only the best item of each shard has a row. However large the queue, a checkpoint
-// then touches a few pages for each shard. docs/priority-queues.md gives the bytes.
+// one more log of the same form has the best item of each shard. However large the
+// queue, a checkpoint then touches a few pages for each shard.
+// docs/priority-queues.md gives the bytes.
 const (
 	queuesBucket   store.Bucket = "priorities"        // name to record
 	shardsBucket   store.Bucket = "priority.shards"   // a list for each queue's id and shard
-	topsBucket     store.Bucket = "priority.tops"     // queue's id and rank to the best item of a shard
+	topsBucket     store.Bucket = "priority.tops"     // a list for each queue's id
 	reservedBucket store.Bucket = "priority.reserved" // name and item to hold
 )
 
@@ -63,20 +64,6 @@ type entry struct {
 }
 
 func (e entry) item() Item { return Item{ID: e.id, Priority: e.priority} }
-
-// appendTopKey appends a key that sorts as ranks do.
-func appendTopKey(dst []byte, queue uint64, r rank) []byte {
-	return be.AppendUint64(be.AppendUint32(be.AppendUint64(dst, queue), ^r.priority), r.since())
-}
-
-const topKeySize = 20
-
-func parseTop(key, value []byte) (e entry, ok bool) {
-	if len(key) != topKeySize || len(value) < 4 {
-		return entry{}, false
-	}
-	return entry{be.Uint32(value), newRank(^be.Uint32(key[8:]), be.Uint64(key[12:]))}, true
-}
 
 // A record is a queue's row.
 type record struct {

@@ -32,9 +32,11 @@ func shardName(queue uint64, number uint8) store.ListName {
 	return store.ListName{Bucket: shardsBucket, Key: string(append(be.AppendUint64(nil, queue), number))}
 }
 
-func newShard(queue uint64, number uint8) *shard {
-	return &shard{name: shardName(queue, number), ranks: map[uint32]rank{}}
+func topsName(queue uint64) store.ListName {
+	return store.ListName{Bucket: topsBucket, Key: string(be.AppendUint64(nil, queue))}
 }
+
+func newShard(name store.ListName) *shard { return &shard{name: name, ranks: map[uint32]rank{}} }
 
 // catchUp reads what has been added to the log, or all of it if it was replaced.
 func (s *shard) catchUp(log *store.List) error {
@@ -50,7 +52,7 @@ func (s *shard) catchUp(log *store.List) error {
 	for s.at != log.Tail() {
 		data, next := log.At(s.at)
 		if !s.apply(data) {
-			return store.Corrupt("entry %d of the list %x in %s is malformed", s.at.Seq, s.name.Key, shardsBucket)
+			return store.Corrupt("entry %d of the list %x in %s is malformed", s.at.Seq, s.name.Key, s.name.Bucket)
 		}
 		s.at = next
 	}

@@ -49,12 +49,17 @@ func (s *state) commit() {
 
 func (s *state) event() store.Event { return store.EventOf("priority", s.name) }
 
-// shard returns a shard that is up to date, and its log.
-func (s *state) shard(number uint8) (*shard, *store.List, error) {
-	sh := s.cache.shard(s.name, s.id, number)
+// read brings a shard up to date, and returns it with its log.
+func (s *state) read(sh *shard) (*shard, *store.List, error) {
 	log := s.tx.List(sh.name)
 	return sh, log, sh.catchUp(log)
 }
+
+func (s *state) shard(number uint8) (*shard, *store.List, error) {
+	return s.read(s.cache.digest(s.name, s.id).shard(number))
+}
+
+func (s *state) tops() (*shard, *store.List, error) { return s.read(s.cache.digest(s.name, s.id).tops) }
 
 // waiting returns the rank of an item, or none if it is not waiting.
 func (s *state) waiting(id uint32) (rank, error) {
@@ -79,16 +84,22 @@ func (s *state) place(e entry) error {
 	if s.items += uint64(len(sh.ranks) - count); len(sh.ranks) > count {
 		s.tx.Notify(s.event())
 	}
-	top := sh.top()
-	if top != was && !was.none() {
-		s.scratch = appendTopKey(s.scratch[:0], s.id, was.rank)
-		s.tx.Delete(topsBucket, s.scratch)
-	}
-	if top != was && !top.none() {
-		s.scratch = be.AppendUint32(appendTopKey(s.scratch[:0], s.id, top.rank), top.id)
-		s.tx.Put(topsBucket, s.scratch[:topKeySize], s.scratch[topKeySize:])
+	if top := sh.top(); top != was {
+		return s.replaceTop(was, top)
 	}
 	return nil
+}
+
+// replaceTop notes the new best item of a shard. Either rank may be none.
+func (s *state) replaceTop(was, top entry) error {
+	tops, log, err := s.tops()
+	if err == nil && !was.none() {
+		err = tops.write(log, entry{id: was.id})
+	}
+	if err == nil && !top.none() {
+		err = tops.write(log, top)
+	}
+	return err
 }
 
 // best returns the item that is next, or ErrEmpty.
@@ -96,12 +107,11 @@ func (s *state) best() (entry, error) {
 	if s.items == 0 {
 		return entry{}, ErrEmpty
 	}
-	s.scratch = be.AppendUint64(s.scratch[:0], s.id)
-	e, ok := parseTop(s.tx.First(topsBucket, s.scratch))
-	if !ok {
-		return e, s.corrupt("has %d items, and no best one", s.items)
+	tops, _, err := s.tops()
+	if err == nil && tops.top().none() {
+		err = s.corrupt("has %d items, and no best one", s.items)
 	}
-	return e, nil
+	return tops.top(), err
 }
 
 // take removes the item that is next, or returns ErrEmpty.
@@ -239,9 +249,7 @@ func (s *state) drop() {
 	for key := range s.tx.Scan(reservedBucket, s.key) {
 		s.tx.Delete(reservedBucket, key)
 	}
-	for key := range s.tx.Scan(topsBucket, be.AppendUint64(nil, s.id)) {
-		s.tx.Delete(topsBucket, key)
-	}
+	s.tx.List(topsName(s.id)).Drop()
 	for number := range shardCount {
 		if log := s.tx.List(shardName(s.id, uint8(number))); log.Tail().Seq > 0 {
 			log.Drop()

@@ -1,0 +1,148 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/priority"
+)
+
+func init() {
+	register(groupSystems, newPriorityCommand)
+	registerSection(21, prioritySection)
+}
+
+func newPriorityCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "priority",
+		Short: "Rank item ids in priority queues",
+		Long: `A priority queue holds item ids, and begins with its first update. Ids and
+priorities are whole numbers from 0 to 4294967295. The highest priority comes
+first, and of equals the item that reached it first.`,
+		Example: `  rlite priority update pages 61 5
+  rlite priority next pages`,
+	}
+	cmd.AddCommand(
+		a.priorityCommand("update NAME ID AMOUNT", "Add an item, or add to its priority", "61 5",
+			func(ctx context.Context, q *priority.Queue, n []uint32) error {
+				_, err := q.Update(ctx, n[0], n[1])
+				return err
+			}),
+		newPriorityNextCommand(a),
+		a.priorityCommand("peek NAME", "Print the id that is next, and leave it", "",
+			func(ctx context.Context, q *priority.Queue, _ []uint32) error {
+				item, err := q.Peek(ctx)
+				return a.printNumber(item.ID, err)
+			}),
+		a.priorityCommand("score NAME ID", "Print an item's priority", "61",
+			func(ctx context.Context, q *priority.Queue, n []uint32) error {
+				return a.printNumber(q.Score(ctx, n[0]))
+			}),
+		a.priorityCommand("remove NAME ID", "Remove an item", "61",
+			func(ctx context.Context, q *priority.Queue, n []uint32) error { return q.Remove(ctx, n[0]) }),
+		newPriorityStatsCommand(a),
+		a.priorityCommand("delete NAME", "Remove a queue and all its items", "",
+			func(ctx context.Context, q *priority.Queue, _ []uint32) error { return q.Delete(ctx) }),
+	)
+	return cmd
+}
+
+// priorityCommand makes a command whose usage line has a NAME and then numbers.
+func (a *app) priorityCommand(use, short, example string, run func(context.Context, *priority.Queue, []uint32) error) *cobra.Command {
+	words := strings.Fields(use)
+	return &cobra.Command{
+		Use:     use,
+		Short:   short,
+		Example: strings.TrimRight("  rlite priority "+words[0]+" pages "+example, " "),
+		Args:    operands(words[1:]...),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			var numbers []uint32
+			for i, arg := range args[1:] {
+				n, err := strconv.ParseUint(arg, 10, 32)
+				if err != nil {
+					return usageErrorf("%s is %.40q; want a whole number from 0 to %d", words[i+2], arg, uint32(math.MaxUint32))
+				}
+				numbers = append(numbers, uint32(n))
+			}
+			db, err := a.open()
+			if err != nil {
+				return err
+			}
+			err = run(cmd.Context(), db.Priority(args[0]), numbers)
+			if errors.Is(err, priority.ErrEmpty) || errors.Is(err, priority.ErrNotFound) {
+				err = nothingErrorf("%w", err)
+			}
+			return aboutName(args[0], err)
+		},
+	}
+}
+
+// printNumber prints the result of a call, unless that failed.
+func (a *app) printNumber(n uint32, err error) error {
+	if err == nil {
+		fmt.Fprintln(a.stdout, n)
+		err = a.stdout.Flush()
+	}
+	return err
+}
+
+func newPriorityNextCommand(a *app) *cobra.Command {
+	var (
+		wait    bool
+		timeout time.Duration
+	)
+	cmd := a.priorityCommand("next NAME", "Remove the item with the highest priority, and print its id", "--wait",
+		func(ctx context.Context, q *priority.Queue, _ []uint32) error {
+			held, err := q.TryReserve(ctx)
+			if errors.Is(err, priority.ErrEmpty) && (wait || timeout > 0) {
+				a.stopWhenOutputCloses()
+				held, err = callWithin(ctx, timeout, "item", q.Reserve)
+			}
+			if err == nil {
+				err = a.printNumber(held.ID, nil)
+			}
+			if err != nil {
+				return err // closing the database releases an item that was not printed
+			}
+			if err := held.Confirm(ctx); !errors.Is(err, priority.ErrNotHeld) { // removed meanwhile
+				return err
+			}
+			return nil
+		})
+	cmd.Flags().BoolVar(&wait, "wait", false, "wait for an item, rather than exit with status 3")
+	cmd.Flags().Var((*durationValue)(&timeout), "timeout", "wait for an item, for at most this long")
+	return cmd
+}
+
+func newPriorityStatsCommand(a *app) *cobra.Command {
+	var asJSON bool
+	cmd := a.priorityCommand("stats NAME", "Count items, distinct priorities (pools) and updates", "--json",
+		func(ctx context.Context, q *priority.Queue, _ []uint32) error {
+			s, err := q.Stats(ctx)
+			if err != nil {
+				return err
+			}
+			if asJSON {
+				return a.printJSON(s)
+			}
+			fmt.Fprintf(a.stdout, "items %d\nreserved %d\npools %d\nupdates %d\n", s.Items, s.Reserved, s.Pools, s.Updates)
+			return nil
+		})
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
+	return cmd
+}
+
+func prioritySection(r *report, info *rlite.Info) {
+	t := r.table("PRIORITY QUEUE", "ITEMS", "RESERVED", "UPDATES", "UPDATES/S")
+	for _, q := range info.Priorities {
+		t.row(q.Name, q.Items, q.Reserved, q.Updates, r.rate("priority "+q.Name, q.Updates))
+	}
+}

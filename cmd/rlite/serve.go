@@ -32,6 +32,7 @@ type serveCommand struct {
 	passwordFile                 string
 	tlsCert, tlsKey, tlsClientCA string
 	maxConns, maxArgs            int
+	barbershop                   barbershopFlags
 
 	endpoints []server.Endpoint
 }
@@ -69,6 +70,7 @@ permissions. SIGTERM or Ctrl-C sends clients what they are owed, then stops.`,
 	f.StringVar(&c.tlsClientCA, "tls-client-ca", "", "PEM `file` with authorities, one of which must have signed each client's certificate")
 	f.Var((*countValue)(&c.maxConns), "max-connections", fmt.Sprintf("most clients at once (default %d, or a third of the limit on open files)", server.DefaultMaxConns))
 	f.Var((*countValue)(&c.maxArgs), "max-args", "most arguments in one command")
+	c.addBarbershopFlags(cmd)
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	return cmd
 }
@@ -94,8 +96,14 @@ func (c *serveCommand) run(ctx context.Context) error {
 	if err := c.listenForRedis(db, password, secure); err != nil {
 		return err
 	}
+	if err := c.listenForBarbershop(db, secure); err != nil {
+		return err
+	}
 	for _, e := range c.endpoints {
 		line := "listening on " + printable(server.Address(e.Listener))
+		if _, ok := e.Protocol.(*server.Barbershop); ok {
+			line += " for Barbershop"
+		}
 		if e.TLS != nil {
 			line += " with TLS"
 		}
@@ -112,21 +120,29 @@ func (c *serveCommand) listenForRedis(db *rlite.DB, password string, secure *tls
 		MaxArgs:  c.maxArgs,
 	})
 	for _, address := range c.addresses {
-		ln, err := server.Listen(address, server.Policy{Public: password != "", Like: db.Path()})
-		switch {
-		case errors.Is(err, server.ErrNotLoopback):
+		err := c.listen(address, server.Policy{Public: password != "", Like: db.Path()}, redis, secure)
+		if errors.Is(err, server.ErrNotLoopback) {
 			return usageErrorf("%w, so it needs a password: give --password-file or set $%s", err, passwordVariable)
-		case errors.Is(err, server.ErrAddress):
-			return usageErrorf("%w", err)
-		case err != nil:
+		} else if err != nil {
 			return err
 		}
-		e := server.Endpoint{Listener: ln, Protocol: redis}
-		if ln.Addr().Network() == "tcp" {
-			e.TLS = secure
-		}
-		c.endpoints = append(c.endpoints, e)
 	}
+	return nil
+}
+
+// listen adds an endpoint.
+func (c *serveCommand) listen(address string, policy server.Policy, protocol server.Protocol, secure *tls.Config) error {
+	ln, err := server.Listen(address, policy)
+	if errors.Is(err, server.ErrAddress) {
+		return usageErrorf("%w", err)
+	} else if err != nil {
+		return err
+	}
+	e := server.Endpoint{Listener: ln, Protocol: protocol}
+	if ln.Addr().Network() == "tcp" {
+		e.TLS = secure
+	}
+	c.endpoints = append(c.endpoints, e)
 	return nil
 }
 

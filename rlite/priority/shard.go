@@ -61,7 +61,7 @@ func (s *shard) catchUp(log *store.List) error {
 
 func (s *shard) apply(data []byte) (ok bool) {
 	switch {
-	case len(data) == 5 && data[0] == logRemove:
+	case len(data) >= 5 && data[0] == logRemove:
 		delete(s.ranks, be.Uint32(data[1:]))
 	case len(data)%setSize == 1 && data[0] == logSet:
 		for data = data[1:]; len(data) > 0; data = data[setSize:] {

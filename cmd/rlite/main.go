@@ -13,6 +13,8 @@ import (
 	"os/signal"
 	"syscall"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/guard"
 )
 
 // stallTimeout is how long a command that was told to stop may be stuck in one
@@ -31,6 +33,7 @@ type app struct {
 }
 
 func main() {
+	guard.Main()
 	os.Exit(run(os.Args[1:]))
 }
 

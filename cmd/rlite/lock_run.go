@@ -1,0 +1,118 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/internal/guard"
+	"github.com/rlitego/rlite-go/rlite/lock"
+)
+
+// defaultGrace is how long a command gets between SIGTERM and SIGKILL.
+const defaultGrace = 5 * time.Second
+
+const runHelp = `
+
+CMD is run directly, not through a shell. It gets the fencing token in
+$RLITE_LOCK_TOKEN and the slot in $RLITE_LOCK_SLOT, signals are passed on to it,
+and rlite exits with its status. If the lock is lost, CMD and its children get
+SIGTERM and then SIGKILL, and rlite exits with 1. If rlite is killed, so are they.`
+
+// An acquirer is a mutex or a semaphore.
+type acquirer interface {
+	Acquire(context.Context) (*lock.Lock, error)
+	TryAcquire(context.Context) (*lock.Lock, error)
+}
+
+// nameAndCommand accepts "NAME -- CMD...".
+func nameAndCommand(cmd *cobra.Command, args []string) error {
+	switch dash := cmd.ArgsLenAtDash(); {
+	case len(args) < 2:
+		return operands("NAME", "CMD...")(cmd, args)
+	case dash < 0 || dash > 1:
+		return errors.New("put -- between NAME and CMD")
+	}
+	return nil
+}
+
+// withTimeout is context.WithTimeout for a flag that may not have been given.
+func (v durationValue) withTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
+	if v == 0 {
+		return context.WithCancel(ctx)
+	}
+	return context.WithTimeout(ctx, time.Duration(v))
+}
+
+// asRunCommand makes cmd run a command under the lock that find returns.
+func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) *cobra.Command {
+	var timeout durationValue
+	var noWait bool
+	grace := durationValue(defaultGrace)
+	cmd.Use, cmd.Long, cmd.Args = "run NAME -- CMD...", cmd.Long+runHelp, nameAndCommand
+	cmd.Flags().Var(&timeout, "timeout", "give up, with status 3, after waiting this long")
+	cmd.Flags().BoolVar(&noWait, "no-wait", false, "give up, with status 3, rather than wait")
+	cmd.Flags().Var(&grace, "grace", "time between SIGTERM and SIGKILL when stopping CMD")
+	cmd.MarkFlagsMutuallyExclusive("timeout", "no-wait")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		path, err := exec.LookPath(args[1])
+		if err != nil {
+			return err
+		}
+		wanted, err := find(args[0])
+		if err != nil {
+			return err
+		}
+		// From before the wait, so that none falls between it and the command.
+		signals := make(chan os.Signal, 16)
+		signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
+		if !signal.Ignored(syscall.SIGHUP) {
+			signal.Notify(signals, syscall.SIGHUP)
+		}
+		acquire := wanted.Acquire
+		if noWait {
+			acquire = wanted.TryAcquire
+		}
+		ctx, cancel := timeout.withTimeout(cmd.Context())
+		defer cancel()
+		held, err := acquire(ctx)
+		switch {
+		case errors.Is(err, context.DeadlineExceeded):
+			return nothingErrorf("no slot of %.60q came free within %v", args[0], &timeout)
+		case errors.Is(err, lock.ErrUnavailable):
+			return nothingErrorf("%w", err)
+		case err != nil:
+			return explainMissing(err)
+		}
+		signal.Notify(signals, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2)
+		err = runHolding(cmd.Context(), held, guard.Command{Path: path, Args: args[1:], Grace: time.Duration(grace)}, signals)
+		// Should this fail, the lock goes with the process a moment later.
+		_ = held.Release(cmd.Context())
+		return err
+	}
+	return cmd
+}
+
+func runHolding(ctx context.Context, held *lock.Lock, child guard.Command, signals <-chan os.Signal) (err error) {
+	if child.Tether, err = held.Tether(ctx); err != nil && !errors.Is(err, errors.ErrUnsupported) {
+		return err
+	}
+	child.Env = append(os.Environ(), fmt.Sprint("RLITE_LOCK_TOKEN=", held.Token()), fmt.Sprint("RLITE_LOCK_SLOT=", held.Slot()))
+	status, err := child.Run(held.Context(), signals)
+	switch lost := context.Cause(held.Context()); {
+	case err != nil:
+		return err
+	case lost != nil:
+		return fmt.Errorf("%w; the command was told to stop, and ended with status %d", lost, status)
+	case status != statusDone:
+		return exitStatus(status)
+	}
+	return nil
+}

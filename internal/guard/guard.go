@@ -1,0 +1,166 @@
+package guard
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime"
+	"strconv"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// The guard's arguments are the marker, the socket, the grace, the path and the
+// command's own.
+const marker = "--as-guard"
+
+// The holder sends the guard bytes: a signal to pass on, or orderStop.
+const orderStop = 0
+
+// A report is what the guard tells the holder, at the command's start and at the end.
+type report struct {
+	PID    int
+	Done   bool
+	Status int
+	Error  string
+}
+
+// signalStatus plus a signal's number is the status of a command that died of it.
+const signalStatus = 128
+
+// Main plays the guard and exits, if [Command.Run] started this process. Call it first
+// in main.
+func Main() {
+	if len(os.Args) < 6 || os.Args[1] != marker {
+		return
+	}
+	fd, fdErr := strconv.Atoi(os.Args[2])
+	grace, graceErr := time.ParseDuration(os.Args[3])
+	if fdErr != nil || graceErr != nil {
+		return
+	}
+	unix.CloseOnExec(fd)
+	g := &guard{control: os.NewFile(uintptr(fd), "holder"), grace: grace, below: newTree(), deaths: make(chan os.Signal, 1)}
+	if err := g.start(os.Args[4], os.Args[5:]); err != nil {
+		g.Error = fmt.Sprintf("run %s: %v", os.Args[4], err)
+	} else {
+		g.tell()
+		g.watch()
+	}
+	g.Done = true
+	g.tell()
+	os.Exit(0)
+}
+
+type guard struct {
+	report
+	control *os.File
+	grace   time.Duration
+	below   *tree
+	deaths  chan os.Signal
+
+	exited   bool // the command has been reaped, so its id may be another's
+	stopping bool // it has been asked to end, or has died of a signal
+}
+
+// tell has nobody to tell if it fails.
+func (g *guard) tell() { _ = json.NewEncoder(g.control).Encode(g.report) }
+
+func (g *guard) start(path string, args []string) (err error) {
+	runtime.LockOSThread() // the command dies with the thread that starts it
+	adoptOrphans()
+	signal.Notify(g.deaths, unix.SIGCHLD)
+	// Caught and not ignored, or the command would ignore them too.
+	for _, sig := range []os.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM} {
+		if !signal.Ignored(sig) {
+			signal.Notify(make(chan os.Signal, 1), sig)
+		}
+	}
+	attr := &syscall.ProcAttr{Env: os.Environ(), Files: []uintptr{0, 1, 2}, Sys: DieWithParent()}
+	if g.PID, err = syscall.ForkExec(path, args, attr); err != nil {
+		return err
+	}
+	_ = unix.Setpgid(0, 0) // without it, the guard only shares the group's fate
+	return nil
+}
+
+func (g *guard) watch() {
+	orders := make(chan byte)
+	go func() {
+		defer close(orders)
+		for order := make([]byte, 1); ; orders <- order[0] {
+			if _, err := g.control.Read(order); err != nil {
+				return
+			}
+		}
+	}()
+	var deadline, poll <-chan time.Time
+	stop := func() {
+		if g.stopping = true; deadline == nil {
+			deadline, poll = time.After(g.grace), time.Tick(20*time.Millisecond)
+			g.signalAll(unix.SIGTERM)
+			g.signalAll(unix.SIGCONT)
+		}
+	}
+	for {
+		select {
+		case <-g.deaths:
+		case <-poll:
+		case <-deadline:
+			g.kill()
+			return
+		case order, holderAlive := <-orders:
+			switch sig := syscall.Signal(order); {
+			case !holderAlive:
+				g.kill()
+				return
+			case order == orderStop:
+				stop()
+			default:
+				g.signalCommand(sig)
+				g.stopping = g.stopping || sig == unix.SIGINT || sig == unix.SIGTERM
+			}
+		}
+		if childless := g.reap(); g.exited {
+			if !g.stopping || childless && len(g.below.members()) == 0 {
+				return
+			}
+			stop()
+		}
+	}
+}
+
+func (g *guard) signalCommand(sig syscall.Signal) {
+	if !g.exited {
+		_ = unix.Kill(g.PID, sig)
+	}
+}
+
+// signalAll reaches the command even if processes cannot be listed.
+func (g *guard) signalAll(sig syscall.Signal) {
+	members := g.below.members()
+	if signalEach(members, sig); len(members) == 0 {
+		g.signalCommand(sig)
+	}
+}
+
+func (g *guard) kill() {
+	g.below.kill(func() bool {
+		g.signalCommand(unix.SIGKILL)
+		return g.reap()
+	})
+}
+
+func (g *guard) reap() (childless bool) {
+	return reap(func(pid int, status unix.WaitStatus) {
+		if pid != g.PID || g.exited {
+			return
+		}
+		if g.exited, g.Status = true, status.ExitStatus(); status.Signaled() {
+			g.stopping, g.Status = true, signalStatus+int(status.Signal())
+		}
+	})
+}

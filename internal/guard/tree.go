@@ -1,0 +1,112 @@
+package guard
+
+import (
+	"errors"
+	"os"
+	"slices"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// A process is one entry of the system's list. Its start tells it from a later one
+// with the same id.
+type process struct {
+	pid, parent int
+	start       int64
+}
+
+// A tree is the descendants of this process. It remembers those that it has seen, for
+// systems where an orphan goes to init.
+type tree struct {
+	known, spared map[int]int64 // the start of each process, by its id
+}
+
+func newTree() *tree { return &tree{known: map[int]int64{}, spared: map[int]int64{}} }
+
+func has(set map[int]int64, p process) bool {
+	start, ok := set[p.pid]
+	return ok && start == p.start
+}
+
+// spareChildren leaves out the children that there are now: a shell that executes this
+// program hands it its own.
+func (t *tree) spareChildren() {
+	for _, p := range processes() {
+		if p.parent == os.Getpid() {
+			t.spared[p.pid] = p.start
+		}
+	}
+}
+
+// add takes in a process that may have lost its parent.
+func (t *tree) add(pid int) {
+	for _, p := range processes() {
+		if p.pid == pid && pid > 1 {
+			t.known[pid] = p.start
+		}
+	}
+}
+
+// members returns the ids of the processes in the tree now, sorted.
+func (t *tree) members() (pids []int) {
+	var found []process
+	children, self := map[int][]process{}, os.Getpid()
+	for _, p := range processes() {
+		if has(t.known, p) || p.parent == self && !has(t.spared, p) {
+			found = append(found, p)
+		} else {
+			children[p.parent] = append(children[p.parent], p)
+		}
+	}
+	clear(t.known)
+	for i := 0; i < len(found); i++ {
+		p := found[i]
+		t.known[p.pid], pids, found = p.start, append(pids, p.pid), append(found, children[p.pid]...)
+		delete(children, p.pid)
+	}
+	slices.Sort(pids)
+	return pids
+}
+
+// freezeRounds bounds the chase after processes that may not be stopped.
+const freezeRounds = 20
+
+// kill returns once the tree is empty and reap has returned true. So it waits for a
+// process that it may not signal.
+func (t *tree) kill(reap func() bool) {
+	for pause := time.Millisecond; ; pause = min(2*pause, 250*time.Millisecond) {
+		// Stop them all first: a parent that dies between two looks would hide its newest child.
+		var stopped []int
+		members := t.members()
+		for i := 0; i < freezeRounds && !slices.Equal(members, stopped); i++ {
+			signalEach(members, unix.SIGSTOP)
+			stopped, members = members, t.members()
+		}
+		signalEach(members, unix.SIGKILL)
+		time.Sleep(pause)
+		if reap() && len(t.members()) == 0 {
+			return
+		}
+	}
+}
+
+func signalEach(pids []int, sig syscall.Signal) {
+	for _, pid := range pids {
+		_ = unix.Kill(pid, sig) // it has ended, or is not ours to signal
+	}
+}
+
+// reap passes on each child that has ended, and reports whether none is left.
+func reap(ended func(pid int, status unix.WaitStatus)) (childless bool) {
+	for {
+		var status unix.WaitStatus
+		switch pid, err := unix.Wait4(-1, &status, unix.WNOHANG, nil); {
+		case pid > 0:
+			ended(pid, status)
+		case !errors.Is(err, unix.EINTR):
+			return err != nil
+		}
+	}
+}

@@ -48,7 +48,7 @@ func readSample(path string) (data string, err error) {
 	err = s.View(background, func(tx *store.Tx) error {
 		for _, bucket := range sampleMaps {
 			for key, value := range tx.Scan(bucket, nil) {
-				fmt.Fprintln(&all, key, value, tx.Get(bucket, key))
+				fmt.Fprintf(&all, "%q %q %q\n", key, value, tx.Get(bucket, key))
 			}
 		}
 		list := tx.List(sampleList)

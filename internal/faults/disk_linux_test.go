@@ -91,7 +91,7 @@ func (d *disk) observe() {
 func (f *diskFile) observe() {
 	data := make([]byte, dbtest.Must(f.file.Stat()).Size())
 	n, err := f.file.ReadAt(data, 0)
-	if err != io.EOF { //nolint:errorlint // ReadAt returns it bare
+	if err != io.EOF {
 		dbtest.OK(err)
 	}
 	if last(f.sizes) != n {

@@ -24,10 +24,10 @@ var _ = register(workload{
 	afterPowerLoss: checkLedger,
 })
 
-const (
-	ledgerRows store.Bucket = "ledger" // "count", and for each kept commit its author
-	ledgerKept              = 12
-)
+// ledgerRows has "count", and the authors of the latest ledgerKept commits.
+const ledgerRows store.Bucket = "ledger"
+
+const ledgerKept = 12
 
 var (
 	ledgerList = store.ListName{Bucket: "ledger entries", Key: "all"}

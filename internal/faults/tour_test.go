@@ -163,20 +163,20 @@ func (s *scene) nextPart() part {
 
 // settle adds a publisher, a subscriber that keeps up and one that reads only at
 // the end.
-func (s *scene) settle(options ...rlite.Option) *scene {
+func (s *scene) settle() *scene {
 	ctx, cancel := context.WithCancel(background)
 	s.t.Cleanup(cancel)
-	resident := func(options ...rlite.Option) *actor {
+	resident := func() *actor {
 		a := newActor(s.nextPart())
 		a.SyncAlways = false
-		a.db = dbtest.Must(rlite.Open(a.Path, append(a.options(), options...)...))
+		a.db = dbtest.Must(rlite.Open(a.Path, a.options()...))
 		s.t.Cleanup(func() {
 			a.db.Close()
 			a.record.Close()
 		})
 		return a
 	}
-	s.publisher = resident(options...)
+	s.publisher = resident()
 	for _, keepsUp := range []bool{true, false} {
 		a := resident()
 		sub := dbtest.Must(a.db.Subscribe(ctx, "news"))

@@ -49,9 +49,9 @@ type workload struct {
 
 var workloads = map[string]workload{}
 
-func register(w workload) workload {
+func register(w workload) struct{} {
 	workloads[w.name] = w
-	return w
+	return struct{}{}
 }
 
 // smallJournal makes checkpoints frequent.

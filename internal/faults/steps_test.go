@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/dbtest"
+	"github.com/rlitego/rlite-go/internal/testproc"
 )
 
 var thorough = flag.Bool("thorough", false, "try every place and every call, where the default takes a sample")
@@ -105,6 +106,29 @@ func killAt(t *testing.T, prepare func(*scene), place string) (delay time.Durati
 	}
 	s.end()
 	return delay, child != nil
+}
+
+// No later publish comes to the rescue: the sleeper has to look by itself.
+func TestDeathBetweenCommitAndWake(t *testing.T) {
+	t.Parallel()
+	for _, place := range []string{"publish/commit.done", "wake/wake.cleared"} {
+		t.Run(place, func(t *testing.T) {
+			t.Parallel()
+			s := newScene(t).settle()
+			testproc.Eventually(t, "the subscriber sleeps", func() bool { return asleep(s.part.Path) })
+			s.holdAt(place).Kill()
+			var latest note
+			for _, n := range s.part.history().all("publishing") {
+				latest = n
+			}
+			testproc.Eventually(t, "the subscriber has the message", func() bool {
+				return slices.ContainsFunc(s.part.history(), func(n note) bool {
+					return n.what == "got" && n.n[0] == latest.life && n.n[1] == latest.n[0]
+				})
+			})
+			s.end()
+		})
+	}
 }
 
 func stepsInSource(t *testing.T) (steps []string) {

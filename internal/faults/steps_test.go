@@ -72,8 +72,9 @@ func TestKillAtEveryStep(t *testing.T) {
 			}
 		}
 	})
+	chosen := strings.Contains(flag.Lookup("test.run").Value.String(), "/") // only some places were asked for
 	for _, step := range stepsInSource(t) {
-		if !killedAt[step] {
+		if !killedAt[step] && !chosen {
 			t.Errorf("no process was killed at the step %s: make the tour come to it", step)
 		}
 	}

@@ -89,7 +89,7 @@ func (s *session) execRun(run []queued) {
 	var batch []pubsub.Publication
 	for _, q := range run {
 		if q.command.name == "publish" {
-			batch = append(batch, publication(q.args))
+			batch = append(batch, s.publication(q.args))
 		}
 	}
 	var counts []int

@@ -10,11 +10,15 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-func publication(args [][]byte) pubsub.Publication {
-	return pubsub.Publication{Channel: string(args[1]), Payload: args[2]}
+// publication allocates nothing while a client keeps to one channel.
+func (s *session) publication(args [][]byte) pubsub.Publication {
+	if s.lastChannel != string(args[1]) {
+		s.lastChannel = string(args[1])
+	}
+	return pubsub.Publication{Channel: s.lastChannel, Payload: args[2]}
 }
 
-func (s *session) publish(args [][]byte) { s.publishOne(publication(args)) }
+func (s *session) publish(args [][]byte) { s.publishOne(s.publication(args)) }
 
 // publishOne follows Redis 7.0 in giving a client that is subscribed to the
 // channel its message before the count.

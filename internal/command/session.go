@@ -47,7 +47,8 @@ type session struct {
 	patterns      topicSet
 	tx            *transaction // nil outside MULTI
 	batch         []pubsub.Publication
-	handled       int64 // commands not yet added to the service's count
+	lastChannel   string // of a PUBLISH
+	handled       int64  // commands not yet added to the service's count
 
 	shownMu sync.Mutex // guards shown, which other sessions read
 	shown   client
@@ -95,7 +96,7 @@ func (s *session) handle(args [][]byte) {
 		s.handled++
 		c, refusal := s.admit(args)
 		if refusal == "" && c.name == "publish" && s.mayBatch() {
-			s.batch = append(s.batch, publication(args))
+			s.batch = append(s.batch, s.publication(args))
 			return
 		}
 		s.commitBatch()

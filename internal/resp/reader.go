@@ -28,6 +28,8 @@ const (
 	busyBuffer  = 64 << 10  // what a client that fills every read works up to
 	keptBuffer  = 256 << 10 // anything larger is given back after its request
 	keptArgs    = 1 << 10
+
+	notANumber = math.MaxInt64
 )
 
 // Limits bounds one request.
@@ -136,15 +138,13 @@ func (r *Reader) Size() int { return r.size }
 
 func (r *Reader) array(in []byte, limits Limits) (bool, error) {
 	if r.missing == 0 {
-		line, ok, err := r.header(in, "too big mbulk count string")
-		if !ok {
-			return false, err
-		}
-		n, ok := ParseInt(line[1:])
+		n, ok, err := r.length(in, "too big mbulk count string")
 		switch {
-		case ok && limits.Guest && n > MaxGuestArgs && n <= math.MaxInt32:
+		case !ok:
+			return false, err
+		case limits.Guest && n > MaxGuestArgs && n <= math.MaxInt32:
 			return false, ProtocolError("unauthenticated multibulk length")
-		case !ok || n > int64(limits.Args):
+		case n > min(int64(limits.Args), math.MaxInt32):
 			return false, ProtocolError("invalid multibulk length")
 		}
 		r.missing = int(max(n, 0))
@@ -171,16 +171,13 @@ func (r *Reader) array(in []byte, limits Limits) (bool, error) {
 
 func (r *Reader) bulkHeader(in []byte, limits Limits) (bool, error) {
 	first := r.pos
-	line, ok, err := r.header(in, "too big bulk count string")
-	if !ok {
-		return false, err
-	}
-	if in[first] != '$' {
-		return false, ProtocolError("expected '$', got '" + string(in[first:first+1]) + "'")
-	}
-	n, ok := ParseInt(line[1:])
+	n, ok, err := r.length(in, "too big bulk count string")
 	switch {
-	case !ok || n < 0 || n > int64(limits.Bulk):
+	case !ok:
+		return false, err
+	case in[first] != '$':
+		return false, ProtocolError("expected '$', got '" + string(in[first:first+1]) + "'")
+	case n < 0 || n == notANumber || n > int64(limits.Bulk):
 		return false, ProtocolError("invalid bulk length")
 	case limits.Guest && n > MaxGuestBulk:
 		return false, ProtocolError("unauthenticated bulk length")
@@ -191,15 +188,29 @@ func (r *Reader) bulkHeader(in []byte, limits Limits) (bool, error) {
 	return true, nil
 }
 
-// header takes the length line at pos, without its ending.
-func (r *Reader) header(in []byte, tooLong ProtocolError) (line []byte, ok bool, err error) {
+// length takes the line at pos, and returns the number after its first byte. What
+// is not a number comes back as one that is past every limit.
+func (r *Reader) length(in []byte, tooLong ProtocolError) (n int64, ok bool, err error) {
+	// Most lengths have one or two digits.
+	if b := in[r.pos:]; len(b) >= 5 && b[0] != '\r' && b[1]-'1' < 9 {
+		if b[2] == '\r' {
+			r.pos += 4
+			return int64(b[1] - '0'), true, nil
+		}
+		if b[2]-'0' < 10 && b[3] == '\r' {
+			r.pos += 5
+			return int64(b[1]-'0')*10 + int64(b[2]-'0'), true, nil
+		}
+	}
 	end, err := r.find(in, '\r', tooLong)
 	if end < 0 || end+2 > len(in) {
-		return nil, false, err
+		return 0, false, err
 	}
-	line = in[r.pos:end]
+	if n, ok = ParseInt(in[min(r.pos+1, end):end]); !ok {
+		n = notANumber
+	}
 	r.pos = end + 2
-	return line, true, nil
+	return n, true, nil
 }
 
 // find returns the offset of the byte that ends the line at pos, or -1.

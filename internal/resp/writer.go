@@ -17,9 +17,7 @@ func (w *Writer) Status(text string) { w.line(Status, text) }
 func (w *Writer) Error(text string) { w.line(Error, text) }
 
 // Int writes an integer.
-func (w *Writer) Int(n int64) {
-	w.Buf = append(strconv.AppendInt(append(w.Buf, byte(Int)), n, 10), '\r', '\n')
-}
+func (w *Writer) Int(n int64) { w.number(Int, n) }
 
 // Bulk writes a string of any bytes.
 func (w *Writer) Bulk(b []byte) {
@@ -80,8 +78,17 @@ func (w *Writer) aggregate(kind Kind, n, flattened int) {
 	}
 }
 
-func (w *Writer) header(kind Kind, n int) {
-	w.Buf = append(strconv.AppendInt(append(w.Buf, byte(kind)), int64(n), 10), '\r', '\n')
+func (w *Writer) header(kind Kind, n int) { w.number(kind, int64(n)) }
+
+func (w *Writer) number(kind Kind, n int64) {
+	switch {
+	case uint64(n) < 10:
+		w.Buf = append(w.Buf, byte(kind), '0'+byte(n), '\r', '\n')
+	case uint64(n) < 100:
+		w.Buf = append(w.Buf, byte(kind), '0'+byte(n/10), '0'+byte(n%10), '\r', '\n')
+	default:
+		w.Buf = append(strconv.AppendInt(append(w.Buf, byte(kind)), n, 10), '\r', '\n')
+	}
 }
 
 func (w *Writer) line(kind Kind, text string) {

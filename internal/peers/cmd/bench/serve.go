@@ -32,6 +32,7 @@ func init() {
 	addRows(70,
 		serveRow("serve", "50 clients", benchmarkLoad{clients: 50, pipeline: 1}),
 		serveRow("serve-pipelined", "50 clients with pipelines of 16", benchmarkLoad{clients: 50, pipeline: 16}),
+		serveRow("serve-deep", "50 clients with pipelines of 256", benchmarkLoad{clients: 50, pipeline: 256}),
 		serveRow("serve-one-client", "one client", benchmarkLoad{clients: 1, pipeline: 1}),
 		serveRow("serve-one-pipelined", "one client with pipelines of 16", benchmarkLoad{clients: 1, pipeline: 16}),
 	)

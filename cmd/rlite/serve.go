@@ -85,6 +85,13 @@ func (c *serveCommand) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	for _, address := range c.addresses {
+		if err := (server.Policy{Public: password != ""}).Check(address); errors.Is(err, server.ErrNotLoopback) {
+			return usageErrorf("%w, so it needs a password: give --password-file or set $%s", err, passwordVariable)
+		} else if err != nil {
+			return usageErrorf("%w", err)
+		}
+	}
 	secure, err := c.loadTLS()
 	if err != nil {
 		return err
@@ -120,10 +127,7 @@ func (c *serveCommand) listenForRedis(db *rlite.DB, password string, secure *tls
 		MaxArgs:  c.maxArgs,
 	})
 	for _, address := range c.addresses {
-		err := c.listen(address, server.Policy{Public: password != "", Like: db.Path()}, redis, secure)
-		if errors.Is(err, server.ErrNotLoopback) {
-			return usageErrorf("%w, so it needs a password: give --password-file or set $%s", err, passwordVariable)
-		} else if err != nil {
+		if err := c.listen(address, server.Policy{Public: password != "", Like: db.Path()}, redis, secure); err != nil {
 			return err
 		}
 	}

@@ -161,7 +161,7 @@ func TestServeRefusesToStart(t *testing.T) {
 	if err := errors.Join(os.WriteFile("blank", []byte("\n"), 0o600), os.WriteFile("long", make([]byte, 1<<20), 0o600)); err != nil {
 		t.Fatal(err)
 	}
-	_, taken := startServer(t, ".")
+	_, taken := startServer(t, t.TempDir())
 	for _, c := range []struct {
 		args      string
 		status    int
@@ -182,6 +182,9 @@ func TestServeRefusesToStart(t *testing.T) {
 		startProcess(t, ".", strings.Fields("serve --listen unix:s "+c.args)...).exits(c.status, c.complaint)
 		if _, err := os.Lstat("s"); !errors.Is(err, fs.ErrNotExist) {
 			t.Errorf("%s left its socket behind: %v", c.args, err)
+		}
+		if err := os.Remove(defaultPath); err == nil && c.status == statusUsage {
+			t.Errorf("%s created a database", c.args)
 		}
 	}
 }

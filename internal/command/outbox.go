@@ -53,17 +53,18 @@ func newOutbox(conn net.Conn) *outbox {
 }
 
 // send writes what the socket will take of p now, and queues a copy of the rest.
-func (o *outbox) send(p []byte) error {
+// A failure is for wait to report.
+func (o *outbox) send(p []byte) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.err != nil || len(p) == 0 {
-		return o.err
+		return
 	}
 	if o.size == 0 && o.raw != nil {
 		o.direct.rest = p
 		_ = o.raw.Write(o.direct.try)
 		if p, o.direct.rest = o.direct.rest, nil; len(p) == 0 {
-			return nil
+			return
 		}
 	}
 	if o.size == 0 {
@@ -78,7 +79,6 @@ func (o *outbox) send(p []byte) error {
 		n := min(len(p), writeChunk-len(*last))
 		*last, p = append(*last, p[:n]...), p[n:]
 	}
-	return nil
 }
 
 func (o *outbox) drain() {

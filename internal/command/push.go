@@ -51,11 +51,11 @@ func (st *stream) push(sub *pubsub.Subscriber) error {
 }
 
 func (st *stream) pushSome() error {
-	st.mu.Lock()
-	defer st.mu.Unlock()
+	st.lock()
+	defer st.unlock()
 	for len(st.session.out.Buf) < sendAt && st.take() {
 	}
-	st.send()
+	st.handOver()
 	return st.session.ended
 }
 

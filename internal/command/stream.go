@@ -41,6 +41,7 @@ type stream struct {
 	// client sees both in the order in which they happened.
 	mu         sync.Mutex
 	session    *session
+	output     *[]byte     // borrowed from outputs
 	reading    bool        // there will be another read, which the pusher may interrupt
 	guestBytes int         // read since the session became unauthenticated
 	guestTimer *time.Timer // nil while it is authenticated
@@ -80,8 +81,8 @@ func addresses(conn net.Conn) (remote, local string) {
 // turn answers everything that one read brought, with one write if it can, and
 // reports whether to read again.
 func (st *stream) turn(readErr error) bool {
-	st.mu.Lock()
-	defer st.mu.Unlock()
+	st.lock()
+	defer st.unlock()
 	s := st.session
 	switch {
 	case s.ended != nil: // by the pusher
@@ -198,20 +199,37 @@ func (st *stream) checkStall(stalled time.Duration) error {
 	return nil
 }
 
-// send hands the session's output to the outbox, and waits only if the client
-// has left MaxOutput unread.
+// outputs lends buffers, so that an idle connection holds none.
+var outputs = sync.Pool{New: func() any { return new([]byte) }}
+
+// lock takes mu, and gives the session a buffer to write into until unlock.
+func (st *stream) lock() {
+	st.mu.Lock()
+	st.output = outputs.Get().(*[]byte)
+	st.session.out.Buf = *st.output
+}
+
+func (st *stream) unlock() {
+	if buf := st.session.out.Buf; cap(buf) <= 4*sendAt {
+		*st.output = buf[:0]
+		outputs.Put(st.output)
+	}
+	st.output, st.session.out.Buf = nil, nil
+	st.mu.Unlock()
+}
+
+// handOver moves the session's output to the outbox. A client that has gone may
+// have left commands behind, so that ends nothing: they run, then a read fails.
+func (st *stream) handOver() {
+	st.outbox.send(st.session.out.Buf)
+	st.session.out.Buf = st.session.out.Buf[:0]
+}
+
+// send is handOver, and then waits if the client has left MaxOutput unread.
 func (st *stream) send() {
+	st.handOver()
 	s := st.session
-	err := st.outbox.send(s.out.Buf)
-	if s.out.Buf = s.out.Buf[:0]; cap(s.out.Buf) > 4*sendAt {
-		s.out.Buf = nil
-	}
-	if err == nil {
-		err = st.outbox.wait(st.ctx, s.service.config.MaxOutput, st.checkStall)
-	}
-	// A client that has gone may have left commands behind. They still run, and
-	// then the read fails.
-	if err != nil && !errors.Is(err, errGone) {
+	if err := st.outbox.wait(st.ctx, s.service.config.MaxOutput, st.checkStall); err != nil && !errors.Is(err, errGone) {
 		s.end(err)
 		st.abort(err)
 	}

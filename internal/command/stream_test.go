@@ -117,6 +117,19 @@ func TestUnreadRepliesAreBounded(t *testing.T) {
 	t.Error("the server kept 1000 replies")
 }
 
+func TestALargeMessageIsNotAnUnreadReply(t *testing.T) {
+	db := open(t)
+	f := serve(t, db, command.Config{MaxOutput: 1000, Stall: time.Millisecond})
+	sub, payload := f.pipe(), strings.Repeat("x", 200<<10)
+	sub.do("subscribe a", "subscribe a 1")
+	_, err := db.Publish(t.Context(), "a", []byte(payload))
+	must(t, err)
+	// The server's patience with unread replies runs out, as another client shows.
+	f.pipe().send(request("echo", payload))
+	f.expectDropped("does not read")
+	sub.expect("message a " + payload)
+}
+
 func TestRequestLimits(t *testing.T) {
 	f := serve(t, open(t), command.Config{MaxBulk: 10, MaxArgs: 3})
 	for raw, want := range map[string]string{

@@ -36,13 +36,28 @@ type Policy struct {
 func Listen(address string, policy Policy) (net.Listener, error) {
 	ln, err := listen(address, policy)
 	if err != nil {
-		var op *net.OpError
-		if errors.As(err, &op) {
-			err = op.Err // it would repeat the address
-		}
-		return nil, fmt.Errorf("listen on %q: %w", address, err)
+		return nil, listenError(address, err)
 	}
 	return ln, nil
+}
+
+// Check makes the judgements of Listen that need no socket, so that a wrong
+// address can be refused before anything is created.
+func (p Policy) Check(address string) error {
+	if path, ok := strings.CutPrefix(address, unixPrefix); ok && path != "" {
+		return nil
+	}
+	if _, err := p.resolve(address); err != nil {
+		return listenError(address, err)
+	}
+	return nil
+}
+
+func listenError(address string, err error) error {
+	if op, ok := errors.AsType[*net.OpError](err); ok {
+		err = op.Err // it would repeat the address
+	}
+	return fmt.Errorf("listen on %q: %w", address, err)
 }
 
 func listen(address string, policy Policy) (net.Listener, error) {

@@ -13,17 +13,17 @@ import (
 // TestAddressPolicy judges addresses without binding them.
 func TestAddressPolicy(t *testing.T) {
 	for address, want := range map[string]error{
-		"127.0.0.1:6379": nil, "127.1.2.3:0": nil, "[::1]:6379": nil, "localhost:6379": nil,
+		"127.0.0.1:6379": nil, "127.1.2.3:0": nil, "[::1]:6379": nil, "localhost:6379": nil, "unix:s": nil,
 		":6379": ErrNotLoopback, "0.0.0.0:6379": ErrNotLoopback, "[::]:6379": ErrNotLoopback, "192.0.2.1:6379": ErrNotLoopback,
-		"": ErrAddress, "6379": ErrAddress, "localhost": ErrAddress, "localhost:": ErrAddress, "events.sock": ErrAddress,
+		"": ErrAddress, "6379": ErrAddress, "localhost": ErrAddress, "localhost:": ErrAddress, "events.sock": ErrAddress, "unix:": ErrAddress,
 	} {
-		if _, err := (Policy{}).resolve(address); !errors.Is(err, want) {
+		if err := (Policy{}).Check(address); !errors.Is(err, want) {
 			t.Errorf("%q: %v, want %v", address, err, want)
 		}
 		if errors.Is(want, ErrNotLoopback) {
 			want = nil
 		}
-		if _, err := (Policy{Public: true}).resolve(address); !errors.Is(err, want) {
+		if err := (Policy{Public: true}).Check(address); !errors.Is(err, want) {
 			t.Errorf("%q, public: %v, want %v", address, err, want)
 		}
 	}

@@ -75,6 +75,22 @@ func TestPrivilegedPIDNamespaces(t *testing.T) {
 	ask(third, "receive -> after")
 }
 
+// Outside its namespace, the dead holder's id is that of a living process.
+func TestPrivilegedDeathInAnotherPIDNamespace(t *testing.T) {
+	s := newScene(t).settle()
+	db := dbtest.Must(rlite.Open(s.part.Path))
+	s.launch = func(cmd *exec.Cmd) *testproc.Child {
+		cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWPID}
+		return testproc.Launch(t, cmd)
+	}
+	s.holdAt("publish/commit.sealed").Kill()
+	if _, err := db.Publish(background, "other", nil); err != nil {
+		t.Fatal(err)
+	}
+	dbtest.OK(db.Close())
+	s.end()
+}
+
 // onSmallDisk runs the calling test again, in a mount namespace of its own. There it
 // returns a path on a tmpfs of 2 MiB; in the first run it returns "".
 func onSmallDisk(t *testing.T) string {

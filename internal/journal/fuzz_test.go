@@ -52,6 +52,7 @@ func FuzzReader(f *testing.F) {
 	f.Add([]byte("one,two,three"), uint16(0), []byte{}, uint16(MinSize))
 	f.Add([]byte("one,two,three"), uint16(LabelSize+11), []byte{0xff, 0xff, 0xff, 0xff}, uint16(MinSize))
 	f.Add([]byte("one,two,three"), uint16(8), []byte{2}, uint16(LabelSize+13))
+	f.Add([]byte("one,two,three"), uint16(LabelSize+19), []byte("T"), uint16(MinSize))
 	f.Fuzz(func(t *testing.T, content []byte, at uint16, junk []byte, size uint16) {
 		clear(j.Log())
 		committed := commitAll(j, bytes.Split(content, []byte(",")))

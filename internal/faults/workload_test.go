@@ -49,7 +49,7 @@ type workload struct {
 
 var workloads = map[string]workload{}
 
-func register(w workload) struct{} {
+func register(w workload) struct{} { //nolint:unparam // a result lets a declaration call it
 	workloads[w.name] = w
 	return struct{}{}
 }

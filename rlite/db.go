@@ -9,7 +9,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 
+	"github.com/rlitego/rlite-go/internal/backend"
 	"github.com/rlitego/rlite-go/internal/command"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
@@ -22,7 +24,8 @@ import (
 // A DB is an open database. It is safe for concurrent use, and one process may
 // open the same file many times.
 type DB struct {
-	store  *store.Store
+	store  *store.Store   // nil on a server
+	server backend.Server // nil on a file
 	pubsub pubsub.Engine
 	locks  lock.Engine
 	calls  rpc.Engine
@@ -56,13 +59,30 @@ func Open(path string, options ...Option) (*DB, error) {
 	return db, nil
 }
 
-// Path returns the file's absolute path, with symbolic links resolved.
-func (db *DB) Path() string { return db.store.Path() }
+// Path returns the file's absolute path, with symbolic links resolved. On Redis it
+// returns the server's URL, without user or password.
+func (db *DB) Path() string {
+	if db.server != nil {
+		return db.server.Location()
+	}
+	return db.store.Path()
+}
 
 // Close closes the database and its subscribers, and makes every call in progress
 // return [ErrClosed]. When no other process has the file open, Close leaves it
 // complete and with nothing beside it. Closing again does nothing more.
 func (db *DB) Close() error {
+	if db.server != nil {
+		db.server.Stop()
+		db.local.Close(db)
+		var err error
+		for _, part := range []io.Closer{db.pubsub, db.locks, db.calls, db.server} {
+			if part != nil {
+				err = errors.Join(err, part.Close())
+			}
+		}
+		return err
+	}
 	db.local.Close(db)
 	return errors.Join(db.pubsub.Close(), db.locks.Close(), db.calls.Close(), db.store.Close())
 }

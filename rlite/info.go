@@ -11,7 +11,8 @@ import (
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
-// Info describes a database and who uses it.
+// Info describes a database and who uses it. On Redis, the numbers that describe
+// the file and the journal are zero.
 type Info struct {
 	Path         string `json:"path"`
 	Format       int    `json:"format"`     // the version of the file format
@@ -31,26 +32,30 @@ type Info struct {
 // Info describes the database. Each part is true of one moment, but not all of
 // the same one.
 func (db *DB) Info(ctx context.Context) (Info, error) {
-	info := Info{Path: db.Path(), Format: store.Format}
-	err := db.store.View(ctx, func(tx *store.Tx) error {
-		stats := tx.Stats()
-		info.Generation, info.FileBytes = stats.Generation, stats.FileBytes
-		info.JournalBytes, info.JournalUsed = stats.JournalBytes, stats.JournalUsed
-		return nil
-	})
-	if err == nil {
+	info := Info{Path: db.Path()}
+	var err error
+	if db.store != nil {
+		info.Format = store.Format
+		err = db.store.View(ctx, func(tx *store.Tx) error {
+			stats := tx.Stats()
+			info.Generation, info.FileBytes = stats.Generation, stats.FileBytes
+			info.JournalBytes, info.JournalUsed = stats.JournalBytes, stats.JournalUsed
+			return nil
+		})
+	}
+	if err == nil && db.pubsub != nil {
 		info.PubSub, err = db.pubsub.Info(ctx)
 	}
-	if err == nil {
+	if err == nil && db.locks != nil {
 		info.Locks, err = db.locks.List(ctx)
 	}
-	if err == nil {
+	if err == nil && db.calls != nil {
 		info.Calls, err = db.calls.Info(ctx)
 	}
-	if err == nil {
+	if err == nil && db.queues != nil {
 		info.Queues, err = db.Queues(ctx)
 	}
-	if err == nil {
+	if err == nil && db.priorities != nil {
 		info.Priorities, err = db.Priorities(ctx)
 	}
 	if err != nil {

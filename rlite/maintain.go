@@ -13,14 +13,21 @@ type Progress func(done, total int64)
 // Checkpoint folds the journal into the database file, which then holds all that
 // has been committed and can be read with plain bbolt. Checkpoints also happen by
 // themselves, whenever the journal is full.
-func (db *DB) Checkpoint(ctx context.Context) error { return db.store.Checkpoint(ctx) }
+//
+// On Redis, Checkpoint, Check, Backup and Compact return [errors.ErrUnsupported].
+func (db *DB) Checkpoint(ctx context.Context) error {
+	return db.onFile("checkpoint", func() error { return db.store.Checkpoint(ctx) })
+}
 
 // GC removes what dead processes have left, rows and files, and returns the number
 // of dead subscribers and other participants that it found. Open, checkpoints and
-// ordinary calls do the same as they go, so it is never required.
+// ordinary calls do the same as they go, so it is never required. On Redis, where
+// keys expire by themselves, it removes only the stored bodies of dead calls.
 func (db *DB) GC(ctx context.Context) (removed int, err error) {
-	if removed, err = db.store.Collect(ctx); err != nil {
-		return removed, err
+	if db.store != nil {
+		if removed, err = db.store.Collect(ctx); err != nil {
+			return removed, err
+		}
 	}
 	return removed, db.calls.GC(ctx)
 }
@@ -29,19 +36,19 @@ func (db *DB) GC(ctx context.Context) (removed int, err error) {
 // the buckets agree with each other. It returns the faults joined, each an
 // [ErrCorrupt]. The database may be in use.
 func (db *DB) Check(ctx context.Context, progress Progress) error {
-	return db.store.Check(ctx, store.Progress(progress))
+	return db.onFile("check", func() error { return db.store.Check(ctx, store.Progress(progress)) })
 }
 
 // Backup copies the database, as of one commit, to a new file at path, while
 // others go on using it. The file appears whole or not at all, and an existing one
 // is never overwritten.
 func (db *DB) Backup(ctx context.Context, path string, progress Progress) error {
-	return db.store.Backup(ctx, path, store.Progress(progress))
+	return db.onFile("backup", func() error { return db.store.Backup(ctx, path, store.Progress(progress)) })
 }
 
 // Compact gives the file's free space back to the disk, which needs room for a copy
 // of the data. The database may be open elsewhere, but calls there wait until
 // Compact is done, or fail at their busy timeout.
 func (db *DB) Compact(ctx context.Context, progress Progress) error {
-	return db.store.Compact(ctx, store.Progress(progress))
+	return db.onFile("compact", func() error { return db.store.Compact(ctx, store.Progress(progress)) })
 }

@@ -1,0 +1,163 @@
+package engine
+
+import (
+	"bytes"
+	"net"
+	"sync"
+	"sync/atomic"
+	"testing"
+)
+
+// A proxy passes connections from a loopback port to the test's server, and breaks
+// them on demand.
+type proxy struct {
+	listener      net.Listener
+	network, addr string
+	running       sync.WaitGroup
+
+	mu    sync.Mutex // guards the fields below
+	links map[*link]struct{}
+	down  bool
+	trap  *trap
+}
+
+// A trap cuts the first connection on which a client sends text.
+type trap struct {
+	text   []byte
+	after  bool // Redis runs the command first
+	sprung chan struct{}
+}
+
+type link struct {
+	client, server net.Conn
+	doomed         atomic.Pointer[trap] // springs at the next reply
+	silent         atomic.Bool
+}
+
+func (l *link) close() {
+	_ = l.client.Close()
+	_ = l.server.Close()
+}
+
+func newProxy(t *testing.T, network, addr string) *proxy {
+	t.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	p := &proxy{listener: listener, network: network, addr: addr, links: map[*link]struct{}{}}
+	p.running.Go(p.accept)
+	t.Cleanup(func() {
+		_ = listener.Close()
+		p.setDown(true)
+		p.running.Wait()
+	})
+	return p
+}
+
+func (p *proxy) url() string { return "redis://" + p.listener.Addr().String() }
+
+// cutBefore cuts the next connection that sends text, such as a key or a payload,
+// before Redis sees it. The channel is closed when that has happened.
+func (p *proxy) cutBefore(text string) <-chan struct{} { return p.setTrap(text, false) }
+
+// cutAfter is cutBefore, but Redis runs the command and only the reply is lost.
+// A reply of NOSCRIPT does not count, since nothing ran.
+func (p *proxy) cutAfter(text string) <-chan struct{} { return p.setTrap(text, true) }
+
+func (p *proxy) setTrap(text string, after bool) <-chan struct{} {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.trap = &trap{[]byte(text), after, make(chan struct{})}
+	return p.trap.sprung
+}
+
+// cut closes every connection. New ones are accepted.
+func (p *proxy) cut() { p.each((*link).close) }
+
+// silence makes the present connections swallow everything and stay open, as when
+// a machine loses power. New ones work.
+func (p *proxy) silence() { p.each(func(l *link) { l.silent.Store(true) }) }
+
+func (p *proxy) each(do func(*link)) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for l := range p.links {
+		do(l)
+	}
+}
+
+// setDown begins or ends an outage, in which every connection is closed.
+func (p *proxy) setDown(down bool) {
+	p.mu.Lock()
+	p.down = down
+	p.mu.Unlock()
+	if down {
+		p.cut()
+	}
+}
+
+func (p *proxy) accept() {
+	for {
+		client, err := p.listener.Accept()
+		if err != nil {
+			return
+		}
+		server, err := net.Dial(p.network, p.addr)
+		if err != nil {
+			_ = client.Close()
+			continue
+		}
+		l := &link{client: client, server: server}
+		p.mu.Lock()
+		if p.links[l] = struct{}{}; p.down {
+			l.close()
+		}
+		p.mu.Unlock()
+		p.running.Go(func() { p.pump(l, client, server, p.passCommand) })
+		p.running.Go(func() { p.pump(l, server, client, p.passReply) })
+	}
+}
+
+func (p *proxy) pump(l *link, from, to net.Conn, pass func(*link, []byte) bool) {
+	for buf := make([]byte, 64<<10); ; {
+		n, err := from.Read(buf)
+		if err == nil && l.silent.Load() {
+			continue
+		}
+		if err != nil || !pass(l, buf[:n]) {
+			break
+		}
+		if _, err := to.Write(buf[:n]); err != nil {
+			break
+		}
+	}
+	l.close()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.links, l)
+}
+
+func (p *proxy) passCommand(l *link, data []byte) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	trap := p.trap
+	if trap == nil || !bytes.Contains(data, trap.text) {
+		return true
+	}
+	if p.trap = nil; trap.after {
+		l.doomed.Store(trap)
+	} else {
+		close(trap.sprung)
+	}
+	return trap.after
+}
+
+func (p *proxy) passReply(l *link, data []byte) bool {
+	trap := l.doomed.Load()
+	if trap == nil || bytes.HasPrefix(data, []byte("-NOSCRIPT")) {
+		return true
+	}
+	close(trap.sprung)
+	return false
+}

@@ -1,0 +1,153 @@
+package redis
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/backend"
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// closeGrace is how long clean-ups may go on after Close has begun.
+const closeGrace = 2 * time.Second
+
+// ownChannels starts the names of the channels that the systems use among
+// themselves. Subscribers and listings leave them out.
+const ownChannels = "__rlite__:"
+
+// A core is what the systems of one DB share. They reach Redis in three ways:
+// retry and eval for what is safe to repeat, once for what is not, and await or
+// watch to wait.
+type core struct {
+	config
+	backend.Config
+
+	client *goredis.Client
+	owned  bool   // the client is closed with the DB
+	id     string // of this handle
+
+	// life ends when Close begins.
+	life context.Context
+	stop context.CancelFunc
+	// cleanup is the context for calls that must be made although the caller's has
+	// ended or the DB is closing. It ends closeGrace after life.
+	cleanup context.Context
+	finish  context.CancelFunc
+
+	mu      sync.Mutex // guards lanes, and orders spawn with Stop
+	lanes   []*lane    // that are free
+	tasks   sync.WaitGroup
+	closing sync.Once
+
+	pulses pulses
+}
+
+type cleanupKey struct{}
+
+func newCore(client *goredis.Client, owned bool, settings config, shared backend.Config) *core {
+	c := &core{config: settings, Config: shared, client: client, owned: owned, id: newID()}
+	c.life, c.stop = context.WithCancel(context.Background())
+	c.cleanup, c.finish = context.WithCancel(context.WithValue(context.Background(), cleanupKey{}, true))
+	return c
+}
+
+// newID returns 40 random hex digits.
+func newID() string {
+	var id [20]byte
+	_, _ = rand.Read(id[:]) // never fails
+	return hex.EncodeToString(id[:])
+}
+
+// key joins the prefix and parts with colons. Put a user's name last, since it may
+// hold colons itself.
+func (c *core) key(parts ...string) string { return c.prefix + ":" + strings.Join(parts, ":") }
+
+// channel is key for a pulse channel.
+func (c *core) channel(parts ...string) string { return ownChannels + c.key(parts...) }
+
+// greet checks that the server answers and is of a kind that will do. A server
+// that withholds INFO is taken on trust.
+func (c *core) greet(ctx context.Context) error {
+	if err := c.client.Ping(ctx).Err(); transient(err) {
+		return fmt.Errorf("%w: %w", ErrUnavailable, err)
+	} else if err != nil {
+		return c.scrub(err)
+	}
+	info := c.client.InfoMap(ctx, "server")
+	if info.Item("Server", "redis_mode") == "cluster" {
+		return fmt.Errorf("the server is part of a Redis Cluster: %w", errors.ErrUnsupported)
+	}
+	var major, minor int
+	if n, _ := fmt.Sscanf(info.Item("Server", "redis_version"), "%d.%d", &major, &minor); n == 2 && (major < 6 || major == 6 && minor < 2) {
+		return fmt.Errorf("the server is Redis %d.%d, and 6.2 is the least: %w", major, minor, errors.ErrUnsupported)
+	}
+	return nil
+}
+
+// check returns why no call may start under ctx, if there is a reason.
+func (c *core) check(ctx context.Context) error {
+	if c.life.Err() != nil && (ctx.Value(cleanupKey{}) == nil || c.cleanup.Err() != nil) {
+		return store.ErrClosed
+	}
+	return ctx.Err()
+}
+
+// sleep waits for d, and returns early with what check would.
+func (c *core) sleep(ctx context.Context, d time.Duration) error {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	for closed := c.life.Done(); ; closed = nil {
+		select {
+		case <-timer.C:
+			return nil
+		case <-ctx.Done():
+		case <-closed:
+		}
+		if err := c.check(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+// spawn runs task in a goroutine that Close waits for, so task must end soon after
+// life does. It reports false, and runs nothing, once Close has begun.
+func (c *core) spawn(task func()) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.life.Err() != nil {
+		return false
+	}
+	c.tasks.Go(task)
+	return true
+}
+
+func (c *core) Location() string { return location(c.client.Options()) }
+
+func (c *core) Stop() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.life.Err() == nil {
+		c.stop()
+		time.AfterFunc(closeGrace, c.finish)
+	}
+}
+
+func (c *core) Close() (err error) {
+	c.Stop()
+	c.closing.Do(func() {
+		c.tasks.Wait()
+		c.finish()
+		if c.owned {
+			err = c.client.Close()
+		}
+	})
+	return err
+}

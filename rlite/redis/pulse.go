@@ -1,0 +1,202 @@
+package redis
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+)
+
+const (
+	// pollInterval is how often a waiter looks although no pulse has come.
+	pollInterval = time.Second
+	// linger is how long a channel stays subscribed for the next waiter.
+	linger = time.Second
+)
+
+// pulses is the one connection on which all of a DB's waiters listen. A pulse is
+// any message, and only a hint to look again. The confirmation of a subscription
+// counts as one, which covers whatever was missed before it or during an outage.
+type pulses struct {
+	start   sync.Once
+	changed chan struct{} // tells the keeper that a channel is wanted
+
+	mu       sync.Mutex // guards the fields below, and those of each pulseChannel
+	channels map[string]*pulseChannel
+	wanted   []string // not subscribed to yet
+}
+
+type pulseChannel struct {
+	watches    map[*watch]struct{}
+	subscribed bool // or about to be
+	idle       bool // nobody has watched since the keeper's last round
+}
+
+// A watch notices the pulses on some channels from the time it is made, provided
+// that its owner looks for itself before the first wait. It is for one goroutine.
+type watch struct {
+	core     *core
+	channels []string
+	pulsed   chan struct{}
+}
+
+// await calls try until it is done or fails: at once, after each pulse on channel,
+// and every pollInterval. Scripts pulse with PUBLISH.
+func (c *core) await(ctx context.Context, channel string, try func() (done bool, err error)) error {
+	w := c.watch(channel)
+	defer w.close()
+	for {
+		if done, err := try(); done || err != nil {
+			return err
+		}
+		if err := w.wait(ctx, pollInterval); err != nil {
+			return err
+		}
+	}
+}
+
+// watch is await in parts, for several channels or other intervals. It costs Redis
+// nothing until the first wait.
+func (c *core) watch(channels ...string) *watch {
+	w := &watch{core: c, channels: channels, pulsed: make(chan struct{}, 1)}
+	p := &c.pulses
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.channels == nil {
+		p.channels, p.changed = map[string]*pulseChannel{}, make(chan struct{}, 1)
+	}
+	for _, name := range channels {
+		if p.channels[name] == nil {
+			p.channels[name] = &pulseChannel{watches: map[*watch]struct{}{}}
+		}
+		p.channels[name].watches[w], p.channels[name].idle = struct{}{}, false
+	}
+	return w
+}
+
+// wait returns nil after a pulse or at most d, and an error when ctx ends or the DB closes.
+func (w *watch) wait(ctx context.Context, d time.Duration) error {
+	c, p := w.core, &w.core.pulses
+	p.start.Do(func() { c.spawn(c.keepPulses) })
+	p.mu.Lock()
+	for _, name := range w.channels {
+		if channel := p.channels[name]; !channel.subscribed {
+			channel.subscribed, p.wanted = true, append(p.wanted, name)
+			signal(p.changed)
+		}
+	}
+	p.mu.Unlock()
+
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-w.pulsed:
+	case <-timer.C:
+	case <-ctx.Done():
+	case <-c.life.Done():
+		return c.check(context.Background())
+	}
+	return c.check(ctx)
+}
+
+func (w *watch) close() {
+	p := &w.core.pulses
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, name := range w.channels {
+		if channel := p.channels[name]; channel != nil {
+			if delete(channel.watches, w); len(channel.watches) == 0 && !channel.subscribed {
+				delete(p.channels, name)
+			}
+		}
+	}
+}
+
+// signal fills a channel of capacity one.
+func signal(ch chan<- struct{}) {
+	select {
+	case ch <- struct{}{}:
+	default:
+	}
+}
+
+// keepPulses makes the subscriptions follow the watches. It ignores failures,
+// because go-redis remembers the channels and subscribes when it has reconnected.
+func (c *core) keepPulses() {
+	p := &c.pulses
+	conn := c.client.Subscribe(c.life)
+	defer conn.Close()
+	c.spawn(func() { c.readPulses(conn) })
+	var round <-chan time.Time
+	for {
+		select {
+		case <-c.life.Done():
+			return
+		case <-p.changed:
+			p.mu.Lock()
+			wanted := p.wanted
+			p.wanted = nil
+			p.mu.Unlock()
+			if len(wanted) > 0 && conn.Subscribe(c.life, wanted...) != nil {
+				_ = conn.Subscribe(c.life, wanted...) // a reconnection within the first call left these out
+			}
+		case <-round:
+			idle, more := p.takeIdle()
+			if len(idle) > 0 {
+				_ = conn.Unsubscribe(c.life, idle...)
+			}
+			if round = nil; !more {
+				continue
+			}
+		}
+		if round == nil {
+			round = time.After(linger)
+		}
+	}
+}
+
+// takeIdle forgets the channels that have had no watch for a whole round.
+func (p *pulses) takeIdle() (idle []string, more bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for name, channel := range p.channels {
+		if channel.idle {
+			idle = append(idle, name)
+			delete(p.channels, name)
+		}
+		channel.idle = len(channel.watches) == 0
+	}
+	return idle, len(p.channels) > 0
+}
+
+func (c *core) readPulses(conn *goredis.PubSub) {
+	for pause := firstPause; ; {
+		event, err := conn.Receive(c.life)
+		if err != nil {
+			if errors.Is(err, goredis.ErrClosed) || c.sleep(c.life, pause) != nil {
+				return
+			}
+			pause = min(2*pause, lastPause)
+			continue
+		}
+		pause = firstPause
+		switch event := event.(type) {
+		case *goredis.Message:
+			c.pulses.wake(event.Channel)
+		case *goredis.Subscription:
+			c.pulses.wake(event.Channel)
+		}
+	}
+}
+
+func (p *pulses) wake(name string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if channel := p.channels[name]; channel != nil {
+		for w := range channel.watches {
+			signal(w.pulsed)
+		}
+	}
+}

@@ -1,0 +1,91 @@
+// Package redis opens an [rlite.DB] on a Redis server, 6.2 or later, so that a
+// program which outgrows one machine changes only the line that opens its database.
+//
+// It needs one primary: a plain server, or one that Sentinel fails over. Redis
+// Cluster is not supported. docs/scaling.md lists every guarantee that differs from
+// a file's.
+package redis
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/backend"
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+// Errors that any call on Redis may wrap. Test for them with [errors.Is].
+var (
+	// ErrUnavailable means that Redis could not be reached, or could not serve, for
+	// as long as the call tried: see [WithPatience].
+	ErrUnavailable = errors.New("redis is unavailable")
+
+	// ErrUncertain means that a command was sent and its reply never came, so that
+	// the call may or may not have taken effect. It never took effect twice.
+	ErrUncertain = errors.New("the call may have taken effect")
+)
+
+// Open connects to the server at a URL, and fails at once if it does not answer:
+//
+//	redis://[[user]:password@]host[:port][/database]
+//	rediss://[[user]:password@]host[:port][/database]    with TLS
+//	unix://[[user]:password@]/path[?db=database]
+//
+// The query takes the parameters of go-redis's ParseURL, such as read_timeout and
+// pool_size. ctx bounds only this call.
+func Open(ctx context.Context, url string, options ...Option) (*rlite.DB, error) {
+	settings, err := parseURL(url)
+	if err != nil {
+		return nil, err
+	}
+	client := goredis.NewClient(settings)
+	db, err := open(ctx, client, true, options)
+	if err != nil {
+		_ = client.Close()
+	}
+	return db, err
+}
+
+// OpenClient is [Open] on the caller's own client, for settings that a URL cannot
+// hold, such as certificates or Sentinel. Closing the DB leaves the client open.
+func OpenClient(ctx context.Context, client *goredis.Client, options ...Option) (*rlite.DB, error) {
+	if client == nil {
+		return nil, errors.New("the Redis client is nil")
+	}
+	return open(ctx, client, false, options)
+}
+
+func open(ctx context.Context, client *goredis.Client, owned bool, options []Option) (*rlite.DB, error) {
+	settings, err := configure(options)
+	if err != nil {
+		return nil, err
+	}
+	return rlite.OpenOn(func(shared backend.Config) (backend.Engines, error) {
+		c := newCore(client, owned, settings, shared)
+		if err := c.greet(ctx); err != nil {
+			_ = c.Close()
+			return backend.Engines{}, fmt.Errorf("open %s: %w", c.Location(), err)
+		}
+		return engines(c), nil
+	}, settings.options...)
+}
+
+// engines makes the systems. None touches Redis or starts a goroutine until it is used.
+func engines(c *core) backend.Engines {
+	return backend.Engines{
+		Server: c,
+
+		PubSub: nil,
+
+		Queues: nil,
+
+		Priorities: nil,
+
+		Calls: nil,
+
+		Locks: nil,
+	}
+}

@@ -1,0 +1,93 @@
+package redis
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+)
+
+const (
+	firstPause = 5 * time.Millisecond
+	lastPause  = 500 * time.Millisecond
+
+	// replyGrace is how long past its deadline a call waits for the reply to a
+	// command that it has sent.
+	replyGrace = time.Second
+)
+
+// refused reports whether err is passing, and shows that the command did not run.
+func refused(err error) bool {
+	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
+		return true
+	}
+	return errors.Is(err, goredis.ErrPoolTimeout) || errors.Is(err, goredis.ErrPoolExhausted) ||
+		goredis.IsLoadingError(err) || goredis.IsReadOnlyError(err) || goredis.IsMasterDownError(err) ||
+		goredis.IsMaxClientsError(err) || goredis.IsNoReplicasError(err) || goredis.HasErrorPrefix(err, "BUSY ")
+}
+
+// transient reports whether err is a sign of an outage.
+func transient(err error) bool {
+	if err == nil {
+		return false
+	}
+	_, network := errors.AsType[net.Error](err)
+	return network || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || refused(err)
+}
+
+// An attemptContext outlasts its parent, so that a caller who gives up does not
+// throw away the reply to a command that has run, and with it perhaps an item.
+type attemptContext struct{ context.Context }
+
+func (attemptContext) Done() <-chan struct{} { return nil }
+func (attemptContext) Err() error            { return nil }
+
+func (a attemptContext) Deadline() (time.Time, bool) {
+	deadline, ok := a.Context.Deadline()
+	return deadline.Add(replyGrace), ok
+}
+
+// retry calls attempt until it meets no outage, ctx ends, the DB closes or the
+// patience runs out. attempt must be safe to repeat, use the context that it is
+// given, and not block in Redis for long. Its other errors, such as goredis.Nil,
+// come back as they are.
+func (c *core) retry(ctx context.Context, attempt func(context.Context) error) error {
+	if err := c.check(ctx); err != nil {
+		return err
+	}
+	var began time.Time
+	for pause := firstPause; ; pause = min(2*pause, lastPause) {
+		err := attempt(attemptContext{ctx})
+		if err == nil {
+			return nil
+		}
+		if errors.Is(err, goredis.ErrClosed) && c.life.Err() != nil {
+			return c.check(context.Background())
+		}
+		if errors.Is(err, ErrUncertain) || !transient(err) {
+			return c.scrub(err)
+		}
+		if began.IsZero() {
+			began = time.Now()
+		}
+		// The cause is only quoted: a timeout of the network must not pass for ctx's.
+		outage := fmt.Errorf("%w at %s: %s", ErrUnavailable, c.Location(), err.Error())
+		left := c.patience - time.Since(began)
+		if left <= 0 {
+			return outage
+		}
+		if err := c.sleep(ctx, min(pause/2+rand.N(pause/2), left)); err != nil {
+			return fmt.Errorf("%w: %w", err, outage)
+		}
+	}
+}
+
+// unrepeated keeps a caller's own client from sending a command again.
+type unrepeated struct{ goredis.Cmder }
+
+func (unrepeated) NoRetry() bool { return true }

@@ -105,6 +105,9 @@ func runHolding(ctx context.Context, held *lock.Lock, child guard.Command, signa
 		return err
 	}
 	child.Env = append(os.Environ(), fmt.Sprint("RLITE_LOCK_TOKEN=", held.Token()), fmt.Sprint("RLITE_LOCK_SLOT=", held.Slot()))
+	running, ended := context.WithCancel(context.WithoutCancel(ctx))
+	defer ended()
+	child.Kill = nearExpiry(running, held)
 	status, err := child.Run(held.Context(), signals)
 	switch lost := context.Cause(held.Context()); {
 	case err != nil:
@@ -115,4 +118,27 @@ func runHolding(ctx context.Context, held *lock.Lock, child guard.Command, signa
 		return exitStatus(status)
 	}
 	return nil
+}
+
+// killTime is how long before the end of a lease its command is killed.
+const killTime = 500 * time.Millisecond
+
+// nearExpiry returns a channel that is closed when a lock has been lost and its lease
+// is about to run out. No grace may last beyond that, for the next holder can then start.
+func nearExpiry(ctx context.Context, held *lock.Lock) <-chan struct{} {
+	if held.Expiry().IsZero() {
+		return nil
+	}
+	near := make(chan struct{})
+	context.AfterFunc(held.Context(), func() {
+		for time.Until(held.Expiry()) > killTime {
+			select {
+			case <-time.After(time.Until(held.Expiry()) - killTime):
+			case <-ctx.Done():
+				return
+			}
+		}
+		close(near)
+	})
+	return near
 }

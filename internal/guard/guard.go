@@ -17,8 +17,11 @@ import (
 // command's own.
 const marker = "--as-guard"
 
-// The holder sends the guard bytes: a signal to pass on, or orderStop.
-const orderStop = 0
+// The holder sends the guard bytes: a signal to pass on, or one of these.
+const (
+	orderStop = 0
+	orderKill = 255
+)
 
 // A report is what the guard tells the holder, at the command's start and at the end.
 type report struct {
@@ -114,7 +117,7 @@ func (g *guard) watch() {
 			return
 		case order, holderAlive := <-orders:
 			switch sig := syscall.Signal(order); {
-			case !holderAlive:
+			case !holderAlive, order == orderKill:
 				g.kill()
 				return
 			case order == orderStop:

@@ -21,6 +21,9 @@ type Command struct {
 	Env    []string
 	Tether *os.File      // inherited by the guard and the command; may be nil
 	Grace  time.Duration // between SIGTERM and SIGKILL
+
+	// Kill, once closed, has the command and its descendants killed with no more grace.
+	Kill <-chan struct{}
 }
 
 // ErrGuardDied means that the guard was killed, and the command therefore too.
@@ -44,7 +47,7 @@ func (c Command) Run(ctx context.Context, signals <-chan os.Signal) (status int,
 	defer control.Close()
 	exited := make(chan error, 1)
 	go func() { exited <- guard.Wait() }()
-	for stop := ctx.Done(); ; {
+	for stop, kill := ctx.Done(), c.Kill; ; {
 		// A write fails only if the guard is gone, which exited is about to say.
 		select {
 		case sig := <-signals:
@@ -54,6 +57,9 @@ func (c Command) Run(ctx context.Context, signals <-chan os.Signal) (status int,
 		case <-stop:
 			stop = nil
 			_, _ = control.Write([]byte{orderStop})
+		case <-kill:
+			kill = nil
+			_, _ = control.Write([]byte{orderKill})
 		case err := <-exited:
 			return conclude(control, below, err)
 		}

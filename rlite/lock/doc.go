@@ -11,4 +11,7 @@
 // dies, however slow or stopped it is, and no change of size gives a held slot to
 // anyone else. Locks are not reentrant: two acquisitions exclude each other even
 // within one goroutine.
+//
+// On Redis a slot is a lease, which is renewed in the background. There a holder that
+// is stopped or cut off for too long loses it: see [Lock.Expiry].
 package lock

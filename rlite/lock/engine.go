@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"time"
 
 	"github.com/rlitego/rlite-go/internal/sealed"
 )
@@ -60,6 +61,7 @@ type Hold interface {
 	sealed.Interface
 	Slot() int
 	Token() uint64
+	Expiry() time.Time
 	Verify(ctx context.Context) error
 	// Watch waits until ctx ends, or returns an [ErrLost].
 	Watch(ctx context.Context) error

@@ -18,7 +18,8 @@ var (
 	ErrExists = errors.New("already exists")
 
 	// ErrLost means that the holder must stop its work and release the lock: its slot
-	// was removed, or its database is closed or lost. The error says which.
+	// was removed, its lease on Redis could not be renewed, or its database is closed or
+	// lost. The error says which.
 	ErrLost = errors.New("lock was lost")
 
 	// ErrReleased means that the lock has been released.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"sync/atomic"
+	"time"
 
 	"github.com/rlitego/rlite-go/internal/sealed"
 	"github.com/rlitego/rlite-go/internal/store"
@@ -25,6 +26,8 @@ type fileHold struct {
 
 func (h *fileHold) Slot() int     { return h.slot }
 func (h *fileHold) Token() uint64 { return h.token }
+
+func (h *fileHold) Expiry() time.Time { return time.Time{} }
 
 // row returns the holder's row, unless it is gone.
 func (h *fileHold) row(tx *store.Tx) (holder, bool) {

@@ -5,6 +5,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 )
 
 // A Lock is one acquisition of a mutex or of a semaphore's slot. It is safe for
@@ -35,6 +36,11 @@ func (l *Lock) Token() uint64 { return l.hold.Token() }
 
 // Slot returns the number of the slot, counted from 0. A mutex has only slot 0.
 func (l *Lock) Slot() int { return l.hold.Slot() }
+
+// Expiry returns the time before which nobody else can get the slot, unless it is
+// released. On Redis it moves on with each renewal of the lease, and a holder that has
+// lost the lock has until then to stop. On a file, which has no leases, it is zero.
+func (l *Lock) Expiry() time.Time { return l.hold.Expiry() }
 
 // Verify returns nil while the lock is held, and otherwise [ErrLost] or
 // [ErrReleased], both of which are final. Any other error means that it could not

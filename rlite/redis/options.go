@@ -19,6 +19,8 @@ type config struct {
 
 	patience time.Duration
 
+	lease, heartbeat time.Duration
+
 	options []rlite.Option
 }
 
@@ -27,6 +29,7 @@ type Option struct{ apply func(*config) error }
 
 func configure(options []Option) (c config, err error) {
 	c = config{prefix: DefaultPrefix, patience: DefaultPatience}
+	c.lease, c.heartbeat = DefaultLease, DefaultHeartbeat
 	for _, option := range options {
 		if option.apply != nil {
 			err = errors.Join(err, option.apply(&c))

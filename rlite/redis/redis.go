@@ -84,8 +84,8 @@ func engines(c *core) backend.Engines {
 
 		Priorities: nil,
 
-		Calls: nil,
+		Calls: newCallEngine(c),
 
-		Locks: nil,
+		Locks: &lockEngine{core: c},
 	}
 }

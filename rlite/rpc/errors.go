@@ -13,7 +13,7 @@ var (
 	ErrNotCollected = errors.New("no worker collected the request in time")
 
 	// ErrWorkerDied means that the worker died, or closed its database, between
-	// collecting the request and responding.
+	// collecting the request and responding. On Redis, a long silence counts as death.
 	ErrWorkerDied = errors.New("the worker died")
 
 	// ErrHandler is what every [HandlerError] is.
@@ -37,6 +37,7 @@ var (
 	ErrSize = errors.New("the body has the wrong size")
 
 	// ErrLost means that the database was lost under the call. It is rlite.ErrLost.
+	// On Redis it means that the server lost its data, and later calls can succeed.
 	ErrLost = store.ErrLost
 
 	// ErrClosed means that the database, or a stream, has been closed.

@@ -1,0 +1,247 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/conformance"
+	"github.com/rlitego/rlite-go/internal/dbtest"
+	"github.com/rlitego/rlite-go/internal/testproc"
+	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/lock"
+	"github.com/rlitego/rlite-go/rlite/redis"
+)
+
+// shortLease is for tests that wait for a lease to run out.
+const shortLease = 3 * time.Second
+
+// newLockSite returns a site whose hold-off after starting is already over.
+func newLockSite(t *testing.T, args ...string) *site {
+	s := newSite(t, args...)
+	db := s.openDirect(redis.WithLease(100 * time.Millisecond))
+	dbtest.OK(dbtest.Must(db.Mutex("first").Acquire(dbtest.Context(t))).Release(t.Context()))
+	dbtest.OK(db.Close())
+	return s
+}
+
+func TestLockConformance(t *testing.T) {
+	t.Parallel()
+	conformance.Lock(t, func(t *testing.T) func() *rlite.DB {
+		s := newLockSite(t)
+		return func() *rlite.DB { return s.openDirect() }
+	})
+}
+
+func wantError(t *testing.T, err error, wants ...error) {
+	t.Helper()
+	for _, want := range wants {
+		if !errors.Is(err, want) {
+			t.Fatalf("got the error %v, want %v", err, want)
+		}
+	}
+}
+
+// inBackground starts a call, and returns a function that waits for its result.
+func inBackground[T any](call func() (T, error)) func() (T, error) {
+	result := sync.OnceValues(call)
+	go func() { _, _ = result() }()
+	return result
+}
+
+// joinLine returns once one more waiter is in line for the mutex m.
+func joinLine(t *testing.T, db *rlite.DB) func() (*lock.Lock, error) {
+	ctx := dbtest.Context(t)
+	waiting := func() int { return len(dbtest.Must(db.Mutex("m").Info(ctx)).Waiters) }
+	before := waiting()
+	result := inBackground(func() (*lock.Lock, error) { return db.Mutex("m").Acquire(ctx) })
+	testproc.Eventually(t, "the waiter is in line", func() bool { return waiting() > before })
+	return result
+}
+
+func TestHolderLearnsOfItsLossFirst(t *testing.T) {
+	t.Parallel()
+	for name, fault := range map[string]func(*site){
+		"CutOff":             func(s *site) { s.setDown(true) },
+		"Flush":              (*site).flush,
+		"Restart":            (*site).restart,
+		"CutOffAndFlushed":   func(s *site) { s.setDown(true); s.flush() },
+		"CutOffAndRestarted": func(s *site) { s.setDown(true); s.restart() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s, ctx := newLockSite(t), dbtest.Context(t)
+			held := dbtest.Must(s.open(redis.WithLease(shortLease)).Mutex("m").Acquire(ctx))
+			holding := held.Context()
+			fault(s)
+			// A newcomer, who has seen nothing of the server's past.
+			next := dbtest.Must(s.openDirect(redis.WithLease(shortLease)).Mutex("m").Acquire(ctx))
+			if early := time.Until(held.Expiry()); early > 0 {
+				t.Errorf("the lock was handed on %v before the lease's end", early)
+			}
+			wantError(t, context.Cause(holding), lock.ErrLost)
+			wantError(t, held.Verify(ctx), lock.ErrLost)
+			if next.Token() <= held.Token() {
+				t.Errorf("token %d follows %d", next.Token(), held.Token())
+			}
+			s.setDown(false)
+			wantError(t, held.Release(ctx), nil)
+			wantError(t, next.Verify(ctx), nil)
+		})
+	}
+}
+
+func TestLockTakenAfterTheLastSnapshot(t *testing.T) {
+	t.Parallel()
+	s, ctx := newLockSite(t), dbtest.Context(t)
+	dbtest.OK(s.admin.Save(ctx).Err())
+	held := dbtest.Must(s.open(redis.WithLease(shortLease)).Mutex("m").Acquire(ctx))
+	s.setDown(true)
+	s.server.Kill()
+	dbtest.OK(s.server.Start())
+	next := dbtest.Must(s.openDirect(redis.WithLease(shortLease)).Mutex("m").TryAcquire(ctx))
+	if early := time.Until(held.Expiry()); early > 0 || next.Token() <= held.Token() {
+		t.Errorf("token %d follows %d, %v before the lease's end", next.Token(), held.Token(), early)
+	}
+}
+
+func TestTokensRiseWhenTheClockIsBehind(t *testing.T) {
+	t.Parallel()
+	s, ctx := newLockSite(t), dbtest.Context(t)
+	dbtest.OK(s.admin.HSet(ctx, "rlite:lock:server", "token", time.Now().Add(time.Hour).UnixMicro()).Err())
+	m := s.open(redis.WithLease(300 * time.Millisecond)).Mutex("m")
+	before := dbtest.Must(m.Acquire(ctx))
+	s.flush()
+	if after := dbtest.Must(m.Acquire(ctx)); after.Token() <= before.Token() {
+		t.Errorf("token %d follows %d", after.Token(), before.Token())
+	}
+}
+
+func TestLeaseAndLineOutlastShortOutages(t *testing.T) {
+	t.Parallel()
+	s, ctx := newLockSite(t, persistent...), dbtest.Context(t)
+	open := func() *rlite.DB { return s.open(redis.WithLease(2 * shortLease)) }
+	held := dbtest.Must(open().Mutex("m").Acquire(ctx))
+	first, second := joinLine(t, open()), joinLine(t, open())
+	for _, fault := range []func(){s.restart, s.cut, s.silence} {
+		fault()
+		since := time.Now()
+		testproc.Eventually(t, "the lease is renewed", func() bool { return held.Expiry().After(since.Add(2 * shortLease)) })
+		wantError(t, held.Verify(ctx), nil)
+	}
+	s.cut() // rather than wait for the waiters' reads to time out
+	wantError(t, held.Release(ctx), nil)
+	wantError(t, dbtest.Must(first()).Release(ctx), nil)
+	wantError(t, dbtest.Must(second()).Verify(ctx), nil)
+}
+
+func TestLostRepliesChangeNoLock(t *testing.T) {
+	t.Parallel()
+	s, ctx := newLockSite(t), dbtest.Context(t)
+	gpus, observer := s.open().Semaphore("gpus"), s.openDirect().Semaphore("gpus")
+	var held *lock.Lock
+	for _, step := range []struct {
+		op      string
+		do      func() error
+		holders int
+	}{
+		{"resize", func() error { return gpus.Create(ctx, 2) }, 0},
+		{"acquire", func() (err error) { held, err = gpus.TryAcquire(ctx); return err }, 1},
+		{"delete", func() error { return gpus.Delete(ctx) }, 1},
+		{"resize", func() error { return gpus.Create(ctx, 2) }, 1},
+		{"leave", func() error { return held.Release(ctx) }, 0},
+	} {
+		cut := s.cutAfter("\n" + step.op + "\r")
+		wantError(t, step.do(), nil)
+		<-cut
+		if info := dbtest.Must(observer.Info(ctx)); len(info.Holders) != step.holders || len(info.Waiters) != 0 {
+			t.Fatalf("after %s: %+v", step.op, info)
+		}
+	}
+}
+
+func TestAcquireThatGivesUpLeavesNoHolder(t *testing.T) {
+	t.Parallel()
+	s, ctx := newLockSite(t), dbtest.Context(t)
+	m := s.open(redis.WithLease(time.Hour), redis.WithPatience(time.Nanosecond)).Mutex("m")
+	s.cutAfter("\nacquire\r")
+	_, err := m.Acquire(ctx)
+	wantError(t, err, redis.ErrUnavailable)
+	dbtest.Must(s.openDirect().Mutex("m").Acquire(ctx))
+}
+
+func TestFlushUnderWaiters(t *testing.T) {
+	t.Parallel()
+	s, ctx := newLockSite(t), dbtest.Context(t)
+	db := s.open(redis.WithLease(shortLease))
+	dbtest.OK(db.Semaphore("s").Create(ctx, 0))
+	forSlot := inBackground(func() (*lock.Lock, error) { return db.Semaphore("s").Acquire(ctx) })
+	testproc.Eventually(t, "it waits", func() bool { return len(dbtest.Must(db.Semaphore("s").Info(ctx)).Waiters) == 1 })
+	held := dbtest.Must(db.Mutex("m").Acquire(ctx))
+	forMutex := joinLine(t, db)
+	s.flush()
+	_, err := forSlot()
+	wantError(t, err, lock.ErrNotFound)
+	wantError(t, dbtest.Must(forMutex()).Verify(ctx), nil)
+	wantError(t, held.Verify(ctx), lock.ErrLost)
+}
+
+// lockHolder takes the mutex m, and verifies it when told to.
+var lockHolder = testproc.NewRole("lock holder", func(args []string) error {
+	ctx := context.Background()
+	held := dbtest.Must(dbtest.Must(redis.Open(ctx, args[0], redis.WithLease(shortLease))).Mutex("m").Acquire(ctx))
+	fmt.Println(held.Token())
+	testproc.Hear()
+	fmt.Println("lost:", errors.Is(held.Verify(ctx), lock.ErrLost))
+	return nil
+})
+
+func TestStoppedHolderAndKilledWaiter(t *testing.T) {
+	t.Parallel()
+	s, ctx := newLockSite(t), dbtest.Context(t)
+	db := s.openDirect()
+	holder := lockHolder.Start(t, s.url())
+	token := dbtest.Must(strconv.ParseUint(holder.Line(), 10, 64))
+	waiter := lockHolder.Start(t, s.url())
+	testproc.Eventually(t, "it waits", func() bool { return len(dbtest.Must(db.Mutex("m").Info(ctx)).Waiters) == 1 })
+	next := joinLine(t, db)
+	waiter.Kill()
+	holder.Stop()
+	if held := dbtest.Must(next()); held.Token() <= token {
+		t.Errorf("token %d follows %d", held.Token(), token)
+	}
+	holder.Continue()
+	holder.Say("verify")
+	holder.Expect("lost: true")
+}
+
+func TestKilledHolderLeavesNoKeys(t *testing.T) {
+	t.Parallel()
+	s, ctx := newLockSite(t), dbtest.Context(t)
+	holder := lockHolder.Start(t, s.url())
+	holder.Line()
+	holder.Kill()
+	keys := func() int { return len(dbtest.Must(s.admin.Keys(ctx, "*:mm").Result())) }
+	if keys() == 0 {
+		t.Fatal("a held mutex has no keys")
+	}
+	testproc.Eventually(t, "the keys expire", func() bool { return keys() == 0 })
+	if left := dbtest.Must(s.openDirect().Locks(ctx)); len(left) != 0 {
+		t.Errorf("left: %+v", left)
+	}
+}
+
+func TestBadLeaseAndHeartbeat(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	for _, option := range []redis.Option{redis.WithLease(0), redis.WithLease(25 * time.Hour), redis.WithHeartbeat(-1), redis.WithHeartbeat(2 * time.Hour)} {
+		if _, err := redis.Open(t.Context(), s.url(), option); !strings.Contains(fmt.Sprint(err), "must be") {
+			t.Errorf("a bad option gives %v", err)
+		}
+	}
+}

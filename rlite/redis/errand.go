@@ -1,0 +1,102 @@
+package redis
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// errandWait is how long a caller stays for a clean-up.
+const errandWait = 2 * time.Second
+
+// enter makes Close wait until leave is called, so that a call which Close interrupts
+// can still clean up.
+func (c *core) enter(ctx context.Context) (leave func(), err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.check(ctx); err != nil {
+		return nil, err
+	}
+	c.tasks.Add(1)
+	return c.tasks.Done, nil
+}
+
+// An errand is a clean-up that goes on whether or not anyone waits for it.
+type errand struct {
+	done chan struct{}
+	err  error // set when done is closed
+}
+
+// startErrand runs job in the background, or there and then if the DB is closing.
+// job is to use c.cleanup.
+func (c *core) startErrand(job func() error) *errand {
+	e := &errand{done: make(chan struct{})}
+	run := func() {
+		defer close(e.done)
+		e.err = job()
+	}
+	if !c.spawn(run) {
+		run()
+	}
+	return e
+}
+
+// briefly returns the errand's result, unless that takes longer than errandWait.
+func (e *errand) briefly() error {
+	select {
+	case <-e.done:
+		return e.err
+	case <-time.After(errandWait):
+		return fmt.Errorf("%w: no answer within %v; still trying in the background", ErrUnavailable, errandWait)
+	}
+}
+
+// orClosed prefers ErrClosed to the errors that closing causes.
+func (c *core) orClosed(err error) error {
+	if err != nil && c.life.Err() != nil {
+		return store.ErrClosed
+	}
+	return err
+}
+
+// until returns a child of ctx that also ends with other.
+func until(ctx, other context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(other, cancel)
+	return ctx, func() {
+		stop()
+		cancel()
+	}
+}
+
+// A verdict is the reply of lock.lua or rpc.lua: a status, and then values. Those that
+// are missing read as empty or 0.
+type verdict []any
+
+func verdictOf(cmd *goredis.Cmd) (verdict, error) { return cmd.Slice() }
+
+func (v verdict) status() string { return v.text(0) }
+
+func (v verdict) text(i int) (text string) {
+	if i < len(v) {
+		text, _ = v[i].(string)
+	}
+	return text
+}
+
+func (v verdict) number(i int) int64 {
+	if i < len(v) {
+		if n, ok := v[i].(int64); ok {
+			return n
+		}
+	}
+	n, _ := strconv.ParseInt(v.text(i), 10, 64)
+	return n
+}
+
+func (v verdict) duration(i int) time.Duration { return time.Duration(v.number(i)) * time.Millisecond }

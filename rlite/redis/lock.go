@@ -1,0 +1,236 @@
+package redis
+
+import (
+	"context"
+	_ "embed"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/rlite/lock"
+)
+
+// DefaultLease is the default of [WithLease].
+const DefaultLease = 15 * time.Second
+
+// WithLease sets how long a lock outlasts its holder's last renewal, from 100 ms to a
+// day. A holder renews six times in a lease, and has lost the lock when two thirds of
+// one pass without a renewal. Give every process the same lease: it is also how long
+// locks are withheld after Redis has lost its data. The default is [DefaultLease].
+func WithLease(lease time.Duration) Option {
+	return Option{func(c *config) error {
+		if c.lease = lease.Truncate(time.Millisecond); lease < 100*time.Millisecond || lease > 24*time.Hour {
+			return fmt.Errorf("the lease is %v, and must be 100ms to 24h", lease)
+		}
+		return nil
+	}}
+}
+
+var (
+	//go:embed lock.lua
+	lockSource      string
+	lockScript      = goredis.NewScript(lockSource)
+	lockAdminScript = newOnceScript(lockSource)
+)
+
+// lockEngine is the [lock.Engine] on Redis.
+type lockEngine struct {
+	sealed.Impl
+	*core
+	// greatest is a token that this handle has seen. Later ones exceed it, even if the
+	// server has lost its counter and its clock has gone back.
+	greatest atomic.Int64
+}
+
+// A lockName is m for a mutex or s for a semaphore, and then the name.
+type lockName string
+
+func (e *lockEngine) nameOf(id lock.ID) (lockName, error) {
+	tag := "m"
+	if id.Kind == lock.KindSemaphore {
+		tag = "s"
+	}
+	return lockName(tag + id.Name), e.Limits.CheckName(id.Name)
+}
+
+func (n lockName) id() lock.ID {
+	if name, ok := strings.CutPrefix(string(n), "s"); ok {
+		return lock.ID{Kind: lock.KindSemaphore, Name: name}
+	}
+	return lock.ID{Kind: lock.KindMutex, Name: strings.TrimPrefix(string(n), "m")}
+}
+
+// renewal is the time between two renewals of a lease.
+func (e *lockEngine) renewal() time.Duration { return e.lease / 6 }
+
+// command returns the keys and arguments of an operation of lock.lua.
+func (e *lockEngine) command(op string, name lockName, args ...any) (keys []string, all []any) {
+	keys = []string{e.key("lock", "server"), e.key("lock", "semaphores"), e.key("lock", "active")}
+	for _, part := range []string{"entries", "leases", "line", "held"} {
+		keys = append(keys, e.key("lock", part, string(name)))
+	}
+	keys = append(keys, e.key("lock", "barred", ""))
+	return keys, append([]any{op, string(name), e.channel("lock", ""), e.lease.Milliseconds(), e.greatest.Load()}, args...)
+}
+
+func (e *lockEngine) run(ctx context.Context, op string, name lockName, args ...any) (verdict, error) {
+	keys, args := e.command(op, name, args...)
+	return verdictOf(e.eval(ctx, lockScript, keys, args...))
+}
+
+// refusals are the statuses of lock.lua that are errors.
+var refusals = map[string]error{"missing": lock.ErrNotFound, "exists": lock.ErrExists, "unavailable": lock.ErrUnavailable}
+
+func (e *lockEngine) Acquire(ctx context.Context, id lock.ID, wait bool) (lock.Hold, error) {
+	name, err := e.nameOf(id)
+	if err != nil {
+		return nil, err
+	}
+	leave, err := e.enter(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer leave()
+	h := &lease{engine: e, name: name, ticket: newID()}
+	refusal, err := h.acquire(ctx, wait)
+	if err != nil {
+		unsure := errors.Is(err, ErrUnavailable)
+		if left := e.startErrand(func() error { return h.leave(unsure) }); !unsure {
+			_ = left.briefly() // failing that, its lease runs out
+		}
+		return nil, err
+	}
+	if refusal != nil {
+		return nil, refusal
+	}
+	return h, nil
+}
+
+// acquire stays in line until it has a slot, or a refusal that leaves nothing behind.
+// Each look also renews the ticket's lease.
+func (h *lease) acquire(ctx context.Context, wait bool) (refusal, err error) {
+	e := h.engine
+	turn := e.watch(e.channel("lock", h.ticket))
+	defer turn.close()
+	for {
+		asked := time.Now()
+		v, err := e.run(ctx, "acquire", h.name, h.ticket, os.Getpid(), wait)
+		switch {
+		case err != nil:
+			return nil, err
+		case v.status() == "wait":
+			if err := turn.wait(ctx, min(v.duration(1), e.renewal(), pollInterval)); err != nil {
+				return nil, err
+			}
+		case v.status() != "held":
+			return refusals[v.status()], nil
+		case time.Since(asked) < 2*e.renewal(): // or too little of the lease is known to be left
+			h.slot, h.token = int(v.number(1)), v.number(2)
+			for seen := e.greatest.Load(); seen < h.token && !e.greatest.CompareAndSwap(seen, h.token); {
+				seen = e.greatest.Load()
+			}
+			return nil, h.begin(asked)
+		}
+	}
+}
+
+func (e *lockEngine) administer(ctx context.Context, op, semaphore string, args ...any) error {
+	name, err := e.nameOf(lock.ID{Kind: lock.KindSemaphore, Name: semaphore})
+	if err != nil {
+		return err
+	}
+	keys, args := e.command(op, name, args...)
+	v, err := verdictOf(e.once(ctx, lockAdminScript, keys, args...))
+	if err != nil {
+		return err
+	}
+	return refusals[v.status()]
+}
+
+func (e *lockEngine) SetSlots(ctx context.Context, name string, slots int, creation lock.Creation) error {
+	refuse := map[lock.Creation]string{lock.MustExist: "missing", lock.MustCreate: "exists"}[creation]
+	return e.administer(ctx, "resize", name, slots, refuse)
+}
+
+func (e *lockEngine) Delete(ctx context.Context, name string) error {
+	return e.administer(ctx, "delete", name)
+}
+
+func (e *lockEngine) Drain(ctx context.Context, semaphore string) error {
+	name, err := e.nameOf(lock.ID{Kind: lock.KindSemaphore, Name: semaphore})
+	if err != nil {
+		return err
+	}
+	return e.await(ctx, e.channel("lock", string(name)), func() (bool, error) {
+		v, err := e.run(ctx, "drain", name)
+		return v.status() == "done", err
+	})
+}
+
+func (e *lockEngine) Info(ctx context.Context, id lock.ID) (lock.Info, error) {
+	name, err := e.nameOf(id)
+	if err != nil {
+		return lock.Info{}, err
+	}
+	info, found, err := e.describe(ctx, name)
+	if err == nil && !found && id.Kind == lock.KindSemaphore {
+		return lock.Info{}, lock.ErrNotFound
+	}
+	return info, err
+}
+
+func (e *lockEngine) describe(ctx context.Context, name lockName) (info lock.Info, found bool, err error) {
+	v, err := e.run(ctx, "info", name)
+	if err != nil {
+		return lock.Info{}, false, err
+	}
+	id, exists := name.id(), v.status() == "exists"
+	info = lock.Info{Kind: id.Kind, Name: id.Name, Slots: int(v.number(1)), Deleted: !exists, Holders: []lock.Holder{}, Waiters: []lock.Waiter{}}
+	for row := range slices.Chunk(v[2:], 5) {
+		slot, pid, since := int(row.number(0)), int(row.number(2)), time.UnixMilli(row.number(3))
+		if slot < 0 {
+			info.Waiters = append(info.Waiters, lock.Waiter{PID: pid, Since: since})
+		} else {
+			info.Holders = append(info.Holders, lock.Holder{Slot: slot, Token: uint64(row.number(1)), PID: pid, Since: since, Removed: row.number(4) != 0})
+		}
+	}
+	return info, exists && id.Kind == lock.KindSemaphore || len(info.Holders)+len(info.Waiters) > 0, nil
+}
+
+func (e *lockEngine) List(ctx context.Context) ([]lock.Info, error) {
+	var names []string
+	err := e.retry(ctx, func(ctx context.Context) error {
+		semaphores, err := e.client.HKeys(ctx, e.key("lock", "semaphores")).Result()
+		if err != nil {
+			return err
+		}
+		active, err := e.client.ZRange(ctx, e.key("lock", "active"), 0, -1).Result()
+		names = append(semaphores, active...)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	slices.Sort(names)
+	list := []lock.Info{}
+	for _, name := range slices.Compact(names) {
+		info, found, err := e.describe(ctx, lockName(name))
+		if err != nil {
+			return nil, err
+		}
+		if found {
+			list = append(list, info)
+		}
+	}
+	return list, nil
+}
+
+// Close has nothing to do: each lease and each waiter leaves when the core stops.
+func (e *lockEngine) Close() error { return nil }

@@ -1,0 +1,217 @@
+-- Every operation on one mutex or semaphore. docs/scaling.md describes the keys.
+-- Times are the server's, in milliseconds. A ticket names one acquisition, so running
+-- an operation on it again changes nothing more.
+local meta, semaphores, active, entries, leases, line, held, barred = unpack(KEYS)
+local op, id, channels, lease, floor = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), tonumber(ARGV[5])
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local slots = 1 -- nil for a semaphore that does not exist
+if id:sub(1, 1) == 's' then
+  slots = tonumber(redis.call('HGET', semaphores, id))
+end
+
+local function get(ticket)
+  local text = redis.call('HGET', entries, ticket)
+  if not text then return nil end
+  local pid, since, place, token, removed = text:match('^(%d+) (%d+) (%d+) (%d+) (%d+)')
+  return {pid = tonumber(pid), since = tonumber(since), place = tonumber(place), token = tonumber(token), removed = tonumber(removed)}
+end
+
+local function put(ticket, e)
+  redis.call('HSET', entries, ticket, string.format('%.0f %.0f %.0f %.0f %.0f', e.pid, e.since, e.place, e.token, e.removed))
+end
+
+local function wake(who) redis.call('PUBLISH', channels .. who, '') end
+
+local function drop(ticket)
+  local e = get(ticket)
+  redis.call('HDEL', entries, ticket)
+  for _, key in ipairs({leases, line, held}) do redis.call('ZREM', key, ticket) end
+  if e and e.removed == 1 then wake(id) end
+end
+
+-- Following the clock, numbers go on rising when the counter has been lost.
+local function nextNumber()
+  local last = tonumber(redis.call('HGET', meta, 'token')) or 0
+  local number = math.max(last + 1, floor + 1, time[1] * 1000000 + time[2])
+  redis.call('HSET', meta, 'token', string.format('%.0f', number))
+  return number
+end
+
+local function serverInfo(section)
+  local text = redis.pcall('INFO', section)
+  return type(text) == 'string' and text or nil
+end
+
+-- A server that may have forgotten holders grants nothing until their leases are over.
+-- holdOff returns how much longer that is.
+local function holdOff()
+  local server = serverInfo('server') or ''
+  local run = server:match('run_id:(%x+)') or ''
+  local known = redis.call('HMGET', meta, 'run', 'opens')
+  if known[1] == run then return math.max(0, known[2] - now) end
+  local wait = lease
+  if not known[1] and floor == 0 then
+    -- Perhaps no lock was ever taken here. Without a flush, any holder is from before the start.
+    local stats, uptime = serverInfo('commandstats'), server:match('uptime_in_seconds:(%d+)')
+    if stats and uptime and not stats:find('cmdstat_flush') and not stats:find('cmdstat_swapdb') then
+      wait = math.max(0, lease - math.max(0, uptime - 1) * 1000)
+    end
+  end
+  redis.call('HSET', meta, 'run', run, 'opens', now + wait)
+  return wait
+end
+
+-- Below the lowest free slot, each holder's rank is its slot.
+local function freeSlot()
+  local low, high = 0, redis.call('ZCARD', held)
+  while low < high do
+    local middle = math.floor((low + high) / 2)
+    if tonumber(redis.call('ZRANGE', held, middle, middle, 'WITHSCORES')[2]) == middle then
+      low = middle + 1
+    else
+      high = middle
+    end
+  end
+  return low < (slots or 0) and low or nil
+end
+
+-- serve gives the free slots to the first waiters. It returns the time left of a
+-- hold-off that prevents that, or 0.
+local function serve()
+  while true do
+    local ticket = redis.call('ZRANGE', line, 0, 0)[1]
+    local slot = ticket and freeSlot()
+    if not slot then return 0 end
+    local wait = holdOff()
+    if wait > 0 then return wait end
+    local e = get(ticket)
+    e.token, e.since = nextNumber(), now
+    put(ticket, e)
+    redis.call('ZREM', line, ticket)
+    redis.call('ZADD', held, slot, ticket)
+    wake(ticket)
+  end
+end
+
+local function removeSlots(from)
+  for _, ticket in ipairs(redis.call('ZRANGEBYSCORE', held, from, '+inf')) do
+    local e = get(ticket)
+    e.removed = 1
+    put(ticket, e)
+    wake(ticket)
+  end
+end
+
+-- Nobody announces that a lease has run out, so a waiter looks again when the first does.
+local function untilFirstExpiry()
+  return redis.call('ZRANGE', leases, 0, 0, 'WITHSCORES')[2] - now + 1
+end
+
+local function standing(ticket)
+  local e = get(ticket)
+  if not e or e.token == 0 or tonumber(redis.call('ZSCORE', leases, ticket)) < now then return 'gone' end
+  return e.removed == 1 and 'removed' or 'held'
+end
+
+local ops = {}
+
+function ops.acquire(ticket, pid, wait)
+  if redis.call('EXISTS', barred .. ticket) == 1 then return {'unavailable'} end
+  local e = get(ticket)
+  if e and e.removed == 1 then -- before its holder knew of the slot: it gets its place back
+    drop(ticket)
+    e.token, e.removed = 0, 0
+  end
+  if not slots then return {'missing'} end
+  e = e or {pid = tonumber(pid), since = now, place = nextNumber(), token = 0, removed = 0}
+  if e.token == 0 then
+    put(ticket, e)
+    redis.call('ZADD', line, e.place, ticket)
+  end
+  redis.call('ZADD', leases, now + lease, ticket)
+  local delay = serve()
+  e = get(ticket)
+  if e.token > 0 then return {'held', tonumber(redis.call('ZSCORE', held, ticket)), e.token} end
+  if delay > 0 then return {'wait', delay} end
+  if wait == '1' then return {'wait', untilFirstExpiry()} end
+  drop(ticket)
+  return {'unavailable'}
+end
+
+function ops.renew(ticket)
+  local status = standing(ticket)
+  if status ~= 'gone' then redis.call('ZADD', leases, now + lease, ticket) end
+  return {status}
+end
+
+-- With bar, an acquire of the ticket that is still on its way will be refused.
+function ops.leave(ticket, bar)
+  if bar == '1' then redis.call('SET', barred .. ticket, '', 'PX', lease) end
+  drop(ticket)
+  serve()
+  return {'done'}
+end
+
+-- resize and delete are not safe to repeat.
+function ops.resize(count, refuse)
+  if refuse == (slots and 'exists' or 'missing') then return {refuse} end
+  slots = tonumber(count)
+  redis.call('HSET', semaphores, id, count)
+  removeSlots(slots)
+  serve()
+  return {'done'}
+end
+
+function ops.delete()
+  if not slots then return {'missing'} end
+  redis.call('HDEL', semaphores, id)
+  removeSlots(0)
+  for _, ticket in ipairs(redis.call('ZRANGE', line, 0, -1)) do
+    drop(ticket)
+    wake(ticket)
+  end
+  return {'done'}
+end
+
+function ops.drain()
+  for _, ticket in ipairs(redis.call('ZRANGE', held, 0, -1)) do
+    if get(ticket).removed == 1 then return {'wait', untilFirstExpiry()} end
+  end
+  return {'done'}
+end
+
+-- The slots, then five numbers for each holder and each waiter, whose slot is -1.
+function ops.info()
+  serve()
+  local reply = {slots and 'exists' or 'missing', slots or 0}
+  for _, key in ipairs({held, line}) do
+    local members = redis.call('ZRANGE', key, 0, -1, 'WITHSCORES')
+    for i = 1, #members, 2 do
+      local e = get(members[i])
+      for _, number in ipairs({key == held and tonumber(members[i + 1]) or -1, e.token, e.pid, e.since, e.removed}) do
+        reply[#reply + 1] = number
+      end
+    end
+  end
+  return reply
+end
+
+if op == 'verify' then return {standing(ARGV[6])} end
+
+local expired = redis.call('ZRANGEBYSCORE', leases, '-inf', now - 1)
+for _, ticket in ipairs(expired) do drop(ticket) end
+if #expired > 0 then serve() end
+
+local reply = ops[op](unpack(ARGV, 6))
+
+-- What the dead leave goes by itself, even if nobody uses this lock again.
+local last = redis.call('ZRANGE', leases, -1, -1, 'WITHSCORES')[2]
+if last then
+  for _, key in ipairs({entries, leases, line, held}) do redis.call('PEXPIREAT', key, last + 1000) end
+  redis.call('ZADD', active, last, id)
+else
+  redis.call('ZREM', active, id)
+end
+redis.call('ZREMRANGEBYSCORE', active, '-inf', now - 1)
+return reply

@@ -1,0 +1,187 @@
+package redis
+
+import (
+	"context"
+	_ "embed"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/rlite/rpc"
+)
+
+// DefaultHeartbeat is the default of [WithHeartbeat].
+const DefaultHeartbeat = 15 * time.Second
+
+// How many heartbeats each side of a call may miss.
+const callerBeats, workerBeats = 6, 4
+
+// WithHeartbeat sets how often callers and workers show that they are alive, from 10 ms
+// to an hour. A worker is taken for dead after four intervals of silence and a caller
+// after six, each by its own setting. An outage that long ends their calls too. The
+// default is [DefaultHeartbeat].
+func WithHeartbeat(interval time.Duration) Option {
+	return Option{func(c *config) error {
+		if c.heartbeat = interval; interval < 10*time.Millisecond || interval > time.Hour {
+			return fmt.Errorf("the heartbeat interval is %v, and must be 10ms to 1h", interval)
+		}
+		return nil
+	}}
+}
+
+var (
+	//go:embed rpc.lua
+	callSource string
+	callScript = goredis.NewScript(callSource)
+
+	errCallLost = fmt.Errorf("%w: Redis has restarted or lost its data", rpc.ErrLost)
+)
+
+// A duty is a part in a call that needs heartbeats: a role, and the id of the call or
+// of a stream.
+type duty struct {
+	role byte
+	id   string
+}
+
+// The roles, as rpc.lua knows them.
+const asCaller, asWorker, asStreamOwner = 'c', 'w', 's'
+
+// A pledge is how a duty is kept up and ended.
+type pledge struct {
+	subject string // of the heartbeats
+	resign  func() // for Close
+}
+
+// callEngine is the [rpc.Engine] on Redis.
+type callEngine struct {
+	sealed.Impl
+	*core
+	started sync.Once
+
+	dutiesMu sync.Mutex // guards duties
+	duties   map[duty]pledge
+}
+
+func newCallEngine(c *core) *callEngine { return &callEngine{core: c, duties: map[duty]pledge{}} }
+
+func (e *callEngine) Limits() store.Limits { return e.Config.Limits }
+func (e *callEngine) Logger() *slog.Logger { return e.Config.Logger }
+
+// run runs an operation of rpc.lua.
+func (e *callEngine) run(ctx context.Context, op string, args ...any) (verdict, error) {
+	keys, beat := []string{e.key("rpc", "calls"), e.key("rpc", "streams")}, e.heartbeat.Milliseconds()
+	args = append([]any{op, e.key("rpc", ""), e.channel("rpc", ""), callerBeats * beat, workerBeats * beat}, args...)
+	return verdictOf(e.eval(ctx, callScript, keys, args...))
+}
+
+// start begins the work in the background, unless it has begun.
+func (e *callEngine) start() {
+	e.started.Do(func() {
+		e.everyHeartbeat(e.beat)
+		if e.Streams != nil {
+			e.everyHeartbeat(func() { _ = e.GC(e.life) }) // the next round tries again
+		}
+	})
+}
+
+func (e *callEngine) everyHeartbeat(job func()) {
+	e.spawn(func() {
+		for ticks := time.Tick(e.heartbeat); ; job() {
+			select {
+			case <-ticks:
+			case <-e.life.Done():
+				return
+			}
+		}
+	})
+}
+
+// assume starts a duty's heartbeats. If the DB is closing, it resigns instead.
+func (e *callEngine) assume(d duty, p pledge) error {
+	e.start()
+	e.dutiesMu.Lock()
+	err := e.check(context.Background())
+	if err == nil {
+		e.duties[d] = p
+	}
+	e.dutiesMu.Unlock()
+	if err != nil {
+		p.resign()
+	}
+	return err
+}
+
+// discharge ends a duty's heartbeats, and returns their subject if there were any.
+func (e *callEngine) discharge(d duty) (subject string) {
+	e.dutiesMu.Lock()
+	defer e.dutiesMu.Unlock()
+	subject = e.duties[d].subject
+	delete(e.duties, d)
+	return subject
+}
+
+func (e *callEngine) beat() {
+	var items []any
+	e.dutiesMu.Lock()
+	for d, p := range e.duties {
+		items = append(items, string(d.role)+p.subject)
+	}
+	e.dutiesMu.Unlock()
+	for batch := range slices.Chunk(items, 500) {
+		ctx, cancel := context.WithTimeout(e.life, e.heartbeat)
+		_, _ = e.run(ctx, "beat", batch...) // a few may be missed
+		cancel()
+	}
+}
+
+func (e *callEngine) Close() error {
+	e.dutiesMu.Lock()
+	pledges := slices.Collect(maps.Values(e.duties))
+	e.dutiesMu.Unlock()
+	for _, p := range pledges {
+		p.resign()
+	}
+	return nil
+}
+
+func (e *callEngine) Info(ctx context.Context) (rpc.Info, error) {
+	v, err := e.run(ctx, "info")
+	if err != nil {
+		return rpc.Info{}, err
+	}
+	endpoints := map[string]rpc.EndpointInfo{}
+	for call := range slices.Chunk(v[2:], 3) {
+		name, since := call.text(0), time.UnixMicro(call.number(2))
+		info := endpoints[name]
+		if info.Oldest.IsZero() || since.Before(info.Oldest) {
+			info.Name, info.Oldest = name, since
+		}
+		switch call.text(1) {
+		case "queued":
+			info.Queued++
+		case "running":
+			info.Running++
+		default:
+			info.Finished++
+		}
+		endpoints[name] = info
+	}
+	all := rpc.Info{Endpoints: []rpc.EndpointInfo{}, Streams: int(v.number(1))}
+	for _, name := range slices.Sorted(maps.Keys(endpoints)) {
+		all.Endpoints = append(all.Endpoints, endpoints[name])
+	}
+	return all, nil
+}
+
+// envelope reads a request or a response, which follows the id of its call.
+func (v verdict) envelope() rpc.Envelope {
+	return rpc.Envelope{Outcome: rpc.Outcome(v.number(2)), Payload: []byte(v.text(3)), Stream: v.text(4), Size: v.number(5)}
+}

@@ -1,0 +1,138 @@
+package redis
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/rlite/rpc"
+)
+
+// callFailures are the states in which a call has ended without a response.
+var callFailures = map[string]error{
+	"lost":      errCallLost,
+	"expired":   rpc.ErrNotCollected,
+	"died":      rpc.ErrWorkerDied,
+	"withdrawn": context.Canceled,
+	"cancelled": context.Canceled,
+	"abandoned": fmt.Errorf("%w: this process sent no heartbeat for too long", rpc.ErrCallerGone),
+}
+
+// pendingCall is the [rpc.Pending] on Redis.
+type pendingCall struct {
+	sealed.Impl
+	engine       *callEngine
+	id, endpoint string
+	request      rpc.Envelope
+	pickup       time.Duration
+	stored       bool // in Redis, and so perhaps queued
+
+	wanted context.Context // ends with the withdrawal
+	unwant context.CancelFunc
+
+	ending     sync.Once // by the response or by the withdrawal
+	withdrawal *errand
+	neverRan   bool // the withdrawal's finding
+}
+
+func (e *callEngine) NewCall(endpoint string, request rpc.Envelope, pickup time.Duration) rpc.Pending {
+	p := &pendingCall{engine: e, id: newID(), endpoint: endpoint, request: request, pickup: pickup}
+	p.wanted, p.unwant = context.WithCancel(context.Background())
+	return p
+}
+
+func (p *pendingCall) duty() duty { return duty{asCaller, p.id} }
+
+func (p *pendingCall) Send(ctx context.Context) error {
+	e := p.engine
+	leave, err := e.enter(ctx)
+	if err != nil {
+		return err
+	}
+	defer leave()
+	prepared, err := e.run(ctx, "prepare", p.id, p.endpoint, p.request.Payload, p.request.Stream, p.request.Size)
+	if err != nil {
+		return err
+	}
+	p.stored, p.request = true, rpc.Envelope{}
+	if err := e.assume(p.duty(), pledge{p.id, func() { p.Withdraw() }}); err != nil {
+		return err
+	}
+	v, err := e.run(ctx, "enqueue", p.id, prepared.text(1), (p.pickup + time.Millisecond - 1).Milliseconds())
+	if err != nil {
+		return err
+	}
+	return callFailures[v.status()]
+}
+
+func (p *pendingCall) Wait(ctx context.Context) (rpc.Envelope, error) {
+	e := p.engine
+	if !p.stored {
+		if err := p.Send(ctx); err != nil {
+			return rpc.Envelope{}, err
+		}
+	}
+	ctx, cancel := until(ctx, p.wanted)
+	defer cancel()
+	// The channel is this call's alone, so the first pulse is the subscription's own.
+	pulses := e.watch(e.channel("rpc", "response", p.id))
+	defer pulses.close()
+	for pause := p.pickup; ; {
+		if err := pulses.wait(ctx, min(pause, pollInterval)); err != nil {
+			return rpc.Envelope{}, e.orClosed(err)
+		}
+		v, err := e.run(ctx, "look", p.id)
+		if err == nil {
+			err = callFailures[v.status()]
+		}
+		if err != nil {
+			return rpc.Envelope{}, e.orClosed(err)
+		}
+		if v.status() == "answered" {
+			return p.accept(v)
+		}
+		pause = v.duration(1)
+	}
+}
+
+// accept ends the call with its response, unless a withdrawal has come first.
+func (p *pendingCall) accept(v verdict) (rpc.Envelope, error) {
+	e, err := p.engine, context.Canceled
+	p.ending.Do(func() {
+		if err = nil; v.text(6) != "" {
+			err = e.ownStream(streamRow(v.text(6)))
+		}
+		e.discharge(p.duty())
+		e.startErrand(func() error {
+			_, err := e.run(e.cleanup, "forget", p.id)
+			return err
+		})
+	})
+	if err != nil {
+		return rpc.Envelope{}, e.orClosed(err)
+	}
+	return v.envelope(), nil
+}
+
+// Withdraw may be called again, since Close calls it too.
+func (p *pendingCall) Withdraw() (mayHaveRun bool) {
+	if !p.stored {
+		return false
+	}
+	p.unwant()
+	p.ending.Do(func() { p.withdrawal = p.engine.startErrand(p.withdraw) })
+	return p.withdrawal == nil || p.withdrawal.briefly() != nil || !p.neverRan
+}
+
+func (p *pendingCall) withdraw() error {
+	e := p.engine
+	e.discharge(p.duty()) // if Redis cannot be told, the silence tells it
+	v, err := e.run(e.cleanup, "withdraw", p.id)
+	p.neverRan = v.status() == "withdrawn" || v.status() == "expired"
+	if row := streamRow(v.text(1)); row != "" {
+		e.discard(row)
+	}
+	return err
+}

@@ -1,0 +1,111 @@
+package redis
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/rlite/rpc"
+)
+
+var errWorkerSilent = fmt.Errorf("%w: it took this worker for dead, having had no heartbeat", rpc.ErrCallerGone)
+
+// callClaim is the [rpc.Claim] on Redis.
+type callClaim struct {
+	sealed.Impl
+	engine   *callEngine
+	id, call string
+}
+
+func (e *callEngine) Collect(ctx context.Context, endpoint string, wait bool) (rpc.Claim, rpc.Envelope, error) {
+	leave, err := e.enter(ctx)
+	if err != nil {
+		return nil, rpc.Envelope{}, err
+	}
+	defer leave()
+	e.start()
+	cl := &callClaim{engine: e, id: newID()}
+	var v verdict
+	err = e.await(ctx, e.channel("rpc", "request", endpoint), func() (done bool, err error) {
+		for again := true; again; again = v.status() == "again" {
+			v, err = e.run(ctx, "collect", cl.id, endpoint)
+		}
+		return v.status() == "collected" || !wait, err
+	})
+	if errors.Is(err, ErrUnavailable) { // a request may be in a reply that never came
+		e.startErrand(cl.unclaim)
+	}
+	if err != nil {
+		return nil, rpc.Envelope{}, err
+	}
+	if v.status() != "collected" {
+		return nil, rpc.Envelope{}, rpc.ErrNoRequest
+	}
+	cl.call = v.text(1)
+	if err := e.check(context.Background()); err != nil {
+		_ = cl.unclaim()
+		return nil, rpc.Envelope{}, err
+	}
+	if err := e.assume(cl.duty(), pledge{cl.call, cl.resign}); err != nil {
+		return nil, rpc.Envelope{}, err
+	}
+	return cl, v.envelope(), nil
+}
+
+func (cl *callClaim) duty() duty { return duty{asWorker, cl.id} }
+
+// unclaim puts back a request that no handler has seen.
+func (cl *callClaim) unclaim() error {
+	_, err := cl.engine.run(cl.engine.cleanup, "unclaim", cl.id)
+	return err
+}
+
+// resign fails the call now, as the worker's silence would later.
+func (cl *callClaim) resign() {
+	cl.engine.discharge(cl.duty())
+	_, _ = cl.engine.run(cl.engine.cleanup, "resign", cl.call, cl.id)
+}
+
+func (cl *callClaim) Watch(ctx context.Context) error {
+	e := cl.engine
+	return e.orClosed(e.await(ctx, e.channel("rpc", "cancel", cl.call), func() (bool, error) {
+		switch v, err := e.run(ctx, "look", cl.call); {
+		case err != nil, v.status() == "running":
+			return false, err
+		case v.status() == "lost":
+			return true, errCallLost
+		case v.status() == "died":
+			return true, errWorkerSilent
+		}
+		return true, rpc.ErrCallerGone
+	}))
+}
+
+func (cl *callClaim) Respond(ctx context.Context, response rpc.Envelope) error {
+	e := cl.engine
+	leave, err := e.enter(context.Background())
+	if err != nil { // Close has resigned the claim and removed the body, or is about to
+		return err
+	}
+	defer leave()
+	// From here the row's deadline keeps the body, until the caller's heartbeats do.
+	row, payload := streamRow(e.discharge(duty{asStreamOwner, response.Stream})), string(response.Payload)
+	sending := e.startErrand(func() error {
+		defer e.discharge(cl.duty())
+		v, err := e.run(e.cleanup, "respond", cl.call, cl.id, int(response.Outcome), payload, response.Stream, response.Size, string(row))
+		if err != nil && !errors.Is(err, ErrUnavailable) { // a server that refuses the response may take the bad news
+			_, _ = e.run(e.cleanup, "respond", cl.call, cl.id, int(rpc.Failed), "send the response: "+err.Error(), "", 0, "")
+		}
+		if row != "" && v.status() == "unwanted" {
+			e.discard(row)
+		}
+		return err
+	})
+	select {
+	case <-sending.done:
+		return sending.err
+	case <-ctx.Done():
+		return sending.briefly()
+	}
+}

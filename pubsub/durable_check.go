@@ -48,13 +48,18 @@ func (l *ledger) check() (fault string) {
 	var delivered []uint64
 	unacked := map[uint64]uint64{}
 	for _, bucket := range []store.Bucket{unackedBucket, retryingBucket, parkedBucket} {
-		for key, p := range parcels(l.tx, bucket, rowKey(l.id)) {
-			if !isStamped(p.entry) || len(key) < idDigits+8 || be.Uint64(key[len(key)-8:]) != p.id() {
-				return "has a malformed message in " + string(bucket)
+		for key, value := range l.tx.Scan(bucket, rowKey(l.id)) {
+			bundle := unbundle(l.tx, nil, key, value)
+			p := bundle[len(bundle)-1]
+			for _, each := range bundle {
+				if !isStamped(each.entry) || len(key) < idDigits+8 || be.Uint64(key[len(key)-8:]) != p.id() {
+					return "has a malformed message in " + string(bucket)
+				}
+				delivered = append(delivered, each.id())
 			}
-			switch delivered = append(delivered, p.id()); bucket {
+			switch bucket {
 			case unackedBucket:
-				unacked[keyNumber(key)]++
+				unacked[keyNumber(key)] += uint64(len(bundle))
 				continue
 			case retryingBucket:
 				found.retrying++

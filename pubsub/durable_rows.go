@@ -15,7 +15,7 @@ import (
 //	durables    field(name)               -> id
 //	members     id                        -> its counters
 //	            id member                 -> a member's record
-//	unacked     id member message         -> a parcel
+//	unacked     id member message         -> a parcel, or a bundle of them
 //	retrying    id due message            -> a parcel
 //	parked      id message                -> a parcel
 //
@@ -91,9 +91,13 @@ func (p parcel) append(dst []byte) []byte {
 
 func parseParcel(tx *store.Tx, bucket store.Bucket, key, value []byte) parcel {
 	d := store.NewDecoder(value)
-	p := parcel{attempts: d.Uint(), deadline: nanos(d.Uint()), entry: d.Field()}
+	p := readParcel(&d)
 	tx.Decoded(&d, bucket, key)
 	return p
+}
+
+func readParcel(d *store.Decoder) parcel {
+	return parcel{attempts: d.Uint(), deadline: nanos(d.Uint()), entry: d.Field()}
 }
 
 // parcels yields the rows of a bucket whose keys start with prefix.

@@ -16,6 +16,7 @@ type ledger struct {
 
 	saved      counters
 	key, value []byte
+	bundle     []parcel
 }
 
 // Members wait for work, and publishers for room.
@@ -35,6 +36,7 @@ func (l *ledger) save() {
 		l.tx.Put(membersBucket, l.rowKey(), l.value)
 		l.saved = l.counters
 	}
+	clear(l.bundle) // it points into the journal
 	if cap(l.value) > 1<<20 {
 		l.value = nil
 	}
@@ -107,7 +109,7 @@ func (l *ledger) release(m *memberRow, p parcel, due nanos, failed bool) {
 
 // dismiss removes a member, and gives back what it holds.
 func (l *ledger) dismiss(m memberRow, died bool) {
-	for _, p := range parcels(l.tx, unackedBucket, rowKey(l.id, m.number)) {
+	for _, p := range l.held(m.number) {
 		l.release(&m, p, 0, died)
 	}
 	l.tx.Delete(membersBucket, l.rowKey(m.number))
@@ -137,7 +139,7 @@ func (l *ledger) reap() (dead int, next store.Wait) {
 
 func (l *ledger) enforceDeadlines(m *memberRow) {
 	m.deadline = 0
-	for _, p := range parcels(l.tx, unackedBucket, rowKey(l.id, m.number)) {
+	for _, p := range l.held(m.number) {
 		if p.deadline.passed(l.now) {
 			l.release(m, p, 0, true)
 			l.tx.Notify(l.work()) // the member has a hand free, even if this was parked

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -145,10 +146,10 @@ func (m *fileMember) take(l *ledger, limit int) (batch []Delivery, due nanos) {
 	}
 	batch = make([]Delivery, 0, min(limit, 1024))
 	more := func() bool { return len(batch) < limit && size < takeBytes }
-	hand := func(p parcel) {
+	hand := func(p parcel) parcel {
 		p.attempts, p.deadline = p.attempts+1, deadline
 		batch, size = append(batch, l.delivery(&m.parser, p)), size+len(p.entry)
-		l.putParcel(unackedBucket, l.rowKey(m.number, p.id()), p)
+		return p
 	}
 	if l.retrying > 0 {
 		for key, p := range parcels(l.tx, retryingBucket, rowKey(l.id)) {
@@ -158,15 +159,18 @@ func (m *fileMember) take(l *ledger, limit int) (batch []Delivery, due nanos) {
 			if l.unshelve(retryingBucket, key, p); l.overflow == DropOldest && l.tooOld(stampOf(p.entry).time) {
 				l.drop(1)
 			} else {
-				hand(p)
+				l.putParcel(unackedBucket, l.rowKey(m.number, p.id()), hand(p))
 			}
 		}
 	}
 	head := l.list.Head()
-	for head != l.list.Tail() && more() {
+	for l.value = l.value[:0]; head != l.list.Tail() && more(); {
 		var p parcel
 		p.entry, head = l.list.At(head)
-		hand(p)
+		l.value = hand(p).append(l.value)
+	}
+	if len(l.value) > 0 {
+		l.tx.Put(unackedBucket, l.rowKey(m.number, batch[len(batch)-1].ID), l.value)
 	}
 	if len(batch) > 0 {
 		l.list.Trim(head)
@@ -184,8 +188,9 @@ func (m *fileMember) Settle(ctx context.Context, deliveries []Delivery, verdict 
 	err = m.update(ctx, len(deliveries)*80, func(l *ledger) error {
 		row := m.row(l)
 		wasFull := row.unacked >= uint64(m.config.MaxUnacked)
-		for i := range deliveries {
-			if !m.settle(l, &row, &deliveries[i], verdict) {
+		for rest := deliveries; len(rest) > 0; {
+			n := m.settle(l, &row, rest, verdict)
+			if rest = rest[max(n, 1):]; n == 0 {
 				late++
 			}
 		}
@@ -201,21 +206,27 @@ func (m *fileMember) Settle(ctx context.Context, deliveries []Delivery, verdict 
 	return late, err
 }
 
-// settle reports whether the member holds d.
-func (m *fileMember) settle(l *ledger, row *memberRow, d *Delivery, verdict Verdict) bool {
-	key := l.rowKey(m.number, d.ID)
-	value := l.tx.Get(unackedBucket, key)
-	if value == nil {
-		return false
+// settle settles the first of deliveries, or a whole bundle of them, and returns how
+// many that was: 0 if the member does not hold the first.
+func (m *fileMember) settle(l *ledger, row *memberRow, deliveries []Delivery, verdict Verdict) int {
+	holds := func(p parcel, d Delivery) bool {
+		return p.id() == d.ID && p.attempts == uint64(d.Attempt) && !p.deadline.passed(l.now)
 	}
-	p := parseParcel(l.tx, unackedBucket, key, value)
-	if p.attempts != uint64(d.Attempt) || p.deadline.passed(l.now) {
-		return false
+	bundle := l.bundleAt(m.number, deliveries[0].ID)
+	i := slices.IndexFunc(bundle, func(p parcel) bool { return holds(p, deliveries[0]) })
+	if i < 0 {
+		return 0
 	}
-	switch {
+	n := len(bundle)
+	if verdict.Kind != VerdictAck || n > len(deliveries) || !slices.EqualFunc(bundle, deliveries[:n], holds) {
+		l.split(m.number, bundle)
+		bundle, n = bundle[i:], 1
+	}
+	p := bundle[n-1]
+	switch key := l.rowKey(m.number, p.id()); {
 	case verdict.Kind == VerdictAck:
 		l.tx.Delete(unackedBucket, key)
-		row.unacked, row.acked = row.unacked-1, row.acked+1
+		row.unacked, row.acked = row.unacked-uint64(n), row.acked+uint64(n)
 	case verdict.Kind == VerdictNak && verdict.Delay > 0:
 		l.release(row, p, l.now.add(verdict.Delay), true)
 	case verdict.Kind == VerdictNak:
@@ -224,7 +235,7 @@ func (m *fileMember) settle(l *ledger, row *memberRow, d *Delivery, verdict Verd
 		p.deadline = l.now.add(m.config.AckDeadline)
 		l.putParcel(unackedBucket, key, p)
 	}
-	return true
+	return n
 }
 
 func (m *fileMember) Close() error {

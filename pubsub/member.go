@@ -2,7 +2,6 @@ package pubsub
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"iter"
 	"time"
@@ -34,16 +33,12 @@ func (m *Member) Poll() (Delivery, error) { return m.one(context.Background(), f
 // PollWait returns the next delivery, or [ErrNoMessage] if none comes within the
 // timeout.
 func (m *Member) PollWait(timeout time.Duration) (Delivery, error) {
-	d, err := m.Poll()
-	if timeout <= 0 || !errors.Is(err, ErrNoMessage) {
-		return d, err
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), timeout)
-	defer cancel()
-	if d, err = m.Receive(ctx); errors.Is(err, context.DeadlineExceeded) {
-		err = ErrNoMessage
-	}
-	return d, err
+	poll := func(ctx context.Context) (Delivery, error) { return m.one(ctx, false) }
+	return pollWait(timeout, poll, func(ctx context.Context, deadline time.Time) (Delivery, error) {
+		ctx, cancel := context.WithDeadline(ctx, deadline)
+		defer cancel()
+		return m.Receive(ctx)
+	})
 }
 
 func (m *Member) one(ctx context.Context, wait bool) (Delivery, error) {

@@ -121,11 +121,28 @@ func (s *Subscriber) Poll() (Message, error) { return s.inbox.Next(context.Backg
 // PollWait returns the next message, or [ErrNoMessage] if none comes within the
 // timeout. With a timeout of zero or less it is Poll.
 func (s *Subscriber) PollWait(timeout time.Duration) (Message, error) {
-	msg, err := s.Poll()
-	if timeout <= 0 || !errors.Is(err, ErrNoMessage) {
-		return msg, err
+	return pollWait(timeout, s.inbox.Next, s.receive)
+}
+
+// leastPatience is how long a PollWait waits for the write lock, however short its
+// timeout: a checkpoint must not make a waiting message look absent.
+const leastPatience = time.Second
+
+func pollWait[T Message | Delivery](timeout time.Duration, poll func(context.Context) (T, error), receive func(context.Context, time.Time) (T, error)) (T, error) {
+	if timeout <= 0 {
+		return poll(context.Background())
 	}
-	return s.receive(context.Background(), time.Now().Add(timeout))
+	deadline := time.Now().Add(timeout)
+	ctx, cancel := context.WithTimeout(context.Background(), max(timeout, leastPatience))
+	defer cancel()
+	msg, err := poll(ctx)
+	if errors.Is(err, ErrNoMessage) {
+		msg, err = receive(ctx, deadline)
+	}
+	if errors.Is(err, context.DeadlineExceeded) {
+		err = ErrNoMessage
+	}
+	return msg, err
 }
 
 // Receive waits for the next message. Once ctx has ended it returns ctx's error

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlitego/rlite-go/internal/perm"
+	"github.com/rlitego/rlite-go/internal/quick"
 )
 
 // ErrNotFIFO means that something else stands where a FIFO should. It has not
@@ -25,10 +26,10 @@ var ErrNotFIFO = errors.New("not a FIFO")
 // A Sleeper is the reading end of a FIFO. One goroutine at a time may Wait; the
 // other methods are safe for concurrent use.
 type Sleeper struct {
-	path string
-	file *os.File
-	info fs.FileInfo
-	buf  [64]byte
+	path  string
+	file  *os.File
+	info  fs.FileInfo
+	drain *quick.Drain
 
 	mu sync.Mutex // guards fd
 	fd int        // file's descriptor, or -1 once closed
@@ -41,7 +42,10 @@ func Create(path string, like fs.FileInfo) (*Sleeper, error) {
 		return nil, &fs.PathError{Op: "mkfifo", Path: path, Err: err}
 	}
 	// Holding the writing end too keeps a read from ever seeing end of file.
-	fd, err := open(path, unix.O_RDWR)
+	fd, err := open(path, unix.O_RDWR|quick.NoAccessTime)
+	if errors.Is(err, unix.EPERM) { // the file system gives its files another owner
+		fd, err = open(path, unix.O_RDWR)
+	}
 	if err != nil {
 		_ = os.Remove(path)
 		return nil, err
@@ -50,6 +54,9 @@ func Create(path string, like fs.FileInfo) (*Sleeper, error) {
 	s := &Sleeper{path: path, fd: fd, file: os.NewFile(uintptr(fd), path)}
 	if err = perm.Copy(fd, like); err == nil {
 		s.info, err = s.file.Stat()
+	}
+	if err == nil {
+		s.drain, err = quick.NewDrain(s.file)
 	}
 	if err != nil {
 		_ = s.file.Close()
@@ -64,7 +71,7 @@ func Create(path string, like fs.FileInfo) (*Sleeper, error) {
 func (s *Sleeper) Wait(deadline time.Time) error {
 	err := s.file.SetReadDeadline(deadline)
 	if err == nil {
-		_, err = s.file.Read(s.buf[:])
+		err = s.drain.Wait()
 	}
 	if err != nil && s.closed() {
 		return os.ErrClosed
@@ -164,7 +171,7 @@ func open(path string, access int) (int, error) {
 var token = []byte{1}
 
 func signal(fd int) error {
-	_, err := unix.Write(fd, token)
+	err := quick.Write(fd, token)
 	if errors.Is(err, unix.EAGAIN) { // full of wake-ups already
 		return nil
 	}

@@ -142,7 +142,9 @@ func dawdle(random *rand.Rand) {
 }
 
 func TestNoWakeUpIsLost(t *testing.T) {
-	path, ctx := dbtest.New(t).Path(), dbtest.Context(t)
+	db, ctx := dbtest.New(t), dbtest.Context(t)
+	path := db.Path()
+	dbtest.OK(db.Close()) // or it would look on behalf of the others
 	echo.Start(t, path).Expect("ready")
 	s, engine := withoutLook(path)
 	defer s.Close()

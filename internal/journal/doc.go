@@ -1,6 +1,6 @@
 // Package journal is the file that all processes on a database map: a log of
 // transactions, and the words through which they lock, wake and watch each
-// other. It is the only package that uses unsafe.
+// other. No other package touches shared memory by address.
 //
 //	0          16 KiB                                 16 KiB + log size
 //	+----------+-------+--------+--------+--- ... ---+------+------+-- ...

@@ -34,7 +34,7 @@ type header struct {
 
 	write mutex
 	tally Tally
-	_     [88]byte
+	_     [80]byte
 
 	tail atomic.Uint64 // a Mark; storing it commits
 	_    [120]byte
@@ -61,11 +61,9 @@ type Shared struct {
 }
 
 // Tally holds counters that last as long as the file is open in some process.
-// They change under the write lock.
 type Tally struct {
-	Count   atomic.Uint64
-	NextID  atomic.Uint64
-	IDLimit atomic.Uint64
+	Count, NextID, IDLimit uint64 // used only under the write lock
+	Looks                  atomic.Uint64
 }
 
 // Shared returns the state of the database file.

@@ -122,11 +122,36 @@ func fence() {
 // c.Offset+RecordHeader up to end, and makes it visible. The caller holds the
 // write lock, and c is at the tail.
 func (j *Journal) Commit(c *Cursor, end uint32) Mark {
+	*c = c.seal(j.log, end)
+	m := j.advance(end)
+	// Readers still have these lines from the last time round the log.
+	if ahead := int(end) + 1024; ahead < len(j.log) {
+		prefetch(&j.log[ahead])
+	}
+	return m
+}
+
+// CommitFrom is Commit for a record written in a copy of the log. It is for one that
+// is about to be synced: each sync makes the next write through the mapping a page
+// fault, which costs more than a system call.
+func (j *Journal) CommitFrom(log []byte, c *Cursor, end uint32) (Mark, error) {
+	next := c.seal(log, end)
+	if _, err := j.file.WriteAt(log[c.Offset:end], HeaderSize+int64(c.Offset)); err != nil {
+		return 0, err
+	}
+	*c = next
+	return j.advance(end), nil
+}
+
+func (c Cursor) seal(log []byte, end uint32) Cursor {
 	start := c.Offset + RecordHeader
-	sum := Checksum(c.sum, j.log[start:end])
-	le.PutUint32(j.log[c.Offset:], end-start)
-	le.PutUint32(j.log[c.Offset+4:], sum)
-	c.Offset, c.sum = end, sum
+	sum := Checksum(c.sum, log[start:end])
+	le.PutUint32(log[c.Offset:], end-start)
+	le.PutUint32(log[c.Offset+4:], sum)
+	return Cursor{Offset: end, sum: sum}
+}
+
+func (j *Journal) advance(end uint32) Mark {
 	failpoint.Hit("commit.sealed")
 	m := mark(j.header.epoch.Load(), end)
 	j.header.tail.Store(uint64(m))

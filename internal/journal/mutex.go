@@ -15,8 +15,10 @@ type mutex struct {
 }
 
 const (
-	lockSpin  = 30 * time.Microsecond // how long a waiter yields before it sleeps
-	lockProbe = 5 * time.Millisecond  // how often a sleeper looks at the holder and its context
+	lockPause  = time.Microsecond // between a waiter's first few tries
+	lockPauses = 3
+	lockSpin   = 30 * time.Microsecond // how long a waiter yields before it sleeps
+	lockProbe  = 5 * time.Millisecond  // how often a sleeper looks at the holder and its context
 )
 
 // Lock takes the write lock, from a dead holder if need be. Whatever that holder
@@ -26,7 +28,7 @@ func (j *Journal) Lock(ctx context.Context) error {
 	if j.header.write.holder.CompareAndSwap(0, uint64(j.self)) {
 		return nil
 	}
-	_, err := j.acquire(ctx, &j.header.write, j.writeQueue, j.timeout, nil)
+	_, err := j.acquire(ctx, &j.header.write, j.writeQueue, lockSpin, j.timeout, nil)
 	return err
 }
 
@@ -35,7 +37,7 @@ func (j *Journal) Unlock() { j.release(&j.header.write, 1) }
 
 // acquire waits for m, or until needless reports that it is no longer wanted.
 // Only one goroutine of a handle waits in the kernel; the others wait in queue.
-func (j *Journal) acquire(ctx context.Context, m *mutex, queue chan struct{}, timeout time.Duration, needless func() bool) (locked bool, err error) {
+func (j *Journal) acquire(ctx context.Context, m *mutex, queue chan struct{}, spin, timeout time.Duration, needless func() bool) (locked bool, err error) {
 	start := time.Now()
 	tooLong := func() error { return busy(Owner(m.holder.Load()).PID(), "the write lock", timeout) }
 	select {
@@ -53,15 +55,15 @@ func (j *Journal) acquire(ctx context.Context, m *mutex, queue chan struct{}, ti
 	}
 	defer func() { <-queue }()
 
-	slept := false
-	for spinUntil := time.Since(start) + lockSpin; ; {
+	slept, tries := false, 1
+	for spinUntil := time.Since(start) + spin; ; {
 		if needless != nil && needless() {
 			return false, nil
 		}
 		holder := m.holder.Load()
 		waited := time.Since(start)
 		spinning := waited < spinUntil
-		if holder == 0 || !spinning && !j.Alive(Owner(holder)) {
+		if holder == 0 || !spinning && (spin > 0 || slept) && !j.Alive(Owner(holder)) {
 			if m.holder.CompareAndSwap(holder, uint64(j.self)) {
 				if slept { // the release that woke us left the other sleepers asleep
 					m.sleepers.Store(1)
@@ -71,7 +73,12 @@ func (j *Journal) acquire(ctx context.Context, m *mutex, queue chan struct{}, ti
 			continue
 		}
 		if spinning {
-			Yield()
+			// A yield can cost a whole turn of other work, and most holders need a moment.
+			for time.Since(start) < lockPause*time.Duration(tries) && tries <= lockPauses {
+			}
+			if tries++; tries > lockPauses+1 {
+				Yield()
+			}
 			continue
 		}
 		if err := ctx.Err(); err != nil {
@@ -86,7 +93,7 @@ func (j *Journal) acquire(ctx context.Context, m *mutex, queue chan struct{}, ti
 		}
 		slept = true
 		if m.sleepers.Load() == 0 { // woken, not timed out: the lock is changing hands
-			spinUntil = time.Since(start) + lockSpin
+			spinUntil = time.Since(start) + spin
 		}
 	}
 }

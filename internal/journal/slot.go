@@ -30,7 +30,7 @@ type Slot struct {
 	BaseOff  atomic.Uint64
 	Asleep   atomic.Uint32 // bits for what it waits for; who clears them must wake it
 	WantRoom atomic.Uint32 // a writer waits for Cursor to move
-	_        [8]byte
+	Stalled  atomic.Uint64 // the complement of Cursor when a writer last waited for it in vain, or 0
 
 	Cursor atomic.Uint64 // how far its inbox has been read
 	_      [56]byte

@@ -40,7 +40,7 @@ func (j *Journal) Sync(m Mark) error {
 	if done() {
 		return nil
 	}
-	if locked, _ := j.acquire(context.Background(), &h.sync, j.syncQueue, syncPatience, done); locked {
+	if locked, _ := j.acquire(context.Background(), &h.sync, j.syncQueue, 0, syncPatience, done); locked {
 		defer j.release(&h.sync, math.MaxInt32)
 	}
 	if done() {

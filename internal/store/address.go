@@ -79,6 +79,7 @@ func (a Address) occupy(slot *journal.Slot, owner Owner) {
 	slot.Cursor.Store(0)
 	slot.Asleep.Store(0)
 	slot.WantRoom.Store(0)
+	slot.Stalled.Store(0)
 	slot.Owner.Store(uint64(owner))
 	slot.ID[2].Store(uint64(be.Uint32(a.ID[16:])))
 	slot.ID[1].Store(be.Uint64(a.ID[8:]))

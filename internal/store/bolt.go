@@ -110,7 +110,7 @@ func (f *boltFile) close() {
 	_ = f.file.Close()
 }
 
-// cursor returns a new cursor on a bucket, or nil if there is no such bucket.
+// cursor returns a new cursor on a bucket, or nil if it has no rows.
 func (f *boltFile) cursor(bucket Bucket) (c *bolt.Cursor) {
 	shared, ok := f.cursors[bucket]
 	if ok && shared != nil {
@@ -119,7 +119,9 @@ func (f *boltFile) cursor(bucket Bucket) (c *bolt.Cursor) {
 	if !ok {
 		must(f.guard(func() error {
 			if b := f.tx.Bucket([]byte(bucket)); b != nil {
-				shared, c = b.Cursor(), b.Cursor()
+				if first, _ := b.Cursor().First(); first != nil {
+					shared, c = b.Cursor(), b.Cursor()
+				}
 			}
 			return nil
 		}))
@@ -130,10 +132,11 @@ func (f *boltFile) cursor(bucket Bucket) (c *bolt.Cursor) {
 
 // seek returns the first row of a bucket at or after key, or a nil key.
 func (f *boltFile) seek(bucket Bucket, key []byte) (k, v []byte) {
-	if _, ok := f.cursors[bucket]; !ok {
-		f.cursor(bucket)
+	c, ok := f.cursors[bucket]
+	if !ok {
+		c = f.cursor(bucket)
 	}
-	return f.move(f.cursors[bucket], key)
+	return f.move(c, key)
 }
 
 // move puts c at or after key, or on the next row if key is nil, and returns

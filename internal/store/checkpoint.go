@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/failpoint"
@@ -15,15 +14,15 @@ import (
 // the work of the checkpoint itself would grow too large: a body is in the log
 // once, but bbolt gets a copy for each list that still needs it.
 const (
-	headroom   = 64 << 10 // kept free for transactions of unknown size
-	maxEntries = 1 << 19
+	headroom = 64 << 10 // kept free for transactions of unknown size
+	maxRuns  = 1 << 19
 )
 
 func (x *index) full(size int) bool {
 	free := len(x.log) - int(x.at.Offset)
 	// An empty log would not hold it either: it goes in with the checkpoint.
 	if need := size + min(headroom, len(x.log)/8); need < len(x.log)-journal.LabelSize {
-		return need > free || x.entries > maxEntries
+		return need > free || x.runs > maxRuns
 	}
 	return false
 }
@@ -33,72 +32,34 @@ func (s *Store) crowded(size int) bool {
 	return x.full(size) || x.volume > uint64(len(x.log)) || s.j.SyncFailed()
 }
 
-func (s *Store) makeRoom(ctx context.Context, size int) error {
+// makeRoom makes a checkpoint if one is due. Unless the caller has drained already,
+// it may return readers to wait for instead.
+func (s *Store) makeRoom(ctx context.Context, size int, drained bool) (*drain, error) {
 	x := &s.index
-	x.volume = 0
-	due, bound := x.full(size) || s.j.SyncFailed(), uint64(len(x.log))
-	if all, _ := x.backlog(s.j.Slots()); !due && all < bound/2 {
-		return nil
+	if unread := x.backlog(s.j.Slots()); unread < uint64(len(x.log))/2 && !x.full(size) && !s.j.SyncFailed() {
+		x.volume = 0
+		return nil, nil
 	}
-	if err := s.drain(ctx); err != nil {
-		return err
-	}
-	if all, _ := x.backlog(s.j.Slots()); !due && all < bound/2 {
-		return nil
+	if !drained {
+		if d := x.planDrain(); d != nil {
+			return d, nil
+		}
 	}
 	if t := now(); t-s.lastSweep > time.Second {
 		s.lastSweep, s.tx.outcome.sweep = t, true
 	}
-	return s.checkpoint(ctx, false)
+	return nil, s.checkpoint(ctx, false)
 }
 
-// backlog returns the bytes in the log that lists still need: all of them, and
-// those of inboxes whose reader has nothing older to read.
-func (x *index) backlog(slots []journal.Slot) (all, near uint64) {
+// backlog returns the bytes in the log that lists still need.
+func (x *index) backlog(slots []journal.Slot) (unread uint64) {
 	for _, l := range x.bound {
 		if l.name.isInbox() {
-			if l.followCursor(slots); l.head.Off >= l.base.Off {
-				near += l.tail.Off - l.head.Off
-			}
+			l.followCursor(slots)
 		}
-		all += l.tail.Off - max(l.head.Off, l.base.Off)
+		unread += l.tail.Off - max(l.head.Off, l.base.Off)
 	}
-	return all, near
-}
-
-// Waiting for readers is worth about as long as writing their backlog would take.
-const (
-	drainPerByte = 5 * time.Nanosecond
-	drainStall   = 3 * time.Millisecond // without progress
-	drainLongest = 40 * time.Millisecond
-	drainSpin    = 300 * time.Microsecond
-)
-
-// drain gives readers that are keeping up a moment to finish, so that their
-// messages need not be written. One that has fallen behind is not waited for
-// again until it has caught up. The write lock stays held, but s.mu does not:
-// readers in this process need it.
-func (s *Store) drain(ctx context.Context) error {
-	_, left := s.index.backlog(s.j.Slots())
-	start := now()
-	patience := min(drainStall+time.Duration(left)*drainPerByte, drainLongest)
-	for t, moved := start, start; left > 0 && t-moved < drainStall && t-start < patience; t = now() {
-		s.mu.Unlock()
-		runtime.Gosched()
-		if t-start < drainSpin {
-			journal.Yield()
-		} else {
-			journal.Nap(20 * time.Microsecond)
-		}
-		s.mu.Lock()
-		if err := s.usable(); err != nil {
-			return err
-		}
-		if _, n := s.index.backlog(s.j.Slots()); n < left {
-			left, moved = n, now()
-		}
-	}
-	return ctx.Err()
+	return unread
 }
 
 // Checkpoint sweeps up after the dead and makes the database file complete.
@@ -119,7 +80,7 @@ func (s *Store) checkpoint(ctx context.Context, force bool) error {
 	base := x.base
 	shared.Folding.Store(1)
 	failpoint.Hit("checkpoint.begun")
-	if unread, _ := x.backlog(s.j.Slots()); force || x.durable || unread > 0 {
+	if force || x.durable || x.backlog(s.j.Slots()) > 0 {
 		f, m, err := s.openToFold(ctx)
 		if err == nil {
 			defer f.close()

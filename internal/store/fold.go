@@ -78,7 +78,7 @@ func (x *index) foldList(f *boltFile, l *List) {
 
 	w := chunkWriter{bucket: b, name: l.name, off: max(l.head.Off, l.base.Off), end: l.tail.Off}
 	var frame [frameSize]byte
-	for _, e := range l.entries[max(l.head.Seq, l.base.Seq)-l.base.Seq:] {
+	for e := range x.entriesFrom(l, max(l.head.Seq, l.base.Seq)) {
 		if len(w.data)+frameSize+e.size() > chunkSize {
 			w.flush()
 		}

@@ -20,11 +20,11 @@ func (tx *Tx) NextID(n int) uint64 {
 		must(exceeded(ErrTooLarge, n, idBlock))
 	}
 	tally := tx.s.j.Tally()
-	id := tally.NextID.Load()
-	if id+uint64(n) > tally.IDLimit.Load() {
+	id := tally.NextID
+	if id+uint64(n) > tally.IDLimit {
 		must(errNeedIDs)
 	}
-	tally.NextID.Store(id + uint64(n))
+	tally.NextID += uint64(n)
 	return id
 }
 
@@ -44,8 +44,9 @@ func (s *Store) reserveIDs(ctx context.Context) error {
 		if err := s.j.SyncWanted(); err != nil {
 			return err
 		}
-		s.j.Tally().NextID.Store(first)
-		s.j.Tally().IDLimit.Store(first + idBlock)
+		// In this order, a death between the two leaves no ids rather than old ones.
+		s.j.Tally().NextID = first
+		s.j.Tally().IDLimit = first + idBlock
 		return nil
 	})
 }

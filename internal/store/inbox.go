@@ -28,6 +28,7 @@ type Inbox struct {
 	epoch   uint32
 	copied  []byte // framed, the unread part of buffer
 	buffer  []byte
+	chasing bool // the last refill found a few entries, all just written
 
 	held     atomic.Bool   // the first of copied is already behind pos and the cursor
 	empty    atomic.Uint64 // a tail of the journal at which there was nothing to read
@@ -124,12 +125,17 @@ func (in *Inbox) advance(size int) bool {
 
 // refill finds what comes at pos.
 func (in *Inbox) refill(ctx context.Context) (more bool, dropped uint64, err error) {
+	if in.chasing {
+		in.chasing = false
+		holdBack()
+	}
 	if in.surelyEmpty() {
 		return false, 0, nil
 	}
 	if settled, err := in.fromLog(); settled || err != nil {
 		return len(in.entries) > 0, 0, err
 	}
+	in.slot.Stalled.Store(0) // waiting for the lock counts as stirring
 	err = in.s.View(ctx, func(tx *Tx) error {
 		dropped = in.fromList(tx.List(in.name))
 		return nil
@@ -142,10 +148,10 @@ func (in *Inbox) surelyEmpty() bool {
 	return tail == in.empty.Load() && tail != 0 && in.s.j.Shared().Lost.Load() == 0
 }
 
-// inLog returns the entries that the log has for the inbox, and the positions
-// before and after them. If there is no telling without the write lock, ok is
+// inLog returns the inbox's list, if the log has one, and the positions before and
+// after its entries there. If there is no telling without the write lock, ok is
 // false. The caller holds s.mu.
-func (in *Inbox) inLog() (entries []entry, base, tail Position, ok bool, err error) {
+func (in *Inbox) inLog() (l *List, base, tail Position, ok bool, err error) {
 	s := in.s
 	if err := s.ended.Load(); err != nil {
 		return nil, base, tail, false, *err
@@ -154,8 +160,8 @@ func (in *Inbox) inLog() (entries []entry, base, tail Position, ok bool, err err
 	if ok, err = s.catchUp(); !ok {
 		return nil, base, tail, false, err
 	}
-	if l := s.index.lists[in.name]; l != nil && l.bound {
-		entries, base, tail = l.entries, l.base, l.tail
+	if l = s.index.lists[in.name]; l != nil && l.bound {
+		base, tail = l.base, l.tail
 	} else {
 		base = baseOf(in.slot)
 		tail = base
@@ -163,7 +169,7 @@ func (in *Inbox) inLog() (entries []entry, base, tail Position, ok bool, err err
 	if in.slot.Cursor.Load() == pack(tail) {
 		in.empty.Store(uint64(mark))
 	}
-	return entries, base, tail, true, nil
+	return l, base, tail, true, nil
 }
 
 // fromLog refills without the write lock, and reports whether that was possible.
@@ -171,14 +177,24 @@ func (in *Inbox) fromLog() (settled bool, err error) {
 	in.entries, in.next = in.entries[:0], 0
 	in.s.mu.Lock()
 	defer in.s.mu.Unlock()
-	entries, base, tail, ok, err := in.inLog()
+	x := &in.s.index
+	known := x.at.Offset
+	l, base, tail, ok, err := in.inLog()
 	if !ok || in.pos.Seq < base.Seq || in.pos.Seq > tail.Seq || in.slot.Cursor.Load() != pack(in.pos) {
 		return false, err
 	}
-	if entries = entries[in.pos.Seq-base.Seq:]; len(entries) == 0 {
+	if in.pos.Seq == tail.Seq {
 		return true, in.s.usable()
 	}
-	in.entries, in.epoch = append(in.entries, entries[:min(len(entries), readEntries)]...), in.s.index.epoch
+	for e := range x.entriesFrom(l, in.pos.Seq) {
+		if in.entries = append(in.entries, e); len(in.entries) == readEntries {
+			break
+		}
+	}
+	if in.epoch = x.epoch; len(in.entries) >= streamEntries {
+		in.spinner.forgive()
+	}
+	in.chasing = len(in.entries) > 1 && x.at.Offset != known && x.at.Offset-known < chaseBytes
 	return true, nil
 }
 

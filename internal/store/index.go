@@ -30,26 +30,13 @@ type index struct {
 	tables map[Bucket]*table
 	lists  map[ListName]*List
 	bound  []*List
-	groups [][]member
+	groups []*group
+	bodies []span
+	streak streak
 
 	durable bool   // the log holds more than entries for inboxes
-	entries int    // in all lists
+	runs    int    // in all lists
 	volume  uint64 // bytes appended to all lists since the backlog was last weighed
-}
-
-// A span is a place in the log.
-type span struct{ at, size uint32 }
-
-func (s span) of(log []byte) []byte { return log[s.at : s.at+s.size : s.at+s.size] }
-
-// An entry of a list is a prefix of its own and a body that lists may share.
-type entry struct{ prefix, body span }
-
-func (e entry) size() int { return int(e.prefix.size + e.body.size) }
-
-type member struct {
-	list   *List
-	prefix span
 }
 
 func (x *index) reset(log []byte, base journal.Stamp, at journal.Cursor) {
@@ -59,17 +46,18 @@ func (x *index) reset(log []byte, base journal.Stamp, at journal.Cursor) {
 	clear(x.tables)
 	for name, l := range x.lists {
 		// Lists in steady use keep their memory.
-		if !l.known || cap(l.entries) > 4*len(l.entries)+1024 {
+		if !l.known || cap(l.runs) > 4*len(l.runs)+1024 {
 			delete(x.lists, name)
 		}
-		l.known, l.bound, l.dropped, l.entries, l.chunk = false, false, false, l.entries[:0], chunk{}
+		l.known, l.bound, l.dropped, l.runs, l.chunk = false, false, false, l.runs[:0], chunk{}
 	}
 	clear(x.bound)
-	*x = index{log: log, stamp: x.stamp + 1, base: base, at: at, tables: x.tables, lists: x.lists, bound: x.bound[:0]}
+	*x = index{log: log, stamp: x.stamp + 1, base: base, at: at, tables: x.tables, lists: x.lists, bound: x.bound[:0], bodies: x.bodies[:0]}
 }
 
 // replay applies the valid records of log that follow x.at.
 func (x *index) replay(log []byte) error {
+	defer x.settle()
 	for {
 		start, ok := x.at.Next(log)
 		if !ok {
@@ -111,20 +99,24 @@ func (s *Store) catchUp() (bool, error) {
 }
 
 // apply applies the operations in x.log[start:end]. They may be garbage, if the
-// log is being overwritten, so it trusts nothing.
+// log is being overwritten, so it trusts nothing. The caller then settles.
 func (x *index) apply(start, end uint32) bool {
 	d := Decoder{data: x.log[:end], at: int(start)}
 	for d.More() {
-		switch op := d.Uint(); op {
-		case opFanOut:
+		op := d.Uint()
+		if op == opFanOut {
 			group, body := d.Uint(), d.span()
 			if group >= uint64(len(x.groups)) {
 				return false
 			}
 			x.fanOut(x.groups[group], body)
+			continue
+		}
+		switch x.settle(); op {
 		case opAppend:
 			l, body := x.numbered(&d), d.span()
-			x.fanOut([]member{{list: l}}, body)
+			x.bodies = append(x.bodies, body)
+			x.extend(&member{list: l}, 1, uint64(body.size))
 		case opTrim:
 			l, head := x.numbered(&d), d.Position()
 			if !l.head.upTo(head) || !head.upTo(l.tail) {
@@ -160,30 +152,18 @@ func (x *index) apply(start, end uint32) bool {
 			x.bound = append(x.bound, l)
 			x.durable = x.durable || !l.name.isInbox()
 		case opGroup:
-			group := make([]member, min(d.Uint(), uint64(end-start)))
-			for i := 0; i < len(group) && d.OK(); i++ {
-				group[i] = member{list: x.numbered(&d), prefix: d.span()}
+			g := &group{members: make([]member, min(d.Uint(), uint64(end-start)))}
+			for i := 0; i < len(g.members) && d.OK(); i++ {
+				l := x.numbered(&d)
+				g.members[i], g.repeats = member{list: l, prefix: d.span()}, g.repeats || l.group == g
+				l.group = g
 			}
-			x.groups = append(x.groups, group)
+			x.groups = append(x.groups, g)
 		default:
 			return false
 		}
 	}
 	return d.OK()
-}
-
-func (x *index) fanOut(group []member, body span) {
-	var volume uint64
-	for _, m := range group {
-		l, size := m.list, uint64(frameSize+m.prefix.size+body.size)
-		l.entries = append(l.entries, entry{prefix: m.prefix, body: body})
-		l.tail.Seq++
-		l.tail.Off += size
-		l.dropped = false
-		volume += size
-	}
-	x.entries += len(group)
-	x.volume += volume
 }
 
 // numbered reads a list's number. A wrong one spoils d and gives a spare list.

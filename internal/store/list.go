@@ -47,8 +47,9 @@ type List struct {
 	// bbolt has the entries up to base and the log has the rest. The head of an
 	// inbox is only the latest that this handle has seen of its cursor.
 	head, base, tail Position
-	entries          []entry
-	chunk            chunk // the one last read
+	runs             []run
+	group            *group // the latest that it was put in
+	chunk            chunk  // the one last read
 
 	slot *journal.Slot // of an inbox, once looked up; it is the inbox's while it has tag
 	tag  uint64
@@ -191,7 +192,7 @@ func (l *List) At(p Position) (entry []byte, next Position) {
 	size := l.sizeAt(p)
 	tx, log := l.tx, l.tx.s.index.log
 	if p.Seq >= l.base.Seq {
-		e := l.entries[p.Seq-l.base.Seq]
+		e := tx.s.index.entryAt(l, p.Seq)
 		if entry = e.body.of(log); e.prefix.size > 0 {
 			tx.scratch = append(append(tx.scratch[:0], e.prefix.of(log)...), entry...)
 			entry = tx.scratch
@@ -213,7 +214,7 @@ func (l *List) sizeAt(p Position) int {
 		must(Corrupt("the list %.60q in %s has no entry %d", l.name.Key, l.name.Bucket, p.Seq))
 	}
 	if p.Seq >= l.base.Seq {
-		return l.entries[p.Seq-l.base.Seq].size()
+		return l.tx.s.index.entryAt(l, p.Seq).size()
 	}
 	data := l.stored(p.Off)
 	if len(data) < frameSize || !p.after(int(be.Uint32(data))).upTo(l.base) {

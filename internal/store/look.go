@@ -8,20 +8,16 @@ import (
 	"path/filepath"
 	"runtime/debug"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/quick"
 )
 
 // watch does, once a second, what no other process can be relied on to prompt.
 func (s *Store) watch() {
-	ticker := time.NewTicker(s.opts.LookInterval)
-	defer ticker.Stop()
 	var seen sighting
 	var complaint string
-	for {
-		select {
-		case <-s.done:
-			return
-		case <-ticker.C:
-		}
+	for s.ticker.Wait() {
 		err := s.look(&seen)
 		if err == nil || errors.Is(err, ErrClosed) {
 			complaint = ""
@@ -36,15 +32,25 @@ func (s *Store) watch() {
 type sighting struct {
 	folder, file time.Time // their times of change when they were last found in order
 	rewrites     uint64
+
+	tail journal.Mark // when others were last looked after
+	lost bool
+
+	looks uint64 // by all handles
+	rest  int    // how many this one has since left out
 }
 
 // settled returns the time of the latest change, unless that is too recent to go
 // by: times are coarse, so a change just made may be followed by one as old.
-func settled(info fs.FileInfo) time.Time {
-	if time.Since(info.ModTime()) < 2*time.Second {
+func settled(changed time.Time) time.Time {
+	grain := 100 * time.Millisecond
+	if changed.Nanosecond() == 0 {
+		grain = 2 * time.Second
+	}
+	if time.Since(changed) < grain {
 		return time.Time{}
 	}
-	return info.ModTime()
+	return changed
 }
 
 // lookPatience is how long a look waits for the write lock. Behind a stopped
@@ -67,6 +73,8 @@ func (s *Store) look(seen *sighting) (err error) {
 			p.wake()
 		}
 	}
+	s.wakeOthers(seen)
+	s.ticker.Skip(s.rest(seen))
 	s.posts.closeWakers(s.j.Slots())
 	s.releaseStale()
 	err = errors.Join(err, s.j.SyncWanted())
@@ -92,8 +100,8 @@ func (s *Store) briefly(fn func(*Tx) error) error {
 }
 
 func (s *Store) inspectFolder(seen *sighting, posts []*post) error {
-	info, statErr := os.Stat(filepath.Dir(s.path))
-	if statErr == nil && info.ModTime().Equal(seen.folder) {
+	changed, statErr := quick.ModTime(filepath.Dir(s.path))
+	if statErr == nil && changed.Equal(seen.folder) {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), lookPatience)
@@ -103,7 +111,7 @@ func (s *Store) inspectFolder(seen *sighting, posts []*post) error {
 		err = posts[i].repair()
 	}
 	if err == nil && statErr == nil {
-		seen.folder = settled(info)
+		seen.folder = settled(changed)
 	}
 	return err
 }
@@ -115,13 +123,13 @@ func (s *Store) inspectFile(seen *sighting) error {
 		seen.rewrites = rewrites
 		return nil
 	}
-	info, err := os.Stat(s.path)
-	if err != nil || info.ModTime().Equal(seen.file) {
+	changed, err := quick.ModTime(s.path)
+	if err != nil || changed.Equal(seen.file) {
 		return nil // a missing file is for inspectFolder
 	}
 	return s.briefly(func(tx *Tx) error {
 		tx.reopen()
-		seen.file = settled(info)
+		seen.file = settled(changed)
 		return nil
 	})
 }

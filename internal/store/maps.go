@@ -17,6 +17,7 @@ type Bucket string
 // A table is the changes to one map since the last checkpoint.
 type table struct {
 	rows *btree.BTreeG[row]
+	hint btree.PathHint // most keys are near the last one
 	// masked has the rows of bbolt that were deleted. It only grows, so the value
 	// can say where a run of masked rows is known to reach: scans jump there, and
 	// taking rows from the front one by one does not turn quadratic.
@@ -27,13 +28,13 @@ type row struct{ key, value []byte }
 
 func newTable() *table {
 	less := func(a, b row) bool { return bytes.Compare(a.key, b.key) < 0 }
-	return &table{rows: btree.NewBTreeGOptions(less, btree.Options{NoLocks: true}), masked: map[string][]byte{}}
+	return &table{rows: btree.NewBTreeGOptions(less, btree.Options{NoLocks: true, Degree: 12}), masked: map[string][]byte{}}
 }
 
-func (t *table) put(key, value []byte) { t.rows.Set(row{key, value}) }
+func (t *table) put(key, value []byte) { t.rows.SetHint(row{key, value}, &t.hint) }
 
 func (t *table) delete(key []byte, mask bool) {
-	t.rows.Delete(row{key: key})
+	t.rows.DeleteHint(row{key: key}, &t.hint)
 	if mask {
 		t.masked[string(key)] = nil
 	}
@@ -43,7 +44,7 @@ func (t *table) get(key []byte) (row, bool) {
 	if t == nil {
 		return row{}, false
 	}
-	return t.rows.Get(row{key: key})
+	return t.rows.GetHint(row{key: key}, &t.hint)
 }
 
 func (t *table) masks(key []byte) bool {

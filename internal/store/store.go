@@ -13,6 +13,7 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/failpoint"
 	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/quick"
 )
 
 // Defaults for [Options].
@@ -56,6 +57,7 @@ type Store struct {
 
 	posts   posts
 	waiters waiters
+	ticker  *quick.Ticker // of the background look
 
 	ended      atomic.Pointer[error] // set under mu, once
 	done       chan struct{}         // closed when ended is set
@@ -72,6 +74,8 @@ func Open(path string, opts Options) (*Store, error) {
 	if err := s.open(path); err != nil {
 		if s.j != nil {
 			s.end(ErrClosed)
+		} else if s.ticker != nil {
+			s.ticker.Stop()
 		}
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
@@ -102,6 +106,9 @@ func (s *Store) open(path string) (err error) {
 	}
 	like, err := inspect(s.path)
 	if err != nil {
+		return err
+	}
+	if s.ticker, err = quick.NewTicker(s.opts.LookInterval); err != nil {
 		return err
 	}
 	var alone bool
@@ -222,6 +229,7 @@ func (s *Store) end(err error) {
 		s.claimed.Release()
 		s.j.Close()
 		s.index = index{}
+		s.ticker.Stop()
 		close(s.done)
 	}
 	s.mu.Unlock()

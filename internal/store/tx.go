@@ -32,6 +32,7 @@ type Tx struct {
 	caps    []inboxCap
 	outcome outcome
 	scratch []byte
+	draft   draft
 }
 
 // An outcome is what a transaction leaves to be done outside the lock.
@@ -40,6 +41,7 @@ type outcome struct {
 	rings *[]uint32
 	sweep bool
 	wait  *waiter
+	drain *drain // comes before the transaction, which has not run
 }
 
 // Update runs fn as one transaction, which commits unless fn returns an error.
@@ -73,13 +75,17 @@ func (s *Store) UpdateSized(ctx context.Context, size int, fn func(*Tx) error) e
 // run is where an abort ends up, the one for want of ids too.
 func (s *Store) run(ctx context.Context, size int, fn func(*Tx) error) (err error) {
 	defer s.catch(&err, debug.SetPanicOnFault(true))
-	for {
+	for drained := false; ; {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
 		var out outcome
-		if err := s.attempt(ctx, size, fn, &out); err != nil {
+		if err := s.attempt(ctx, size, drained, fn, &out); err != nil {
 			return err
+		}
+		if drained = out.drain != nil; drained {
+			out.drain.wait(ctx)
+			continue
 		}
 		if out.rings != nil {
 			s.ring(out.rings)
@@ -101,7 +107,7 @@ func (s *Store) run(ctx context.Context, size int, fn func(*Tx) error) (err erro
 	}
 }
 
-func (s *Store) attempt(ctx context.Context, size int, fn func(*Tx) error, out *outcome) error {
+func (s *Store) attempt(ctx context.Context, size int, drained bool, fn func(*Tx) error, out *outcome) error {
 	if err := s.j.Lock(ctx); err != nil {
 		return err
 	}
@@ -113,7 +119,8 @@ func (s *Store) attempt(ctx context.Context, size int, fn func(*Tx) error, out *
 		return err
 	}
 	if size != noRoom && s.crowded(size) {
-		if err := s.makeRoom(ctx, size); err != nil {
+		if d, err := s.makeRoom(ctx, size, drained); d != nil || err != nil {
+			out.drain = d
 			return err
 		}
 	}
@@ -170,7 +177,9 @@ func (tx *Tx) reserve(size int) []byte {
 	x := &tx.s.index
 	start := int(tx.end)
 	if start == 0 {
-		start = int(x.at.Offset) + journal.RecordHeader
+		if start = int(x.at.Offset) + journal.RecordHeader; tx.s.opts.SyncAlways {
+			tx.draft.open(x)
+		}
 	}
 	need := start + size + opOverhead
 	if need > len(x.log) {
@@ -198,6 +207,7 @@ func (tx *Tx) emit(op []byte) {
 	if !tx.s.index.apply(start, tx.end) {
 		must(Corrupt("operation %d contradicts the stored data", op[0]))
 	}
+	tx.s.index.settle()
 }
 
 func (tx *Tx) commit() error {
@@ -210,13 +220,16 @@ func (tx *Tx) commit() error {
 			if err := s.checkpoint(tx.ctx, true); err != nil {
 				return err
 			}
-		} else {
-			mark := s.j.Commit(&s.index.at, tx.end)
-			if tx.durable || s.opts.SyncAlways {
-				s.j.WantSync(mark)
+		} else if s.opts.SyncAlways {
+			mark, err := s.j.CommitFrom(s.index.log, &s.index.at, tx.end)
+			if err != nil {
+				return err
 			}
-			if s.opts.SyncAlways {
-				tx.outcome.sync = mark
+			s.j.WantSync(mark)
+			s.index.log, tx.outcome.sync = s.j.Log(), mark
+		} else {
+			if mark := s.j.Commit(&s.index.at, tx.end); tx.durable {
+				s.j.WantSync(mark)
 			}
 		}
 		tx.end = 0
@@ -241,7 +254,11 @@ func (tx *Tx) commit() error {
 
 // Count adds n to a counter that all processes share, and returns the total. It
 // is a statistic: it is not rolled back, and starts again when all have closed.
-func (tx *Tx) Count(n uint64) uint64 { return tx.s.j.Tally().Count.Add(n) }
+func (tx *Tx) Count(n uint64) uint64 {
+	tally := tx.s.j.Tally()
+	tally.Count += n
+	return tally.Count
+}
 
 func appendOnce[T comparable](set []T, v T) []T {
 	// Only the latest few are searched: a repeat costs little.

@@ -27,11 +27,9 @@ func idle(processes, each int) func(*trial) (figures, error) {
 		a.Subscribers = t.crowd(each)
 		subs := subscriber.startMany(t, t.crowd(processes), func(int) streamArgs { return a })
 		t.release(subs...)
-		t.sleep(t.scale.idle / 6) // for start-up work to die down
-		if t.endpoint.System == sysNATS {
-			// Its server pings each client once, about two seconds after it connects.
-			t.sleep(min(3*t.scale.idle, 2500*time.Millisecond))
-		}
+		// For start-up work to die down: NATS pings each client once, about two seconds
+		// after it connects, and rlite's first look at its files is a thorough one.
+		t.sleep(min(3*t.scale.idle, 3*time.Second))
 		before, start := t.cpuTime(), time.Now()
 		t.sleep(t.scale.idle)
 		used, elapsed := t.cpuTime()-before, time.Since(start)

@@ -1,0 +1,88 @@
+package store
+
+import (
+	"context"
+	"runtime"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/journal"
+)
+
+// Before a checkpoint, a writer lets go of the lock and gives readers time to finish,
+// since what they read need not be written. It is also how one that has fallen behind
+// catches up: reading from bbolt needs the lock, which a busy writer seldom leaves.
+//
+// The writer waits about as long as it would otherwise spend on writing: a little in
+// advance, and then for as long as the readers earn it by what they read.
+const (
+	drainGrace   = 3 * time.Millisecond
+	drainAdvance = 2 * time.Nanosecond  // for each unread byte in the log
+	drainEarned  = 20 * time.Nanosecond // for each byte read meanwhile
+	drainLongest = 30 * time.Millisecond
+	drainSpin    = 300 * time.Microsecond // before it sleeps between looks
+)
+
+// A drain is the readers that are worth waiting for.
+type drain struct {
+	readers []drainReader
+	inLog   uint64 // their unread bytes there
+}
+
+type drainReader struct {
+	slot        *journal.Slot
+	tag, cursor uint64
+	unread      uint64
+}
+
+// planDrain returns nil if there is nobody to wait for. It follows index.backlog. A
+// reader that has not stirred since it was last waited for is left out.
+func (x *index) planDrain() (d *drain) {
+	for _, l := range x.bound {
+		if !l.name.isInbox() || l.head == l.tail || l.tail == l.base {
+			continue
+		}
+		if cursor := pack(l.head); l.slot.Stalled.Load() != ^cursor {
+			if d == nil {
+				d = new(drain)
+			}
+			d.readers = append(d.readers, drainReader{slot: l.slot, tag: l.tag, cursor: cursor, unread: l.tail.Off - l.head.Off})
+			d.inLog += l.tail.Off - max(l.head.Off, l.base.Off)
+		}
+	}
+	return d
+}
+
+// progress returns the bytes read so far, and whether that is all.
+func (d *drain) progress() (read uint64, done bool) {
+	done = true
+	for _, r := range d.readers {
+		n := r.unread
+		if r.slot.ID[0].Load() == r.tag {
+			n = min(n, (r.slot.Cursor.Load()-r.cursor)&offMask)
+		}
+		read, done = read+n, done && n == r.unread
+	}
+	return read, done
+}
+
+func (d *drain) wait(ctx context.Context) {
+	for start := now(); ctx.Err() == nil; {
+		read, done := d.progress()
+		waited := now() - start
+		if done {
+			return
+		}
+		if waited > min(drainGrace+time.Duration(d.inLog)*drainAdvance+time.Duration(read)*drainEarned, drainLongest) {
+			for _, r := range d.readers {
+				r.slot.Stalled.Store(^r.cursor) // which means nothing if it has moved on
+			}
+			return
+		}
+		runtime.Gosched() // the readers may be in this process
+		if waited < drainSpin {
+			journal.Yield()
+		} else {
+			journal.Nap(100 * time.Microsecond)
+		}
+	}
+}

@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [failpoints]
+  build-tags: [failpoints, privileged]
 linters:
   default: standard
   enable: [errorlint, misspell, nolintlint, unconvert, unparam, usetesting, wastedassign]

@@ -47,8 +47,10 @@ func TestSweepRemovesOnlyTheDead(t *testing.T) {
 	if must(gc.Sweep(living, belonging)) || len(must(os.ReadDir(dir))) != 3 {
 		t.Error("the living were swept")
 	}
-	if !must(gc.Sweep(dead, belonging)) || !must(gc.Sweep(dead, belonging)) || len(must(os.ReadDir(dir))) != 1 {
-		t.Error("the dead were not swept, or probing made a file")
+	for range 2 {
+		if !must(gc.Sweep(dead, belonging)) || len(must(os.ReadDir(dir))) != 1 {
+			t.Error("the dead were not swept, or probing made a file")
+		}
 	}
 	if _, err := gc.Hold(living, must(os.Stat(dir))); !errors.Is(err, fs.ErrExist) || !lock.Reachable() {
 		t.Errorf("a second Hold: %v", err)

@@ -73,7 +73,7 @@ func (d *fileDurable) Configure(ctx context.Context, change func(*DurableConfig)
 			id := store.NewID().String()
 			r = &record{id: id, durable: true, event: durableEvent(id), since: time.Now(), name: d.name}
 			tx.Put(durablesBucket, topicKey(d.name, ""), []byte(id))
-			tx.Put(membersBucket, rowKey(id), counters{}.append(nil))
+			tx.Put(membersBucket, rowKey(id), counters{}.appendCounters(nil))
 		}
 		r.limit, r.maxAge, r.maxAttempts, r.overflow = uint64(next.MaxBytes), next.MaxAge, uint64(next.MaxAttempts), next.WhenFull
 		r.put(tx)

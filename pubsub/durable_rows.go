@@ -127,7 +127,7 @@ func getCounters(tx *store.Tx, key []byte) counters {
 	return c
 }
 
-func (c counters) append(dst []byte) []byte {
+func (c counters) appendCounters(dst []byte) []byte {
 	return store.AppendUints(dst, c.retrying, c.parked, c.bytes, c.dropped, c.unreported, c.acked)
 }
 

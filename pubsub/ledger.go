@@ -32,7 +32,7 @@ func (l *ledger) open(tx *store.Tx, r *record) *ledger {
 
 func (l *ledger) save() {
 	if l.counters != l.saved {
-		l.value = l.counters.append(l.value[:0])
+		l.value = l.appendCounters(l.value[:0])
 		l.tx.Put(membersBucket, l.rowKey(), l.value)
 		l.saved = l.counters
 	}

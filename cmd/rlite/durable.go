@@ -27,8 +27,8 @@ several such processes share its messages.`,
   rlite durable info mailer`,
 	}
 	cmd.AddCommand(
-		newDurableSetUpCommand(a, "create", "Create a subscription, which starts collecting at once", a.open, (*pubsub.Durable).Create),
-		newDurableSetUpCommand(a, "update", "Change the settings that are given, and keep the rest", a.openExisting, (*pubsub.Durable).Update),
+		newDurableSetUpCommand("create", "Create a subscription, which starts collecting at once", a.open, (*pubsub.Durable).Create),
+		newDurableSetUpCommand("update", "Change the settings that are given, and keep the rest", a.openExisting, (*pubsub.Durable).Update),
 		newDurableListCommand(a), newDurableInfoCommand(a), newDurableParkedCommand(a), newDurableRetryCommand(a),
 		&cobra.Command{
 			Use: "purge NAME", Short: "Discard the messages that no member holds, and print how many",
@@ -64,7 +64,7 @@ func (a *app) printCount(n int, err error) error {
 	return err
 }
 
-func newDurableSetUpCommand(a *app, verb, short string, open func() (*rlite.DB, error), apply func(*pubsub.Durable, context.Context, ...pubsub.DurableOption) error) *cobra.Command {
+func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), apply func(*pubsub.Durable, context.Context, ...pubsub.DurableOption) error) *cobra.Command {
 	c := pubsub.DurableConfig{MaxBytes: pubsub.DefaultMaxBytes}
 	whenFull := pubsub.DropOldest.String()
 	cmd := &cobra.Command{

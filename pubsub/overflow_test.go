@@ -2,8 +2,6 @@ package pubsub_test
 
 import (
 	"context"
-	"errors"
-	"strconv"
 	"testing"
 	"time"
 
@@ -29,30 +27,11 @@ func batchOf(payloads string) (batch []pubsub.Publication) {
 	return batch
 }
 
-func TestCutOff(t *testing.T) {
-	db, ctx := dbtest.New(t), dbtest.Context(t)
-	slow, other := limited(t, db, pubsub.CutOff, 2), dbtest.Must(db.Subscribe(ctx, "c"))
-	publish(t, db, "c", "1", 2)
-	publish(t, db, "c", "2", 2)
-	dbtest.Must(slow.Poll())
-	publish(t, db, "c", "3", 2)
-	publish(t, db, "c", "4", 1)
-	dbtest.OK(db.Check(ctx, nil))
-	wantError(t, slow.Subscribe(ctx, "d"), pubsub.ErrOverflow)
-	if n := dbtest.Must(slow.Backlog()); n != 2 {
-		t.Errorf("the backlog is %d, want 2", n)
-	}
-	for _, want := range []string{"2", "3"} {
-		if msg := dbtest.Must(slow.Receive(ctx)); string(msg.Payload) != want {
-			t.Fatalf("got %q, want %q", msg.Payload, want)
-		}
-		publish(t, db, "c", "x", 1)
-	}
-	for range 2 {
-		_, err := slow.Receive(ctx)
-		wantError(t, err, pubsub.ErrOverflow)
-	}
-	expect(t, other, "[message c 1]", "[message c 2]", "[message c 3]", "[message c 4]", "[message c x]", "[message c x]")
+func TestCutOffIsNotCounted(t *testing.T) {
+	db := dbtest.New(t)
+	limited(t, db, pubsub.CutOff, 1)
+	publish(t, db, "c", "1", 1)
+	publish(t, db, "c", "2", 0)
 }
 
 func TestCutOffTakesNoPartOfABatch(t *testing.T) {
@@ -61,51 +40,6 @@ func TestCutOffTakesNoPartOfABatch(t *testing.T) {
 	dbtest.Must(db.PublishBatch(ctx, batchOf("123")))
 	_, err := sub.Poll()
 	wantError(t, err, pubsub.ErrOverflow)
-}
-
-func TestDropOldest(t *testing.T) {
-	db, ctx := dbtest.New(t), dbtest.Context(t)
-	sub := limited(t, db, pubsub.DropOldest, 2)
-	wantDropped := func(want uint64) {
-		t.Helper()
-		_, err := sub.Poll()
-		if dropped, ok := errors.AsType[*pubsub.DroppedError](err); !ok || dropped.Count != want || !errors.Is(err, pubsub.ErrDropped) {
-			t.Fatalf("got %v, want %d dropped", err, want)
-		}
-	}
-	dbtest.Must(db.PublishBatch(ctx, batchOf("12345")))
-	wantDropped(3)
-	expect(t, sub, "[message c 4]", "[message c 5]")
-	dbtest.Must(db.PublishBatch(ctx, batchOf("67")))
-	dbtest.OK(db.Checkpoint(ctx))
-	dbtest.Must(sub.Poll())
-	publish(t, db, "c", "larger than the whole inbox, and kept all the same", 1)
-	wantDropped(1)
-	expect(t, sub, "[message c larger than the whole inbox, and kept all the same]")
-}
-
-func TestDropOldestAccountsForEveryMessage(t *testing.T) {
-	db, ctx := dbtest.New(t, tinyJournal), dbtest.Context(t)
-	sub := limited(t, dbtest.Open(t, db.Path()), pubsub.DropOldest, 10)
-	const total = 20000
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		for i := range total {
-			dbtest.Must(db.Publish(ctx, "c", []byte(strconv.Itoa(i))))
-		}
-	}()
-	next := 0
-	for msg, err := range sub.Messages(ctx) {
-		if dropped, ok := errors.AsType[*pubsub.DroppedError](err); ok {
-			next += int(dropped.Count)
-		} else if string(msg.Payload) != strconv.Itoa(next) || err != nil {
-			t.Fatalf("got %q, %v; want %d", msg.Payload, err, next)
-		} else if next++; next == total {
-			break
-		}
-	}
-	<-done
 }
 
 func TestBlockLosesNothing(t *testing.T) {

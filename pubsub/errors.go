@@ -37,14 +37,18 @@ var (
 	ErrDropped = errors.New("messages were dropped")
 )
 
-// A DroppedError stands where messages are missing under the policy [DropOldest].
-// The subscriber or member can read on.
+// A DroppedError stands where messages are missing under the policy [DropOldest],
+// or, on Redis, where they may be missing because the connection was lost. The
+// subscriber or member can read on.
 type DroppedError struct {
-	Count uint64 // how many are missing
+	Count uint64 // how many are missing; 0 after a lost connection, when nobody knows
 }
 
 // Error says how many messages were dropped.
 func (e *DroppedError) Error() string {
+	if e.Count == 0 {
+		return "the connection was lost and is back; messages may have been missed"
+	}
 	return fmt.Sprintf("%d of the oldest %v at a limit", e.Count, ErrDropped)
 }
 

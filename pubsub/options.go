@@ -19,7 +19,8 @@ const (
 	// The subscriber gets a [DroppedError] in their place.
 	DropOldest
 	// Block makes publishers wait until the message fits or the inbox is empty, the
-	// subscriber closes or dies, or their context ends.
+	// subscriber closes or dies, or their context ends. On Redis only a durable
+	// subscription can have it.
 	Block
 	// Refuse makes the publish fail with [ErrFull]. It is for durable subscriptions
 	// only, and CutOff is not.

@@ -112,7 +112,8 @@ func (s *Subscriber) Channels() []string { return s.list(KindMessage) }
 // Patterns returns the patterns that the subscriber has asked for, sorted.
 func (s *Subscriber) Patterns() []string { return s.list(KindPMessage) }
 
-// Backlog returns the number of messages that are waiting to be read.
+// Backlog returns the number of messages that are waiting to be read. On Redis it
+// first takes a round trip, so that those on their way have arrived.
 func (s *Subscriber) Backlog() (int, error) { return s.inbox.Backlog(context.Background()) }
 
 // Poll returns the next message, or [ErrNoMessage] rather than wait for one.

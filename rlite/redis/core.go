@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -46,6 +47,7 @@ type core struct {
 	lanes   []*lane    // that are free
 	tasks   sync.WaitGroup
 	closing sync.Once
+	calls   atomic.Int64 // of retry, in progress
 
 	pulses pulses
 }
@@ -144,6 +146,10 @@ func (c *core) Close() (err error) {
 	c.Stop()
 	c.closing.Do(func() {
 		c.tasks.Wait()
+		// A command that has been sent may have taken an item: let its reply come.
+		for c.calls.Load() > 0 && c.cleanup.Err() == nil {
+			time.Sleep(time.Millisecond)
+		}
 		c.finish()
 		if c.owned {
 			err = c.client.Close()

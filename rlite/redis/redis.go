@@ -78,7 +78,7 @@ func engines(c *core) backend.Engines {
 	return backend.Engines{
 		Server: c,
 
-		PubSub: nil,
+		PubSub: newPubSub(c),
 
 		Queues: nil,
 

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/store"
 )
 
 const (
@@ -57,6 +59,8 @@ func (a attemptContext) Deadline() (time.Time, bool) {
 // given, and not block in Redis for long. Its other errors, such as goredis.Nil,
 // come back as they are.
 func (c *core) retry(ctx context.Context, attempt func(context.Context) error) error {
+	c.calls.Add(1)
+	defer c.calls.Add(-1)
 	if err := c.check(ctx); err != nil {
 		return err
 	}
@@ -66,8 +70,11 @@ func (c *core) retry(ctx context.Context, attempt func(context.Context) error) e
 		if err == nil {
 			return nil
 		}
-		if errors.Is(err, goredis.ErrClosed) && c.life.Err() != nil {
-			return c.check(context.Background())
+		if c.life.Err() != nil && errors.Is(err, goredis.ErrClosed) {
+			return store.ErrClosed
+		}
+		if c.life.Err() != nil && errors.Is(err, ErrUncertain) {
+			return fmt.Errorf("%w: %w", store.ErrClosed, err)
 		}
 		if errors.Is(err, ErrUncertain) || !transient(err) {
 			return c.scrub(err)
@@ -87,7 +94,17 @@ func (c *core) retry(ctx context.Context, attempt func(context.Context) error) e
 	}
 }
 
-// unrepeated keeps a caller's own client from sending a command again.
-type unrepeated struct{ goredis.Cmder }
+// unrepeated keeps a caller's own client from sending a command, or the pipeline
+// that it is in, again.
+type unrepeated struct {
+	goredis.Cmder
+	sent bool // false if the failure came while connecting
+}
 
-func (unrepeated) NoRetry() bool { return true }
+func (*unrepeated) NoRetry() bool { return true }
+
+// Args is how go-redis gets what it writes.
+func (u *unrepeated) Args() []any {
+	u.sent = true
+	return u.Cmder.Args()
+}

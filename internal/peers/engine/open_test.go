@@ -1,0 +1,187 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+	"go.uber.org/goleak"
+
+	"github.com/rlitego/rlite-go/internal/dbtest"
+	"github.com/rlitego/rlite-go/internal/peers/servers"
+	"github.com/rlitego/rlite-go/internal/server/servertest"
+	"github.com/rlitego/rlite-go/internal/testproc"
+	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/redis"
+)
+
+// carries fails unless a message gets through db.
+func carries(t *testing.T, db *rlite.DB) {
+	t.Helper()
+	sub := dbtest.Must(db.Subscribe(dbtest.Context(t), "c"))
+	reaches(t, db, "c", "through", 1)
+	hears(t, sub, "through")
+	dbtest.OK(sub.Close())
+}
+
+func TestOpenWithAPassword(t *testing.T) {
+	s := newSite(t, "--requirepass", "hunter2/@")
+	tcp := s.listener.Addr().String()
+	for url, want := range map[string]string{
+		"redis://:hunter2%2F%40@" + tcp + "/3":               "redis://" + tcp + "/3",
+		"unix://:hunter2%2F%40@" + s.server.Addr() + "?db=3": "unix://" + s.server.Addr() + "?db=3",
+	} {
+		db := openURL(t, url)
+		if carries(t, db); db.Path() != want || dbtest.Must(db.Info(t.Context())).Path != want {
+			t.Errorf("the path is %s, want %s", db.Path(), want)
+		}
+	}
+}
+
+func TestErrorsHoldNoPassword(t *testing.T) {
+	guarded := newSite(t, "--requirepass", "right").listener.Addr().String()
+	// This server quotes the arguments of the commands that it does not know.
+	quoting := newSite(t, "--rename-command", "AUTH", "", "--rename-command", "HELLO", "").listener.Addr().String()
+	for _, url := range []string{
+		"redis://:hunter2@" + guarded, "redis://:hunter2@" + quoting, "redis://:hunter2@" + guarded + "/x",
+		"redis://:hunter2@" + guarded + "?nonsense=1", "redis://:hunter2%zz@" + guarded, "redis://:hunter2 x@" + guarded,
+		"redis://:1/hunter2@" + guarded, "redis://:1?hunter2@" + guarded, "redis://:1#hunter2@" + guarded,
+		"redis:hunter2@" + guarded, "http://:hunter2@" + guarded, "unix://:hunter2@" + filepath.Join(t.TempDir(), "none"),
+	} {
+		_, err := redis.Open(dbtest.Context(t), url)
+		if err == nil || strings.Contains(fmt.Sprintf("%v %+v", err, err), "hunter2") {
+			t.Errorf("%s: got the error %v", url, err)
+		}
+	}
+}
+
+// tlsServer starts a server with TLS on a loopback port.
+func tlsServer(t *testing.T) (addr, certFile string, options *goredis.Options) {
+	certFile, keyFile, config := servertest.Certificate(t)
+	free := dbtest.Must(net.Listen("tcp", "127.0.0.1:0"))
+	addr = free.Addr().String()
+	dbtest.OK(free.Close())
+	servers.Redis(t, servers.RedisConfig{Args: []string{
+		"--tls-port", addr[strings.LastIndex(addr, ":")+1:], "--tls-cert-file", certFile, "--tls-key-file", keyFile, "--tls-auth-clients", "no",
+	}})
+	return addr, certFile, &goredis.Options{Addr: addr, TLSConfig: config}
+}
+
+func TestOpenWithTLS(t *testing.T) {
+	addr, _, options := tlsServer(t)
+	if _, err := redis.Open(t.Context(), "rediss://"+addr); err == nil || !strings.Contains(err.Error(), "certificate") {
+		t.Errorf("with a certificate that is not trusted: %v", err)
+	}
+	carries(t, openURL(t, "rediss://"+addr+"?skip_verify=true"))
+
+	client := goredis.NewClient(options)
+	defer client.Close()
+	db := dbtest.Must(redis.OpenClient(t.Context(), client))
+	carries(t, db)
+	delivery := joinJobs(t, db)
+	reaches(t, db, "c", "job", 1)
+	dbtest.OK(delivered(t, delivery, "job", 1).Ack(t.Context()))
+	dbtest.OK(errors.Join(db.Close(), client.Ping(t.Context()).Err()))
+}
+
+func TestOpenRefuses(t *testing.T) {
+	ctx, url := t.Context(), servers.Redis(t, servers.RedisConfig{}).URL()
+	for i, bad := range []redis.Option{redis.WithPrefix(""), redis.WithPatience(0), redis.WithOptions(rlite.WithMaxNameSize(0))} {
+		if _, err := redis.Open(ctx, url, bad); err == nil {
+			t.Errorf("option %d was accepted", i)
+		}
+	}
+	_, err := redis.Open(ctx, url, redis.WithOptions(rlite.WithSync(rlite.SyncAlways)))
+	wraps(t, err, errors.ErrUnsupported)
+	_, err = redis.Open(ctx, servers.Redis(t, servers.RedisConfig{Args: []string{"--cluster-enabled", "yes"}}).URL())
+	wraps(t, err, errors.ErrUnsupported)
+	_, err = redis.Open(ctx, "unix://"+filepath.Join(t.TempDir(), "none"))
+	wraps(t, err, redis.ErrUnavailable)
+}
+
+func TestRliteOptionsApply(t *testing.T) {
+	db, ctx := onRedisWith(redis.WithOptions(rlite.WithMaxMessageSize(4), rlite.WithInboxLimit(1)))(t)(), dbtest.Context(t)
+	sub := dbtest.Must(db.Subscribe(ctx, "c"))
+	_, err := db.Publish(ctx, "c", []byte("12345"))
+	wraps(t, err, rlite.ErrMessageTooLarge)
+	reaches(t, db, "c", "1234", 1)
+	_, err = sub.Receive(ctx)
+	wraps(t, err, pubsub.ErrOverflow)
+}
+
+func TestFileOnlyCalls(t *testing.T) {
+	db, ctx := onRedis(t)(), t.Context()
+	for _, err := range []error{db.Checkpoint(ctx), db.Check(ctx, nil), db.Compact(ctx, nil), db.Backup(ctx, filepath.Join(t.TempDir(), "copy"), nil)} {
+		wraps(t, err, errors.ErrUnsupported)
+	}
+}
+
+func TestConnOnRedis(t *testing.T) {
+	db, ctx := onRedis(t)(), dbtest.Context(t)
+	reader, writer := db.Conn(), db.Conn()
+	got := fmt.Sprint(dbtest.Must(reader.Do(ctx, "SUBSCRIBE", "c")), dbtest.Must(writer.Do(ctx, "PUBLISH", "c", "hi")), dbtest.Must(reader.Do(ctx, "__rlite_poll", "0")))
+	if want := `["subscribe" "c" 1] 1 ["message" "c" "hi"]`; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
+func TestCloseEndsEverythingDuringAnOutage(t *testing.T) {
+	s, ctx := newSite(t), dbtest.Context(t)
+	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
+	db := s.open(redis.WithPatience(time.Hour))
+	sub, m := dbtest.Must(db.Subscribe(ctx, "c")), joinJobs(t, db)
+	_, err := m.PollWait(20 * time.Millisecond)
+	wraps(t, err, pubsub.ErrNoMessage)
+	s.setDown(true)
+	errs := make(chan error)
+	go func() { _, err := sub.Receive(ctx); errs <- err }()
+	go func() { _, err := m.Receive(ctx); errs <- err }()
+	go func() { _, err := db.Publish(ctx, "c", nil); errs <- err }()
+	short, cancel := context.WithTimeout(ctx, 30*time.Millisecond)
+	defer cancel()
+	_, err = db.NumPat(short)
+	wraps(t, err, context.DeadlineExceeded)
+	dbtest.OK(db.Close())
+	for range 3 {
+		wraps(t, <-errs, rlite.ErrClosed)
+	}
+}
+
+func TestFailoverToAReplica(t *testing.T) {
+	primary, ctx := servers.Redis(t, servers.RedisConfig{TCP: true, Args: []string{"--repl-diskless-sync-delay", "0"}}), dbtest.Context(t)
+	host, port, _ := net.SplitHostPort(primary.Addr())
+	replica := newSite(t, "--replicaof", host, port)
+	// As Sentinel's client does, this one dials whichever server is there.
+	client := goredis.NewClient(&goredis.Options{Addr: primary.Addr(), Dialer: func(context.Context, string, string) (net.Conn, error) {
+		if conn, err := net.Dial("tcp", primary.Addr()); err == nil {
+			return conn, nil
+		}
+		return net.Dial("unix", replica.server.Addr())
+	}})
+	defer client.Close()
+	db := dbtest.Must(redis.OpenClient(ctx, client, redis.WithPatience(time.Hour)))
+	defer db.Close()
+	sub, m := dbtest.Must(db.Subscribe(ctx, "c")), joinJobs(t, db)
+	reaches(t, db, "c", "held", 2)
+	reaches(t, db, "c", "waiting", 2)
+	held := delivered(t, m, "held", 1)
+	hears(t, sub, "held", "waiting")
+	dbtest.OK(client.Set(ctx, "replicated", 1, 0).Err())
+	testproc.Eventually(t, "the replica has caught up", func() bool { return replica.admin.Exists(ctx, "replicated").Val() == 1 })
+
+	primary.Kill()
+	defer time.AfterFunc(100*time.Millisecond, func() { replica.admin.Do(ctx, "replicaof", "no", "one") }).Stop()
+	dbtest.OK(held.Ack(ctx)) // sits out READONLY
+	delivered(t, m, "waiting", 1)
+	hears(t, sub, "gap")
+	reaches(t, db, "c", "after", 2)
+	hears(t, sub, "after")
+	delivered(t, m, "after", 1)
+}

@@ -1,0 +1,244 @@
+package engine
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/conformance"
+	"github.com/rlitego/rlite-go/internal/dbtest"
+	"github.com/rlitego/rlite-go/internal/testproc"
+	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/redis"
+)
+
+func TestPubSub(t *testing.T) { conformance.PubSub(t, onRedis) }
+
+// wraps fails unless err is each of the wanted errors.
+func wraps(t *testing.T, err error, wanted ...error) {
+	t.Helper()
+	for _, want := range wanted {
+		if !errors.Is(err, want) {
+			t.Fatalf("got the error %v, want %v", err, want)
+		}
+	}
+}
+
+// hears fails unless these come next: payloads, "gap", or "dropped" and a number.
+func hears(t *testing.T, sub *pubsub.Subscriber, wanted ...string) {
+	t.Helper()
+	for _, want := range wanted {
+		msg, err := sub.Receive(dbtest.Context(t))
+		got := string(msg.Payload)
+		if dropped, ok := errors.AsType[*pubsub.DroppedError](err); ok && dropped.Count == 0 {
+			got = "gap"
+		} else if ok {
+			got = fmt.Sprint("dropped ", dropped.Count)
+		} else if err != nil {
+			t.Fatalf("got the error %v, want %q", err, want)
+		}
+		if got != want {
+			t.Fatalf("got %.40q, want %q", got, want)
+		}
+	}
+}
+
+func reaches(t *testing.T, db *rlite.DB, channel, payload string, want int) {
+	t.Helper()
+	if n, err := db.Publish(dbtest.Context(t), channel, []byte(payload)); n != want || err != nil {
+		t.Fatalf("Publish(%q, %.40q) = %d, %v; want %d", channel, payload, n, err, want)
+	}
+}
+
+func TestPubSubWithOtherClients(t *testing.T) {
+	s, ctx := newSite(t), dbtest.Context(t)
+	db, theirs := s.open(), s.admin.Subscribe(ctx, "out")
+	defer theirs.Close()
+	dbtest.Must(theirs.Receive(ctx))
+	ours := dbtest.Must(db.Subscribe(ctx, "in"))
+	reaches(t, db, "out", "to them", 1)
+	if msg := dbtest.Must(theirs.ReceiveMessage(ctx)); msg.Payload != "to them" {
+		t.Errorf("the other client got %v", msg)
+	}
+	dbtest.OK(s.admin.Publish(ctx, "in", "to us").Err())
+	hears(t, ours, "to us")
+}
+
+func TestSubscriberIsToldOfAGap(t *testing.T) {
+	for name, fault := range map[string]func(*site){
+		"cut": func(s *site) { s.cut() }, "restart": (*site).restart, "silence": func(s *site) { s.silence() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s, ctx := newSite(t), dbtest.Context(t)
+			url := s.url()
+			if name == "silence" {
+				url += "?read_timeout=1s"
+			}
+			sub := dbtest.Must(openURL(t, url).Subscribe(ctx, "c", "left"))
+			dbtest.OK(errors.Join(sub.PSubscribe(ctx, "p*"), sub.Unsubscribe(ctx, "left")))
+			db := s.openDirect()
+			reaches(t, db, "c", "before", 1)
+			dbtest.Must(sub.Backlog())
+			fault(s)
+			hears(t, sub, "before", "gap")
+			for _, channel := range []string{"left", "c", "p1"} {
+				dbtest.Must(db.Publish(ctx, channel, []byte(channel)))
+			}
+			hears(t, sub, "c", "p1")
+		})
+	}
+}
+
+func TestFlushLeavesSubscribersAlone(t *testing.T) {
+	s := newSite(t)
+	db := s.open()
+	sub := dbtest.Must(db.Subscribe(dbtest.Context(t), "c"))
+	reaches(t, db, "c", "1", 1)
+	s.flush()
+	reaches(t, db, "c", "2", 1)
+	hears(t, sub, "1", "2")
+}
+
+func TestNoMessageIsMissedSilently(t *testing.T) {
+	s, ctx := newSite(t), dbtest.Context(t)
+	db, sub := s.openDirect(), dbtest.Must(s.open().Subscribe(ctx, "c"))
+	stop, stopped := make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(stopped)
+		for i := 0; ; i++ {
+			select {
+			case <-stop:
+				return
+			default:
+				dbtest.Must(db.Publish(ctx, "c", []byte(strconv.Itoa(i))))
+			}
+		}
+	}()
+	defer func() { close(stop); <-stopped }()
+	last, told := -1, false
+	for received := 1; received < 2000; {
+		msg, err := sub.Receive(ctx)
+		if err != nil {
+			wraps(t, err, pubsub.ErrDropped)
+			told = true
+			continue
+		}
+		n := dbtest.Must(strconv.Atoi(string(msg.Payload)))
+		if n <= last || n > last+1 && !told {
+			t.Fatalf("%d came after %d", n, last)
+		}
+		if last, told, received = n, false, received+1; received%100 == 0 {
+			s.cut()
+		}
+	}
+}
+
+func TestSubscribeSurvivesACut(t *testing.T) {
+	s, ctx := newSite(t), dbtest.Context(t)
+	db := s.open()
+	for channel, cut := range map[string]func(string) <-chan struct{}{"unsent": s.cutBefore, "unanswered": s.cutAfter} {
+		sprung := cut(channel)
+		sub := dbtest.Must(db.Subscribe(ctx, channel))
+		<-sprung
+		dbtest.Must(db.Publish(ctx, channel, []byte("live")))
+		hears(t, sub, "live")
+	}
+}
+
+func TestSubscriberReportsALongOutageAndRecovers(t *testing.T) {
+	s, ctx := newSite(t), dbtest.Context(t)
+	db := s.open(redis.WithPatience(50 * time.Millisecond))
+	sub := dbtest.Must(db.Subscribe(ctx, "c"))
+	reaches(t, db, "other", "", 0)
+	s.setDown(true)
+	_, err := sub.Receive(ctx)
+	wraps(t, err, redis.ErrUnavailable)
+	if _, err = db.Publish(ctx, "c", nil); !errors.Is(err, redis.ErrUnavailable) || errors.Is(err, redis.ErrUncertain) {
+		t.Errorf("a publish that was never sent: %v", err)
+	}
+	s.setDown(false)
+	testproc.Eventually(t, "the gap is told", func() bool {
+		_, err := sub.Poll()
+		return errors.Is(err, pubsub.ErrDropped)
+	})
+	reaches(t, db, "c", "back", 1)
+	hears(t, sub, "back")
+}
+
+func TestPublishSitsOutAnOutage(t *testing.T) {
+	s, ctx := newSite(t), dbtest.Context(t)
+	db := s.open()
+	reaches(t, db, "c", "", 0)
+	s.setDown(true)
+	sub := dbtest.Must(s.openDirect().Subscribe(ctx, "c"))
+	defer time.AfterFunc(50*time.Millisecond, func() { s.setDown(false) }).Stop()
+	reaches(t, db, "c", "late", 1)
+	hears(t, sub, "late")
+}
+
+func TestPublishIsNeverDoubled(t *testing.T) {
+	s, ctx := newSite(t), dbtest.Context(t)
+	retrying := goredis.NewClient(&goredis.Options{Addr: s.listener.Addr().String(), MaxRetries: 5})
+	defer retrying.Close()
+	own := dbtest.Must(redis.OpenClient(ctx, retrying))
+	defer own.Close()
+	sub := dbtest.Must(s.openDirect().Subscribe(ctx, "c"))
+	for _, db := range []*rlite.DB{s.open(), own} {
+		s.cutAfter("lost reply")
+		_, err := db.Publish(ctx, "c", []byte("lost reply"))
+		wraps(t, err, redis.ErrUncertain)
+		s.cutAfter("first")
+		_, err = db.PublishBatch(ctx, []pubsub.Publication{{Channel: "c", Payload: []byte("first")}, {Channel: "c", Payload: []byte("second")}})
+		wraps(t, err, redis.ErrUncertain)
+		reaches(t, db, "c", "next", 1)
+		hears(t, sub, "lost reply", "first", "second", "next")
+	}
+}
+
+func TestDroppingKeepsTheNoticeOfAGap(t *testing.T) {
+	s, ctx := newSite(t), dbtest.Context(t)
+	sub := dbtest.Must(s.open().NewSubscriber(ctx, pubsub.WithOverflow(pubsub.DropOldest), pubsub.WithInboxLimit(1)))
+	dbtest.OK(sub.Subscribe(ctx, "c"))
+	s.cut()
+	dbtest.OK(sub.Wait(ctx))
+	for _, payload := range []string{"1", "2"} {
+		dbtest.OK(s.admin.Publish(ctx, "c", payload).Err())
+	}
+	dbtest.Must(sub.Backlog())
+	hears(t, sub, "dropped 1", "gap", "2")
+}
+
+func TestServersOutputLimitIsAGap(t *testing.T) {
+	s, ctx := newSite(t, "--client-output-buffer-limit", "pubsub 64kb 0 0"), dbtest.Context(t)
+	db := s.open()
+	sub := dbtest.Must(db.Subscribe(ctx, "c"))
+	dbtest.Must(db.Publish(ctx, "c", []byte(strings.Repeat("x", 1<<20))))
+	hears(t, sub, "gap")
+}
+
+func TestSubscriberCannotBlock(t *testing.T) {
+	_, err := onRedis(t)().NewSubscriber(t.Context(), pubsub.WithOverflow(pubsub.Block))
+	wraps(t, err, errors.ErrUnsupported)
+}
+
+func TestForbiddenChannel(t *testing.T) {
+	s, ctx := newSite(t, "--user", "app", "on", ">pw", "~*", "resetchannels", "&open", "+@all"), dbtest.Context(t)
+	db := openURL(t, strings.Replace(s.url(), "//", "//app:pw@", 1))
+	sub := dbtest.Must(db.Subscribe(ctx, "open"))
+	_, single := db.Publish(ctx, "secret", nil)
+	_, batch := db.PublishBatch(ctx, []pubsub.Publication{{Channel: "open"}, {Channel: "secret"}})
+	for _, err := range []error{sub.Subscribe(ctx, "secret"), single, batch} {
+		if !goredis.IsPermissionError(err) {
+			t.Errorf("got %v, want the server's refusal", err)
+		}
+	}
+	reaches(t, db, "open", "still", 1)
+	hears(t, sub, "still")
+}

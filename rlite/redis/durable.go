@@ -1,0 +1,294 @@
+package redis
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// durable is the [pubsub.DurableEngine] on Redis.
+type durable struct {
+	sealed.Impl
+	engine *pubSubEngine
+	name   string
+}
+
+func (e *pubSubEngine) Durable(name string) pubsub.DurableEngine {
+	return &durable{engine: e, name: name}
+}
+
+// noLedger explains the nil of a script that starts with onLedger.
+func noLedger(err error) error {
+	if errors.Is(err, goredis.Nil) {
+		return pubsub.ErrNotFound
+	}
+	return err
+}
+
+// micros rounds up, so that a short time does not become none.
+func micros(d time.Duration) int64 { return int64(d/time.Microsecond + min(d%time.Microsecond, 1)) }
+
+// find returns the record, and its text as stored.
+func (d *durable) find(ctx context.Context) (r *durableRecord, text string, err error) {
+	e := d.engine
+	if err := e.checkNames(d.name); err != nil {
+		return nil, "", err
+	}
+	err = e.retry(ctx, func(ctx context.Context) (err error) {
+		text, err = e.client.HGet(ctx, e.registryKey, d.name).Result()
+		return err
+	})
+	if err != nil {
+		return nil, "", noLedger(err)
+	}
+	r, err = parseDurable(d.name, text)
+	return r, text, err
+}
+
+var configureScript = newOnceScript(ledgerLua + `
+if (redis.call('HGET', KEYS[2], ARGV[1]) or '') ~= ARGV[2] then return 0 end
+redis.call('HSET', KEYS[2], ARGV[1], ARGV[3])
+redis.call('SET', KEYS[3], ARGV[4])
+redis.call('HSET', KEYS[1], 'when_full', ARGV[5], 'max_bytes', ARGV[6], 'max_age', ARGV[7], 'max_attempts', ARGV[8])
+local l = open(KEYS[1])
+if ARGV[2] == '' then redis.call('XGROUP', 'CREATE', l.stream, 'members', 0, 'MKSTREAM') end
+pulse(l, 'room')
+return 1`)
+
+var shedScript = goredis.NewScript(onLedger + `
+shed(l)
+save(l)
+return budget > 0 and 1 or 0`)
+
+func (d *durable) Configure(ctx context.Context, change func(*pubsub.DurableConfig) (*pubsub.DurableConfig, error)) error {
+	e := d.engine
+	for {
+		var current *pubsub.DurableConfig
+		r, old, err := d.find(ctx)
+		if errors.Is(err, pubsub.ErrNotFound) {
+			r = &durableRecord{ID: newID(), Created: time.Now()}
+		} else if err != nil {
+			return err
+		} else {
+			current = new(r.config())
+		}
+		next, err := change(current)
+		if next == nil || err != nil {
+			return err
+		}
+		if err := e.checkNames(slices.Concat(next.Channels, next.Patterns)...); err != nil {
+			return err
+		}
+		r.setConfig(next)
+		text, err := json.Marshal(r)
+		if err != nil {
+			return err
+		}
+		keys := []string{e.durableKey(r), e.registryKey, e.versionKey}
+		stored, err := e.once(ctx, configureScript, keys, d.name, old, text, newID(),
+			r.WhenFull.String(), r.MaxBytes, micros(r.MaxAge), r.MaxAttempts).Bool()
+		if err == nil && !stored {
+			continue // someone else changed it first
+		}
+		e.registry.Store(nil)
+		for done := current == nil; !done && err == nil; {
+			done, err = e.eval(ctx, shedScript, keys[:1]).Bool()
+		}
+		return noLedger(err)
+	}
+}
+
+var deleteDurableScript = newOnceScript(`
+if redis.call('HGET', KEYS[2], ARGV[1]) ~= ARGV[2] then return 0 end
+redis.call('HDEL', KEYS[2], ARGV[1])
+redis.call('SET', KEYS[3], ARGV[3])
+for _, part in ipairs({'', ':stream', ':retrying', ':parked', ':deadlines', ':leases', ':members'}) do
+	redis.call('UNLINK', KEYS[1] .. part)
+end
+for _, what in ipairs({':work', ':room'}) do redis.call('PUBLISH', '` + ownChannels + `' .. KEYS[1] .. what, '') end
+return 1`)
+
+func (d *durable) Delete(ctx context.Context) error {
+	for e := d.engine; ; {
+		r, text, err := d.find(ctx)
+		if err != nil {
+			return err
+		}
+		keys := []string{e.durableKey(r), e.registryKey, e.versionKey}
+		if deleted, err := e.once(ctx, deleteDurableScript, keys, d.name, text, newID()).Bool(); deleted || err != nil {
+			return err
+		}
+	}
+}
+
+var durableInfoScript = goredis.NewScript(onLedger + `
+tidy(l)
+save(l)
+local oldest, held, members = first(l, false), holdings(l), {}
+local all = redis.call('HGETALL', l.members)
+for i = 1, #all, 2 do members[#members + 1] = {all[i + 1], held[all[i]] or 0} end
+return {members, l.backlog, redis.call('ZCARD', l.retrying), redis.call('ZCARD', l.parked),
+	l.bytes, l.acked, l.dropped, oldest and time_of(oldest) or 0}`)
+
+func (d *durable) Info(ctx context.Context) (pubsub.DurableInfo, error) {
+	r, _, err := d.find(ctx)
+	if err != nil {
+		return pubsub.DurableInfo{}, err
+	}
+	return d.engine.describe(ctx, r)
+}
+
+func (e *pubSubEngine) describe(ctx context.Context, r *durableRecord) (pubsub.DurableInfo, error) {
+	reply, err := e.eval(ctx, durableInfoScript, []string{e.durableKey(r)}).Slice()
+	if err != nil {
+		return pubsub.DurableInfo{}, noLedger(err)
+	}
+	number := func(i int) int64 { return reply[i].(int64) }
+	info := pubsub.DurableInfo{
+		Name: r.name, Created: r.Created, Config: r.config(), Members: []pubsub.MemberInfo{},
+		Backlog: number(1), Retrying: number(2), Parked: number(3), Bytes: number(4), Acked: uint64(number(5)), Dropped: uint64(number(6)),
+	}
+	if number(7) != 0 {
+		info.Oldest = time.UnixMicro(number(7))
+	}
+	for _, row := range reply[0].([]any) {
+		var m memberRecord
+		text, unacked := row.([]any)[0].(string), row.([]any)[1].(int64)
+		if err := json.Unmarshal([]byte(text), &m); err != nil {
+			return pubsub.DurableInfo{}, store.Corrupt("a member of %.100q: %v", r.name, err)
+		}
+		info.Unacked += unacked
+		info.Members = append(info.Members, pubsub.MemberInfo{Name: string(m.Name), PID: m.PID, Process: m.Process, Since: m.Since, Unacked: unacked})
+	}
+	slices.SortFunc(info.Members, func(a, b pubsub.MemberInfo) int { return a.Since.Compare(b.Since) })
+	return info, nil
+}
+
+func (e *pubSubEngine) durables(ctx context.Context) ([]pubsub.DurableInfo, error) {
+	r, err := e.readRegistry(ctx)
+	if err != nil {
+		return nil, err
+	}
+	all := []pubsub.DurableInfo{}
+	for _, record := range r.records {
+		if info, err := e.describe(ctx, record); err == nil {
+			all = append(all, info)
+		} else if !errors.Is(err, pubsub.ErrNotFound) {
+			return nil, err
+		}
+	}
+	return all, nil
+}
+
+// inChunks repeats a script that returns how many messages it dealt with and a
+// bookmark for its next run, or 0 when it is done.
+func (d *durable) inChunks(ctx context.Context, script onceScript) (n int, err error) {
+	r, _, err := d.find(ctx)
+	if err != nil {
+		return 0, err
+	}
+	for bookmark := int64(0); ; {
+		reply, err := d.engine.once(ctx, script, []string{d.engine.durableKey(r)}, bookmark).Int64Slice()
+		if err != nil {
+			return n, noLedger(err)
+		}
+		if n, bookmark = n+int(reply[0]), reply[1]; bookmark == 0 {
+			return n, nil
+		}
+	}
+}
+
+// The bookmark is the newest message when the purge began.
+var purgeScript = newOnceScript(onLedger + `
+local last = tonumber(ARGV[1])
+if last == 0 then
+	local newest = redis.call('XREVRANGE', l.stream, '+', '-', 'COUNT', 1)[1]
+	last = newest and number_of(newest[1]) or 0
+end
+tidy(l)
+budget = chunk
+remove_while(l, discard, function(entry) return number_of(entry[1]) <= last end)
+save(l)
+return {chunk - budget, budget == 0 and last or 0}`)
+
+func (d *durable) Purge(ctx context.Context) (int, error) { return d.inChunks(ctx, purgeScript) }
+
+var parkedScript = goredis.NewScript(onLedger + `
+tidy(l)
+save(l)
+local page, size = {}, 0
+for _, id in ipairs(redis.call('ZRANGEBYSCORE', l.parked, '(' .. ARGV[1], '+inf', 'LIMIT', 0, ARGV[2])) do
+	local entry, _, attempts = entry_of(l, id), pending(l, id)
+	page[#page + 1], size = delivery(entry, attempts), size + size_of(entry)
+	if size > tonumber(ARGV[3]) then break end
+end
+return page`)
+
+func (d *durable) Parked(ctx context.Context, after uint64, limit int) ([]pubsub.Delivery, error) {
+	r, _, err := d.find(ctx)
+	if err != nil {
+		return nil, err
+	}
+	reply, err := d.engine.eval(ctx, parkedScript, []string{d.engine.durableKey(r)}, after, limit, takeBytes).Slice()
+	return parseDeliveries(reply), noLedger(err)
+}
+
+const unparkLua = onLedger + `
+local function unpark(ids)
+	for _, id in ipairs(ids) do
+		redis.call('XCLAIM', l.stream, 'members', 'shelf', 0, id, 'RETRYCOUNT', 0, 'JUSTID')
+		redis.call('ZREM', l.parked, id)
+		redis.call('ZADD', l.retrying, 0, id)
+		l.work = true
+	end
+	save(l)
+end
+tidy(l)
+`
+
+// The bookmark is the last message that was sent again.
+var retryAllScript = newOnceScript(unparkLua + `
+local ids = redis.call('ZRANGEBYSCORE', l.parked, '(' .. ARGV[1], '+inf', 'LIMIT', 0, chunk)
+unpark(ids)
+return {#ids, #ids == chunk and number_of(ids[chunk]) or 0}`)
+
+// It returns the place of the first id that is not parked, or 0.
+var retrySomeScript = newOnceScript(unparkLua + `
+for i, id in ipairs(ARGV) do
+	if not redis.call('ZSCORE', l.parked, id) then
+		save(l)
+		return i
+	end
+end
+unpark(ARGV)
+return 0`)
+
+func (d *durable) Retry(ctx context.Context, ids []uint64) (int, error) {
+	if len(ids) == 0 {
+		return d.inChunks(ctx, retryAllScript)
+	}
+	r, _, err := d.find(ctx)
+	if err != nil {
+		return 0, err
+	}
+	args := make([]any, len(ids))
+	for i, id := range ids {
+		args[i] = streamID(id)
+	}
+	missing, err := d.engine.once(ctx, retrySomeScript, []string{d.engine.durableKey(r)}, args...).Int()
+	if err != nil {
+		return 0, noLedger(err)
+	} else if missing > 0 {
+		return 0, fmt.Errorf("parked message %d %w", ids[missing-1], pubsub.ErrNotFound)
+	}
+	return len(ids), nil
+}

@@ -1,0 +1,260 @@
+package redis
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// inbox is the [pubsub.Inbox] on Redis. A goroutine reads its connection as fast
+// as messages come, so that they wait here, under the subscriber's own limit.
+type inbox struct {
+	sealed.Impl
+	engine *pubSubEngine
+	config pubsub.Config
+	id     string
+	since  time.Time
+
+	life context.Context
+	stop context.CancelFunc
+	done chan struct{} // closed when the connection is
+
+	turn    chan struct{} // held while talking to Redis; guards session
+	session *session      // nil before the first
+	broken  chan struct{} // tells the keeper that a session has ended
+
+	mu         sync.Mutex             // guards the fields below
+	names      [2]map[string]struct{} // by kind; changed only with turn held too
+	queue      []arrival              // from head on
+	head       int
+	bytes      int64
+	received   uint64
+	dropped    uint64 // and not reported yet
+	gap        bool   // messages may be missing after those in the queue
+	gapAhead   bool   // or before them, where a dropped message was
+	down       bool   // some subscriptions are not in force
+	failure    error  // why they have not been for longer than the patience
+	cutOff     bool
+	firstOfTwo bool          // see emptyKind
+	changed    chan struct{} // closed at the next change; nil if nobody waits
+}
+
+// An arrival is a message in an inbox.
+type arrival struct {
+	pubsub.Message
+	afterGap bool
+}
+
+// replySize is the length of a message in the Redis protocol.
+func replySize(m pubsub.Message) int64 {
+	bulk := func(n int) int {
+		size := n + len("$0\r\n\r\n")
+		for ; n >= 10; n /= 10 {
+			size++
+		}
+		return size
+	}
+	size := len("*3\r\n") + bulk(len(m.Kind.String())) + bulk(len(m.Channel)) + bulk(len(m.Payload))
+	if m.Kind == pubsub.KindPMessage {
+		size += bulk(len(m.Pattern))
+	}
+	return int64(size)
+}
+
+func (e *pubSubEngine) OpenInbox(ctx context.Context, config pubsub.Config, kind pubsub.Kind, names []string) (pubsub.Inbox, error) {
+	if config.Overflow == pubsub.Block {
+		return nil, fmt.Errorf("a subscriber on Redis cannot block publishers, but a durable subscription can: %w", errors.ErrUnsupported)
+	}
+	if err := e.checkNames(config.Name); err != nil {
+		return nil, err
+	}
+	config.InboxLimit = cmp.Or(config.InboxLimit, e.InboxLimit)
+	in := &inbox{
+		engine: e, config: config, id: newID(), since: time.Now(), names: [2]map[string]struct{}{{}, {}},
+		done: make(chan struct{}), turn: make(chan struct{}, 1), broken: make(chan struct{}, 1),
+	}
+	in.life, in.stop = context.WithCancel(e.life)
+	e.inboxes.Store(in, nil)
+	if !e.spawn(in.keep) {
+		e.inboxes.Delete(in)
+		return nil, pubsub.ErrClosed
+	}
+	if err := in.Subscribe(ctx, kind, names); err != nil {
+		_ = in.Close()
+		return nil, err
+	}
+	return in, nil
+}
+
+func (in *inbox) ID() string { return in.id }
+
+func (in *inbox) Close() error {
+	in.stop()
+	<-in.done
+	return nil
+}
+
+// update changes the inbox, and wakes those who wait.
+func (in *inbox) update(change func()) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if change(); in.changed != nil {
+		close(in.changed)
+		in.changed = nil
+	}
+}
+
+// deliver reports false if the subscriber is cut off.
+func (in *inbox) deliver(m pubsub.Message) (ok bool) {
+	size := replySize(m)
+	in.update(func() {
+		if in.bytes+size > in.config.InboxLimit && in.config.Overflow == pubsub.CutOff {
+			in.cutOff = true
+			return
+		}
+		for in.bytes+size > in.config.InboxLimit && in.head < len(in.queue) {
+			in.gapAhead = in.pop().afterGap || in.gapAhead
+			in.dropped++
+		}
+		if len(in.queue) == cap(in.queue) && in.head > len(in.queue)/2 {
+			in.queue, in.head = slices.Delete(in.queue, 0, in.head), 0
+		}
+		in.queue = append(in.queue, arrival{m, in.gap})
+		in.bytes, in.gap, ok = in.bytes+size, false, true
+	})
+	return ok
+}
+
+// keptArrivals is the most room that an empty queue keeps.
+const keptArrivals = 4096
+
+func (in *inbox) pop() arrival {
+	a := in.queue[in.head]
+	in.queue[in.head] = arrival{}
+	in.head, in.bytes, in.received = in.head+1, in.bytes-replySize(a.Message), in.received+1
+	if in.head == len(in.queue) {
+		if in.queue, in.head = in.queue[:0], 0; cap(in.queue) > keptArrivals {
+			in.queue = nil
+		}
+	}
+	return a
+}
+
+// nextGap returns the flag of a gap that comes before the next message, or nil.
+func (in *inbox) nextGap() *bool {
+	switch empty := in.head == len(in.queue); {
+	case in.gapAhead:
+		return &in.gapAhead
+	case empty && in.gap:
+		return &in.gap
+	case !empty && in.queue[in.head].afterGap:
+		return &in.queue[in.head].afterGap
+	}
+	return nil
+}
+
+// hasNext reports whether Next has anything but ErrNoMessage. A gap is told only
+// once it has ended, so that a subscriber which then catches up misses nothing more.
+func (in *inbox) hasNext() bool {
+	if in.dropped > 0 || in.cutOff || in.failure != nil {
+		return true
+	}
+	if in.nextGap() != nil {
+		return !in.down
+	}
+	return in.head < len(in.queue)
+}
+
+func (in *inbox) Next(context.Context) (pubsub.Message, error) {
+	if in.life.Err() != nil {
+		return pubsub.Message{}, pubsub.ErrClosed
+	}
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	var err error
+	switch gap := in.nextGap(); {
+	case !in.hasNext():
+		err = pubsub.ErrNoMessage
+	case in.dropped > 0:
+		err, in.dropped = &pubsub.DroppedError{Count: in.dropped}, 0
+	case gap != nil && (!in.down || in.cutOff):
+		err, *gap = &pubsub.DroppedError{}, false
+	case gap == nil && in.head < len(in.queue):
+		return in.pop().Message, nil
+	case in.cutOff:
+		err = pubsub.ErrOverflow
+	default:
+		err = in.failure
+	}
+	return pubsub.Message{}, err
+}
+
+func (in *inbox) Wait(ctx context.Context, deadline time.Time) error {
+	var timeout <-chan time.Time
+	if !deadline.IsZero() {
+		timeout = time.After(time.Until(deadline))
+	}
+	for in.life.Err() == nil {
+		in.mu.Lock()
+		if in.hasNext() {
+			in.mu.Unlock()
+			return nil
+		}
+		if in.changed == nil {
+			in.changed = make(chan struct{})
+		}
+		changed := in.changed
+		in.mu.Unlock()
+		select {
+		case <-changed:
+		case <-in.life.Done():
+		case <-timeout:
+			return pubsub.ErrNoMessage
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return pubsub.ErrClosed
+}
+
+func (in *inbox) Backlog(ctx context.Context) (int, error) {
+	in.mu.Lock()
+	down := in.down
+	in.mu.Unlock()
+	if !down && in.takeTurn(ctx) == nil {
+		if in.session != nil {
+			_ = in.session.sync() // after a failure, what has come is all that will
+		}
+		<-in.turn
+	}
+	if in.life.Err() != nil {
+		return 0, pubsub.ErrClosed
+	}
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return len(in.queue) - in.head, nil
+}
+
+func (in *inbox) info() pubsub.SubscriberInfo {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	info := pubsub.SubscriberInfo{
+		ID: in.id, Name: in.config.Name, PID: os.Getpid(), Process: programName(), Since: in.since,
+		Channels: []string{}, Patterns: []string{},
+		Backlog: int64(len(in.queue) - in.head), BacklogBytes: in.bytes, Received: in.received, CutOff: in.cutOff,
+	}
+	if !in.cutOff {
+		info.Channels = append(info.Channels, slices.Sorted(maps.Keys(in.names[pubsub.KindMessage]))...)
+		info.Patterns = append(info.Patterns, slices.Sorted(maps.Keys(in.names[pubsub.KindPMessage]))...)
+	}
+	return info
+}

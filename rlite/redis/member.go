@@ -1,0 +1,266 @@
+package redis
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"os"
+	"path/filepath"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// takeBytes is about where a batch of deliveries ends.
+const takeBytes = 256 << 10
+
+// A memberRecord describes a member to operators, as JSON.
+type memberRecord struct {
+	Name    []byte    `json:"name"`
+	PID     int       `json:"pid"`
+	Process string    `json:"process"`
+	Since   time.Time `json:"since"`
+}
+
+// member is the [pubsub.MemberEngine] on Redis: a consumer of the group, which is
+// taken for dead when its lease runs out.
+type member struct {
+	sealed.Impl
+	core     *core
+	config   pubsub.MemberConfig
+	keys     []string
+	about    []byte // a memberRecord
+	lease    time.Duration
+	consumer atomic.Pointer[string]
+
+	life  context.Context
+	stop  context.CancelFunc
+	calls sync.RWMutex // held by each call, so that none follows the leaving
+	left  chan struct{}
+	err   error // of leaving; set before left is closed
+}
+
+func programName() string { return filepath.Base(os.Args[0]) }
+
+func streamID(id uint64) string { return strconv.FormatUint(id, 10) + "-0" }
+
+func (d *durable) Join(ctx context.Context, config pubsub.MemberConfig) (pubsub.MemberEngine, error) {
+	e := d.engine
+	if err := e.checkNames(config.Name); err != nil {
+		return nil, err
+	}
+	r, _, err := d.find(ctx)
+	if err != nil {
+		return nil, err
+	}
+	m := &member{core: e.core, config: config, keys: []string{e.durableKey(r)}, left: make(chan struct{})}
+	m.lease = min(max(e.patience/3, time.Second), time.Minute)
+	m.consumer.Store(new(newID()))
+	if m.about, err = json.Marshal(memberRecord{[]byte(config.Name), os.Getpid(), programName(), time.Now()}); err != nil {
+		return nil, err
+	}
+	if err := m.attend(ctx); err != nil {
+		return nil, err
+	}
+	m.life, m.stop = context.WithCancel(e.life)
+	if !e.spawn(m.keep) {
+		return nil, pubsub.ErrClosed
+	}
+	return m, nil
+}
+
+var attendScript = goredis.NewScript(onLedger + `
+attend(l, ARGV[1], ARGV[2], ARGV[3])
+return 1`)
+
+func (m *member) attend(ctx context.Context) error {
+	return noLedger(m.core.eval(ctx, attendScript, m.keys, *m.consumer.Load(), micros(m.lease), m.about).Err())
+}
+
+var leaveScript = goredis.NewScript(onLedger + `
+dismiss(l, ARGV[1], false)
+save(l)
+return 1`)
+
+// keep renews the lease, and at the end gives back what the member holds.
+func (m *member) keep() {
+	defer close(m.left)
+	for m.core.sleep(m.life, m.lease/4) == nil {
+		_ = m.attend(m.life) // the member's own calls meet the same failure, and report it
+	}
+	m.calls.Lock()
+	defer m.calls.Unlock()
+	ctx, cancel := context.WithTimeout(m.core.cleanup, closeGrace)
+	defer cancel()
+	// If Redis cannot be reached, the lease does the same a little later.
+	err := m.core.eval(ctx, leaveScript, m.keys, *m.consumer.Load()).Err()
+	if !errors.Is(err, goredis.Nil) && !errors.Is(err, ErrUnavailable) && !errors.Is(err, pubsub.ErrClosed) {
+		m.err = err
+	}
+}
+
+func (m *member) Close() error {
+	m.stop()
+	<-m.left
+	return m.err
+}
+
+// call runs fn under a context that also ends when the member closes.
+func (m *member) call(parent context.Context, fn func(context.Context) error) error {
+	if m.life.Err() != nil {
+		return pubsub.ErrClosed
+	}
+	m.calls.RLock()
+	defer m.calls.RUnlock()
+	if m.life.Err() != nil {
+		return pubsub.ErrClosed
+	}
+	ctx, cancel := context.WithCancel(parent)
+	defer cancel()
+	defer context.AfterFunc(m.life, cancel)()
+	err := fn(ctx)
+	if errors.Is(err, context.Canceled) && parent.Err() == nil {
+		return pubsub.ErrClosed
+	}
+	return noLedger(err)
+}
+
+// It returns the deliveries, a number of messages dropped, and how long it will be
+// until the clock alone can change the answer.
+var takeScript = newOnceScript(onLedger + `
+local member, limit, deadline, room = ARGV[1], tonumber(ARGV[4]), tonumber(ARGV[6]), tonumber(ARGV[7])
+attend(l, member, ARGV[2], ARGV[3])
+tidy(l)
+limit = math.min(limit, chunk, ARGV[5] - (holdings(l)[member] or 0))
+
+local batch = {}
+local function hand(entry, attempts)
+	batch[#batch + 1] = delivery(entry, attempts)
+	l.bytes, l.room, room = l.bytes - size_of(entry), true, room - size_of(entry)
+	if deadline > 0 then redis.call('ZADD', l.deadlines, now + deadline, entry[1]) end
+end
+local function more() return #batch < limit and room > 0 and l.unreported == 0 and budget > 0 end
+
+while more() do
+	local id = redis.call('ZRANGEBYSCORE', l.retrying, '-inf', now, 'LIMIT', 0, 1)[1]
+	if not id then break end
+	local entry, _, attempts = entry_of(l, id), pending(l, id)
+	if l.when_full == 'drop-oldest' and too_old(l, entry) then
+		drop(l, l.retrying, entry)
+	else
+		redis.call('ZREM', l.retrying, id)
+		redis.call('XCLAIM', l.stream, 'members', member, 0, id, 'RETRYCOUNT', attempts + 1, 'JUSTID')
+		hand(entry, attempts + 1)
+	end
+end
+while more() and l.backlog > 0 do
+	local n = math.min(limit - #batch, l.backlog, math.ceil(room * l.backlog / math.max(l.bytes, 1)))
+	local read = redis.call('XREADGROUP', 'GROUP', 'members', member, 'COUNT', n, 'STREAMS', l.stream, '>')
+	if not read then return redis.error_reply('ERR another client has read or trimmed ' .. l.stream) end
+	for _, entry in ipairs(read[1][2]) do
+		l.backlog, l.cursor = l.backlog - 1, entry[1]
+		hand(entry, 1)
+	end
+end
+
+local dropped, wait = 0, budget > 0 and tonumber(ARGV[8]) or 0
+if #batch == 0 and budget > 0 then
+	dropped, l.unreported = l.unreported, 0
+	for _, timers in ipairs({l.deadlines, l.leases, limit > 0 and l.retrying or nil}) do
+		local at = redis.call('ZRANGE', timers, 0, 0, 'WITHSCORES')[2]
+		if at then wait = math.min(wait, math.max(at - now, 0)) end
+	end
+end
+save(l)
+return {batch, dropped, wait}`)
+
+func (m *member) Take(ctx context.Context, limit int, wait bool) (batch []pubsub.Delivery, err error) {
+	err = m.call(ctx, func(ctx context.Context) error {
+		work := m.core.watch(ownChannels + m.keys[0] + ":work")
+		defer work.close()
+		for {
+			reply, err := m.core.once(ctx, takeScript, m.keys, *m.consumer.Load(), micros(m.lease), m.about,
+				limit, m.config.MaxUnacked, micros(m.config.AckDeadline), takeBytes, micros(pollInterval)).Slice()
+			if errors.Is(err, ErrUncertain) {
+				// The consumer may hold messages that nobody has seen. Let its lease run out.
+				m.consumer.Store(new(newID()))
+			}
+			if err != nil {
+				return err
+			}
+			dropped, pause := reply[1].(int64), time.Duration(reply[2].(int64))*time.Microsecond
+			switch batch = parseDeliveries(reply[0].([]any)); {
+			case len(batch) > 0:
+				return nil
+			case dropped > 0:
+				return &pubsub.DroppedError{Count: uint64(dropped)}
+			case pause > 0 && !wait:
+				return pubsub.ErrNoMessage
+			}
+			if err := work.wait(ctx, pause); err != nil {
+				return err
+			}
+		}
+	})
+	return batch, err
+}
+
+func parseDeliveries(rows []any) []pubsub.Delivery {
+	batch := make([]pubsub.Delivery, len(rows))
+	for i, row := range rows {
+		f := row.([]any)
+		batch[i] = pubsub.Delivery{
+			ID: uint64(f[0].(int64)), Time: time.UnixMicro(f[1].(int64)), Attempt: int(f[2].(int64)),
+			Message: pubsub.Message{Kind: pubsub.Kind(f[3].(int64)), Pattern: f[4].(string), Channel: f[5].(string), Payload: []byte(f[6].(string))},
+		}
+	}
+	return batch
+}
+
+var settleScript = newOnceScript(onLedger + `
+local member, verdict, delay, late = ARGV[1], ARGV[2], tonumber(ARGV[3]), 0
+l.work = (holdings(l)[member] or 0) >= tonumber(ARGV[4]) -- it may be waiting for a free hand
+for i = 5, #ARGV, 2 do
+	local id = ARGV[i]
+	local holder, attempts = pending(l, id)
+	local deadline = tonumber(redis.call('ZSCORE', l.deadlines, id))
+	if holder ~= member or attempts ~= tonumber(ARGV[i + 1]) or deadline and deadline <= now then
+		late = late + 1
+	elseif verdict == 'ack' then
+		redis.call('XACK', l.stream, 'members', id)
+		redis.call('XDEL', l.stream, id)
+		if deadline then redis.call('ZREM', l.deadlines, id) end
+		l.acked = l.acked + 1
+	elseif verdict == 'nak' then
+		release(l, id, attempts, delay > 0 and now + delay or 0, true)
+	elseif deadline then
+		redis.call('ZADD', l.deadlines, now + delay, id)
+	end
+end
+save(l)
+return late`)
+
+func (m *member) Settle(ctx context.Context, deliveries []pubsub.Delivery, verdict pubsub.Verdict) (late int, err error) {
+	word, delay := "ack", verdict.Delay
+	switch verdict.Kind {
+	case pubsub.VerdictNak:
+		word = "nak"
+	case pubsub.VerdictExtend:
+		word, delay = "extend", m.config.AckDeadline
+	}
+	args := []any{*m.consumer.Load(), word, micros(delay), m.config.MaxUnacked}
+	for i := range deliveries {
+		args = append(args, streamID(deliveries[i].ID), deliveries[i].Attempt)
+	}
+	err = m.call(ctx, func(ctx context.Context) (err error) {
+		late, err = m.core.once(ctx, settleScript, m.keys, args...).Int()
+		return err
+	})
+	return late, err
+}

@@ -1,0 +1,246 @@
+package redis
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+func (e *pubSubEngine) Publish(ctx context.Context, channel string, payload []byte) (int, error) {
+	batch, counts := [1]pubsub.Publication{{Channel: channel, Payload: payload}}, [1]int{}
+	if err := e.checkPublication(batch[0]); err != nil {
+		return 0, err
+	}
+	if err := e.publish(ctx, batch[:], counts[:]); err != nil {
+		return 0, err
+	}
+	return counts[0], nil
+}
+
+func (e *pubSubEngine) PublishBatch(ctx context.Context, batch []pubsub.Publication) ([]int, error) {
+	size, counts := 0, make([]int, len(batch))
+	for i, p := range batch {
+		if err := e.checkPublication(p); err != nil {
+			return nil, fmt.Errorf("message %d of the batch: %w", i+1, err)
+		}
+		size += len(p.Channel) + len(p.Payload)
+	}
+	if err := store.CheckTransaction(size); err != nil {
+		return nil, err
+	}
+	if err := e.publish(ctx, batch, counts); err != nil {
+		return nil, err
+	}
+	return counts, nil
+}
+
+func (e *pubSubEngine) checkPublication(p pubsub.Publication) error {
+	if err := e.Limits.CheckName(p.Channel); err != nil {
+		return err
+	}
+	return e.Limits.CheckMessage(p.Payload)
+}
+
+// publish uses a script only if a durable subscription wants some of the batch,
+// because a script costs the server several times what PUBLISH does.
+func (e *pubSubEngine) publish(ctx context.Context, batch []pubsub.Publication, counts []int) (err error) {
+	r := e.registry.Load()
+	if r == nil {
+		if r, err = e.readRegistry(ctx); err != nil {
+			return err
+		}
+	}
+	if r.wantsAny(batch) {
+		return e.publishDurably(ctx, r, batch, counts, false)
+	}
+	version, err := e.publishPlainly(ctx, batch, counts)
+	if err != nil || version == r.version {
+		return err
+	}
+	// The durable subscriptions have changed, and may want what has just gone out.
+	ctx = context.WithoutCancel(ctx)
+	if r, err = e.readRegistry(ctx); err == nil && r.wantsAny(batch) {
+		err = e.publishDurably(ctx, r, batch, counts, true)
+	}
+	if err != nil && !errors.Is(err, ErrUncertain) {
+		err = fmt.Errorf("%w (%w)", err, ErrUncertain)
+	}
+	return err
+}
+
+// publishPlainly sends PUBLISH, never twice, and in the same write asks for the
+// version of the registry.
+func (e *pubSubEngine) publishPlainly(ctx context.Context, batch []pubsub.Publication, counts []int) (version string, err error) {
+	err = e.retry(ctx, func(ctx context.Context) error {
+		var pipe goredis.Pipeliner
+		if len(batch) > 1 {
+			pipe = e.client.TxPipeline()
+		} else {
+			pipe = e.client.Pipeline()
+		}
+		publishes := make([]*goredis.IntCmd, len(batch))
+		for i, p := range batch {
+			publishes[i] = goredis.NewIntCmd(ctx, "publish", p.Channel, p.Payload)
+			_ = pipe.Process(ctx, publishes[i]) // only queues it
+		}
+		// Unlike GET, this has no error to build for a missing key.
+		get := goredis.NewStringCmd(ctx, "getrange", e.versionKey, 0, -1)
+		guard := &unrepeated{Cmder: get}
+		_ = pipe.Process(ctx, guard)
+		cmds, err := pipe.Exec(ctx)
+		if err == nil {
+			for i, publish := range publishes {
+				counts[i] = int(publish.Val())
+			}
+			version = get.Val()
+			return nil
+		}
+		switch {
+		case guard.sent && transient(err) && !refused(err):
+			return fmt.Errorf("%w at %s: %s (%w)", ErrUnavailable, e.Location(), err.Error(), ErrUncertain)
+		case guard.sent && len(batch) == 1 && publishes[0].Err() == nil:
+			// Only the question failed, as it does while Redis loads its data.
+			counts[0], version = int(publishes[0].Val()), "unknown"
+			return nil
+		}
+		// An aborted transaction has its cause with the command that was refused.
+		for _, cmd := range cmds {
+			if cmd.Err() != nil && !goredis.IsExecAbortError(cmd.Err()) {
+				return cmd.Err()
+			}
+		}
+		return err
+	})
+	return version, err
+}
+
+// publishDurably appends to the streams and publishes in one step. If the batch is
+// out already it only appends, and it is too late to refuse or wait.
+func (e *pubSubEngine) publishDurably(ctx context.Context, r *registry, batch []pubsub.Publication, counts []int, out bool) error {
+	var room *watch
+	defer func() {
+		if room != nil {
+			room.close()
+		}
+	}()
+	for {
+		keys, args := []string{e.versionKey, e.key("durables", "last")}, []any{r.version, out}
+		var targets []*durableRecord
+		for _, p := range batch {
+			routes := r.route(p.Channel)
+			args = append(args, p.Channel, p.Payload, len(routes))
+			for _, to := range routes {
+				i := slices.Index(targets, to.record)
+				if i < 0 {
+					i, targets, keys = len(targets), append(targets, to.record), append(keys, e.durableKey(to.record))
+				}
+				size := replySize(pubsub.Message{Kind: to.kind, Pattern: to.pattern, Channel: p.Channel, Payload: p.Payload}) + stampSize
+				args = append(args, i+1, int(to.kind), to.pattern, size)
+			}
+		}
+		reply, err := e.once(ctx, publishScript, keys, args...).Int64Slice()
+		if err != nil {
+			return err
+		}
+		switch outcome, values := reply[0], reply[1:]; outcome {
+		case published:
+			for i, n := range values {
+				counts[i] += int(n)
+			}
+			return nil
+		case publishStale:
+			r, err = e.readRegistry(ctx)
+		case publishRefused:
+			err = fmt.Errorf("%w: %.100q", pubsub.ErrFull, targets[values[0]-1].name)
+		case publishBlocked:
+			channel := ownChannels + e.durableKey(targets[values[0]-1]) + ":room"
+			if room != nil && room.channels[0] == channel {
+				err = room.wait(ctx, pollInterval)
+				break
+			}
+			if room != nil {
+				room.close()
+			}
+			room = e.watch(channel) // and look again before waiting
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// The outcomes of publishScript.
+const (
+	published = iota
+	publishStale
+	publishRefused
+	publishBlocked
+)
+
+// stampSize is what a message counts for in a durable subscription beyond its reply.
+const stampSize = 16
+
+var publishScript = newOnceScript(ledgerLua + `
+if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return {1} end
+local out, ledgers, count = ARGV[2] == '1', {}, 0
+for i = 3, #KEYS do
+	local l = open(KEYS[i])
+	if not l then return redis.error_reply('ERR the key ' .. KEYS[i] .. ' was deleted or evicted; delete its durable subscription') end
+	l.need, ledgers[i - 2] = 0, l
+end
+
+-- Each message is its channel, its payload, a number of routes, and for each route
+-- a ledger, a kind, a pattern and a size.
+local function messages(visit)
+	local at = 3
+	while at <= #ARGV do
+		local last = at + 2 + 4 * ARGV[at + 2]
+		visit(ARGV[at], ARGV[at + 1], at + 3, last)
+		at = last + 1
+	end
+end
+messages(function(_, _, first, last)
+	count = count + 1
+	for at = first, last, 4 do
+		local l = ledgers[tonumber(ARGV[at])]
+		l.need = l.need + ARGV[at + 3]
+	end
+end)
+local blocked
+for i, l in ipairs(ledgers) do
+	if not out and l.when_full ~= 'drop-oldest' and not admits(l, l.need) then
+		if l.when_full == 'refuse' then return {2, i} end
+		blocked = i
+	end
+end
+if blocked then return {3, blocked} end
+
+-- Ids follow the clock, so that they rise even after Redis has lost its data.
+local id = math.max(tonumber(redis.call('GET', KEYS[2])) or 0, now)
+redis.call('SET', KEYS[2], id + count)
+local reply = {0}
+messages(function(channel, payload, first, last)
+	local n = out and 0 or redis.call('PUBLISH', channel, payload)
+	id = id + 1
+	for at = first, last, 4 do
+		local l = ledgers[tonumber(ARGV[at])]
+		redis.call('XADD', l.stream, string.format('%.0f-0', id), 'size', ARGV[at + 3], 'time', now,
+			'kind', ARGV[at + 1], 'pattern', ARGV[at + 2], 'channel', channel, 'payload', payload)
+		l.work = l.work or l.backlog == 0
+		l.backlog, l.bytes, n = l.backlog + 1, l.bytes + ARGV[at + 3], n + 1
+	end
+	reply[#reply + 1] = n
+end)
+for _, l in ipairs(ledgers) do
+	budget = chunk + count
+	expire(l)
+	shed(l)
+	save(l)
+end
+return reply`)

@@ -1,0 +1,148 @@
+package redis
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/rlitego/rlite-go/internal/pattern"
+	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// pubSubEngine is the [pubsub.Engine] on Redis.
+type pubSubEngine struct {
+	sealed.Impl
+	*core
+	registryKey, versionKey string
+	registry                atomic.Pointer[registry] // as last read; nil before that
+
+	inboxes sync.Map // a set of *inbox
+}
+
+func newPubSub(c *core) *pubSubEngine {
+	return &pubSubEngine{core: c, registryKey: c.key("durables"), versionKey: c.key("durables", "version")}
+}
+
+// Close has nothing to do: inboxes and members end with the core's life, and its
+// Close waits for them.
+func (e *pubSubEngine) Close() error { return nil }
+
+func (e *pubSubEngine) checkNames(names ...string) error {
+	for _, name := range names {
+		if err := e.Limits.CheckName(name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (e *pubSubEngine) Channels(ctx context.Context, patterns []string) ([]string, error) {
+	if err := e.checkNames(patterns...); err != nil {
+		return nil, err
+	}
+	r, err := e.readRegistry(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var channels []string
+	err = e.retry(ctx, func(ctx context.Context) (err error) {
+		channels, err = e.client.PubSubChannels(ctx, "*").Result()
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	wanted := pattern.NewSet(patterns, nil)
+	channels = slices.DeleteFunc(slices.AppendSeq(channels, maps.Keys(r.byChannel)), func(channel string) bool {
+		return strings.HasPrefix(channel, ownChannels) || len(patterns) > 0 && len(wanted.Match(channel)) == 0
+	})
+	slices.Sort(channels)
+	return slices.Compact(channels), nil
+}
+
+func (e *pubSubEngine) NumSub(ctx context.Context, channels []string) ([]int, error) {
+	if err := e.checkNames(channels...); err != nil {
+		return nil, err
+	}
+	r, err := e.readRegistry(ctx)
+	if err != nil {
+		return nil, err
+	}
+	counts := make([]int, len(channels))
+	err = e.retry(ctx, func(ctx context.Context) error {
+		plain, err := e.client.PubSubNumSub(ctx, channels...).Result()
+		for i, channel := range channels {
+			counts[i] = int(plain[channel]) + len(r.byChannel[channel])
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return counts, nil
+}
+
+func (e *pubSubEngine) NumPat(ctx context.Context) (int, error) {
+	r, err := e.readRegistry(ctx)
+	if err != nil {
+		return 0, err
+	}
+	var plain int64
+	err = e.retry(ctx, func(ctx context.Context) (err error) {
+		plain, err = e.client.PubSubNumPat(ctx).Result()
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	return int(plain) + len(r.byPattern), nil
+}
+
+// Info has the subscribers of this handle only, and their patterns: Redis does not
+// tell who subscribes to what.
+func (e *pubSubEngine) Info(ctx context.Context) (info pubsub.Info, err error) {
+	info = pubsub.Info{Channels: []pubsub.Topic{}, Patterns: []pubsub.Topic{}, Subscribers: []pubsub.SubscriberInfo{}}
+	channels, err := e.Channels(ctx, nil)
+	if err != nil {
+		return pubsub.Info{}, err
+	}
+	counts, err := e.NumSub(ctx, channels)
+	if err != nil {
+		return pubsub.Info{}, err
+	}
+	for i, channel := range channels {
+		info.Channels = append(info.Channels, pubsub.Topic{Name: channel, Subscribers: counts[i]})
+	}
+	if info.Durables, err = e.durables(ctx); err != nil {
+		return pubsub.Info{}, err
+	}
+
+	patterns := map[string]int{}
+	count := func(names []string) {
+		for _, name := range names {
+			patterns[name]++
+		}
+	}
+	for _, durable := range info.Durables {
+		count(durable.Config.Patterns)
+	}
+	for in := range e.inboxes.Range {
+		subscriber := in.(*inbox).info()
+		info.Subscribers = append(info.Subscribers, subscriber)
+		count(subscriber.Patterns)
+	}
+	slices.SortFunc(info.Subscribers, func(a, b pubsub.SubscriberInfo) int { return a.Since.Compare(b.Since) })
+	for _, name := range slices.Sorted(maps.Keys(patterns)) {
+		info.Patterns = append(info.Patterns, pubsub.Topic{Name: name, Subscribers: patterns[name]})
+	}
+
+	// The count stays 0 if there has been no publish, or the server withholds INFO.
+	stats := e.client.InfoMap(ctx, "commandstats").Item("Commandstats", "cmdstat_publish")
+	_, _ = fmt.Sscanf(stats, "calls=%d", &info.Published)
+	return info, nil
+}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 
@@ -23,15 +24,12 @@ done, or fail at their busy timeout.`,
 			if err != nil {
 				return err
 			}
-			before, err := os.Stat(db.Path())
-			if err != nil {
-				return err
-			}
+			before, statErr := os.Stat(db.Path()) // on Redis, Compact has the better error
 			if err := a.withProgress(cmd.Context(), "compacting", db.Compact); err != nil {
 				return err
 			}
 			after, err := os.Stat(db.Path())
-			if err != nil {
+			if err := cmp.Or(statErr, err); err != nil {
 				return err
 			}
 			fmt.Fprintf(a.stdout, "compacted from %s to %s\n", formatSize(before.Size()), formatSize(after.Size()))

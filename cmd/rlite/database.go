@@ -2,14 +2,18 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
 
+	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
@@ -17,6 +21,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/redis"
 )
 
 const defaultPath = "rlite.db"
@@ -31,6 +36,8 @@ type database struct {
 	maxNameSize    int64
 	inboxLimit     int64
 	journalSize    int64
+	redisPrefix    string
+	redisPatience  time.Duration
 
 	handle atomic.Pointer[rlite.DB]
 }
@@ -39,13 +46,16 @@ func (d *database) addDatabaseFlags(root *cobra.Command) {
 	d.sync, d.busyTimeout, d.journalSize = "periodic", rlite.DefaultBusyTimeout, rlite.DefaultJournalSize
 	d.maxMessageSize, d.maxNameSize, d.inboxLimit = rlite.DefaultMaxMessageSize, rlite.DefaultMaxNameSize, rlite.DefaultInboxLimit
 	f := root.PersistentFlags()
-	f.StringVar(&d.path, "db", "", "`path` of the database (default $RLITE_DB, else "+defaultPath+")")
+	f.StringVar(&d.path, "db", "", "`path` of the database, or the URL of a Redis server (default $RLITE_DB, else "+defaultPath+")")
 	choiceFlag(root, f, &d.sync, "sync", "when commits reach the disk", "periodic", "always")
 	f.Var((*durationValue)(&d.busyTimeout), "busy-timeout", "longest wait for the write lock")
 	f.Var(sizeValue{&d.maxMessageSize, 1, store.MaxMessage}, "max-message-size", "largest message to send")
 	f.Var(sizeValue{&d.maxNameSize, 1, store.MaxName}, "max-name-size", "longest channel, pattern or other name")
 	f.Var(sizeValue{&d.inboxLimit, 1, pubsub.MaxInboxLimit}, "inbox-limit", "most unread data that a subscriber may have")
 	f.Var(sizeValue{&d.journalSize, journal.MinSize, journal.MaxSize}, "journal-size", "size of the journal, unless it is in use")
+	f.StringVar(&d.redisPrefix, "redis-prefix", redis.DefaultPrefix, "what keys on Redis start with")
+	d.redisPatience = redis.DefaultPatience
+	f.Var((*durationValue)(&d.redisPatience), "redis-patience", "longest outage of Redis to sit out")
 	d.flags = f
 }
 
@@ -64,26 +74,45 @@ func (d *database) options() []rlite.Option {
 	return options
 }
 
-// location returns the path of the database.
-func (d *database) location() (string, error) {
+// redisOptions is options for a database on Redis.
+func (d *database) redisOptions() []redis.Option {
+	options := []redis.Option{redis.WithOptions(d.options()...), redis.WithPatience(d.redisPatience)}
+	if d.flags.Changed("redis-prefix") {
+		options = append(options, redis.WithPrefix(d.redisPrefix))
+	}
+	return options
+}
+
+// location returns the path of the database, or else the URL of its Redis server.
+func (d *database) location() (path, url string, err error) {
 	if d.path == "" && d.flags.Changed("db") {
-		return "", usageErrorf("--db is empty")
+		return "", "", usageErrorf("--db is empty")
 	}
-	path := cmp.Or(d.path, os.Getenv("RLITE_DB"), defaultPath)
-	if scheme, _, isURL := strings.Cut(path, "://"); isURL && !strings.Contains(scheme, "/") {
-		return "", usageErrorf("cannot open a %s:// URL: the database must be a file", scheme)
+	path = cmp.Or(d.path, os.Getenv("RLITE_DB"), defaultPath)
+	scheme, _, isURL := strings.Cut(path, "://")
+	switch {
+	case !isURL || strings.Contains(scheme, "/"):
+		return path, "", nil
+	case slices.Contains([]string{"redis", "rediss", "unix"}, strings.ToLower(scheme)):
+		return "", path, nil
 	}
-	return path, nil
+	return "", "", usageErrorf("cannot open a %s:// URL: the database must be a file, or a redis://, rediss:// or unix:// URL", scheme)
 }
 
 // open opens the database, and creates it if it is missing. A command calls it
 // or openExisting once, and run closes the handle after the command.
 func (d *database) open() (*rlite.DB, error) {
-	path, err := d.location()
+	path, url, err := d.location()
 	if err != nil {
 		return nil, err
 	}
-	db, err := rlite.Open(path, d.options()...)
+	var db *rlite.DB
+	if url == "" {
+		db, err = rlite.Open(path, d.options()...)
+	} else {
+		logging.Disable() // go-redis would print what the errors say anyway
+		db, err = redis.Open(context.Background(), url, d.redisOptions()...)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -93,17 +122,26 @@ func (d *database) open() (*rlite.DB, error) {
 
 // openExisting is open for commands that have no use for a new database.
 func (d *database) openExisting() (*rlite.DB, error) {
-	path, err := d.location()
+	path, url, err := d.location()
 	if err != nil {
 		return nil, err
 	}
 	switch stat, err := os.Stat(path); {
+	case url != "":
 	case errors.Is(err, fs.ErrNotExist):
 		return nil, fmt.Errorf("no database at %s; name one with --db or $RLITE_DB", path)
 	case err == nil && stat.Mode().IsRegular() && stat.Size() == 0:
 		return nil, fmt.Errorf("no database at %s: the file is empty", path)
 	}
 	return d.open()
+}
+
+// fileOf returns the path of the database's file, or "" on Redis.
+func fileOf(db *rlite.DB) string {
+	if path := db.Path(); filepath.IsAbs(path) {
+		return path
+	}
+	return ""
 }
 
 func (d *database) closeDatabase() error {

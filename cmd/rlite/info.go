@@ -54,6 +54,9 @@ name, process, backlog and age. Long names are shortened; --json has them whole.
 
 func fileSection(r *report, info *rlite.Info) {
 	r.fact("database", "%s", info.Path)
+	if info.Format == 0 { // it is on Redis
+		return
+	}
 	r.fact("file", "%s, format %d, generation %d", formatSize(info.FileBytes), info.Format, info.Generation)
 	r.fact("journal", "%s of %s used", formatSize(info.JournalUsed), formatSize(info.JournalBytes))
 }

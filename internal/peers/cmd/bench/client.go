@@ -12,6 +12,7 @@ const (
 	sysRlite          = "rlite"
 	sysRedis          = "redis"
 	sysRedisPipelined = "redis-pipelined"
+	sysRliteOnRedis   = "rlite-on-redis"
 	sysNATS           = "nats"
 	sysFIFO           = "fifo"          // read through Go's poller
 	sysFIFOBlocking   = "fifo-blocking" // read in a blocking system call
@@ -59,7 +60,7 @@ func (t *trial) use(system string) {
 	switch system {
 	case sysRlite:
 		t.endpoint.Address, t.endpoint.InboxLimit = filepath.Join(t.dir, "bench.db"), t.inboxLimit
-	case sysRedis, sysRedisPipelined:
+	case sysRedis, sysRedisPipelined, sysRliteOnRedis:
 		t.adopt(servers.StartRedis(servers.RedisConfig{Args: []string{"--client-output-buffer-limit", "pubsub 0 0 0"}}))
 	case sysNATS:
 		t.adopt(servers.StartNATS(servers.NATSConfig{
@@ -94,6 +95,8 @@ func (p *party) connect() (c client, err error) {
 		c, err = connectRlite(e)
 	case sysRedis, sysRedisPipelined:
 		c, err = connectRedis(e)
+	case sysRliteOnRedis:
+		c, err = connectRliteOnRedis(e)
 	case sysNATS:
 		c, err = connectNATS(e)
 	case sysFIFO, sysFIFOBlocking:

@@ -245,3 +245,18 @@ func TestBadLeaseAndHeartbeat(t *testing.T) {
 		}
 	}
 }
+
+func TestNoHoldOffOnAServerThatHasLostNothing(t *testing.T) {
+	t.Parallel()
+	s, ctx := newSite(t), dbtest.Context(t)
+	testproc.Eventually(t, "the server has been up for a lease", func() bool {
+		return dbtest.Must(strconv.Atoi(s.admin.InfoMap(ctx, "server").Item("Server", "uptime_in_seconds"))) >= 2
+	})
+	dbtest.Must(s.open(redis.WithLease(time.Second)).Mutex("m").Acquire(ctx))
+	// A waiter's place is the time of its arrival, and the hold-off's end is kept.
+	entry := dbtest.Must(s.admin.HVals(ctx, "rlite:lock:entries:mm").Result())[0]
+	arrived := dbtest.Must(strconv.ParseInt(strings.Fields(entry)[2], 10, 64)) / 1000
+	if opens := dbtest.Must(s.admin.HGet(ctx, "rlite:lock:server", "opens").Int64()); opens > arrived {
+		t.Errorf("the first lock was held off for %d ms", opens-arrived)
+	}
+}

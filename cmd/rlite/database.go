@@ -22,6 +22,7 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/redis"
+	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
 const defaultPath = "rlite.db"
@@ -38,6 +39,9 @@ type database struct {
 	journalSize    int64
 	redisPrefix    string
 	redisPatience  time.Duration
+	redisLease     time.Duration
+	redisHeartbeat time.Duration
+	streamDir      string
 
 	handle atomic.Pointer[rlite.DB]
 }
@@ -56,6 +60,10 @@ func (d *database) addDatabaseFlags(root *cobra.Command) {
 	f.StringVar(&d.redisPrefix, "redis-prefix", redis.DefaultPrefix, "what keys on Redis start with")
 	d.redisPatience = redis.DefaultPatience
 	f.Var((*durationValue)(&d.redisPatience), "redis-patience", "longest outage of Redis to sit out")
+	d.redisLease, d.redisHeartbeat = redis.DefaultLease, redis.DefaultHeartbeat
+	f.Var((*durationValue)(&d.redisLease), "redis-lease", "how long a lock on Redis outlasts its holder")
+	f.Var((*durationValue)(&d.redisHeartbeat), "redis-heartbeat", "time between the heartbeats of a call on Redis")
+	f.StringVar(&d.streamDir, "stream-dir", "", "shared `folder` for large requests and responses (default beside the file)")
 	d.flags = f
 }
 
@@ -68,6 +76,9 @@ func (d *database) options() []rlite.Option {
 		rlite.WithBusyTimeout(d.busyTimeout),
 		rlite.WithJournalSize(int(d.journalSize)),
 	}
+	if d.streamDir != "" {
+		options = append(options, rlite.WithStreamStore(rpc.Folder(d.streamDir)))
+	}
 	if d.sync == "always" {
 		options = append(options, rlite.WithSync(rlite.SyncAlways))
 	}
@@ -77,6 +88,7 @@ func (d *database) options() []rlite.Option {
 // redisOptions is options for a database on Redis.
 func (d *database) redisOptions() []redis.Option {
 	options := []redis.Option{redis.WithOptions(d.options()...), redis.WithPatience(d.redisPatience)}
+	options = append(options, redis.WithLease(d.redisLease), redis.WithHeartbeat(d.redisHeartbeat))
 	if d.flags.Changed("redis-prefix") {
 		options = append(options, redis.WithPrefix(d.redisPrefix))
 	}

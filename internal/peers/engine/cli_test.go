@@ -35,11 +35,17 @@ func (s shell) run(line string, status int, want string) {
 	}
 }
 
-func TestCommandLine(t *testing.T) {
+// buildCommand returns the path of a fresh rlite command.
+func buildCommand(t *testing.T) string {
 	binary := filepath.Join(t.TempDir(), "rlite")
 	if out, err := exec.Command("go", "build", "-C", "../../..", "-o", binary, "./cmd/rlite").CombinedOutput(); err != nil {
 		t.Fatalf("build rlite: %v\n%s", err, out)
 	}
+	return binary
+}
+
+func TestCommandLine(t *testing.T) {
+	binary := buildCommand(t)
 	s := newSite(t, "--requirepass", "hunter2")
 	addr := s.listener.Addr().String()
 	sh := shell{t, binary, []string{"RLITE_DB=redis://:hunter2@" + addr}}

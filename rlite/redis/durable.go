@@ -70,6 +70,15 @@ save(l)
 return budget > 0 and 1 or 0`)
 
 func (d *durable) Configure(ctx context.Context, change func(*pubsub.DurableConfig) (*pubsub.DurableConfig, error)) error {
+	err := d.configure(ctx, change)
+	if err == nil {
+		// Even with nothing to change, someone else may have changed it just now.
+		time.Sleep(registryTrust + time.Millisecond)
+	}
+	return err
+}
+
+func (d *durable) configure(ctx context.Context, change func(*pubsub.DurableConfig) (*pubsub.DurableConfig, error)) error {
 	e := d.engine
 	for {
 		var current *pubsub.DurableConfig

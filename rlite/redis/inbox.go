@@ -15,7 +15,7 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// inbox is the [pubsub.Inbox] on Redis. A goroutine reads its connection as fast
+// inbox is the [pubsub.Inbox] on Redis. Its connection is read as fast
 // as messages come, so that they wait here, under the subscriber's own limit.
 type inbox struct {
 	sealed.Impl
@@ -32,20 +32,20 @@ type inbox struct {
 	session *session      // nil before the first
 	broken  chan struct{} // tells the keeper that a session has ended
 
-	mu         sync.Mutex             // guards the fields below
-	names      [2]map[string]struct{} // by kind; changed only with turn held too
-	queue      []arrival              // from head on
-	head       int
-	bytes      int64
-	received   uint64
-	dropped    uint64 // and not reported yet
-	gap        bool   // messages may be missing after those in the queue
-	gapAhead   bool   // or before them, where a dropped message was
-	down       bool   // some subscriptions are not in force
-	failure    error  // why they have not been for longer than the patience
-	cutOff     bool
-	firstOfTwo bool          // see emptyKind
-	changed    chan struct{} // closed at the next change; nil if nobody waits
+	mu       sync.Mutex             // guards the fields below
+	names    [2]map[string]struct{} // by kind; changed only with turn held too
+	queue    []arrival              // from head on
+	head     int
+	bytes    int64
+	received uint64
+	dropped  uint64 // and not reported yet
+	gap      bool   // messages may be missing after those in the queue
+	gapAhead bool   // or before them, where a dropped message was
+	down     bool   // some subscriptions are not in force
+	failure  error  // why they have not been for longer than the patience
+	cutOff   bool
+	live     *session      // that a waiter may read; nil while down
+	changed  chan struct{} // closed at the next change; nil if nobody waits
 }
 
 // An arrival is a message in an inbox.
@@ -113,25 +113,23 @@ func (in *inbox) update(change func()) {
 	}
 }
 
-// deliver reports false if the subscriber is cut off.
-func (in *inbox) deliver(m pubsub.Message) (ok bool) {
+// deliver returns ErrOverflow if the subscriber is cut off. The caller has mu.
+func (in *inbox) deliver(m pubsub.Message) error {
 	size := replySize(m)
-	in.update(func() {
-		if in.bytes+size > in.config.InboxLimit && in.config.Overflow == pubsub.CutOff {
-			in.cutOff = true
-			return
-		}
-		for in.bytes+size > in.config.InboxLimit && in.head < len(in.queue) {
-			in.gapAhead = in.pop().afterGap || in.gapAhead
-			in.dropped++
-		}
-		if len(in.queue) == cap(in.queue) && in.head > len(in.queue)/2 {
-			in.queue, in.head = slices.Delete(in.queue, 0, in.head), 0
-		}
-		in.queue = append(in.queue, arrival{m, in.gap})
-		in.bytes, in.gap, ok = in.bytes+size, false, true
-	})
-	return ok
+	if in.cutOff || in.bytes+size > in.config.InboxLimit && in.config.Overflow == pubsub.CutOff {
+		in.cutOff = true
+		return pubsub.ErrOverflow
+	}
+	for in.bytes+size > in.config.InboxLimit && in.head < len(in.queue) {
+		in.gapAhead = in.pop().afterGap || in.gapAhead
+		in.dropped++
+	}
+	if len(in.queue) == cap(in.queue) && in.head > len(in.queue)/2 {
+		in.queue, in.head = slices.Delete(in.queue, 0, in.head), 0
+	}
+	in.queue = append(in.queue, arrival{m, in.gap})
+	in.bytes, in.gap = in.bytes+size, false
+	return nil
 }
 
 // keptArrivals is the most room that an empty queue keeps.
@@ -199,28 +197,35 @@ func (in *inbox) Next(context.Context) (pubsub.Message, error) {
 }
 
 func (in *inbox) Wait(ctx context.Context, deadline time.Time) error {
-	var timeout <-chan time.Time
-	if !deadline.IsZero() {
-		timeout = time.After(time.Until(deadline))
-	}
 	for in.life.Err() == nil {
 		in.mu.Lock()
 		if in.hasNext() {
 			in.mu.Unlock()
 			return nil
 		}
+		if ctx.Err() != nil || !deadline.IsZero() && !time.Now().Before(deadline) {
+			in.mu.Unlock()
+			return cmp.Or(ctx.Err(), pubsub.ErrNoMessage)
+		}
+		if s := in.live; s != nil && s.life.Err() == nil && s.reader.TryLock() {
+			in.mu.Unlock()
+			in.readFor(ctx, s, deadline)
+			continue
+		}
 		if in.changed == nil {
 			in.changed = make(chan struct{})
 		}
 		changed := in.changed
 		in.mu.Unlock()
+		var timeout <-chan time.Time
+		if !deadline.IsZero() {
+			timeout = time.After(time.Until(deadline))
+		}
 		select {
 		case <-changed:
 		case <-in.life.Done():
 		case <-timeout:
-			return pubsub.ErrNoMessage
 		case <-ctx.Done():
-			return ctx.Err()
 		}
 	}
 	return pubsub.ErrClosed
@@ -232,7 +237,7 @@ func (in *inbox) Backlog(ctx context.Context) (int, error) {
 	in.mu.Unlock()
 	if !down && in.takeTurn(ctx) == nil {
 		if in.session != nil {
-			_ = in.session.sync() // after a failure, what has come is all that will
+			_ = in.sync() // after a failure, what has come is all that will
 		}
 		<-in.turn
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	goredis "github.com/redis/go-redis/v9"
 
@@ -59,9 +60,16 @@ func (e *pubSubEngine) publish(ctx context.Context, batch []pubsub.Publication, 
 	if r.wantsAny(batch) {
 		return e.publishDurably(ctx, r, batch, counts, false)
 	}
-	version, err := e.publishPlainly(ctx, batch, counts)
-	if err != nil || version == r.version {
+	asked := time.Since(r.read)
+	if len(batch) == 1 && asked-time.Duration(r.verified.Load()) < registryTrust {
+		return e.publishOne(ctx, batch[0], &counts[0])
+	}
+	version, err := e.publishAndAsk(ctx, batch, counts)
+	if err != nil {
 		return err
+	} else if version == r.version {
+		r.verified.Store(int64(asked))
+		return nil
 	}
 	// The durable subscriptions have changed, and may want what has just gone out.
 	ctx = context.WithoutCancel(ctx)
@@ -74,9 +82,26 @@ func (e *pubSubEngine) publish(ctx context.Context, batch []pubsub.Publication, 
 	return err
 }
 
-// publishPlainly sends PUBLISH, never twice, and in the same write asks for the
-// version of the registry.
-func (e *pubSubEngine) publishPlainly(ctx context.Context, batch []pubsub.Publication, counts []int) (version string, err error) {
+// unanswered turns the failure of a PUBLISH that may have run into one that is not retried.
+func (e *pubSubEngine) unanswered(guard *unrepeated, err error) error {
+	if guard.sent && transient(err) && !refused(err) {
+		return fmt.Errorf("%w at %s: %s (%w)", ErrUnavailable, e.Location(), err.Error(), ErrUncertain)
+	}
+	return err
+}
+
+func (e *pubSubEngine) publishOne(ctx context.Context, p pubsub.Publication, count *int) error {
+	return e.retry(ctx, func(ctx context.Context) error {
+		publish := goredis.NewIntCmd(ctx, "publish", p.Channel, p.Payload)
+		guard := &unrepeated{Cmder: publish}
+		err := e.client.Process(ctx, guard)
+		*count = int(publish.Val())
+		return e.unanswered(guard, err)
+	})
+}
+
+// publishAndAsk publishes, and in the same write asks for the version of the registry.
+func (e *pubSubEngine) publishAndAsk(ctx context.Context, batch []pubsub.Publication, counts []int) (version string, err error) {
 	err = e.retry(ctx, func(ctx context.Context) error {
 		var pipe goredis.Pipeliner
 		if len(batch) > 1 {
@@ -101,10 +126,10 @@ func (e *pubSubEngine) publishPlainly(ctx context.Context, batch []pubsub.Public
 			version = get.Val()
 			return nil
 		}
-		switch {
-		case guard.sent && transient(err) && !refused(err):
-			return fmt.Errorf("%w at %s: %s (%w)", ErrUnavailable, e.Location(), err.Error(), ErrUncertain)
-		case guard.sent && len(batch) == 1 && publishes[0].Err() == nil:
+		if err := e.unanswered(guard, err); errors.Is(err, ErrUncertain) {
+			return err
+		}
+		if guard.sent && len(batch) == 1 && publishes[0].Err() == nil {
 			// Only the question failed, as it does while Redis loads its data.
 			counts[0], version = int(publishes[0].Val()), "unknown"
 			return nil

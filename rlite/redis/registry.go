@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -61,9 +62,17 @@ func (r *durableRecord) setConfig(c *pubsub.DurableConfig) {
 
 func (e *pubSubEngine) durableKey(r *durableRecord) string { return e.key("durable", r.ID) }
 
+// registryTrust is how long after asking for the version a publisher relies on its
+// copy of the registry. Creating or changing a subscription waits that long, so
+// every publish that starts after it returns sees the change.
+const registryTrust = 5 * time.Millisecond
+
 // A registry is all the durable subscriptions at one version. Publishers match
-// channels against their copy, and each publish verifies the version.
+// channels against their copy.
 type registry struct {
+	read     time.Time    // when it was asked for
+	verified atomic.Int64 // how long after that it was last known to be current
+
 	version              string           // random; "" if there has been no subscription
 	records              []*durableRecord // by name
 	byChannel, byPattern map[string][]*durableRecord
@@ -80,6 +89,7 @@ type durableRoute struct {
 }
 
 func (e *pubSubEngine) readRegistry(ctx context.Context) (*registry, error) {
+	asked := time.Now()
 	var version *goredis.StringCmd
 	var all *goredis.MapStringStringCmd
 	err := e.retry(ctx, func(ctx context.Context) error {
@@ -92,7 +102,7 @@ func (e *pubSubEngine) readRegistry(ctx context.Context) (*registry, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read the durable subscriptions: %w", err)
 	}
-	r := &registry{version: version.Val(), byChannel: map[string][]*durableRecord{}, byPattern: map[string][]*durableRecord{}}
+	r := &registry{read: asked, version: version.Val(), byChannel: map[string][]*durableRecord{}, byPattern: map[string][]*durableRecord{}}
 	for _, name := range slices.Sorted(maps.Keys(all.Val())) {
 		record, err := parseDurable(name, all.Val()[name])
 		if err != nil {

@@ -5,15 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net"
 	"os"
 	"slices"
 	"strconv"
-	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
-	goredis "github.com/redis/go-redis/v9"
-
+	"github.com/rlitego/rlite-go/internal/resp"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
@@ -24,24 +24,26 @@ const (
 	farewell = time.Second
 )
 
-// A session is one connection of an inbox. go-redis would reconnect and say
-// nothing, so a session ends at the first failure, and the inbox makes another.
+// A session is one connection of an inbox. It ends at the first failure, and the
+// inbox makes another.
 type session struct {
-	conn    *goredis.PubSub
+	conn    net.Conn
 	silence time.Duration // for which Redis may leave a question unanswered
 	life    context.Context
 	end     context.CancelCauseFunc
-	done    chan struct{} // closed when the reader has delivered its last
+	done    chan struct{} // closed when the last message has been delivered
+	pings   int           // guarded by the inbox's turn
 
-	pings   int
-	answers chan answer
-	heard   atomic.Bool // something has come since this was cleared
-}
+	reader           sync.Mutex // held by whoever reads; guards the next two lines
+	frames           frames
+	channel, pattern string        // of the last message
+	reads            atomic.Uint64 // that brought something
+	nudge            chan struct{} // tells the session's goroutine that an answer is due
 
-// An answer is the reply to a PING, or the refusal of a command before it.
-type answer struct {
-	token string
-	err   error
+	// These are guarded by the inbox's mu.
+	pong     string // what the last PING to be answered said
+	refusal  error  // of a command, until sync has returned it
+	answered chan struct{}
 }
 
 func (in *inbox) silence() time.Duration {
@@ -86,7 +88,7 @@ func (in *inbox) change(ctx context.Context, kind pubsub.Kind, names []string, a
 			return err
 		}
 		in.session.send(kind, names, add)
-		if err := in.session.sync(); err != nil {
+		if err := in.sync(); err != nil {
 			return err
 		}
 		in.update(func() {
@@ -125,23 +127,28 @@ func (in *inbox) connect() error {
 		return nil
 	}
 
-	s := &session{silence: in.silence(), done: make(chan struct{}), answers: make(chan answer, 4)}
+	s := &session{silence: in.silence(), done: make(chan struct{}), nudge: make(chan struct{}, 1), answered: make(chan struct{}, 1)}
+	var err error
+	if s.conn, err = in.engine.dialSubscriber(in.life, s.silence); err != nil {
+		return err
+	}
 	s.life, s.end = context.WithCancelCause(context.Background())
-	s.conn, in.session = in.engine.client.Subscribe(s.life), s
+	context.AfterFunc(s.life, func() { _ = s.conn.Close() })
 	defer context.AfterFunc(in.life, s.abandon)()
-	go in.read(s)
+	in.session = s
+	go in.attend(s)
 	for kind, names := range in.names {
 		if len(names) > 0 {
 			s.send(pubsub.Kind(kind), slices.Collect(maps.Keys(names)), true)
 		}
 	}
-	if err := s.sync(); err != nil {
+	if err := in.sync(); err != nil {
 		s.end(err)
 		return err
 	}
 	in.update(func() {
 		if s.life.Err() == nil {
-			in.down, in.failure = false, nil
+			in.live, in.down, in.failure = s, false, nil
 		}
 	})
 	return nil
@@ -149,17 +156,22 @@ func (in *inbox) connect() error {
 
 // send changes subscriptions, and leaves the outcome to sync. names is not empty.
 func (s *session) send(kind pubsub.Kind, names []string, add bool) {
-	var err error
-	switch {
-	case s.life.Err() != nil:
-	case kind == pubsub.KindMessage && add:
-		err = s.conn.Subscribe(s.life, names...)
-	case kind == pubsub.KindMessage:
-		err = s.conn.Unsubscribe(s.life, names...)
-	case add:
-		err = s.conn.PSubscribe(s.life, names...)
-	default:
-		err = s.conn.PUnsubscribe(s.life, names...)
+	command := "subscribe"
+	if !add {
+		command = "un" + command
+	}
+	if kind == pubsub.KindPMessage {
+		command = "p" + command
+	}
+	s.write(command, names...)
+}
+
+func (s *session) write(command string, args ...string) {
+	var request resp.Writer
+	request.Request(append([]string{command}, args...)...)
+	err := s.conn.SetWriteDeadline(time.Now().Add(s.silence))
+	if err == nil {
+		_, err = s.conn.Write(request.Buf)
 	}
 	if err != nil {
 		s.end(err)
@@ -167,101 +179,34 @@ func (s *session) send(kind pubsub.Kind, names []string, add bool) {
 }
 
 // sync returns when Redis has answered all that was sent, and so when every message
-// published before the call is in the inbox.
-func (s *session) sync() error {
+// published before the call is in the inbox. The caller has the turn.
+func (in *inbox) sync() error {
+	s := in.session
 	s.pings++
 	token := strconv.Itoa(s.pings)
-	if s.life.Err() == nil {
-		if err := s.conn.Ping(s.life, token); err != nil {
-			s.end(err)
-		}
-	}
-	s.heard.Store(false)
+	s.write("ping", token)
+	signal(s.nudge)
 	ticker := time.NewTicker(s.silence)
 	defer ticker.Stop()
-	for {
+	for reads := s.reads.Load(); ; {
 		select {
-		case a := <-s.answers:
-			if a.err != nil || a.token == token {
-				return a.err
+		case <-s.answered:
+			in.mu.Lock()
+			pong, refusal := s.pong, s.refusal
+			s.refusal = nil
+			in.mu.Unlock()
+			if refusal != nil || pong == token {
+				return refusal
 			}
 		case <-ticker.C:
-			if !s.heard.Swap(false) {
+			if reads == s.reads.Load() {
 				s.end(fmt.Errorf("no answer for %v: %w", s.silence, os.ErrDeadlineExceeded))
 			}
+			reads = s.reads.Load()
 		case <-s.life.Done():
 			return context.Cause(s.life)
 		}
 	}
-}
-
-// read fills the inbox until the session ends.
-func (in *inbox) read(s *session) {
-	closed := make(chan struct{})
-	context.AfterFunc(s.life, func() {
-		_ = s.conn.Close()
-		close(closed)
-	})
-	for s.life.Err() == nil {
-		event, err := s.conn.Receive(s.life)
-		s.heard.Store(true)
-		switch event := event.(type) {
-		case *goredis.Message:
-			if m, ok := in.messageOf(event); ok && !in.deliver(m) {
-				s.end(pubsub.ErrOverflow)
-			}
-		case *goredis.Pong:
-			s.answer(answer{token: event.Payload})
-		case nil:
-			// Only a refusal of one name leaves the connection as it was.
-			if goredis.IsPermissionError(err) {
-				s.answer(answer{err: err})
-			} else {
-				s.end(err)
-			}
-		}
-	}
-	in.update(func() {
-		in.down = true
-		in.gap = in.gap || !in.cutOff && len(in.names[0])+len(in.names[1]) > 0
-	})
-	<-closed
-	close(s.done)
-	signal(in.broken)
-}
-
-func (s *session) answer(a answer) {
-	select {
-	case s.answers <- a:
-	case <-s.life.Done():
-	}
-}
-
-// messageOf reports false for a pulse that a pattern has caught.
-func (in *inbox) messageOf(event *goredis.Message) (pubsub.Message, bool) {
-	m := pubsub.Message{Channel: event.Channel, Pattern: event.Pattern, Payload: []byte(event.Payload)}
-	if m.Pattern != "" {
-		m.Kind = pubsub.KindPMessage
-		return m, !strings.HasPrefix(m.Channel, ownChannels)
-	}
-	if m.Channel == "" {
-		m.Kind = in.emptyKind()
-	}
-	return m, true
-}
-
-// emptyKind tells how a message on the empty channel came, since go-redis gives the
-// empty pattern as none. If both are subscribed to, Redis sends the two in turn.
-func (in *inbox) emptyKind() pubsub.Kind {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	_, channel := in.names[pubsub.KindMessage][""]
-	_, pattern := in.names[pubsub.KindPMessage][""]
-	second := in.firstOfTwo
-	if in.firstOfTwo = channel && pattern && !second; pattern && (second || !channel) {
-		return pubsub.KindPMessage
-	}
-	return pubsub.KindMessage
 }
 
 // keep reconnects after a failure, and pings so that a silent one is noticed.
@@ -288,7 +233,7 @@ func (in *inbox) keep() {
 					return err
 				}
 				defer context.AfterFunc(in.life, in.session.abandon)()
-				return in.session.sync()
+				return in.sync()
 			})
 			if err == nil || errors.Is(err, pubsub.ErrOverflow) || in.life.Err() != nil {
 				break
@@ -309,13 +254,14 @@ func (in *inbox) hangUp() {
 	in.turn <- struct{}{}
 	defer func() { <-in.turn }()
 	if s := in.session; s != nil {
+		s.interrupt()
 		defer time.AfterFunc(farewell, s.abandon).Stop()
 		for kind, names := range in.names {
 			if len(names) > 0 {
 				s.send(pubsub.Kind(kind), slices.Collect(maps.Keys(names)), false)
 			}
 		}
-		_ = s.sync()
+		_ = in.sync()
 		s.abandon()
 		<-s.done
 	}

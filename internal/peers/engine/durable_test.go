@@ -53,6 +53,22 @@ func TestDurableHearsOnlyOurPublishers(t *testing.T) {
 	}
 }
 
+func TestBusyPublisherSeesANewSubscriptionAtOnce(t *testing.T) {
+	open, ctx := onRedis(t), dbtest.Context(t)
+	publisher, jobs := open(), open().Durable("jobs")
+	for range 20 {
+		created := make(chan error, 1)
+		go func() { created <- jobs.Create(ctx, pubsub.WithChannels("c")) }()
+		for len(created) == 0 {
+			reaches(t, publisher, "other", "", 0)
+		}
+		dbtest.OK(<-created)
+		reaches(t, publisher, "c", "", 1)
+		dbtest.OK(jobs.Delete(ctx))
+		reaches(t, publisher, "c", "", 0)
+	}
+}
+
 func TestDurableStepsHappenOnceAcrossCuts(t *testing.T) {
 	s, ctx := newSite(t), dbtest.Context(t)
 	db := s.open(redis.WithPatience(time.Hour)) // no renewal of a lease springs the trap

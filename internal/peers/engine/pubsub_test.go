@@ -191,14 +191,20 @@ func TestPublishIsNeverDoubled(t *testing.T) {
 	defer own.Close()
 	sub := dbtest.Must(s.openDirect().Subscribe(ctx, "c"))
 	for _, db := range []*rlite.DB{s.open(), own} {
-		s.cutAfter("lost reply")
-		_, err := db.Publish(ctx, "c", []byte("lost reply"))
-		wraps(t, err, redis.ErrUncertain)
+		// A publish just after another goes alone; one after a pause goes in a pipeline.
+		var err error
+		for _, pause := range []time.Duration{0, 10 * time.Millisecond} {
+			reaches(t, db, "other", "", 0)
+			time.Sleep(pause)
+			s.cutAfter("lost reply")
+			_, err = db.Publish(ctx, "c", []byte("lost reply"))
+			wraps(t, err, redis.ErrUncertain)
+		}
 		s.cutAfter("first")
 		_, err = db.PublishBatch(ctx, []pubsub.Publication{{Channel: "c", Payload: []byte("first")}, {Channel: "c", Payload: []byte("second")}})
 		wraps(t, err, redis.ErrUncertain)
 		reaches(t, db, "c", "next", 1)
-		hears(t, sub, "lost reply", "first", "second", "next")
+		hears(t, sub, "lost reply", "lost reply", "first", "second", "next")
 	}
 }
 
@@ -221,6 +227,21 @@ func TestServersOutputLimitIsAGap(t *testing.T) {
 	sub := dbtest.Must(db.Subscribe(ctx, "c"))
 	dbtest.Must(db.Publish(ctx, "c", []byte(strings.Repeat("x", 1<<20))))
 	hears(t, sub, "gap")
+}
+
+func TestUnreadMessagesLeaveTheServer(t *testing.T) {
+	s, ctx := newSite(t), dbtest.Context(t)
+	db := s.openDirect()
+	sub := dbtest.Must(db.Subscribe(ctx, "c"))
+	for round := range 3 {
+		defer time.AfterFunc(20*time.Millisecond, func() { s.admin.Publish(ctx, "c", "awaited") }).Stop()
+		hears(t, sub, "awaited")
+		reaches(t, db, "c", "unread", 1)
+		testproc.Eventually(t, fmt.Sprint("it is in the inbox in round ", round), func() bool {
+			return dbtest.Must(db.Info(ctx)).PubSub.Subscribers[0].Backlog == 1
+		})
+		hears(t, sub, "unread")
+	}
 }
 
 func TestSubscriberCannotBlock(t *testing.T) {

@@ -1,0 +1,142 @@
+package redis
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"net"
+	"slices"
+	"strconv"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/maintnotifications"
+)
+
+// dialSubscriber returns a connection on which go-redis has signed in, for a
+// session to read. go-redis's own PubSub reconnects without saying so, and a read
+// of it cannot be interrupted and resumed.
+func (c *core) dialSubscriber(ctx context.Context, timeout time.Duration) (net.Conn, error) {
+	o := c.client.Options()
+	conn, err := o.Dialer(ctx, o.Network, o.Addr)
+	if err != nil {
+		return nil, err
+	}
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	usher := goredis.NewClient(&goredis.Options{
+		Dialer:  func(context.Context, string, string) (net.Conn, error) { return lentConn{conn}, nil },
+		Network: o.Network, Addr: o.Addr, ClientName: o.ClientName, OnConnect: o.OnConnect,
+		Username: o.Username, Password: o.Password, AuthEmptyPassword: o.AuthEmptyPassword,
+		CredentialsProvider: o.CredentialsProvider, CredentialsProviderContext: o.CredentialsProviderContext,
+		StreamingCredentialsProvider: o.StreamingCredentialsProvider,
+
+		Protocol: 2, MaxRetries: -1, ReadTimeout: timeout, DisableIdentity: true,
+		PoolSize: 1, PipelinePoolSize: -1, ReadBufferSize: 1 << 10, WriteBufferSize: 1 << 10,
+		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
+	})
+	err = usher.Ping(ctx).Err()
+	if _ = usher.Close(); err != nil {
+		_ = conn.Close()
+		return nil, err
+	}
+	return conn, nil
+}
+
+// A lentConn outlives the client that closes it.
+type lentConn struct{ net.Conn }
+
+func (lentConn) Close() error { return nil }
+
+// A refusal is an error reply on a subscriber's connection.
+type refusal string
+
+func (r refusal) Error() string { return string(r) }
+
+// RedisError makes it a goredis.Error, like any other error reply.
+func (refusal) RedisError() {}
+
+var errNotRedis = errors.New("the server sent a subscriber something that Redis would not")
+
+// A frame is one reply to a subscriber: an array of up to four strings and numbers,
+// or one alone. Its parts point into the buffer.
+type frame struct {
+	kind  byte // the first of the reply
+	parts [4][]byte
+	count int
+}
+
+// Sizes of a frames' buffer.
+const (
+	firstBuffer = 4 << 10
+	busyBuffer  = 64 << 10 // what reads that fill it work up to
+	keptBuffer  = 4 << 20  // anything larger is given back after its message
+)
+
+// frames splits a stream into frames, and can go on after a read that timed out.
+type frames struct {
+	buf    []byte
+	start  int  // of the next frame
+	filled bool // the last read left no room
+}
+
+// fill reads once, and invalidates the frames that next has returned.
+func (r *frames) fill(conn net.Conn) error {
+	rest, size := r.buf[r.start:], max(cap(r.buf), firstBuffer)
+	if len(rest) == size || r.filled && size < busyBuffer {
+		size *= 2
+	} else if size > keptBuffer && r.start > 0 && len(rest) < busyBuffer {
+		size = busyBuffer
+	}
+	if size != cap(r.buf) {
+		r.buf = append(make([]byte, 0, size), rest...)
+	} else if r.start > 0 {
+		r.buf = append(r.buf[:0], rest...)
+	}
+	n, err := conn.Read(r.buf[len(r.buf):cap(r.buf)])
+	r.buf, r.start = r.buf[:len(r.buf)+n], 0
+	if r.filled = len(r.buf) == cap(r.buf); n > 0 {
+		return nil // a lasting error comes again
+	}
+	return err
+}
+
+// next reports false if a whole frame has not arrived.
+func (r *frames) next() (f frame, ok bool, err error) {
+	rest := r.buf[r.start:]
+	for want := 1; f.count < want; {
+		line, after, whole := bytes.Cut(rest, []byte("\r\n"))
+		if !whole {
+			return f, false, nil
+		} else if len(line) == 0 {
+			return f, false, errNotRedis
+		}
+		outer, part := f.kind == 0, line[1:]
+		if rest = after; outer {
+			f.kind = line[0]
+		}
+		switch line[0] {
+		case '*':
+			if want, err = strconv.Atoi(string(part)); err != nil || !outer || want < 1 || want > len(f.parts) {
+				return f, false, errNotRedis
+			}
+			continue
+		case '$':
+			size, err := strconv.Atoi(string(part))
+			if err != nil {
+				return f, false, errNotRedis
+			} else if size > len(rest)-2 {
+				return f, false, nil
+			}
+			if part = nil; size >= 0 {
+				part, rest = slices.Clip(rest[:size]), rest[size+2:]
+			}
+		case '+', '-', ':':
+		default:
+			return f, false, errNotRedis
+		}
+		f.parts[f.count] = part
+		f.count++
+	}
+	r.start = len(r.buf) - len(rest)
+	return f, true, nil
+}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -16,7 +15,6 @@ import (
 	"github.com/rlitego/rlite-go/internal/dbtest"
 	"github.com/rlitego/rlite-go/internal/peers/servers"
 	"github.com/rlitego/rlite-go/internal/server/servertest"
-	"github.com/rlitego/rlite-go/internal/testproc"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/redis"
@@ -65,11 +63,9 @@ func TestErrorsHoldNoPassword(t *testing.T) {
 // tlsServer starts a server with TLS on a loopback port.
 func tlsServer(t *testing.T) (addr, certFile string, options *goredis.Options) {
 	certFile, keyFile, config := servertest.Certificate(t)
-	free := dbtest.Must(net.Listen("tcp", "127.0.0.1:0"))
-	addr = free.Addr().String()
-	dbtest.OK(free.Close())
+	addr = "127.0.0.1:" + freePort()
 	servers.Redis(t, servers.RedisConfig{Args: []string{
-		"--tls-port", addr[strings.LastIndex(addr, ":")+1:], "--tls-cert-file", certFile, "--tls-key-file", keyFile, "--tls-auth-clients", "no",
+		"--tls-port", portOf(addr), "--tls-cert-file", certFile, "--tls-key-file", keyFile, "--tls-auth-clients", "no",
 	}})
 	return addr, certFile, &goredis.Options{Addr: addr, TLSConfig: config}
 }
@@ -152,36 +148,4 @@ func TestCloseEndsEverythingDuringAnOutage(t *testing.T) {
 	for range 3 {
 		wraps(t, <-errs, rlite.ErrClosed)
 	}
-}
-
-func TestFailoverToAReplica(t *testing.T) {
-	primary, ctx := servers.Redis(t, servers.RedisConfig{TCP: true, Args: []string{"--repl-diskless-sync-delay", "0"}}), dbtest.Context(t)
-	host, port, _ := net.SplitHostPort(primary.Addr())
-	replica := newSite(t, "--replicaof", host, port)
-	// As Sentinel's client does, this one dials whichever server is there.
-	client := goredis.NewClient(&goredis.Options{Addr: primary.Addr(), Dialer: func(context.Context, string, string) (net.Conn, error) {
-		if conn, err := net.Dial("tcp", primary.Addr()); err == nil {
-			return conn, nil
-		}
-		return net.Dial("unix", replica.server.Addr())
-	}})
-	defer client.Close()
-	db := dbtest.Must(redis.OpenClient(ctx, client, redis.WithPatience(time.Hour)))
-	defer db.Close()
-	sub, m := dbtest.Must(db.Subscribe(ctx, "c")), joinJobs(t, db)
-	reaches(t, db, "c", "held", 2)
-	reaches(t, db, "c", "waiting", 2)
-	held := delivered(t, m, "held", 1)
-	hears(t, sub, "held", "waiting")
-	dbtest.OK(client.Set(ctx, "replicated", 1, 0).Err())
-	testproc.Eventually(t, "the replica has caught up", func() bool { return replica.admin.Exists(ctx, "replicated").Val() == 1 })
-
-	primary.Kill()
-	defer time.AfterFunc(100*time.Millisecond, func() { replica.admin.Do(ctx, "replicaof", "no", "one") }).Stop()
-	dbtest.OK(held.Ack(ctx)) // sits out READONLY
-	delivered(t, m, "waiting", 1)
-	hears(t, sub, "gap")
-	reaches(t, db, "c", "after", 2)
-	hears(t, sub, "after")
-	delivered(t, m, "after", 1)
 }

@@ -34,12 +34,11 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 timed out or nothing there.`,
 		Example: `  rlite demo                     # watch it work
   rlite subscribe news           # in one terminal
   rlite publish news hello       # in another`,
-		Version:                    buildVersion(),
 		SilenceErrors:              true,
 		SilenceUsage:               true,
 		SuggestionsMinimumDistance: 2,
 	}
-	root.SetVersionTemplate("rlite {{.Version}}\n")
+	addVersionFlag(root)
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
 	a.addDatabaseFlags(root)

@@ -19,8 +19,8 @@ func newVersionCommand(a *app) *cobra.Command {
 		Short:   "Print the version",
 		Example: "  rlite version",
 		Args:    operands(),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			fmt.Fprintln(a.stdout, "rlite", cmd.Root().Version)
+		RunE: func(*cobra.Command, []string) error {
+			fmt.Fprintln(a.stdout, "rlite", buildVersion())
 			return nil
 		},
 	}
@@ -37,4 +37,18 @@ func buildVersion() string {
 		}
 	}
 	return fmt.Sprintf("%s %s %s/%s", name, runtime.Version(), runtime.GOOS, runtime.GOARCH)
+}
+
+// addVersionFlag stands in for cobra's flag. Changing its wording takes a template,
+// and with templates the linker keeps every method, all of go-redis's included.
+func addVersionFlag(root *cobra.Command) {
+	wanted := root.Flags().BoolP("version", "v", false, "version for rlite")
+	root.Args = rejectUnknownCommand
+	root.RunE = func(cmd *cobra.Command, args []string) error {
+		if !*wanted {
+			return showHelpAsUsage(cmd, args)
+		}
+		fmt.Fprintln(cmd.OutOrStdout(), "rlite", buildVersion())
+		return nil
+	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -22,13 +23,17 @@ func (c *core) eval(ctx context.Context, script *goredis.Script, keys []string, 
 }
 
 // A onceScript is a script for [core.once].
-type onceScript struct{ script *goredis.Script }
+type onceScript struct{ script func() *goredis.Script }
 
 // newOnceScript wraps Lua, which sees only its own KEYS and ARGV, so that Redis
 // remembers its result under the operation's id. An error is not remembered, and
 // Redis undoes nothing: check first, then write.
 func newOnceScript(body string) onceScript {
-	return onceScript{goredis.NewScript(`
+	// Not at start-up, which the rlite command pays for even on a file.
+	return onceScript{sync.OnceValue(func() *goredis.Script { return goredis.NewScript(onceHead + body + onceTail) })}
+}
+
+const onceHead = `
 local once_key, once_ttl, once_turn = table.remove(KEYS), table.remove(ARGV), table.remove(ARGV)
 local once_last = tonumber(redis.call('HGET', once_key, 'turn')) or 0
 if once_last == tonumber(once_turn) then
@@ -37,14 +42,15 @@ elseif once_last > tonumber(once_turn) then
 	return redis.error_reply('ERR the operation was superseded')
 end
 local result = (function()
-` + body + `
+`
+
+const onceTail = `
 end)()
 if type(result) ~= 'table' or not result.err then
 	redis.call('HSET', once_key, 'turn', once_turn, 'result', cmsgpack.pack({result}))
 	redis.call('PEXPIRE', once_key, once_ttl)
 end
-return result`)}
-}
+return result`
 
 // A lane runs one operation at a time, whose id is the lane's key and turn. Redis
 // thus keeps a result for each concurrent caller rather than for each operation,
@@ -89,7 +95,7 @@ func (c *core) once(ctx context.Context, script onceScript, keys []string, args 
 		if uncertain && time.Since(began) > memory-c.patience {
 			return fmt.Errorf("%w: the process was held up for too long to try again", ErrUnavailable)
 		}
-		reply, err = script.script.Run(ctx, c.client, keys, args...).Result()
+		reply, err = script.script().Run(ctx, c.client, keys, args...).Result()
 		uncertain = uncertain || transient(err) && !refused(err)
 		return err
 	})

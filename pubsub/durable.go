@@ -175,7 +175,7 @@ func (d *Durable) Parked(ctx context.Context) iter.Seq2[Delivery, error] {
 	}
 }
 
-// Retry sends parked messages again with fresh attempts: those with the ids, or all
+// Retry sends parked messages again with as many attempts again: those with the ids, or all
 // if none is given. It returns how many it sent. If one of the ids is not parked it
 // sends none, and fails with [ErrNotFound].
 func (d *Durable) Retry(ctx context.Context, ids ...uint64) (int, error) {

@@ -46,7 +46,7 @@ func checkDurables(tx *store.Tx) (faults []error) {
 func (l *ledger) check() (fault string) {
 	var found counters
 	var delivered []uint64
-	unacked := map[uint64]uint64{}
+	unacked, unackedBytes := map[uint64]uint64{}, map[uint64]uint64{}
 	for _, bucket := range []store.Bucket{unackedBucket, retryingBucket, parkedBucket} {
 		for key, value := range l.tx.Scan(bucket, rowKey(l.id)) {
 			bundle := unbundle(l.tx, nil, key, value)
@@ -55,7 +55,9 @@ func (l *ledger) check() (fault string) {
 				if !isStamped(each.entry) || len(key) < idDigits+8 || be.Uint64(key[len(key)-8:]) != p.id() {
 					return "has a malformed message in " + string(bucket)
 				}
-				delivered = append(delivered, each.id())
+				if delivered = append(delivered, each.id()); bucket == unackedBucket {
+					unackedBytes[keyNumber(key)] += uint64(len(each.entry))
+				}
 			}
 			switch bucket {
 			case unackedBucket:
@@ -73,7 +75,7 @@ func (l *ledger) check() (fault string) {
 		return "has counters that do not match its messages"
 	}
 	for m := range members(l.tx, l.id) {
-		if unacked[m.number] != m.unacked {
+		if unacked[m.number] != m.unacked || unackedBytes[m.number] != m.bytes {
 			return "has a member whose count does not match its messages"
 		}
 		delete(unacked, m.number)

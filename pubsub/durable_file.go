@@ -174,22 +174,18 @@ func (l *ledger) delivery(parser *replyParser, p parcel) Delivery {
 }
 
 func (d *fileDurable) Retry(ctx context.Context, ids []uint64) (n int, err error) {
+	if len(ids) == 0 {
+		return d.retryAll(ctx)
+	}
 	err = d.transact(ctx, d.engine.store.Update, func(l *ledger) error {
-		prefixes := [][]byte{rowKey(l.id)}
-		if len(ids) > 0 {
-			prefixes = nil
-		}
 		for _, id := range ids {
-			if prefixes = append(prefixes, rowKey(l.id, id)); l.tx.Get(parkedBucket, l.rowKey(id)) == nil {
+			if l.tx.Get(parkedBucket, l.rowKey(id)) == nil {
 				return fmt.Errorf("parked message %d %w", id, ErrNotFound)
 			}
 		}
-		for _, prefix := range prefixes {
-			for key, p := range parcels(l.tx, parkedBucket, prefix) {
-				l.unshelve(parkedBucket, key, p)
-				l.shelve(retryingBucket, 0, parcel{entry: p.entry})
-				n++
-			}
+		for _, id := range ids {
+			key := rowKey(l.id, id)
+			l.unpark(key, l.tx.Get(parkedBucket, key))
 		}
 		l.save()
 		return nil
@@ -197,5 +193,37 @@ func (d *fileDurable) Retry(ctx context.Context, ids []uint64) (n int, err error
 	if err != nil {
 		return 0, err
 	}
-	return n, nil
+	return len(ids), nil
+}
+
+// retryAll takes as many transactions as it needs. It goes by id, so that it ends
+// even if members park the messages again.
+func (d *fileDurable) retryAll(ctx context.Context) (total int, err error) {
+	for from, more := uint64(0), true; more; {
+		n := 0
+		err := d.transact(ctx, d.engine.store.Update, func(l *ledger) error {
+			more = false
+			for key, value := range l.tx.ScanFrom(parkedBucket, rowKey(l.id), rowKey(l.id, from)) {
+				if from, more = keyNumber(key), l.tx.Large(); more {
+					break
+				}
+				l.unpark(key, value)
+				n++
+			}
+			l.save()
+			return nil
+		})
+		if err != nil {
+			return total, err
+		}
+		total += n
+	}
+	return total, nil
+}
+
+func (l *ledger) unpark(key, value []byte) {
+	p := parseParcel(l.tx, parkedBucket, key, value)
+	l.unshelve(parkedBucket, key, p)
+	p.excused = p.attempts
+	l.shelve(retryingBucket, 0, p)
 }

@@ -78,7 +78,7 @@ func WithMaxAge(age time.Duration) DurableOption {
 // WithWhenFull chooses what happens at either limit of a durable subscription.
 // The default, [DropOldest], drops what is too much or too old. With [Refuse] and
 // [Block] nothing is ever dropped: publishes fail, or wait, until members have
-// caught up.
+// caught up, or parked messages that take the room have been retried or purged.
 func WithWhenFull(policy Overflow) DurableOption {
 	return DurableOption{shared: func(c *DurableConfig) error {
 		if c.WhenFull = policy; policy == CutOff || policy > Refuse {
@@ -106,7 +106,8 @@ func WithMemberName(name string) DurableOption {
 }
 
 // WithMaxUnacked sets how many deliveries a member may hold; at the limit it
-// receives nothing until it settles one. The default is [DefaultMaxUnacked].
+// receives nothing until it settles one. On a file, so does one that holds 64 MiB.
+// The default is [DefaultMaxUnacked].
 func WithMaxUnacked(n int) DurableOption {
 	return DurableOption{member: func(c *MemberConfig) error {
 		c.MaxUnacked = n
@@ -156,16 +157,25 @@ func sortedSet(names []string) []string {
 // mismatch returns an [ErrMismatch] for the first way in which want is not c.
 func (c DurableConfig) mismatch(want DurableConfig) error {
 	for _, field := range [][3]string{
-		{"channels", fmt.Sprintf("%q", c.Channels), fmt.Sprintf("%q", want.Channels)},
-		{"patterns", fmt.Sprintf("%q", c.Patterns), fmt.Sprintf("%q", want.Patterns)},
-		{"limit in bytes", fmt.Sprint(c.MaxBytes), fmt.Sprint(want.MaxBytes)},
-		{"limit on age", c.MaxAge.String(), want.MaxAge.String()},
-		{"number of attempts", fmt.Sprint(c.MaxAttempts), fmt.Sprint(want.MaxAttempts)},
-		{"overflow policy", c.WhenFull.String(), want.WhenFull.String()},
+		{"the", c.topics(), want.topics()},
+		{"the limit in bytes", fmt.Sprint(c.MaxBytes), fmt.Sprint(want.MaxBytes)},
+		{"the limit on age", c.MaxAge.String(), want.MaxAge.String()},
+		{"the number of attempts", fmt.Sprint(c.MaxAttempts), fmt.Sprint(want.MaxAttempts)},
+		{"the overflow policy", c.WhenFull.String(), want.WhenFull.String()},
 	} {
 		if field[1] != field[2] {
-			return fmt.Errorf("%w: it has the %s %.200s, not %.200s", ErrMismatch, field[0], field[1], field[2])
+			return fmt.Errorf("%w: it has %s %.200s, not %.200s", ErrMismatch, field[0], field[1], field[2])
 		}
 	}
 	return nil
+}
+
+func (c DurableConfig) topics() string {
+	switch {
+	case len(c.Patterns) == 0:
+		return fmt.Sprintf("channels %q", c.Channels)
+	case len(c.Channels) == 0:
+		return fmt.Sprintf("patterns %q", c.Patterns)
+	}
+	return fmt.Sprintf("channels %q and patterns %q", c.Channels, c.Patterns)
 }

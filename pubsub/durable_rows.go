@@ -78,7 +78,8 @@ func (n nanos) passed(now nanos) bool { return n != 0 && n <= now }
 
 // A parcel is a message that has been delivered before.
 type parcel struct {
-	attempts uint64 // so far
+	attempts uint64 // so far; it never goes back, so with the id it names a delivery
+	excused  uint64 // of them, those that do not count toward the limit
 	deadline nanos  // while it is unacknowledged
 	entry    []byte // a reply and its stamp
 }
@@ -86,7 +87,7 @@ type parcel struct {
 func (p parcel) id() uint64 { return stampOf(p.entry).id }
 
 func (p parcel) append(dst []byte) []byte {
-	return store.AppendField(store.AppendUints(dst, p.attempts, uint64(p.deadline)), p.entry)
+	return store.AppendField(store.AppendUints(dst, p.attempts, p.excused, uint64(p.deadline)), p.entry)
 }
 
 func parseParcel(tx *store.Tx, bucket store.Bucket, key, value []byte) parcel {
@@ -97,7 +98,7 @@ func parseParcel(tx *store.Tx, bucket store.Bucket, key, value []byte) parcel {
 }
 
 func readParcel(d *store.Decoder) parcel {
-	return parcel{attempts: d.Uint(), deadline: nanos(d.Uint()), entry: d.Field()}
+	return parcel{attempts: d.Uint(), excused: d.Uint(), deadline: nanos(d.Uint()), entry: d.Field()}
 }
 
 // parcels yields the rows of a bucket whose keys start with prefix.
@@ -136,6 +137,7 @@ type memberRow struct {
 	number   uint64
 	owner    store.Owner
 	unacked  uint64
+	bytes    uint64 // of the unacknowledged
 	acked    uint64
 	deadline nanos // no later than the first of its deliveries'
 	since    nanos
@@ -143,10 +145,13 @@ type memberRow struct {
 	process  []byte
 }
 
+// letGo accounts for a parcel that the member no longer holds.
+func (m *memberRow) letGo(p parcel) { m.unacked, m.bytes = m.unacked-1, m.bytes-uint64(len(p.entry)) }
+
 func parseMember(tx *store.Tx, key, value []byte) memberRow {
 	d := store.NewDecoder(value)
 	m := memberRow{
-		number: keyNumber(key), owner: store.Owner(d.Uint()), unacked: d.Uint(), acked: d.Uint(),
+		number: keyNumber(key), owner: store.Owner(d.Uint()), unacked: d.Uint(), bytes: d.Uint(), acked: d.Uint(),
 		deadline: nanos(d.Uint()), since: nanos(d.Uint()), name: d.Field(), process: d.Field(),
 	}
 	tx.Decoded(&d, membersBucket, key)
@@ -154,7 +159,7 @@ func parseMember(tx *store.Tx, key, value []byte) memberRow {
 }
 
 func (m *memberRow) append(dst []byte) []byte {
-	dst = store.AppendUints(dst, uint64(m.owner), m.unacked, m.acked, uint64(m.deadline), uint64(m.since))
+	dst = store.AppendUints(dst, uint64(m.owner), m.unacked, m.bytes, m.acked, uint64(m.deadline), uint64(m.since))
 	return store.AppendField(store.AppendField(dst, m.name), m.process)
 }
 

@@ -96,3 +96,21 @@ func TestDurableSurvivesReopening(t *testing.T) {
 		dbtest.OK(m.Ack(ctx, batch...))
 	}
 }
+
+func TestLargeMessagesMoveInBoundedSteps(t *testing.T) {
+	db, ctx := dbtest.New(t), dbtest.Context(t)
+	jobs := db.Durable("jobs")
+	m := dbtest.Must(jobs.Join(ctx, pubsub.WithChannels("c"), pubsub.WithMaxAttempts(1)))
+	for range 3 {
+		dbtest.Must(db.Publish(ctx, "c", make([]byte, 33<<20)))
+	}
+	first, second := dbtest.Must(m.Poll()), dbtest.Must(m.Poll())
+	_, err := m.Poll() // it holds more than 64 MiB
+	wantError(t, err, pubsub.ErrNoMessage)
+	dbtest.OK(first.Nak(ctx))
+	dbtest.OK(second.Nak(ctx))
+	dbtest.OK(dbtest.Must(m.Poll()).Nak(ctx))
+	if n := dbtest.Must(jobs.Retry(ctx)); n != 3 || dbtest.Must(jobs.Info(ctx)).Retrying != 3 {
+		t.Errorf("retried %d, want 3", n)
+	}
+}

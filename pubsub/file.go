@@ -97,7 +97,9 @@ func (e *fileEngine) detach(all ...attachment) (err error) {
 	defer cancel()
 	_ = e.store.Update(ctx, func(tx *store.Tx) error {
 		for _, a := range all {
-			a.leave(tx)
+			if !tx.Large() {
+				a.leave(tx)
+			}
 		}
 		return nil
 	})

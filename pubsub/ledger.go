@@ -99,8 +99,10 @@ func (l *ledger) madeRoom() {
 // may have had its last attempt.
 func (l *ledger) release(m *memberRow, p parcel, due nanos, failed bool) {
 	l.tx.Delete(unackedBucket, l.rowKey(m.number, p.id()))
-	m.unacked--
-	if failed && l.maxAttempts > 0 && p.attempts >= l.maxAttempts {
+	if m.letGo(p); !failed {
+		p.excused++
+	}
+	if failed && l.maxAttempts > 0 && p.attempts-p.excused >= l.maxAttempts {
 		l.shelve(parkedBucket, 0, p)
 	} else {
 		l.shelve(retryingBucket, due, p)
@@ -121,6 +123,10 @@ func (l *ledger) dismiss(m memberRow, died bool) {
 func (l *ledger) reap() (dead int, next store.Wait) {
 	var deadline nanos
 	for m := range members(l.tx, l.id) {
+		if l.tx.Large() { // the rest are for the next transaction
+			deadline = l.now
+			break
+		}
 		if !l.tx.Alive(m.owner) {
 			l.dismiss(m, true)
 			dead++

@@ -19,7 +19,7 @@ type Delivery struct {
 	Message
 	ID      uint64    // the same in every attempt; later messages have greater ones
 	Time    time.Time // of the publish
-	Attempt int       // from 1
+	Attempt int       // from 1; it counts on after a Retry
 
 	member *Member
 }
@@ -87,6 +87,11 @@ func (m *Member) settle(ctx context.Context, deliveries []Delivery, v Verdict) e
 	if m == nil {
 		return ErrNotHeld
 	}
+	if ctx.Err() != nil { // work finished during a shutdown is still worth a moment
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), leastPatience)
+		defer cancel()
+	}
 	late, err := m.engine.Settle(ctx, deliveries, v)
 	if err == nil && late > 0 {
 		return fmt.Errorf("%d of %d: %w", late, len(deliveries), ErrNotHeld)
@@ -95,11 +100,12 @@ func (m *Member) settle(ctx context.Context, deliveries []Delivery, v Verdict) e
 }
 
 // Close leaves the subscription, which goes on collecting. What the member holds is
-// delivered again, and never parked for that alone.
+// delivered again, and that attempt does not count toward the limit.
 func (m *Member) Close() error { return m.engine.Close() }
 
 // Ack says that the message has been processed, and removes it. After the deadline,
-// or a second time, it fails with [ErrNotHeld].
+// or a second time, it fails with [ErrNotHeld]. Like Nak, it is tried for a second
+// even if ctx has ended.
 func (d Delivery) Ack(ctx context.Context) error {
 	return d.member.settle(ctx, []Delivery{d}, Verdict{Kind: VerdictAck})
 }

@@ -15,6 +15,9 @@ import (
 const (
 	// takeBytes is where a batch ends, so that it does not outgrow the journal.
 	takeBytes = 256 << 10
+	// heldBytes is where a member receives no more, so that what it holds can be given
+	// back in one transaction.
+	heldBytes = 64 << 20
 	// reapEvery is how often a busy member looks for the dead and the late.
 	reapEvery = 5 * time.Millisecond
 )
@@ -33,6 +36,7 @@ type fileMember struct {
 	record  *record
 	version uint64 // of the bucket subscriptions, when record was read
 	reaped  nanos
+	told    bool // of a loss, and has had no delivery since
 	parser  replyParser
 }
 
@@ -91,6 +95,10 @@ func (m *fileMember) row(l *ledger) memberRow {
 	return parseMember(l.tx, key, l.tx.Get(membersBucket, key))
 }
 
+func (m *fileMember) isFull(row *memberRow) bool {
+	return row.unacked >= uint64(m.config.MaxUnacked) || row.bytes >= heldBytes
+}
+
 func (m *fileMember) Take(ctx context.Context, limit int, wait bool) (batch []Delivery, err error) {
 	var dropped uint64
 	err = m.update(ctx, min(limit, 1024)*(takeBytes/1024), func(l *ledger) error {
@@ -110,8 +118,8 @@ func (m *fileMember) Take(ctx context.Context, limit int, wait bool) (batch []De
 				break
 			}
 		}
-		if len(batch) == 0 {
-			dropped, l.unreported = l.unreported, 0
+		if m.told = m.told && len(batch) == 0; len(batch) == 0 && l.unreported > 0 {
+			dropped, l.unreported, m.told = l.unreported, 0, true
 		}
 		if l.save(); len(batch) == 0 && dropped == 0 && wait {
 			return l.tx.Wait(next)
@@ -129,15 +137,16 @@ func (m *fileMember) Take(ctx context.Context, limit int, wait bool) (batch []De
 	return batch, nil
 }
 
-// take hands out what is due again, and then the backlog; but nothing while there
-// is a loss to report. It also returns when the next delayed message is due.
+// take hands out what is due again, and then the backlog; but a loss is reported first,
+// unless that was the last thing done: steady losses must not starve the member. It
+// also returns when the next delayed message is due.
 func (m *fileMember) take(l *ledger, limit int) (batch []Delivery, due nanos) {
-	if l.expire(); l.unreported > 0 {
+	if l.expire(); l.unreported > 0 && !m.told {
 		return nil, 0
 	}
 	row, size := m.row(l), 0
 	limit = min(limit, m.config.MaxUnacked-int(row.unacked), int(l.retrying+l.list.Len()))
-	if limit <= 0 {
+	if limit <= 0 || m.isFull(&row) {
 		return nil, 0
 	}
 	var deadline nanos
@@ -165,9 +174,12 @@ func (m *fileMember) take(l *ledger, limit int) (batch []Delivery, due nanos) {
 	}
 	head := l.list.Head()
 	for l.value = l.value[:0]; head != l.list.Tail() && more(); {
-		var p parcel
-		p.entry, head = l.list.At(head)
-		l.value = hand(p).append(l.value)
+		next := l.list.Skip(head)
+		if len(l.value) > 0 && next.Off-head.Off > takeBytes { // splitting would copy it
+			break
+		}
+		entry, _ := l.list.At(head)
+		l.value, head = hand(parcel{entry: entry}).append(l.value), next
 	}
 	if len(l.value) > 0 {
 		l.tx.Put(unackedBucket, l.rowKey(m.number, batch[len(batch)-1].ID), l.value)
@@ -178,6 +190,7 @@ func (m *fileMember) take(l *ledger, limit int) (batch []Delivery, due nanos) {
 			row.deadline = 0
 		}
 		row.unacked, row.deadline = row.unacked+uint64(len(batch)), row.deadline.sooner(deadline)
+		row.bytes += uint64(size)
 		l.putMember(&row)
 		l.madeRoom()
 	}
@@ -187,7 +200,7 @@ func (m *fileMember) take(l *ledger, limit int) (batch []Delivery, due nanos) {
 func (m *fileMember) Settle(ctx context.Context, deliveries []Delivery, verdict Verdict) (late int, err error) {
 	err = m.update(ctx, len(deliveries)*80, func(l *ledger) error {
 		row := m.row(l)
-		wasFull := row.unacked >= uint64(m.config.MaxUnacked)
+		wasFull := m.isFull(&row)
 		for rest := deliveries; len(rest) > 0; {
 			n := m.settle(l, &row, rest, verdict)
 			if rest = rest[max(n, 1):]; n == 0 {
@@ -226,7 +239,10 @@ func (m *fileMember) settle(l *ledger, row *memberRow, deliveries []Delivery, ve
 	switch key := l.rowKey(m.number, p.id()); {
 	case verdict.Kind == VerdictAck:
 		l.tx.Delete(unackedBucket, key)
-		row.unacked, row.acked = row.unacked-uint64(n), row.acked+uint64(n)
+		for _, p := range bundle[:n] {
+			row.letGo(p)
+		}
+		row.acked += uint64(n)
 	case verdict.Kind == VerdictNak && verdict.Delay > 0:
 		l.release(row, p, l.now.add(verdict.Delay), true)
 	case verdict.Kind == VerdictNak:

@@ -63,8 +63,11 @@ func fileSection(r *report, info *rlite.Info) {
 
 func pubSubSection(r *report, info *rlite.Info) {
 	ps := info.PubSub
-	r.fact("pub/sub", "%s, %s, %s",
-		plural(len(ps.Subscribers), "subscriber"), plural(len(ps.Channels), "channel"), plural(len(ps.Patterns), "pattern"))
+	receivers := plural(len(ps.Subscribers), "subscriber")
+	if len(ps.Durables) > 0 {
+		receivers += ", " + plural(len(ps.Durables), "durable subscription")
+	}
+	r.fact("pub/sub", "%s, %s, %s", receivers, plural(len(ps.Channels), "channel"), plural(len(ps.Patterns), "pattern"))
 	if r.live {
 		r.fact("published", "%d, %s per second", ps.Published, r.rate("published", ps.Published))
 	} else {

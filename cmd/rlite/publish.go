@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -41,12 +42,19 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 			sent, deliveries int
 			publications     []pubsub.Publication
 		)
-		err = in.each(cmd.Context(), args[1:], func(batch [][]byte) error {
+		var send func(batch [][]byte) error
+		send = func(batch [][]byte) error {
 			publications = publications[:0]
 			for _, payload := range batch {
 				publications = append(publications, pubsub.Publication{Channel: args[0], Payload: payload})
 			}
 			counts, err := db.PublishBatch(cmd.Context(), publications)
+			if half := len(batch) / 2; half > 0 && errors.Is(err, pubsub.ErrFull) { // part of it may fit
+				if err := send(batch[:half]); err != nil {
+					return err
+				}
+				return send(batch[half:])
+			}
 			if err != nil {
 				return err
 			}
@@ -55,7 +63,8 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 				deliveries += n
 			}
 			return nil
-		})
+		}
+		err = in.each(cmd.Context(), args[1:], send)
 		if err == nil || sent > 0 {
 			fmt.Fprintln(a.stdout, deliveries)
 		}

@@ -25,6 +25,7 @@ func Durable(t *testing.T, newDB Opener) {
 		"max unacked": maxUnacked, "members share": membersShare, "closing gives back": closingGivesBack,
 		"deadline": ackDeadline, "drop by bytes": dropByBytes, "drop by age": dropByAge, "refuse": refuseWhenFull,
 		"block": blockWhenFull, "purge and delete": purgeAndDelete, "waits end": memberWaitsEnd, "bad options": badDurableOptions,
+		"steady losses": steadyLosses, "late after retry": lateAfterRetry, "closing is no failure": closingIsNoFailure,
 	} {
 		t.Run(name, func(t *testing.T) {
 			open := newDB(t)
@@ -191,9 +192,10 @@ func nakAndPark(t *durableTest) {
 	_, err := t.sub.Retry(t.ctx, ids[0], ids[1]+1)
 	t.is(err, pubsub.ErrNotFound)
 	one := dbtest.Must(t.sub.Retry(t.ctx, ids[1], ids[1]))
-	t.receive(m, "2", 1)
+	dbtest.OK(t.receive(m, "2", 3).Nak(t.ctx))
+	t.receive(m, "2", 4)
 	rest := dbtest.Must(t.sub.Retry(t.ctx))
-	if t.receive(m, "1", 1); one != 1 || rest != 1 {
+	if t.receive(m, "1", 3); one != 1 || rest != 1 {
 		t.Errorf("retried %d and %d, want 1 and 1", one, rest)
 	}
 }
@@ -414,4 +416,42 @@ func badDurableOptions(t *durableTest) {
 	}
 	_, err := t.sub.Info(t.ctx)
 	t.is(err, pubsub.ErrNotFound)
+}
+
+func steadyLosses(t *durableTest) {
+	m := t.join(pubsub.WithMaxBytes(storedSize))
+	for range 3 {
+		t.publish("12")
+		_, err := m.Receive(t.ctx)
+		t.is(err, pubsub.ErrDropped)
+		t.publish("3")
+		t.receive(m, "3", 1)
+	}
+	t.dropped(m, 1)
+}
+
+func lateAfterRetry(t *durableTest) {
+	m := t.join(pubsub.WithMaxAttempts(1))
+	t.publish("1")
+	old := t.receive(m, "1", 1)
+	dbtest.OK(old.Nak(t.ctx))
+	dbtest.Must(t.sub.Retry(t.ctx))
+	again := t.receive(m, "1", 2)
+	t.is(old.Nak(t.ctx), pubsub.ErrNotHeld)
+	ended, cancel := context.WithCancel(t.ctx)
+	cancel()
+	dbtest.OK(again.Ack(ended))
+}
+
+func closingIsNoFailure(t *durableTest) {
+	m := t.join(pubsub.WithMaxAttempts(2))
+	t.publish("1")
+	for attempt := 1; attempt <= 3; attempt++ {
+		restarted := t.join()
+		t.receive(restarted, "1", attempt)
+		dbtest.OK(restarted.Close())
+	}
+	dbtest.OK(t.receive(m, "1", 4).Nak(t.ctx))
+	dbtest.OK(t.receive(m, "1", 5).Nak(t.ctx))
+	t.counts("retrying 0 parked 1")
 }

@@ -252,6 +252,10 @@ func (tx *Tx) commit() error {
 	return nil
 }
 
+// Large reports whether the transaction has written so much that work which can be
+// left to another one should be: a transaction holds at most 2 GiB, all in memory.
+func (tx *Tx) Large() bool { return tx.end > tx.s.index.at.Offset+largeTransaction }
+
 // Count adds n to a counter that all processes share, and returns the total. It
 // is a statistic: it is not rolled back, and starts again when all have closed.
 func (tx *Tx) Count(n uint64) uint64 {

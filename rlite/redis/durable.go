@@ -120,7 +120,7 @@ var deleteDurableScript = newOnceScript(`
 if redis.call('HGET', KEYS[2], ARGV[1]) ~= ARGV[2] then return 0 end
 redis.call('HDEL', KEYS[2], ARGV[1])
 redis.call('SET', KEYS[3], ARGV[3])
-for _, part in ipairs({'', ':stream', ':retrying', ':parked', ':deadlines', ':leases', ':members'}) do
+for _, part in ipairs({'', ':stream', ':retrying', ':parked', ':deadlines', ':leases', ':members', ':excused'}) do
 	redis.call('UNLINK', KEYS[1] .. part)
 end
 for _, what in ipairs({':work', ':room'}) do redis.call('PUBLISH', '` + ownChannels + `' .. KEYS[1] .. what, '') end
@@ -254,7 +254,8 @@ func (d *durable) Parked(ctx context.Context, after uint64, limit int) ([]pubsub
 const unparkLua = onLedger + `
 local function unpark(ids)
 	for _, id in ipairs(ids) do
-		redis.call('XCLAIM', l.stream, 'members', 'shelf', 0, id, 'RETRYCOUNT', 0, 'JUSTID')
+		local _, attempts = pending(l, id)
+		redis.call('HSET', l.excused, id, attempts)
 		redis.call('ZREM', l.parked, id)
 		redis.call('ZADD', l.retrying, 0, id)
 		l.work = true

@@ -6,7 +6,8 @@ package redis
 // A message stays in the stream until it is acknowledged or dropped. Those after
 // the cursor are the backlog. Each of the others is pending in the consumer group,
 // which counts its attempts: with a member, or with the consumer "shelf" while it is
-// to be retried or is parked. Times are the server's, in microseconds.
+// to be retried or is parked. The hash "excused" has the attempts that do not count
+// toward the limit. Times are the server's, in microseconds.
 const ledgerLua = `
 local clock = redis.call('TIME')
 local now = clock[1] * 1000000 + clock[2]
@@ -23,7 +24,8 @@ local function open(key)
 		bytes = tonumber(v[6]) or 0, backlog = tonumber(v[7]) or 0, acked = tonumber(v[8]) or 0,
 		dropped = tonumber(v[9]) or 0, unreported = tonumber(v[10]) or 0,
 		stream = key .. ':stream', retrying = key .. ':retrying', parked = key .. ':parked',
-		deadlines = key .. ':deadlines', leases = key .. ':leases', members = key .. ':members'}
+		deadlines = key .. ':deadlines', leases = key .. ':leases', members = key .. ':members',
+		excused = key .. ':excused'}
 end
 
 local function pulse(l, what) redis.call('PUBLISH', '` + ownChannels + `' .. l.key .. ':' .. what, '') end
@@ -67,6 +69,7 @@ local function discard(l, shelf, entry)
 	if shelf then
 		redis.call('ZREM', shelf, entry[1])
 		redis.call('XACK', l.stream, 'members', entry[1])
+		redis.call('HDEL', l.excused, entry[1])
 	else
 		l.backlog, l.cursor = l.backlog - 1, entry[1]
 	end
@@ -113,7 +116,8 @@ end
 local function release(l, id, attempts, due, failed)
 	redis.call('XCLAIM', l.stream, 'members', 'shelf', 0, id, 'JUSTID')
 	redis.call('ZREM', l.deadlines, id)
-	if failed and l.max_attempts > 0 and attempts >= l.max_attempts then
+	if not failed then redis.call('HINCRBY', l.excused, id, 1) end
+	if failed and l.max_attempts > 0 and attempts - (redis.call('HGET', l.excused, id) or 0) >= l.max_attempts then
 		redis.call('ZADD', l.parked, number_of(id), id)
 	else
 		redis.call('ZADD', l.retrying, due, id)

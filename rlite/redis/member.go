@@ -38,6 +38,7 @@ type member struct {
 	about    []byte // a memberRecord
 	lease    time.Duration
 	consumer atomic.Pointer[string]
+	told     atomic.Bool // of a loss, and has had no delivery since: the next loss waits
 
 	life  context.Context
 	stop  context.CancelFunc
@@ -145,7 +146,7 @@ local function hand(entry, attempts)
 	l.bytes, l.room, room = l.bytes - size_of(entry), true, room - size_of(entry)
 	if deadline > 0 then redis.call('ZADD', l.deadlines, now + deadline, entry[1]) end
 end
-local function more() return #batch < limit and room > 0 and l.unreported == 0 and budget > 0 end
+local function more() return #batch < limit and room > 0 and (l.unreported == 0 or ARGV[9] == '1') and budget > 0 end
 
 while more() do
 	local id = redis.call('ZRANGEBYSCORE', l.retrying, '-inf', now, 'LIMIT', 0, 1)[1]
@@ -186,7 +187,7 @@ func (m *member) Take(ctx context.Context, limit int, wait bool) (batch []pubsub
 		defer work.close()
 		for {
 			reply, err := m.core.once(ctx, takeScript, m.keys, *m.consumer.Load(), micros(m.lease), m.about,
-				limit, m.config.MaxUnacked, micros(m.config.AckDeadline), takeBytes, micros(pollInterval)).Slice()
+				limit, m.config.MaxUnacked, micros(m.config.AckDeadline), takeBytes, micros(pollInterval), m.told.Load()).Slice()
 			if errors.Is(err, ErrUncertain) {
 				// The consumer may hold messages that nobody has seen. Let its lease run out.
 				m.consumer.Store(new(newID()))
@@ -197,8 +198,10 @@ func (m *member) Take(ctx context.Context, limit int, wait bool) (batch []pubsub
 			dropped, pause := reply[1].(int64), time.Duration(reply[2].(int64))*time.Microsecond
 			switch batch = parseDeliveries(reply[0].([]any)); {
 			case len(batch) > 0:
+				m.told.Store(false)
 				return nil
 			case dropped > 0:
+				m.told.Store(true)
 				return &pubsub.DroppedError{Count: uint64(dropped)}
 			case pause > 0 && !wait:
 				return pubsub.ErrNoMessage
@@ -236,6 +239,7 @@ for i = 5, #ARGV, 2 do
 		redis.call('XACK', l.stream, 'members', id)
 		redis.call('XDEL', l.stream, id)
 		if deadline then redis.call('ZREM', l.deadlines, id) end
+		if attempts > 1 then redis.call('HDEL', l.excused, id) end
 		l.acked = l.acked + 1
 	elseif verdict == 'nak' then
 		release(l, id, attempts, delay > 0 and now + delay or 0, true)

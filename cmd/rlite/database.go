@@ -29,19 +29,20 @@ const defaultPath = "rlite.db"
 
 // A database is the global flags and the handle that they open.
 type database struct {
-	flags          *pflag.FlagSet
-	path           string
-	sync           string
-	busyTimeout    time.Duration
-	maxMessageSize int64
-	maxNameSize    int64
-	inboxLimit     int64
-	journalSize    int64
-	redisPrefix    string
-	redisPatience  time.Duration
-	redisLease     time.Duration
-	redisHeartbeat time.Duration
-	streamDir      string
+	flags            *pflag.FlagSet
+	path             string
+	sync             string
+	busyTimeout      time.Duration
+	maxMessageSize   int64
+	maxNameSize      int64
+	inboxLimit       int64
+	journalSize      int64
+	redisPrefix      string
+	redisQueuePrefix string
+	redisPatience    time.Duration
+	redisLease       time.Duration
+	redisHeartbeat   time.Duration
+	streamDir        string
 
 	handle atomic.Pointer[rlite.DB]
 }
@@ -58,6 +59,7 @@ func (d *database) addDatabaseFlags(root *cobra.Command) {
 	f.Var(sizeValue{&d.inboxLimit, 1, pubsub.MaxInboxLimit}, "inbox-limit", "most unread data that a subscriber may have")
 	f.Var(sizeValue{&d.journalSize, journal.MinSize, journal.MaxSize}, "journal-size", "size of the journal, unless it is in use")
 	f.StringVar(&d.redisPrefix, "redis-prefix", redis.DefaultPrefix, "what keys on Redis start with")
+	f.StringVar(&d.redisQueuePrefix, "redis-queue-prefix", "", "what bounded queues' keys start with (default "+redis.DefaultQueuePrefix+")")
 	d.redisPatience = redis.DefaultPatience
 	f.Var((*durationValue)(&d.redisPatience), "redis-patience", "longest outage of Redis to sit out")
 	d.redisLease, d.redisHeartbeat = redis.DefaultLease, redis.DefaultHeartbeat
@@ -89,6 +91,9 @@ func (d *database) options() []rlite.Option {
 func (d *database) redisOptions() []redis.Option {
 	options := []redis.Option{redis.WithOptions(d.options()...), redis.WithPatience(d.redisPatience)}
 	options = append(options, redis.WithLease(d.redisLease), redis.WithHeartbeat(d.redisHeartbeat))
+	if d.flags.Changed("redis-queue-prefix") {
+		options = append(options, redis.WithQueuePrefix(d.redisQueuePrefix))
+	}
 	if d.flags.Changed("redis-prefix") {
 		options = append(options, redis.WithPrefix(d.redisPrefix))
 	}

@@ -3,30 +3,17 @@ package queue
 import (
 	"cmp"
 	"context"
-	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
-	"sync"
 
 	"github.com/rlitego/rlite-go/internal/sealed"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
 const (
-	// itemOverhead is about what the journal adds to an item.
-	itemOverhead = 16
 	// roomAsked is the most room in the journal that a batch asks for in advance.
 	// The bound may let in only a little of it at a time.
 	roomAsked = 256 << 10
 )
-
-// client names this process as a producer or a consumer.
-var client = sync.OnceValue(func() []byte {
-	program, _ := os.Executable() // the process id is enough to go by
-	host, _ := os.Hostname()
-	return fmt.Appendf(nil, "%s[%d]@%s", filepath.Base(program), os.Getpid(), host)
-})
 
 // fileEngine is the [Engine] on a database file.
 type fileEngine struct {
@@ -75,7 +62,7 @@ func (e *fileEngine) Create(ctx context.Context, name string, bound int) error {
 }
 
 func (e *fileEngine) Put(ctx context.Context, ref *Ref, items [][]byte, wait bool) (int, error) {
-	size, err := e.weigh(items)
+	size, err := e.limits.CheckItems(items)
 	if err != nil {
 		return 0, err
 	}
@@ -95,7 +82,7 @@ func (e *fileEngine) Put(ctx context.Context, ref *Ref, items [][]byte, wait boo
 			for _, item := range rest[:n] {
 				s.list.Append(item)
 			}
-			s.sign(&s.producer, client())
+			s.sign(&s.producer, store.ClientName())
 			s.tx.Notify(s.itemsEvent())
 			return nil
 		})
@@ -109,20 +96,6 @@ func (e *fileEngine) Put(ctx context.Context, ref *Ref, items [][]byte, wait boo
 			return done, ErrFull
 		}
 	}
-}
-
-// weigh checks items against the limits, and returns their size in the journal.
-func (e *fileEngine) weigh(items [][]byte) (size int, err error) {
-	for i, item := range items {
-		if err := e.limits.CheckMessage(item); err != nil {
-			if len(items) > 1 {
-				err = fmt.Errorf("item %d of the batch: %w", i+1, err)
-			}
-			return 0, err
-		}
-		size += len(item) + itemOverhead
-	}
-	return size, store.CheckTransaction(size)
 }
 
 func (e *fileEngine) Get(ctx context.Context, ref *Ref, most int, wait bool) ([][]byte, error) {
@@ -145,7 +118,7 @@ func (e *fileEngine) take(ctx context.Context, ref *Ref, most int, wait, reserve
 		}
 		switch s.take(&b); {
 		case len(b.items) > 0:
-			if s.sign(&s.consumer, client()); !reserve {
+			if s.sign(&s.consumer, store.ClientName()); !reserve {
 				s.madeRoom()
 			}
 			return nil
@@ -179,7 +152,7 @@ func (e *fileEngine) Close(ctx context.Context, ref *Ref) error {
 		if s.closed() {
 			return ErrClosed
 		}
-		s.flags, s.producer, s.changed = s.flags|closedFlag, client(), true
+		s.flags, s.producer, s.changed = s.flags|closedFlag, store.ClientName(), true
 		s.wakeAll()
 		return nil
 	})

@@ -112,7 +112,7 @@ func only(items [][]byte, err error) ([]byte, error) {
 }
 
 // GetBatch waits for one item, as Get does, and takes up to most of those that are
-// there. It may stop short once they add up to 1 MiB.
+// there. It may stop short once they add up to 1 MiB, or on Redis at 10,000.
 func (q *Queue) GetBatch(ctx context.Context, most int) ([][]byte, error) {
 	return q.getBatch(ctx, most, true)
 }
@@ -152,7 +152,8 @@ func (q *Queue) Items(ctx context.Context) iter.Seq2[[]byte, error] {
 
 // Close ends the queue's input for everyone: each Put, waiting or later, fails
 // with [ErrClosed], as does each Get once the items are gone. Close never waits
-// for either. A second Close returns ErrClosed too.
+// for either, except on Redis for another pressure client's Put. A second Close
+// returns ErrClosed too.
 func (q *Queue) Close(ctx context.Context) error { return q.engine.Close(ctx, q.target()) }
 
 // Delete removes the queue with its items and counters. Every call that waits on

@@ -15,7 +15,7 @@ const (
 )
 
 type config struct {
-	prefix string
+	prefix, queuePrefix string
 
 	patience time.Duration
 

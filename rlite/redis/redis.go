@@ -80,9 +80,9 @@ func engines(c *core) backend.Engines {
 
 		PubSub: newPubSub(c),
 
-		Queues: nil,
+		Queues: newQueueEngine(c),
 
-		Priorities: nil,
+		Priorities: newPriorityEngine(c),
 
 		Calls: newCallEngine(c),
 

@@ -27,6 +27,9 @@ func parseURL(raw string) (*goredis.Options, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the Redis URL is malformed: %s", strings.TrimPrefix(err.Error(), "redis: "))
 	}
+	if u.Scheme != "unix" && u.Hostname() == "" { // the pressure protocol's default host
+		o.Addr = strings.Replace(o.Addr, "localhost", "127.0.0.1", 1)
+	}
 	// Retries are core.retry's, which knows what is safe to repeat.
 	o.MaxRetries, o.DialerRetries = -1, 1
 	o.ContextTimeoutEnabled = true

@@ -1,0 +1,143 @@
+-- One operation on a priority queue.
+--
+-- ARGV: operation, the queue's name, its channel, the lease in ms, and then the
+-- operation's own. The reply is a status, and then the operation's own.
+--
+-- An item's score is its priority. Redis orders equal scores by member, so a member
+-- starts with a stamp that falls with each update: the greatest came first.
+local waiting, stamps, meta, held, leases, names = unpack(KEYS, 1, 6)
+local op, name, channel, item = ARGV[1], ARGV[2], ARGV[3], ARGV[5]
+local call = redis.call
+local clock = call('TIME')
+local now = clock[1] * 1000000 + clock[2]
+
+local function member(id, stamp) return stamp .. ':' .. id end
+local function peers(priority) return call('ZCOUNT', waiting, priority, priority) end
+
+local function place(id, priority, stamp)
+	call('ZADD', waiting, priority, member(id, stamp))
+	call('HSET', stamps, id, stamp)
+	if peers(priority) == 1 then call('HINCRBY', meta, 'pools', 1) end
+end
+
+local function displace(id, priority, stamp)
+	call('ZREM', waiting, member(id, stamp))
+	call('HDEL', stamps, id)
+	if peers(priority) == 0 then call('HINCRBY', meta, 'pools', -1) end
+end
+
+-- find returns an item's priority and stamp, and its hold if it is reserved. A hold
+-- has the ticket of its lease, the priority and stamp with which the item returns if
+-- released, and once it is updated those with which it returns if confirmed.
+local function find(id)
+	local stamp = call('HGET', stamps, id)
+	if stamp then return tonumber(call('ZSCORE', waiting, member(id, stamp))), stamp end
+	local hold = call('HGET', held, id)
+	if not hold then return nil end
+	hold = cmsgpack.unpack(hold)
+	return hold.priority, hold.stamp, hold
+end
+
+-- unhold ends a reservation. The item returns if it is given a priority.
+local function unhold(id, hold, priority, stamp)
+	call('HDEL', held, id)
+	call('ZREM', leases, hold.ticket)
+	if priority then
+		place(id, priority, stamp)
+		call('PUBLISH', channel, '')
+	end
+end
+
+for _, ticket in ipairs(call('ZRANGEBYSCORE', leases, 0, now)) do
+	local id = string.match(ticket, ':(%d+)')
+	local priority, stamp, hold = find(id)
+	if hold then unhold(id, hold, priority, stamp) else call('ZREM', leases, ticket) end
+end
+
+local ops = {}
+
+function ops.update()
+	local amount = tonumber(ARGV[6])
+	local old, old_stamp, hold = find(item)
+	local priority = (old or 0) + amount
+	if priority > 4294967295 then return {'overflow'} end
+	local updates = call('HINCRBY', meta, 'updates', 1)
+	if updates == 1 then call('SADD', names, name) end
+	local stamp = string.format('%016.0f', 9e15 - updates)
+	if hold then
+		if amount > 0 then hold.priority, hold.stamp = priority, stamp end
+		if amount > 0 or not hold.added then hold.added, hold.added_stamp = (hold.added or 0) + amount, stamp end
+		call('HSET', held, item, cmsgpack.pack(hold))
+	elseif not old then
+		place(item, priority, stamp)
+		call('PUBLISH', channel, '')
+	elseif amount > 0 then
+		displace(item, old, old_stamp)
+		place(item, priority, stamp)
+	end
+	return {'ok', priority}
+end
+
+local function best()
+	local top = call('ZREVRANGE', waiting, 0, 0, 'WITHSCORES')
+	if #top == 0 then return nil end
+	local stamp, id = string.match(top[1], '(%d+):(%d+)')
+	return id, tonumber(top[2]), stamp
+end
+
+function ops.peek()
+	local id, priority = best()
+	return {id and 'ok' or 'empty', id, priority}
+end
+
+function ops.next()
+	local id, priority, stamp = best()
+	if not id then return {'empty'} end
+	displace(id, priority, stamp)
+	return {'ok', id, priority}
+end
+
+function ops.reserve()
+	local id, priority, stamp = best()
+	if not id then return {'empty'} end
+	displace(id, priority, stamp)
+	local token = math.max(now, (tonumber(call('HGET', meta, 'token')) or 0) + 1)
+	local ticket = string.format('%.0f:%s', token, id)
+	call('HSET', meta, 'token', token)
+	call('HSET', held, id, cmsgpack.pack({ticket = ticket, priority = priority, stamp = stamp}))
+	call('ZADD', leases, now + ARGV[4] * 1000, ticket)
+	return {'ok', id, priority, token}
+end
+
+function ops.settle()
+	local priority, stamp, hold = find(item)
+	if not hold or hold.ticket ~= ARGV[6] then return {'unheld'} end
+	if ARGV[7] == '1' then priority, stamp = hold.added, hold.added_stamp end
+	unhold(item, hold, priority, stamp)
+	return {'ok'}
+end
+
+function ops.score()
+	local priority = find(item)
+	return {priority and 'ok' or 'missing', priority}
+end
+
+function ops.remove()
+	local priority, stamp, hold = find(item)
+	if not priority then return {'missing'} end
+	if hold then unhold(item, hold) else displace(item, priority, stamp) end
+	return {'ok'}
+end
+
+function ops.delete()
+	call('UNLINK', waiting, stamps, meta, held, leases)
+	call('SREM', names, name)
+	return {'ok'}
+end
+
+function ops.stats()
+	local counts = call('HMGET', meta, 'updates', 'pools')
+	return {'ok', call('ZCARD', waiting), call('HLEN', held), counts[1] or 0, counts[2] or 0}
+end
+
+return ops[op]()

@@ -1,0 +1,241 @@
+package redis
+
+import (
+	"context"
+	_ "embed"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/rlite/queue"
+)
+
+const (
+	// Other pressure clients send no pulses, so a waiter also looks at intervals that
+	// double from firstLook to lastLook.
+	firstLook = time.Millisecond
+	lastLook  = 100 * time.Millisecond
+	// roleWait is how long a call that does not wait gives another client to hand
+	// back a token.
+	roleWait = time.Second
+
+	// mostTaken ends a batch, so that its script does not stall Redis.
+	mostTaken = 10_000
+	// A Put that waits sends at most so many items and bytes with a look.
+	lookItems, lookBytes = 16, 4 << 10
+)
+
+//go:embed queue.lua
+var boundedLua string
+
+var boundedScript = newQueueScript(boundedLua)
+
+var (
+	errRoleTaken      = errors.New("another client has not handed back its token")
+	errMalformedBound = errors.New("the queue's :bound key does not hold a whole number")
+)
+
+// queueErrors are the statuses of queue.lua that are refusals.
+var queueErrors = map[string]error{
+	"missing": queue.ErrNotFound, "deleted": queue.ErrDeleted, "exists": queue.ErrExists, "closed": queue.ErrClosed,
+	"full": queue.ErrFull, "empty": queue.ErrEmpty, "unheld": queue.ErrNotHeld,
+	"busy": errRoleTaken, "malformed": errMalformedBound,
+}
+
+// queueEngine is the [queue.Engine] on Redis, and a client of the pressure protocol.
+type queueEngine struct {
+	sealed.Impl
+	*core
+	space    queueSpace
+	reserved reservations
+}
+
+func newQueueEngine(c *core) *queueEngine {
+	return &queueEngine{core: c, space: c.queueSpace(), reserved: reservations{core: c}}
+}
+
+func (e *queueEngine) run(ctx context.Context, op string, ref *queue.Ref, args ...any) (verdict, error) {
+	if err := e.Limits.CheckName(ref.Name); err != nil {
+		return nil, err
+	}
+	args = append([]any{
+		op, ref.ID, e.space.channel("items", ref.Name), e.space.channel("room", ref.Name), store.ClientName(), e.lease.Milliseconds(),
+	}, args...)
+	v, err := boundedScript.run(ctx, e.core, op == "info" || op == "sweep", e.space.keys(ref.Name), args)
+	if err != nil {
+		return nil, err
+	}
+	if ref.ID == 0 {
+		ref.ID = uint64(v.number(1))
+	}
+	return v, queueErrors[v.status()]
+}
+
+// persist repeats try while another client has a token that it needs, or while it
+// fails with blocked. Without wait, it allows only for the first, and briefly. try
+// reports whether it got further.
+func (e *queueEngine) persist(ctx context.Context, event, name string, blocked error, wait bool, try func() (bool, error)) error {
+	w := e.watch(e.space.channel(event, name))
+	defer w.close()
+	began := time.Now()
+	for pause := firstLook; ; pause = min(2*pause, lastLook) {
+		further, err := try()
+		switch taken := errors.Is(err, errRoleTaken); {
+		case taken && !wait && time.Since(began) > roleWait:
+			return fmt.Errorf("%w for now: %w", blocked, err)
+		case !taken && (!wait || !errors.Is(err, blocked)):
+			return err
+		case further:
+			pause = firstLook
+		}
+		if err := w.wait(ctx, pause); err != nil {
+			return err
+		}
+	}
+}
+
+// administer runs an operation that waits for nothing but tokens.
+func (e *queueEngine) administer(ctx context.Context, op string, ref *queue.Ref, args ...any) error {
+	return e.persist(ctx, "room", ref.Name, errRoleTaken, true, func() (bool, error) {
+		_, err := e.run(ctx, op, ref, args...)
+		return false, err
+	})
+}
+
+func (e *queueEngine) Create(ctx context.Context, name string, bound int) error {
+	if err := checkNewQueueName(name); err != nil {
+		return err
+	}
+	return e.administer(ctx, "create", &queue.Ref{Name: name}, bound)
+}
+
+func (e *queueEngine) Put(ctx context.Context, ref *queue.Ref, items [][]byte, wait bool) (done int, err error) {
+	if _, err := e.Limits.CheckItems(items); err != nil {
+		return 0, err
+	}
+	offer := len(items)
+	err = e.persist(ctx, "room", ref.Name, queue.ErrFull, wait, func() (bool, error) {
+		for before := done; ; {
+			args := append(make([]any, 0, 1+offer), len(items)-done)
+			for _, item := range items[done : done+offer] {
+				args = append(args, item)
+			}
+			v, err := e.run(ctx, "put", ref, args...)
+			if done += int(v.number(2)); v.status() != "more" {
+				if wait {
+					offer = lookOffer(items[done:])
+				}
+				return done > before, err
+			}
+			offer = int(v.number(3))
+		}
+	})
+	return done, err
+}
+
+// lookOffer returns how many items to send with a look: all, if they are cheap to send
+// in vain, and otherwise none until there is room.
+func lookOffer(items [][]byte) int {
+	size := 0
+	for i, item := range items {
+		if size += len(item); i == lookItems || size > lookBytes {
+			return 0
+		}
+	}
+	return len(items)
+}
+
+func (e *queueEngine) take(ctx context.Context, op string, ref *queue.Ref, most int, wait bool) (items [][]byte, token uint64, err error) {
+	var v verdict
+	err = e.persist(ctx, "items", ref.Name, queue.ErrEmpty, wait, func() (_ bool, err error) {
+		v, err = e.run(ctx, op, ref, min(most, mostTaken))
+		return false, err
+	})
+	for i := 3; i < len(v); i++ {
+		items = append(items, []byte(v.text(i)))
+	}
+	return items, uint64(v.number(2)), err
+}
+
+func (e *queueEngine) Get(ctx context.Context, ref *queue.Ref, most int, wait bool) ([][]byte, error) {
+	items, _, err := e.take(ctx, "get", ref, most, wait)
+	return items, err
+}
+
+func (e *queueEngine) reservation(name string, token uint64) reservation {
+	return reservation{e.space.own("leases", name), strconv.FormatUint(token, 10)}
+}
+
+func (e *queueEngine) Reserve(ctx context.Context, ref *queue.Ref, most int, wait bool) ([][]byte, uint64, error) {
+	leave, err := e.enter(ctx)
+	if err != nil {
+		return nil, 0, err
+	}
+	defer leave()
+	items, token, err := e.take(ctx, "reserve", ref, most, wait)
+	if name := ref.Name; err == nil {
+		err = e.reserved.add(e.reservation(name, token), func() { _, _ = e.Info(e.cleanup, &queue.Ref{Name: name}) })
+	}
+	return items, token, err
+}
+
+func (e *queueEngine) Settle(ctx context.Context, ref *queue.Ref, token uint64, n int) error {
+	_, err := e.run(ctx, "settle", ref, token, n)
+	e.reserved.settled(e.reservation(ref.Name, token))
+	return err
+}
+
+func (e *queueEngine) Close(ctx context.Context, ref *queue.Ref) error {
+	return e.administer(ctx, "close", ref)
+}
+
+func (e *queueEngine) Delete(ctx context.Context, ref *queue.Ref) error {
+	if _, err := e.run(ctx, "delete", ref); !errors.Is(err, errRoleTaken) {
+		return err
+	}
+	// The queue is gone, but its other keys stay until the clients that it has woken
+	// hand back their tokens.
+	name := ref.Name
+	sweep := e.startErrand(func() error { return e.administer(e.cleanup, "sweep", &queue.Ref{Name: name}) })
+	select {
+	case <-sweep.done:
+		return sweep.err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (e *queueEngine) Info(ctx context.Context, ref *queue.Ref) (queue.Info, error) {
+	v, err := e.run(ctx, "info", ref)
+	if err != nil {
+		return queue.Info{}, err
+	}
+	return queue.Info{
+		Name: ref.Name, Bound: int(v.number(2)), Len: int(v.number(3)), Reserved: int(v.number(4)), Closed: v.number(5) == 1,
+		ProducedMessages: uint64(v.number(6)), ProducedBytes: uint64(v.number(7)),
+		ConsumedMessages: uint64(v.number(8)), ConsumedBytes: uint64(v.number(9)),
+		Producer: v.text(10), Consumer: v.text(11),
+	}, nil
+}
+
+func (e *queueEngine) List(ctx context.Context) ([]queue.Info, error) {
+	names, err := e.names(ctx)
+	if err != nil {
+		return nil, err
+	}
+	infos := []queue.Info{}
+	for _, name := range names {
+		switch info, err := e.Info(ctx, &queue.Ref{Name: name}); {
+		case err == nil:
+			infos = append(infos, info)
+		case errors.Is(err, queue.ErrNotFound), errors.Is(err, errMalformedBound), errors.Is(err, store.ErrNameTooLong):
+			// Deleted meanwhile, or not a queue that this handle can use.
+		default:
+			return nil, err
+		}
+	}
+	return infos, nil
+}

@@ -1,0 +1,32 @@
+package redis
+
+import "testing"
+
+// The pressure protocol's defaults are checked without a connection: the port may
+// be somebody's.
+func TestPressureSettings(t *testing.T) {
+	for url, want := range map[string]string{
+		"redis://":              "redis://127.0.0.1:6379/0",
+		"redis://:7000/3":       "redis://127.0.0.1:7000/3",
+		"redis://queues.test/2": "redis://queues.test:6379/2",
+		"redis://localhost":     "redis://localhost:6379/0",
+	} {
+		if o, err := parseURL(url); err != nil {
+			t.Errorf("%s: %v", url, err)
+		} else if got := location(o); got != want {
+			t.Errorf("%s means %s, want %s", url, got, want)
+		}
+	}
+	for want, options := range map[string][]Option{
+		"__pressure__:q": nil,
+		"app:queue:q":    {WithPrefix("app")},
+		"ours:q":         {WithQueuePrefix("ours"), WithPrefix("app")},
+	} {
+		if c, err := configure(options); err != nil || c.queueSpace().keys("q")[0] != want {
+			t.Errorf("the list is %q (%v), want %q", c.queueSpace().keys("q")[0], err, want)
+		}
+	}
+	if _, err := configure([]Option{WithQueuePrefix("")}); err == nil {
+		t.Error("an empty prefix was accepted")
+	}
+}

@@ -1,0 +1,137 @@
+package redis
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// renewalsAtOnce is how many reservations one script renews.
+const renewalsAtOnce = 500
+
+// renewReservations makes each ticket's lease end ARGV[1] ms from now, and returns
+// the indexes of those that have ended already.
+var renewReservations = sync.OnceValue(func() *goredis.Script {
+	return goredis.NewScript(`
+local clock = redis.call('TIME')
+local now, lost = clock[1] * 1000000 + clock[2], {}
+for i, leases in ipairs(KEYS) do
+	if (tonumber(redis.call('ZSCORE', leases, ARGV[i + 1])) or 0) > now then
+		redis.call('ZADD', leases, now + ARGV[1] * 1000, ARGV[i + 1])
+	else
+		lost[#lost + 1] = i - 1
+	end
+end
+return lost`)
+})
+
+// A reservation is a ticket in a queue's sorted set of leases, scored by the server's
+// time in microseconds. Every script on the queue first takes back what has lapsed.
+type reservation struct{ leases, ticket string }
+
+// reservations renews the leases that an engine's callers hold, and ends them when
+// the DB closes. One whose reply never came is not among them, and so lapses.
+type reservations struct {
+	core *core
+
+	mu   sync.Mutex             // guards the fields below
+	held map[reservation]func() // to a call of any script on its queue
+	kept bool                   // keep has been started
+}
+
+// add renews r until it is dropped. If the DB is closing, it ends r and fails. The
+// caller has entered the core.
+func (rs *reservations) add(r reservation, visit func()) error {
+	rs.mu.Lock()
+	open := rs.core.life.Err() == nil && (rs.kept || rs.core.spawn(rs.keep))
+	if open {
+		if !rs.kept {
+			rs.kept, rs.held = true, map[reservation]func(){}
+		}
+		rs.held[r] = visit
+	}
+	rs.mu.Unlock()
+	if !open {
+		rs.end(map[reservation]func(){r: visit})
+		return store.ErrClosed
+	}
+	return nil
+}
+
+// settled follows an attempt to settle r. If that failed, r is left to lapse, so that
+// a deferred Release holds nothing for good; or to Close, if that has begun.
+func (rs *reservations) settled(r reservation) {
+	if rs.core.life.Err() == nil {
+		rs.drop(r)
+	}
+}
+
+func (rs *reservations) drop(r reservation) {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	delete(rs.held, r)
+}
+
+func (rs *reservations) snapshot() map[reservation]func() {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	return maps.Clone(rs.held)
+}
+
+func (rs *reservations) keep() {
+	c := rs.core
+	for c.sleep(c.life, c.lease/6) == nil {
+		rs.renew(c.life, rs.snapshot(), c.lease)
+	}
+	rs.end(rs.snapshot())
+}
+
+// renew leaves failures to the next round, or to the lease.
+func (rs *reservations) renew(ctx context.Context, held map[reservation]func(), lease time.Duration) {
+	for some := range slices.Chunk(slices.Collect(maps.Keys(held)), renewalsAtOnce) {
+		keys, args := []string{}, []any{lease.Milliseconds()}
+		for _, r := range some {
+			keys, args = append(keys, r.leases), append(args, r.ticket)
+		}
+		lost, _ := rs.core.eval(ctx, renewReservations(), keys, args...).Int64Slice()
+		for _, i := range lost {
+			rs.drop(some[i])
+		}
+	}
+}
+
+// end makes leases lapse now, and has each queue take its items back.
+func (rs *reservations) end(held map[reservation]func()) {
+	rs.renew(rs.core.cleanup, held, 0)
+	visited := map[string]bool{}
+	for r, visit := range held {
+		if !visited[r.leases] {
+			visited[r.leases] = true
+			visit()
+		}
+	}
+}
+
+// A queueScript is the Lua of a kind of queue, for operations that change it and for
+// those that are safe to repeat.
+type queueScript struct {
+	change onceScript
+	look   func() *goredis.Script
+}
+
+func newQueueScript(lua string) queueScript {
+	return queueScript{newOnceScript(lua), sync.OnceValue(func() *goredis.Script { return goredis.NewScript(lua) })}
+}
+
+func (s queueScript) run(ctx context.Context, c *core, repeatable bool, keys []string, args []any) (verdict, error) {
+	if repeatable {
+		return verdictOf(c.eval(ctx, s.look(), keys, args...))
+	}
+	return verdictOf(c.once(ctx, s.change, keys, args...))
+}

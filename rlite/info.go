@@ -52,10 +52,10 @@ func (db *DB) Info(ctx context.Context) (Info, error) {
 	if err == nil && db.calls != nil {
 		info.Calls, err = db.calls.Info(ctx)
 	}
-	if err == nil && db.queues != nil {
+	if err == nil {
 		info.Queues, err = db.Queues(ctx)
 	}
-	if err == nil && db.priorities != nil {
+	if err == nil {
 		info.Priorities, err = db.Priorities(ctx)
 	}
 	if err != nil {

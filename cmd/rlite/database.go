@@ -63,7 +63,7 @@ func (d *database) addDatabaseFlags(root *cobra.Command) {
 	d.redisPatience = redis.DefaultPatience
 	f.Var((*durationValue)(&d.redisPatience), "redis-patience", "longest outage of Redis to sit out")
 	d.redisLease, d.redisHeartbeat = redis.DefaultLease, redis.DefaultHeartbeat
-	f.Var((*durationValue)(&d.redisLease), "redis-lease", "how long a lock on Redis outlasts its holder")
+	f.Var((*durationValue)(&d.redisLease), "redis-lease", "how long a lock or reservation on Redis outlasts its holder")
 	f.Var((*durationValue)(&d.redisHeartbeat), "redis-heartbeat", "time between the heartbeats of a call on Redis")
 	f.StringVar(&d.streamDir, "stream-dir", "", "shared `folder` for large requests and responses (default beside the file)")
 	d.flags = f

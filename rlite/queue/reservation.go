@@ -7,6 +7,7 @@ import (
 
 // A Reservation holds items back from other consumers until it is confirmed or
 // released. If its database is closed or its process dies first, it is released.
+// On Redis it is a lease, which also ends if the process cannot renew it.
 //
 // Reserved items still count towards the bound, and consumers of a closed queue
 // wait for them rather than see [ErrClosed].

@@ -23,7 +23,8 @@ const DefaultLease = 15 * time.Second
 // WithLease sets how long a lock outlasts its holder's last renewal, from 100 ms to a
 // day. A holder renews six times in a lease, and has lost the lock when two thirds of
 // one pass without a renewal. Give every process the same lease: it is also how long
-// locks are withheld after Redis has lost its data. The default is [DefaultLease].
+// locks are withheld after Redis has lost its data, and how long the reservations of
+// both kinds of queue outlast their holder. The default is [DefaultLease].
 func WithLease(lease time.Duration) Option {
 	return Option{func(c *config) error {
 		if c.lease = lease.Truncate(time.Millisecond); lease < 100*time.Millisecond || lease > 24*time.Hour {

@@ -18,7 +18,7 @@ func TestCallAndLockCommands(t *testing.T) {
 	t.Parallel()
 	binary := buildCommand(t)
 	for name, test := range map[string]func(*site, shell){
-		"Calls": callCommands, "Locks": lockCommands, "CutOff": lockedCommandEndsBeforeItsLease,
+		"Calls": callCommands, "Locks": lockCommands, "Queues": queueCommands, "CutOff": lockedCommandEndsBeforeItsLease,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -82,8 +82,10 @@ func TestPriorityTrafficThroughRestartsAndCuts(t *testing.T) {
 	s, ctx := newSite(t, persistent...), dbtest.Context(t)
 	producer, consumer := s.open().Priority("q"), s.open().Priority("q")
 	taken := inBackground(func() (sum uint32, err error) {
-		for item := (priority.Item{}); sum < total && err == nil; sum += item.Priority {
+		for sum < total && err == nil {
+			var item priority.Item
 			item, err = consumer.Next(ctx)
+			sum += item.Priority
 		}
 		return sum, err
 	})

@@ -9,7 +9,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 
 	"github.com/rlitego/rlite-go/internal/backend"
 	"github.com/rlitego/rlite-go/internal/command"
@@ -75,13 +74,7 @@ func (db *DB) Close() error {
 	if db.server != nil {
 		db.server.Stop()
 		db.local.Close(db)
-		var err error
-		for _, part := range []io.Closer{db.pubsub, db.locks, db.calls, db.server} {
-			if part != nil {
-				err = errors.Join(err, part.Close())
-			}
-		}
-		return err
+		return errors.Join(db.pubsub.Close(), db.locks.Close(), db.calls.Close(), db.server.Close())
 	}
 	db.local.Close(db)
 	return errors.Join(db.pubsub.Close(), db.locks.Close(), db.calls.Close(), db.store.Close())

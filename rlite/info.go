@@ -43,13 +43,13 @@ func (db *DB) Info(ctx context.Context) (Info, error) {
 			return nil
 		})
 	}
-	if err == nil && db.pubsub != nil {
+	if err == nil {
 		info.PubSub, err = db.pubsub.Info(ctx)
 	}
-	if err == nil && db.locks != nil {
+	if err == nil {
 		info.Locks, err = db.locks.List(ctx)
 	}
-	if err == nil && db.calls != nil {
+	if err == nil {
 		info.Calls, err = db.calls.Info(ctx)
 	}
 	if err == nil {

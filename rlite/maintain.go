@@ -29,9 +29,6 @@ func (db *DB) GC(ctx context.Context) (removed int, err error) {
 			return removed, err
 		}
 	}
-	if db.calls == nil {
-		return removed, nil
-	}
 	return removed, db.calls.GC(ctx)
 }
 

@@ -31,7 +31,7 @@ func idle(processes, each int) func(*trial) (figures, error) {
 		// after it connects, and rlite's first look at its files is a thorough one.
 		t.sleep(min(3*t.scale.idle, 3*time.Second))
 		before, start := t.cpuTime(), time.Now()
-		t.sleep(t.scale.idle)
+		t.sleep(4 * t.scale.idle) // several times the longest pause between two looks
 		used, elapsed := t.cpuTime()-before, time.Since(start)
 
 		pub := publisher.start(t, a)

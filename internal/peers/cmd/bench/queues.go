@@ -41,10 +41,10 @@ func init() {
 		return r
 	}
 	addRows(70,
-		beside("queue", "Fill a queue, then drain it: Put and Get against LPUSH and BRPOP", fillAndDrainQueue, putTime, getTime),
+		beside("queue", "Queue: Put and Get, or LPUSH and BRPOP", fillAndDrainQueue, putTime, getTime),
 		beside("queue-pipe", "A producer and a consumer at the same time", queuePipe, pipeRate),
 		growth("queue-growth", "Fill a long queue, then drain it", fillAndDrainQueue, putTime, getTime),
-		beside("priority", "Random priorities: Update and Next against ZINCRBY and ZPOPMAX", rankAndDrain(math.MaxUint32>>1), addTime, raiseTime, nextTime),
+		beside("priority", "Priorities: Update, Next, or ZINCRBY, ZPOPMAX", rankAndDrain(math.MaxUint32>>1), addTime, raiseTime, nextTime),
 		growth("priority-growth", "Fill a long priority queue at random, then drain it", rankAndDrain(math.MaxUint32>>1), addTime, raiseTime, nextTime),
 		growth("priority-ties", "The same with only seven distinct priorities", rankAndDrain(3), addTime, raiseTime, nextTime),
 	)

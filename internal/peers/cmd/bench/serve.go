@@ -23,7 +23,7 @@ import (
 func init() {
 	serveRow := func(name, title string, load benchmarkLoad) row {
 		return row{
-			name: name, title: "redis-benchmark PUBLISH to one subscriber, " + title,
+			name: name, title: "rlite serve, " + title,
 			metrics:    []metric{messageRate},
 			contenders: []contender{{"rlite-serve", load.onRlite}, {sysRedis, load.onRedis}},
 			targets:    []target{lead("rate against redis-server", messageRate, "rlite-serve", []string{sysRedis}, 0.7, 1)},
@@ -31,10 +31,10 @@ func init() {
 	}
 	addRows(70,
 		serveRow("serve", "50 clients", benchmarkLoad{clients: 50, pipeline: 1}),
-		serveRow("serve-pipelined", "50 clients with pipelines of 16", benchmarkLoad{clients: 50, pipeline: 16}),
-		serveRow("serve-deep", "50 clients with pipelines of 256", benchmarkLoad{clients: 50, pipeline: 256}),
+		serveRow("serve-pipelined", "50 clients, pipelines of 16", benchmarkLoad{clients: 50, pipeline: 16}),
+		serveRow("serve-deep", "50 clients, pipelines of 256", benchmarkLoad{clients: 50, pipeline: 256}),
 		serveRow("serve-one-client", "one client", benchmarkLoad{clients: 1, pipeline: 1}),
-		serveRow("serve-one-pipelined", "one client with pipelines of 16", benchmarkLoad{clients: 1, pipeline: 16}),
+		serveRow("serve-one-pipelined", "one client, pipelines of 16", benchmarkLoad{clients: 1, pipeline: 16}),
 	)
 }
 

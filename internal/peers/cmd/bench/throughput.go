@@ -34,9 +34,9 @@ func init() {
 			against("NATS", nats, 2, 8)),
 		rateRow("fan-in", "Four publishers to one subscriber", messageRate, flow{publishers: 4},
 			against("NATS", nats, 1, 3)),
-		rateRow("size-4k", "4 KiB messages, inbox limit lifted", messageRate, flow{size: 4 << 10},
+		rateRow("size-4k", "4 KiB messages", messageRate, flow{size: 4 << 10},
 			against("the best peer", peers, 1, 3)),
-		rateRow("size-1m", "1 MiB messages, inbox limit lifted", messageRate, flow{size: mebibyte},
+		rateRow("size-1m", "1 MiB messages", messageRate, flow{size: mebibyte},
 			against("the best peer", peers, 1, 3)),
 		rateRow("crowd", "1,000 subscribers in one process", deliveryRate, flow{subscribers: 1000},
 			against("the better Redis", redises, 1, 5)),
@@ -69,11 +69,6 @@ func (f flow) run(t *trial) (figures, error) {
 	a := streamArgs{
 		Sources: cmp.Or(f.publishers, 1), Size: cmp.Or(f.size, smallSize),
 		Bursts: 1, Subscribers: t.crowd(cmp.Or(f.subscribers, 1)),
-	}
-	if a.Size > smallSize {
-		// A moment's lag would fill rlite's default inbox. Its limit is lifted,
-		// as the peers' always are.
-		t.endpoint.InboxLimit = cmp.Or(t.inboxLimit, noLimit)
 	}
 	fan := a.Sources * processes * a.Subscribers
 	a.Each = t.paced(max(8, 16<<10/a.Size/fan), maxFlowBytes/a.Size/a.Sources)

@@ -66,7 +66,7 @@ func (d *fileDurable) Configure(ctx context.Context, change func(*DurableConfig)
 		if next == nil || err != nil {
 			return err
 		}
-		if err := errors.Join(e.checkNames(next.Channels), e.checkNames(next.Patterns)); err != nil {
+		if err := errors.Join(e.limits.CheckNames(next.Channels...), e.limits.CheckNames(next.Patterns...)); err != nil {
 			return err
 		}
 		if r == nil {

@@ -40,15 +40,6 @@ func FileEngine(s *store.Store, inboxLimit int64) Engine {
 	}
 }
 
-func (e *fileEngine) checkNames(names []string) error {
-	for _, name := range names {
-		if err := e.limits.CheckName(name); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // An attachment is an inbox or a member: something that closes with the engine.
 type attachment interface {
 	// stop ends its calls, without the write lock.

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"os"
-	"path/filepath"
 	"sync/atomic"
 	"time"
 
@@ -24,7 +23,7 @@ type fileInbox struct {
 }
 
 func (e *fileEngine) OpenInbox(ctx context.Context, config Config, kind Kind, names []string) (Inbox, error) {
-	if err := errors.Join(e.limits.CheckName(config.Name), e.checkNames(names)); err != nil {
+	if err := errors.Join(e.limits.CheckName(config.Name), e.limits.CheckNames(names...)); err != nil {
 		return nil, err
 	}
 	in := &fileInbox{engine: e}
@@ -34,7 +33,7 @@ func (e *fileEngine) OpenInbox(ctx context.Context, config Config, kind Kind, na
 		in.id = addr.ID.String()
 		r := record{
 			id: in.id, addr: addr, limit: uint64(cmp.Or(config.InboxLimit, e.inboxLimit)), overflow: config.Overflow,
-			pid: os.Getpid(), since: time.Now(), name: config.Name, process: processName(),
+			pid: os.Getpid(), since: time.Now(), name: config.Name, process: store.ProgramName(),
 		}
 		r.put(tx)
 		subscribe(tx, in.id, kind, names)
@@ -52,17 +51,10 @@ func (e *fileEngine) OpenInbox(ctx context.Context, config Config, kind Kind, na
 	return in, nil
 }
 
-func processName() string {
-	if len(os.Args) == 0 {
-		return ""
-	}
-	return filepath.Base(os.Args[0])
-}
-
 func (in *fileInbox) ID() string { return in.id }
 
 func (in *fileInbox) Subscribe(ctx context.Context, kind Kind, names []string) error {
-	if err := in.engine.checkNames(names); err != nil {
+	if err := in.engine.limits.CheckNames(names...); err != nil {
 		return err
 	}
 	return in.update(ctx, func(tx *store.Tx, r *record) error {

@@ -63,7 +63,7 @@ func (e *fileEngine) amongLiving(ctx context.Context, query func(*store.Tx) erro
 }
 
 func (e *fileEngine) Channels(ctx context.Context, patterns []string) ([]string, error) {
-	if err := e.checkNames(patterns); err != nil {
+	if err := e.limits.CheckNames(patterns...); err != nil {
 		return nil, err
 	}
 	var all []Topic

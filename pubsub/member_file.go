@@ -48,7 +48,7 @@ func (d *fileDurable) Join(ctx context.Context, config MemberConfig) (MemberEngi
 	m := &fileMember{engine: e, config: config, number: rand.Uint64()}
 	err := d.transact(ctx, e.store.Update, func(l *ledger) error {
 		m.id = l.id
-		l.putMember(&memberRow{number: m.number, owner: l.tx.Self(), since: l.now, name: []byte(config.Name), process: []byte(processName())})
+		l.putMember(&memberRow{number: m.number, owner: l.tx.Self(), since: l.now, name: []byte(config.Name), process: []byte(store.ProgramName())})
 		return nil
 	})
 	if err == nil && !e.adopt(m) {

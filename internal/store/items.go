@@ -25,6 +25,14 @@ func (l Limits) CheckItems(items [][]byte) (size int, err error) {
 	return size, CheckTransaction(size)
 }
 
+// ProgramName is what operators see this process's subscribers and members under.
+func ProgramName() string {
+	if len(os.Args) == 0 {
+		return ""
+	}
+	return filepath.Base(os.Args[0])
+}
+
 // ClientName names this process as a producer or a consumer: "program[pid]@host".
 // The result is shared, and must not be changed.
 var ClientName = sync.OnceValue(func() []byte {

@@ -39,6 +39,16 @@ func (l Limits) CheckName(name string) error {
 	return nil
 }
 
+// CheckNames is CheckName for each of names.
+func (l Limits) CheckNames(names ...string) error {
+	for _, name := range names {
+		if err := l.CheckName(name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // CheckMessage refuses a payload past the limit.
 func (l Limits) CheckMessage(payload []byte) error {
 	if len(payload) > l.MaxMessage {

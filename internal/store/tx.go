@@ -227,10 +227,8 @@ func (tx *Tx) commit() error {
 			}
 			s.j.WantSync(mark)
 			s.index.log, tx.outcome.sync = s.j.Log(), mark
-		} else {
-			if mark := s.j.Commit(&s.index.at, tx.end); tx.durable {
-				s.j.WantSync(mark)
-			}
+		} else if mark := s.j.Commit(&s.index.at, tx.end); tx.durable {
+			s.j.WantSync(mark)
 		}
 		tx.end = 0
 		failpoint.Hit("commit.done")

@@ -40,7 +40,7 @@ func micros(d time.Duration) int64 { return int64(d/time.Microsecond + min(d%tim
 // find returns the record, and its text as stored.
 func (d *durable) find(ctx context.Context) (r *durableRecord, text string, err error) {
 	e := d.engine
-	if err := e.checkNames(d.name); err != nil {
+	if err := e.Limits.CheckNames(d.name); err != nil {
 		return nil, "", err
 	}
 	err = e.retry(ctx, func(ctx context.Context) (err error) {
@@ -94,7 +94,7 @@ func (d *durable) configure(ctx context.Context, change func(*pubsub.DurableConf
 		if next == nil || err != nil {
 			return err
 		}
-		if err := e.checkNames(slices.Concat(next.Channels, next.Patterns)...); err != nil {
+		if err := e.Limits.CheckNames(slices.Concat(next.Channels, next.Patterns)...); err != nil {
 			return err
 		}
 		r.setConfig(next)

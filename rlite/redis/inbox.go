@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
@@ -74,7 +75,7 @@ func (e *pubSubEngine) OpenInbox(ctx context.Context, config pubsub.Config, kind
 	if config.Overflow == pubsub.Block {
 		return nil, fmt.Errorf("a subscriber on Redis cannot block publishers, but a durable subscription can: %w", errors.ErrUnsupported)
 	}
-	if err := e.checkNames(config.Name); err != nil {
+	if err := e.Limits.CheckNames(config.Name); err != nil {
 		return nil, err
 	}
 	config.InboxLimit = cmp.Or(config.InboxLimit, e.InboxLimit)
@@ -253,7 +254,7 @@ func (in *inbox) info() pubsub.SubscriberInfo {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	info := pubsub.SubscriberInfo{
-		ID: in.id, Name: in.config.Name, PID: os.Getpid(), Process: programName(), Since: in.since,
+		ID: in.id, Name: in.config.Name, PID: os.Getpid(), Process: store.ProgramName(), Since: in.since,
 		Channels: []string{}, Patterns: []string{},
 		Backlog: int64(len(in.queue) - in.head), BacklogBytes: in.bytes, Received: in.received, CutOff: in.cutOff,
 	}

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"os"
-	"path/filepath"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -14,6 +13,7 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
@@ -47,13 +47,11 @@ type member struct {
 	err   error // of leaving; set before left is closed
 }
 
-func programName() string { return filepath.Base(os.Args[0]) }
-
 func streamID(id uint64) string { return strconv.FormatUint(id, 10) + "-0" }
 
 func (d *durable) Join(ctx context.Context, config pubsub.MemberConfig) (pubsub.MemberEngine, error) {
 	e := d.engine
-	if err := e.checkNames(config.Name); err != nil {
+	if err := e.Limits.CheckNames(config.Name); err != nil {
 		return nil, err
 	}
 	r, _, err := d.find(ctx)
@@ -63,7 +61,7 @@ func (d *durable) Join(ctx context.Context, config pubsub.MemberConfig) (pubsub.
 	m := &member{core: e.core, config: config, keys: []string{e.durableKey(r)}, left: make(chan struct{})}
 	m.lease = min(max(e.patience/3, time.Second), time.Minute)
 	m.consumer.Store(new(newID()))
-	if m.about, err = json.Marshal(memberRecord{[]byte(config.Name), os.Getpid(), programName(), time.Now()}); err != nil {
+	if m.about, err = json.Marshal(memberRecord{[]byte(config.Name), os.Getpid(), store.ProgramName(), time.Now()}); err != nil {
 		return nil, err
 	}
 	if err := m.attend(ctx); err != nil {

@@ -32,17 +32,8 @@ func newPubSub(c *core) *pubSubEngine {
 // Close waits for them.
 func (e *pubSubEngine) Close() error { return nil }
 
-func (e *pubSubEngine) checkNames(names ...string) error {
-	for _, name := range names {
-		if err := e.Limits.CheckName(name); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 func (e *pubSubEngine) Channels(ctx context.Context, patterns []string) ([]string, error) {
-	if err := e.checkNames(patterns...); err != nil {
+	if err := e.Limits.CheckNames(patterns...); err != nil {
 		return nil, err
 	}
 	r, err := e.readRegistry(ctx)
@@ -66,7 +57,7 @@ func (e *pubSubEngine) Channels(ctx context.Context, patterns []string) ([]strin
 }
 
 func (e *pubSubEngine) NumSub(ctx context.Context, channels []string) ([]int, error) {
-	if err := e.checkNames(channels...); err != nil {
+	if err := e.Limits.CheckNames(channels...); err != nil {
 		return nil, err
 	}
 	r, err := e.readRegistry(ctx)

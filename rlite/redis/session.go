@@ -76,7 +76,7 @@ func (in *inbox) Unsubscribe(ctx context.Context, kind pubsub.Kind, names []stri
 }
 
 func (in *inbox) change(ctx context.Context, kind pubsub.Kind, names []string, add bool) error {
-	if err := in.engine.checkNames(names...); err != nil {
+	if err := in.engine.Limits.CheckNames(names...); err != nil {
 		return err
 	}
 	err := in.engine.retry(ctx, func(context.Context) error {

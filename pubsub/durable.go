@@ -1,12 +1,16 @@
 package pubsub
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"iter"
 	"slices"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/option"
 )
 
 // A Durable is a named subscription that outlives its processes. It collects
@@ -17,32 +21,26 @@ import (
 // A Durable is only a name: it is safe for concurrent use, and needs no closing.
 type Durable struct {
 	name   string
-	engine DurableEngine
+	engine durableEngine
 }
 
-// NewDurable is how an rlite.DB makes a Durable; programs call the DB's Durable.
-func NewDurable(engine Engine, name string) *Durable {
-	return &Durable{name: name, engine: engine.Durable(name)}
+func newDurable(e anyEngine, name string) *Durable {
+	return &Durable{name: name, engine: e.Durable(name)}
 }
 
 // Name returns the subscription's name.
 func (d *Durable) Name() string { return d.name }
 
-func (d *Durable) wrap(err error) error {
-	if err != nil {
-		return fmt.Errorf("durable subscription %.100q: %w", d.name, err)
-	}
-	return nil
-}
+func (d *Durable) wrap(err error) error { return engine.About("durable subscription", d.name, err) }
 
 // Create makes the subscription, which needs a channel or a pattern. If it exists,
-// Create changes nothing, and fails with [ErrMismatch] unless it is as the options
-// say.
+// Create changes nothing, and returns [ErrExists] if it is as the options say and
+// [ErrMismatch] if not.
 func (d *Durable) Create(ctx context.Context, options ...DurableOption) error {
 	if err := onlyShared(options); err != nil {
 		return d.wrap(err)
 	}
-	return d.wrap(d.ensure(ctx, options))
+	return d.wrap(d.ensure(ctx, options, ErrExists))
 }
 
 func onlyShared(options []DurableOption) error {
@@ -52,7 +50,8 @@ func onlyShared(options []DurableOption) error {
 	return nil
 }
 
-func (d *Durable) ensure(ctx context.Context, options []DurableOption) error {
+// ensure creates the subscription, or returns ifSame if it is as the options say.
+func (d *Durable) ensure(ctx context.Context, options []DurableOption, ifSame error) error {
 	fresh, err := defaultDurable.with(options)
 	if err != nil {
 		return err
@@ -60,7 +59,7 @@ func (d *Durable) ensure(ctx context.Context, options []DurableOption) error {
 	return d.engine.Configure(ctx, func(current *DurableConfig) (*DurableConfig, error) {
 		if current != nil {
 			want, _ := current.with(options)
-			return nil, current.mismatch(want)
+			return nil, cmp.Or(current.mismatch(want), ifSame)
 		}
 		if len(fresh.Channels)+len(fresh.Patterns) == 0 {
 			return nil, fmt.Errorf("%w, and needs a channel or a pattern to be created", ErrNotFound)
@@ -84,26 +83,22 @@ func (d *Durable) Update(ctx context.Context, options ...DurableOption) error {
 	}))
 }
 
-// Join returns a new member. It first does what Create does, so a worker can give
-// the channels every time it starts, or none to join what exists.
+// Join returns a new member. It creates the subscription if need be, so a worker can
+// give the channels every time it starts, or none to join what exists. One that is
+// not as the options say gives [ErrMismatch].
 func (d *Durable) Join(ctx context.Context, options ...DurableOption) (*Member, error) {
-	config := MemberConfig{MaxUnacked: DefaultMaxUnacked}
-	for _, option := range options {
-		if option.member == nil {
-			continue
-		}
-		if err := option.member(&config); err != nil {
-			return nil, d.wrap(err)
-		}
-	}
-	if err := d.ensure(ctx, options); err != nil {
+	config := engine.MemberConfig{MaxUnacked: DefaultMaxUnacked}
+	if err := option.Apply(&config, options, func(o DurableOption) option.Option[engine.MemberConfig] { return o.member }); err != nil {
 		return nil, d.wrap(err)
 	}
-	engine, err := d.engine.Join(ctx, config)
+	if err := d.ensure(ctx, options, nil); err != nil {
+		return nil, d.wrap(err)
+	}
+	member, err := d.engine.Join(ctx, config)
 	if err != nil {
 		return nil, d.wrap(err)
 	}
-	return &Member{engine: engine}, nil
+	return &Member{durable: d, engine: member}, nil
 }
 
 // DurableInfo describes a durable subscription.
@@ -175,9 +170,9 @@ func (d *Durable) Parked(ctx context.Context) iter.Seq2[Delivery, error] {
 	}
 }
 
-// Retry sends parked messages again with as many attempts again: those with the ids, or all
-// if none is given. It returns how many it sent. If one of the ids is not parked it
-// sends none, and fails with [ErrNotFound].
+// Retry sends parked messages again with a new allowance of attempts: those with the
+// ids, or all if none is given. It returns how many it sent. If one of the ids is not
+// parked it sends none, and fails with [ErrNotFound].
 func (d *Durable) Retry(ctx context.Context, ids ...uint64) (int, error) {
 	n, err := d.engine.Retry(ctx, slices.Compact(slices.Sorted(slices.Values(ids))))
 	return n, d.wrap(err)

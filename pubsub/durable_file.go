@@ -7,18 +7,16 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// fileDurable is the [DurableEngine] on a database file.
+// fileDurable is the engine.Durable on a database file.
 type fileDurable struct {
-	sealed.Impl
 	engine *fileEngine
 	name   string
 }
 
-func (e *fileEngine) Durable(name string) DurableEngine { return &fileDurable{engine: e, name: name} }
+func (e *fileEngine) Durable(name string) durableEngine { return &fileDurable{engine: e, name: name} }
 
 // find returns the subscription's record, or nil.
 func (d *fileDurable) find(tx *store.Tx) *record {
@@ -47,7 +45,7 @@ func (d *fileDurable) transact(ctx context.Context, run func(context.Context, fu
 func (r *record) config(tx *store.Tx) DurableConfig {
 	return DurableConfig{
 		Channels: subscriptions(tx, r.id, KindMessage), Patterns: subscriptions(tx, r.id, KindPMessage),
-		MaxBytes: int64(r.limit), MaxAge: r.maxAge, MaxAttempts: int(r.maxAttempts), WhenFull: r.overflow,
+		MaxBytes: int64(r.limit), MaxAge: r.maxAge, MaxAttempts: int(r.maxAttempts), Overflow: r.overflow,
 	}
 }
 
@@ -75,7 +73,7 @@ func (d *fileDurable) Configure(ctx context.Context, change func(*DurableConfig)
 			tx.Put(durablesBucket, topicKey(d.name, ""), []byte(id))
 			tx.Put(membersBucket, rowKey(id), counters{}.appendCounters(nil))
 		}
-		r.limit, r.maxAge, r.maxAttempts, r.overflow = uint64(next.MaxBytes), next.MaxAge, uint64(next.MaxAttempts), next.WhenFull
+		r.limit, r.maxAge, r.maxAttempts, r.overflow = uint64(next.MaxBytes), next.MaxAge, uint64(next.MaxAttempts), next.Overflow
 		r.put(tx)
 		unsubscribeAll(tx, r.id)
 		subscribe(tx, r.id, KindMessage, next.Channels)

@@ -1,10 +1,12 @@
 package pubsub
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/option"
 )
 
 // Defaults for durable subscriptions and their members.
@@ -22,21 +24,15 @@ type DurableConfig struct {
 	MaxBytes    int64         `json:"max_bytes"`
 	MaxAge      time.Duration `json:"max_age_ns"`
 	MaxAttempts int           `json:"max_attempts"`
-	WhenFull    Overflow      `json:"when_full"`
-}
-
-// MemberConfig is what the options of a member add up to, for its [Engine].
-type MemberConfig struct {
-	Name        string
-	MaxUnacked  int
-	AckDeadline time.Duration
+	Overflow    Overflow      `json:"overflow"`
 }
 
 // A DurableOption configures a durable subscription, or one member of it.
+// Those for a member say so, and only [Durable.Join] takes them.
 type DurableOption struct {
 	topics bool // it names channels or patterns
-	shared func(*DurableConfig) error
-	member func(*MemberConfig) error
+	shared option.Option[DurableConfig]
+	member option.Option[engine.MemberConfig]
 }
 
 // WithChannels adds channels to a durable subscription. Together with
@@ -62,7 +58,7 @@ func WithPatterns(patterns ...string) DurableOption {
 func WithMaxBytes(bytes int64) DurableOption {
 	return DurableOption{shared: func(c *DurableConfig) error {
 		c.MaxBytes = bytes
-		return atLeast("the limit in bytes", bytes, 1)
+		return option.AtLeast("the limit in bytes", bytes, 1)
 	}}
 }
 
@@ -71,17 +67,17 @@ func WithMaxBytes(bytes int64) DurableOption {
 func WithMaxAge(age time.Duration) DurableOption {
 	return DurableOption{shared: func(c *DurableConfig) error {
 		c.MaxAge = age
-		return atLeast("the limit on age", age, 0)
+		return option.AtLeast("the limit on age", age, 0)
 	}}
 }
 
-// WithWhenFull chooses what happens at either limit of a durable subscription.
+// WithDurableOverflow chooses what happens at either limit of a durable subscription.
 // The default, [DropOldest], drops what is too much or too old. With [Refuse] and
 // [Block] nothing is ever dropped: publishes fail, or wait, until members have
 // caught up, or parked messages that take the room have been retried or purged.
-func WithWhenFull(policy Overflow) DurableOption {
+func WithDurableOverflow(policy Overflow) DurableOption {
 	return DurableOption{shared: func(c *DurableConfig) error {
-		if c.WhenFull = policy; policy == CutOff || policy > Refuse {
+		if c.Overflow = policy; policy == CutOff || policy > Refuse {
 			return fmt.Errorf("a durable subscription cannot have the overflow policy %v", policy)
 		}
 		return nil
@@ -93,13 +89,14 @@ func WithWhenFull(policy Overflow) DurableOption {
 func WithMaxAttempts(n int) DurableOption {
 	return DurableOption{shared: func(c *DurableConfig) error {
 		c.MaxAttempts = n
-		return atLeast("the number of attempts", n, 0)
+		return option.AtLeast("the number of attempts", n, 0)
 	}}
 }
 
-// WithMemberName gives a member a name for operators to know it by.
+// WithMemberName gives a member a name for operators to know it by. Names need not
+// be unique. The default is none.
 func WithMemberName(name string) DurableOption {
-	return DurableOption{member: func(c *MemberConfig) error {
+	return DurableOption{member: func(c *engine.MemberConfig) error {
 		c.Name = name
 		return nil
 	}}
@@ -109,9 +106,9 @@ func WithMemberName(name string) DurableOption {
 // receives nothing until it settles one. On a file, so does one that holds 64 MiB.
 // The default is [DefaultMaxUnacked].
 func WithMaxUnacked(n int) DurableOption {
-	return DurableOption{member: func(c *MemberConfig) error {
+	return DurableOption{member: func(c *engine.MemberConfig) error {
 		c.MaxUnacked = n
-		return atLeast("the limit on unacknowledged messages", n, 1)
+		return option.AtLeast("the limit on unacknowledged messages", n, 1)
 	}}
 }
 
@@ -119,31 +116,20 @@ func WithMaxUnacked(n int) DurableOption {
 // extended it in time. It is for members that hang: one that dies is noticed
 // without it. The default, 0, is no deadline.
 func WithAckDeadline(d time.Duration) DurableOption {
-	return DurableOption{member: func(c *MemberConfig) error {
+	return DurableOption{member: func(c *engine.MemberConfig) error {
 		c.AckDeadline = d
-		return atLeast("the deadline", d, 0)
+		return option.AtLeast("the deadline", d, 0)
 	}}
 }
 
-func atLeast[T ~int | ~int64](what string, value, least T) error {
-	if value < least {
-		return fmt.Errorf("%s is %v, and must be at least %v", what, value, least)
-	}
-	return nil
-}
-
-var defaultDurable = DurableConfig{MaxBytes: DefaultMaxBytes, MaxAttempts: DefaultMaxAttempts, WhenFull: DropOldest}
+var defaultDurable = DurableConfig{MaxBytes: DefaultMaxBytes, MaxAttempts: DefaultMaxAttempts, Overflow: DropOldest}
 
 // with returns c with what the options mention replaced.
 func (c DurableConfig) with(options []DurableOption) (_ DurableConfig, err error) {
 	if slices.ContainsFunc(options, func(o DurableOption) bool { return o.topics }) {
 		c.Channels, c.Patterns = nil, nil
 	}
-	for _, option := range options {
-		if option.shared != nil {
-			err = errors.Join(err, option.shared(&c))
-		}
-	}
+	err = option.Apply(&c, options, func(o DurableOption) option.Option[DurableConfig] { return o.shared })
 	c.Channels, c.Patterns = sortedSet(c.Channels), sortedSet(c.Patterns)
 	return c, err
 }
@@ -161,7 +147,7 @@ func (c DurableConfig) mismatch(want DurableConfig) error {
 		{"the limit in bytes", fmt.Sprint(c.MaxBytes), fmt.Sprint(want.MaxBytes)},
 		{"the limit on age", c.MaxAge.String(), want.MaxAge.String()},
 		{"the number of attempts", fmt.Sprint(c.MaxAttempts), fmt.Sprint(want.MaxAttempts)},
-		{"the overflow policy", c.WhenFull.String(), want.WhenFull.String()},
+		{"the overflow policy", c.Overflow.String(), want.Overflow.String()},
 	} {
 		if field[1] != field[2] {
 			return fmt.Errorf("%w: it has %s %.200s, not %.200s", ErrMismatch, field[0], field[1], field[2])

@@ -81,12 +81,12 @@ func TestDurableSurvivesReopening(t *testing.T) {
 	for i := range total {
 		dbtest.Must(db.Publish(ctx, "c", payload(i)))
 	}
-	dbtest.Must(m.Fetch(ctx, 3))
+	dbtest.Must(m.ReceiveBatch(ctx, 3))
 	dbtest.OK(db.Close())
 
 	m = dbtest.Must(dbtest.Open(t, db.Path(), tinyJournal).Durable("jobs").Join(ctx))
 	for i := 0; i < total; {
-		batch := dbtest.Must(m.Fetch(ctx, 100))
+		batch := dbtest.Must(m.ReceiveBatch(ctx, 100))
 		for _, d := range batch {
 			if !bytes.Equal(d.Payload, payload(i)) {
 				t.Fatalf("message %d is %.20q", i, d.Payload)

@@ -4,15 +4,15 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/engine"
 )
 
+// The errors of pub/sub. Package rlite has those of the database, such as
+// rlite.ErrClosed, which a closed subscriber or member gives too.
 var (
-	// ErrNoMessage means that Poll found no message, or that PollWait timed out.
-	ErrNoMessage = errors.New("no message")
-
-	// ErrClosed means that the subscriber or its database has been closed.
-	ErrClosed = store.ErrClosed
+	// ErrNoMessage means that Poll or a Try call found no message, or that PollWait
+	// timed out. It is an rlite.ErrWouldWait.
+	ErrNoMessage = engine.Refine(engine.ErrWouldWait, "no message")
 
 	// ErrOverflow means that the subscriber was cut off because its inbox was full.
 	// It comes after the last message that fitted, and is final.
@@ -23,15 +23,22 @@ var (
 	ErrFull = errors.New("durable subscription is full")
 
 	// ErrNotFound means that there is no such durable subscription or parked message.
-	ErrNotFound = errors.New("does not exist")
+	// It is an rlite.ErrNotFound.
+	ErrNotFound = engine.Refine(engine.ErrNotFound, "does not exist")
+
+	// ErrExists means that Create found the durable subscription, set up as it was
+	// asked to. It is an rlite.ErrExists.
+	ErrExists = engine.Refine(engine.ErrExists, "already exists")
 
 	// ErrMismatch means that a durable subscription exists and is set up otherwise.
-	// [Durable.Update] changes it.
+	// [Durable.Update] changes it. It is not an ErrExists, so that a program which
+	// ignores that one still learns of this.
 	ErrMismatch = errors.New("exists with other settings")
 
 	// ErrNotHeld means that a delivery has been settled already or has missed its
-	// deadline, so that another member may have the message now.
-	ErrNotHeld = errors.New("the delivery is no longer held")
+	// deadline, so that another member may have the message now. It is an
+	// rlite.ErrNotHeld.
+	ErrNotHeld = engine.Refine(engine.ErrNotHeld, "the delivery is no longer held")
 
 	// ErrDropped is what every [DroppedError] is.
 	ErrDropped = errors.New("messages were dropped")

@@ -8,13 +8,11 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// fileEngine is the [Engine] on a database file.
+// fileEngine is the engine on a database file.
 type fileEngine struct {
-	sealed.Impl
 	store      *store.Store
 	limits     store.Limits
 	inboxLimit int64
@@ -27,8 +25,7 @@ type fileEngine struct {
 	attached map[attachment]struct{}
 }
 
-// FileEngine is how rlite.Open sets up pub/sub on a file; programs do not call it.
-func FileEngine(s *store.Store, inboxLimit int64) Engine {
+func newFileEngine(s *store.Store, inboxLimit int64) anyEngine {
 	s.Register(store.System{
 		Buckets: []store.Bucket{subscribersBucket, psubscribersBucket, subscriptionsBucket, messagesBucket},
 		Sweep:   sweep,

@@ -8,13 +8,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// fileInbox is the [Inbox] on a database file.
+// fileInbox is the engine.Inbox on a database file.
 type fileInbox struct {
-	sealed.Impl
 	engine *fileEngine
 	id     string
 	inbox  *store.Inbox
@@ -22,7 +20,7 @@ type fileInbox struct {
 	cutOff atomic.Bool // the reader has come to the overflow reply
 }
 
-func (e *fileEngine) OpenInbox(ctx context.Context, config Config, kind Kind, names []string) (Inbox, error) {
+func (e *fileEngine) OpenInbox(ctx context.Context, config inboxConfig, kind Kind, names []string) (inboxEngine, error) {
 	if err := errors.Join(e.limits.CheckName(config.Name), e.limits.CheckNames(names...)); err != nil {
 		return nil, err
 	}
@@ -40,7 +38,7 @@ func (e *fileEngine) OpenInbox(ctx context.Context, config Config, kind Kind, na
 		return nil
 	})
 	if err == nil && !e.adopt(in) {
-		err = ErrClosed
+		err = store.ErrClosed
 	}
 	if err != nil {
 		if in.inbox != nil {
@@ -105,14 +103,14 @@ func (in *fileInbox) update(ctx context.Context, fn func(*store.Tx, *record) err
 
 func (in *fileInbox) record(tx *store.Tx) (*record, error) {
 	if in.inbox.Closed() {
-		return nil, ErrClosed
+		return nil, store.ErrClosed
 	}
 	return getRecord(tx, in.id)
 }
 
 // explain gives the reason why an inbox that nobody closed is closed.
 func (in *fileInbox) explain(err error) error {
-	if errors.Is(err, ErrClosed) && in.cutOff.Load() {
+	if errors.Is(err, store.ErrClosed) && in.cutOff.Load() {
 		return ErrOverflow
 	}
 	return err

@@ -2,9 +2,13 @@ package pubsub
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/option"
 )
 
 // A Member takes a share of a durable subscription's messages. A lone member gets
@@ -12,7 +16,10 @@ import (
 //
 // It is safe for concurrent use. Every call that receives may return a
 // [DroppedError], once for each loss and to one member, and can then be repeated.
-type Member struct{ engine MemberEngine }
+type Member struct {
+	durable *Durable
+	engine  memberEngine
+}
 
 // A Delivery is one attempt to have a message processed. It ends with Ack or Nak.
 type Delivery struct {
@@ -27,14 +34,16 @@ type Delivery struct {
 // Receive waits for the next delivery.
 func (m *Member) Receive(ctx context.Context) (Delivery, error) { return m.one(ctx, true) }
 
-// Poll returns the next delivery, or [ErrNoMessage] rather than wait for one.
+// TryReceive is Receive, but returns [ErrNoMessage] rather than wait for a message.
+func (m *Member) TryReceive(ctx context.Context) (Delivery, error) { return m.one(ctx, false) }
+
+// Poll is TryReceive with no context.
 func (m *Member) Poll() (Delivery, error) { return m.one(context.Background(), false) }
 
 // PollWait returns the next delivery, or [ErrNoMessage] if none comes within the
 // timeout.
 func (m *Member) PollWait(timeout time.Duration) (Delivery, error) {
-	poll := func(ctx context.Context) (Delivery, error) { return m.one(ctx, false) }
-	return pollWait(timeout, poll, func(ctx context.Context, deadline time.Time) (Delivery, error) {
+	return pollWait(timeout, m.TryReceive, func(ctx context.Context, deadline time.Time) (Delivery, error) {
 		ctx, cancel := context.WithDeadline(ctx, deadline)
 		defer cancel()
 		return m.Receive(ctx)
@@ -49,21 +58,29 @@ func (m *Member) one(ctx context.Context, wait bool) (Delivery, error) {
 	return batch[0], nil
 }
 
-// Fetch waits for one delivery, and returns it with those that are ready too, up to
-// limit in all. With [Member.Ack] it is the fast way to work.
-func (m *Member) Fetch(ctx context.Context, limit int) ([]Delivery, error) {
-	if err := atLeast("the number to fetch", limit, 1); err != nil {
-		return nil, err
-	}
-	return m.take(ctx, limit, true)
+// ReceiveBatch waits for one delivery, and returns it with those that are ready too,
+// up to most in all. With [Member.Ack] it is the fast way to work.
+func (m *Member) ReceiveBatch(ctx context.Context, most int) ([]Delivery, error) {
+	return m.take(ctx, most, true)
 }
 
-func (m *Member) take(ctx context.Context, limit int, wait bool) ([]Delivery, error) {
-	batch, err := m.engine.Take(ctx, limit, wait)
+// TryReceiveBatch is ReceiveBatch, but returns [ErrNoMessage] rather than wait.
+func (m *Member) TryReceiveBatch(ctx context.Context, most int) ([]Delivery, error) {
+	return m.take(ctx, most, false)
+}
+
+func (m *Member) take(ctx context.Context, most int, wait bool) ([]Delivery, error) {
+	if err := option.AtLeast("the size of a batch", most, 1); err != nil {
+		return nil, m.durable.wrap(err)
+	}
+	batch, err := m.engine.Take(ctx, most, wait)
+	if errors.Is(err, ErrNoMessage) {
+		return nil, err // bare, as from a Subscriber
+	}
 	for i := range batch {
 		batch[i].member = m
 	}
-	return batch, err
+	return batch, m.durable.wrap(err)
 }
 
 // Messages yields what Receive returns. It goes on after a [DroppedError], and ends
@@ -80,10 +97,10 @@ func (m *Member) Ack(ctx context.Context, deliveries ...Delivery) error {
 			return fmt.Errorf("%w: message %d was not delivered to this member", ErrNotHeld, deliveries[i].ID)
 		}
 	}
-	return m.settle(ctx, deliveries, Verdict{Kind: VerdictAck})
+	return m.settle(ctx, deliveries, engine.Verdict{Kind: engine.VerdictAck})
 }
 
-func (m *Member) settle(ctx context.Context, deliveries []Delivery, v Verdict) error {
+func (m *Member) settle(ctx context.Context, deliveries []Delivery, v engine.Verdict) error {
 	if m == nil {
 		return ErrNotHeld
 	}
@@ -94,9 +111,9 @@ func (m *Member) settle(ctx context.Context, deliveries []Delivery, v Verdict) e
 	}
 	late, err := m.engine.Settle(ctx, deliveries, v)
 	if err == nil && late > 0 {
-		return fmt.Errorf("%d of %d: %w", late, len(deliveries), ErrNotHeld)
+		err = fmt.Errorf("%d of %d: %w", late, len(deliveries), ErrNotHeld)
 	}
-	return err
+	return m.durable.wrap(err)
 }
 
 // Close leaves the subscription, which goes on collecting. What the member holds is
@@ -107,7 +124,7 @@ func (m *Member) Close() error { return m.engine.Close() }
 // or a second time, it fails with [ErrNotHeld]. Like Nak, it is tried for a second
 // even if ctx has ended.
 func (d Delivery) Ack(ctx context.Context) error {
-	return d.member.settle(ctx, []Delivery{d}, Verdict{Kind: VerdictAck})
+	return d.member.settle(ctx, []Delivery{d}, engine.Verdict{Kind: engine.VerdictAck})
 }
 
 // Nak gives the message back, to be delivered again at once, or parked if this was
@@ -116,11 +133,11 @@ func (d Delivery) Nak(ctx context.Context) error { return d.NakAfter(ctx, 0) }
 
 // NakAfter is Nak with a delay, during which later messages go ahead.
 func (d Delivery) NakAfter(ctx context.Context, delay time.Duration) error {
-	return d.member.settle(ctx, []Delivery{d}, Verdict{Kind: VerdictNak, Delay: max(delay, 0)})
+	return d.member.settle(ctx, []Delivery{d}, engine.Verdict{Kind: engine.VerdictNak, Delay: max(delay, 0)})
 }
 
 // Extend starts the time of [WithAckDeadline] again. Without a deadline it only
 // verifies that the delivery is still held.
 func (d Delivery) Extend(ctx context.Context) error {
-	return d.member.settle(ctx, []Delivery{d}, Verdict{Kind: VerdictExtend})
+	return d.member.settle(ctx, []Delivery{d}, engine.Verdict{Kind: engine.VerdictExtend})
 }

@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -22,11 +22,10 @@ const (
 	reapEvery = 5 * time.Millisecond
 )
 
-// fileMember is the [MemberEngine] on a database file.
+// fileMember is the engine.Member on a database file.
 type fileMember struct {
-	sealed.Impl
 	engine *fileEngine
-	config MemberConfig
+	config engine.MemberConfig
 	id     string // of the subscription
 	number uint64
 	closed atomic.Bool
@@ -40,7 +39,7 @@ type fileMember struct {
 	parser  replyParser
 }
 
-func (d *fileDurable) Join(ctx context.Context, config MemberConfig) (MemberEngine, error) {
+func (d *fileDurable) Join(ctx context.Context, config engine.MemberConfig) (memberEngine, error) {
 	e := d.engine
 	if err := e.limits.CheckName(config.Name); err != nil {
 		return nil, err
@@ -52,7 +51,7 @@ func (d *fileDurable) Join(ctx context.Context, config MemberConfig) (MemberEngi
 		return nil
 	})
 	if err == nil && !e.adopt(m) {
-		err = ErrClosed
+		err = store.ErrClosed
 	}
 	if err != nil {
 		return nil, err
@@ -80,7 +79,7 @@ func (m *fileMember) open(tx *store.Tx) (*ledger, error) {
 func (m *fileMember) update(ctx context.Context, size int, fn func(*ledger) error) error {
 	return m.engine.store.UpdateSized(ctx, size, func(tx *store.Tx) error {
 		if m.closed.Load() {
-			return ErrClosed
+			return store.ErrClosed
 		}
 		l, err := m.open(tx)
 		if err != nil {
@@ -197,7 +196,7 @@ func (m *fileMember) take(l *ledger, limit int) (batch []Delivery, due nanos) {
 	return batch, due
 }
 
-func (m *fileMember) Settle(ctx context.Context, deliveries []Delivery, verdict Verdict) (late int, err error) {
+func (m *fileMember) Settle(ctx context.Context, deliveries []Delivery, verdict engine.Verdict) (late int, err error) {
 	err = m.update(ctx, len(deliveries)*80, func(l *ledger) error {
 		row := m.row(l)
 		wasFull := m.isFull(&row)
@@ -221,7 +220,7 @@ func (m *fileMember) Settle(ctx context.Context, deliveries []Delivery, verdict 
 
 // settle settles the first of deliveries, or a whole bundle of them, and returns how
 // many that was: 0 if the member does not hold the first.
-func (m *fileMember) settle(l *ledger, row *memberRow, deliveries []Delivery, verdict Verdict) int {
+func (m *fileMember) settle(l *ledger, row *memberRow, deliveries []Delivery, verdict engine.Verdict) int {
 	holds := func(p parcel, d Delivery) bool {
 		return p.id() == d.ID && p.attempts == uint64(d.Attempt) && !p.deadline.passed(l.now)
 	}
@@ -231,21 +230,21 @@ func (m *fileMember) settle(l *ledger, row *memberRow, deliveries []Delivery, ve
 		return 0
 	}
 	n := len(bundle)
-	if verdict.Kind != VerdictAck || n > len(deliveries) || !slices.EqualFunc(bundle, deliveries[:n], holds) {
+	if verdict.Kind != engine.VerdictAck || n > len(deliveries) || !slices.EqualFunc(bundle, deliveries[:n], holds) {
 		l.split(m.number, bundle)
 		bundle, n = bundle[i:], 1
 	}
 	p := bundle[n-1]
 	switch key := l.rowKey(m.number, p.id()); {
-	case verdict.Kind == VerdictAck:
+	case verdict.Kind == engine.VerdictAck:
 		l.tx.Delete(unackedBucket, key)
 		for _, p := range bundle[:n] {
 			row.letGo(p)
 		}
 		row.acked += uint64(n)
-	case verdict.Kind == VerdictNak && verdict.Delay > 0:
+	case verdict.Kind == engine.VerdictNak && verdict.Delay > 0:
 		l.release(row, p, l.now.add(verdict.Delay), true)
-	case verdict.Kind == VerdictNak:
+	case verdict.Kind == engine.VerdictNak:
 		l.release(row, p, 0, true)
 	case p.deadline != 0:
 		p.deadline = l.now.add(m.config.AckDeadline)

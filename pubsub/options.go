@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/rlitego/rlite-go/internal/option"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -53,23 +54,16 @@ func (o *Overflow) UnmarshalText(text []byte) error {
 // Bounds on the size of an inbox, in bytes.
 const (
 	DefaultInboxLimit = 256 << 20
-	MaxInboxLimit     = store.MaxInbox
+	MaxInboxLimit     = store.MaxInbox // 8 GiB
 )
 
-// Config is what the options of a subscriber add up to, for its [Engine].
-type Config struct {
-	Name       string
-	InboxLimit int64 // 0 for the database's default
-	Overflow   Overflow
-}
+// A SubscriberOption configures a [Subscriber].
+type SubscriberOption struct{ apply option.Option[inboxConfig] }
 
-// An Option configures a subscriber.
-type Option struct{ apply func(*Config) error }
-
-// WithName gives the subscriber a name for operators to know it by. Names need
+// WithSubscriberName gives the subscriber a name for operators to know it by. Names need
 // not be unique. The default is none.
-func WithName(name string) Option {
-	return Option{func(c *Config) error {
+func WithSubscriberName(name string) SubscriberOption {
+	return SubscriberOption{func(c *inboxConfig) error {
 		c.Name = name
 		return nil
 	}}
@@ -78,18 +72,16 @@ func WithName(name string) Option {
 // WithInboxLimit bounds the subscriber's unread messages, each counted at the size
 // of its Redis reply: payload, channel, pattern and about 30 bytes. The default is
 // the database's, which is [DefaultInboxLimit] unless changed.
-func WithInboxLimit(bytes int64) Option {
-	return Option{func(c *Config) error {
-		if c.InboxLimit = bytes; bytes < 1 || bytes > MaxInboxLimit {
-			return fmt.Errorf("the inbox limit is %d, and must be 1 to %d bytes", bytes, int64(MaxInboxLimit))
-		}
-		return nil
+func WithInboxLimit(bytes int64) SubscriberOption {
+	return SubscriberOption{func(c *inboxConfig) error {
+		c.InboxLimit = bytes
+		return option.Within("the inbox limit", bytes, 1, MaxInboxLimit)
 	}}
 }
 
 // WithOverflow chooses what happens at the inbox limit. The default is [CutOff].
-func WithOverflow(policy Overflow) Option {
-	return Option{func(c *Config) error {
+func WithOverflow(policy Overflow) SubscriberOption {
+	return SubscriberOption{func(c *inboxConfig) error {
 		if c.Overflow = policy; policy > Block {
 			return fmt.Errorf("a subscriber cannot have the overflow policy %v", policy)
 		}

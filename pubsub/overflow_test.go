@@ -54,7 +54,7 @@ func TestBlockLosesNothing(t *testing.T) {
 		}
 	}()
 	for i := range total {
-		if n := dbtest.Must(sub.Backlog()); n > 3 {
+		if n := dbtest.Must(sub.Backlog(ctx)); n > 3 {
 			t.Fatalf("the inbox holds %d", n)
 		}
 		if msg := dbtest.Must(sub.Receive(ctx)); msg.Payload[0] != byte(i) {

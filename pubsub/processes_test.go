@@ -16,6 +16,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
+	"github.com/rlitego/rlite-go/internal/backend"
 	"github.com/rlitego/rlite-go/internal/dbtest"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/testproc"
@@ -57,7 +58,7 @@ var verifier = testproc.NewRole("verifier", func(args []string) error {
 		next[payload[0]]++
 		order.Write(payload)
 	}
-	fmt.Println(order.Sum32(), dbtest.Must(sub.Backlog()))
+	fmt.Println(order.Sum32(), dbtest.Must(sub.Backlog(context.Background())))
 	testproc.Hear()
 	return db.Close()
 })
@@ -111,16 +112,16 @@ func TestFourByFour(t *testing.T) {
 }
 
 // withoutLook opens pub/sub with no periodic look, so a lost wake-up hangs.
-func withoutLook(path string) (*store.Store, pubsub.Engine) {
+func withoutLook(path string) (*store.Store, backend.PubSub) {
 	s := dbtest.Must(store.Open(path, store.Options{LookInterval: time.Hour, JournalSize: 64 << 10}))
-	return s, pubsub.FileEngine(s, 0)
+	return s, backend.OnFile(s, backend.Config{}).PubSub
 }
 
 // echo answers each message on "ping" on the channel that its payload names,
 // after about as long as a subscriber takes to fall asleep.
 var echo = testproc.NewRole("echo", func(args []string) error {
 	_, engine := withoutLook(args[0])
-	sub := dbtest.Must(pubsub.NewSubscriber(background, engine, pubsub.KindMessage, []string{"ping"}))
+	sub := dbtest.Must(backend.NewSubscriber(background, engine, pubsub.KindMessage, []string{"ping"}))
 	fmt.Println("ready")
 	for random := rand.New(rand.NewPCG(1, 2)); ; {
 		msg := dbtest.Must(sub.Receive(background))
@@ -151,7 +152,7 @@ func TestNoWakeUpIsLost(t *testing.T) {
 	random := rand.New(rand.NewPCG(3, 4))
 	for i := range 2000 {
 		channel := "pong" + strconv.Itoa(i)
-		sub := dbtest.Must(pubsub.NewSubscriber(ctx, engine, pubsub.KindMessage, []string{channel}))
+		sub := dbtest.Must(backend.NewSubscriber(ctx, engine, pubsub.KindMessage, []string{channel}))
 		for range 3 { // the first the instant that Subscribe returns
 			dbtest.Must(engine.Publish(ctx, "ping", []byte(channel)))
 			if _, err := sub.Receive(ctx); err != nil {

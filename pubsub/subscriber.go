@@ -8,31 +8,26 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/option"
 )
 
 // A Subscriber receives the messages of its channels and patterns. It is safe for
 // concurrent use; each message goes to one of the goroutines that read.
 type Subscriber struct {
-	inbox Inbox
+	inbox inboxEngine
 
 	changing chan struct{} // held during a change of subscriptions
 	mu       sync.Mutex    // guards names
 	names    [2]map[string]struct{}
 }
 
-// NewSubscriber is how an rlite.DB makes a subscriber; programs call the DB's
-// Subscribe, PSubscribe or NewSubscriber.
-func NewSubscriber(ctx context.Context, engine Engine, kind Kind, names []string, options ...Option) (*Subscriber, error) {
-	var config Config
-	for _, option := range options {
-		if option.apply == nil {
-			continue
-		}
-		if err := option.apply(&config); err != nil {
-			return nil, err
-		}
+func newSubscriber(ctx context.Context, e anyEngine, kind Kind, names []string, options ...SubscriberOption) (*Subscriber, error) {
+	var config inboxConfig
+	if err := option.Apply(&config, options, func(o SubscriberOption) option.Option[inboxConfig] { return o.apply }); err != nil {
+		return nil, err
 	}
-	inbox, err := engine.OpenInbox(ctx, config, kind, names)
+	inbox, err := e.OpenInbox(ctx, config, kind, names)
 	if err != nil {
 		return nil, err
 	}
@@ -114,9 +109,17 @@ func (s *Subscriber) Patterns() []string { return s.list(KindPMessage) }
 
 // Backlog returns the number of messages that are waiting to be read. On Redis it
 // first takes a round trip, so that those on their way have arrived.
-func (s *Subscriber) Backlog() (int, error) { return s.inbox.Backlog(context.Background()) }
+func (s *Subscriber) Backlog(ctx context.Context) (int, error) { return s.inbox.Backlog(ctx) }
 
-// Poll returns the next message, or [ErrNoMessage] rather than wait for one.
+// TryReceive is Receive, but returns [ErrNoMessage] rather than wait for a message.
+func (s *Subscriber) TryReceive(ctx context.Context) (Message, error) {
+	if err := ctx.Err(); err != nil {
+		return Message{}, err
+	}
+	return s.inbox.Next(ctx)
+}
+
+// Poll is TryReceive with no context.
 func (s *Subscriber) Poll() (Message, error) { return s.inbox.Next(context.Background()) }
 
 // PollWait returns the next message, or [ErrNoMessage] if none comes within the
@@ -171,7 +174,7 @@ func (s *Subscriber) receive(ctx context.Context, deadline time.Time) (Message, 
 func (s *Subscriber) Wait(ctx context.Context) error { return s.inbox.Wait(ctx, time.Time{}) }
 
 // Messages yields what Receive returns. It goes on after a [DroppedError], and
-// ends after any other error, such as ctx's or [ErrClosed].
+// ends after any other error, such as ctx's or rlite.ErrClosed.
 func (s *Subscriber) Messages(ctx context.Context) iter.Seq2[Message, error] {
 	return stream(ctx, s.Receive)
 }
@@ -188,5 +191,5 @@ func stream[T Message | Delivery](ctx context.Context, receive func(context.Cont
 }
 
 // Close ends the subscriptions, discards unread messages, and makes every call in
-// progress return [ErrClosed]. Closing again does nothing.
+// progress return rlite.ErrClosed. Closing again does nothing.
 func (s *Subscriber) Close() error { return s.inbox.Close() }

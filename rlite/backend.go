@@ -7,11 +7,14 @@ import (
 	"log/slog"
 
 	"github.com/rlitego/rlite-go/internal/backend"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// OpenOn is how package rlite/redis makes a DB. Programs call that package's Open.
-func OpenOn(connect backend.Connector, options ...Option) (*DB, error) {
+func init() { engine.Lend(openOn) }
+
+// openOn is how package rlite/redis makes a DB.
+func openOn(connect backend.Connector, options ...Option) (*DB, error) {
 	c, err := configure(options)
 	if err != nil {
 		return nil, err
@@ -31,7 +34,7 @@ func OpenOn(connect backend.Connector, options ...Option) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &DB{server: e.Server, pubsub: e.PubSub, locks: e.Locks, calls: e.Calls, queues: e.Queues, priorities: e.Priorities}, nil
+	return &DB{engines: e}, nil
 }
 
 // onFile runs an operation that only a file can do.

@@ -9,29 +9,19 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 
 	"github.com/rlitego/rlite-go/internal/backend"
 	"github.com/rlitego/rlite-go/internal/command"
 	"github.com/rlitego/rlite-go/internal/store"
-	"github.com/rlitego/rlite-go/pubsub"
-	"github.com/rlitego/rlite-go/rlite/lock"
-	"github.com/rlitego/rlite-go/rlite/priority"
-	"github.com/rlitego/rlite-go/rlite/queue"
-	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
 // A DB is an open database. It is safe for concurrent use, and one process may
 // open the same file many times.
 type DB struct {
-	store  *store.Store   // nil on a server
-	server backend.Server // nil on a file
-	pubsub pubsub.Engine
-	locks  lock.Engine
-	calls  rpc.Engine
-	local  command.Local
-
-	queues     queue.Engine
-	priorities priority.Engine
+	store   *store.Store // nil on a server
+	engines backend.Engines
+	local   command.Local
 }
 
 // Open opens the database file at path. If there is none it creates one, with
@@ -46,11 +36,7 @@ func Open(path string, options ...Option) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	db := &DB{store: s}
-	db.pubsub = pubsub.FileEngine(s, c.inboxLimit)
-	db.locks = lock.FileEngine(s)
-	db.calls = rpc.FileEngine(s, c.streams, c.store.Logger)
-	db.queues, db.priorities = queue.FileEngine(s), priority.FileEngine(s)
+	db := &DB{store: s, engines: backend.OnFile(s, backend.Config{InboxLimit: c.inboxLimit, Logger: c.store.Logger, Streams: c.streams})}
 	if _, err := s.Sweep(context.Background()); err != nil {
 		_ = s.Close()
 		return nil, fmt.Errorf("open %s: %w", path, err)
@@ -61,8 +47,8 @@ func Open(path string, options ...Option) (*DB, error) {
 // Path returns the file's absolute path, with symbolic links resolved. On Redis it
 // returns the server's URL, without user or password.
 func (db *DB) Path() string {
-	if db.server != nil {
-		return db.server.Location()
+	if db.engines.Server != nil {
+		return db.engines.Server.Location()
 	}
 	return db.store.Path()
 }
@@ -71,11 +57,11 @@ func (db *DB) Path() string {
 // return [ErrClosed]. When no other process has the file open, Close leaves it
 // complete and with nothing beside it. Closing again does nothing more.
 func (db *DB) Close() error {
-	if db.server != nil {
-		db.server.Stop()
-		db.local.Close(db)
-		return errors.Join(db.pubsub.Close(), db.locks.Close(), db.calls.Close(), db.server.Close())
+	e, beneath := db.engines, io.Closer(db.store)
+	if e.Server != nil {
+		e.Server.Stop()
+		beneath = e.Server
 	}
 	db.local.Close(db)
-	return errors.Join(db.pubsub.Close(), db.locks.Close(), db.calls.Close(), db.store.Close())
+	return errors.Join(e.PubSub.Close(), e.Locks.Close(), e.Calls.Close(), beneath.Close())
 }

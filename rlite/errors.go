@@ -1,6 +1,9 @@
 package rlite
 
-import "github.com/rlitego/rlite-go/internal/store"
+import (
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/store"
+)
 
 // Errors that any call may wrap. Test for them with [errors.Is].
 var (
@@ -32,6 +35,24 @@ var (
 	ErrCorrupt = store.ErrCorrupt
 
 	// ErrLost means that the database or its journal was deleted, replaced or cut
-	// short while in use. The DB can only be closed.
+	// short while in use. The DB can only be closed. On Redis it means that the
+	// server lost its data under a call, and later calls can succeed.
 	ErrLost = store.ErrLost
+)
+
+// Kinds of error that the systems share. Each system's package has its own, more
+// exact error for a kind, and [errors.Is] finds both.
+var (
+	// ErrWouldWait means that a call which does not wait, such as Poll or one named
+	// Try, would have had to.
+	ErrWouldWait = engine.ErrWouldWait
+
+	// ErrNotFound means that what a call names does not exist.
+	ErrNotFound = engine.ErrNotFound
+
+	// ErrExists means that Create found the name taken.
+	ErrExists = engine.ErrExists
+
+	// ErrNotHeld means that a delivery, a reservation or a lock is no longer the caller's.
+	ErrNotHeld = engine.ErrNotHeld
 )

@@ -25,8 +25,8 @@ type Info struct {
 	Locks  []lock.Info `json:"locks"`
 	Calls  rpc.Info    `json:"calls"`
 
-	Queues     []queue.Info    `json:"queues"`
-	Priorities []priority.Info `json:"priority_queues"`
+	Queues         []queue.Info    `json:"queues"`
+	PriorityQueues []priority.Info `json:"priority_queues"`
 }
 
 // Info describes the database. Each part is true of one moment, but not all of
@@ -44,19 +44,19 @@ func (db *DB) Info(ctx context.Context) (Info, error) {
 		})
 	}
 	if err == nil {
-		info.PubSub, err = db.pubsub.Info(ctx)
+		info.PubSub, err = db.engines.PubSub.Info(ctx)
 	}
 	if err == nil {
-		info.Locks, err = db.locks.List(ctx)
+		info.Locks, err = db.engines.Locks.List(ctx)
 	}
 	if err == nil {
-		info.Calls, err = db.calls.Info(ctx)
+		info.Calls, err = db.engines.Calls.Info(ctx)
 	}
 	if err == nil {
 		info.Queues, err = db.Queues(ctx)
 	}
 	if err == nil {
-		info.Priorities, err = db.Priorities(ctx)
+		info.PriorityQueues, err = db.PriorityQueues(ctx)
 	}
 	if err != nil {
 		return Info{}, err

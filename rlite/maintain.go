@@ -29,7 +29,7 @@ func (db *DB) GC(ctx context.Context) (removed int, err error) {
 			return removed, err
 		}
 	}
-	return removed, db.calls.GC(ctx)
+	return removed, db.engines.Calls.GC(ctx)
 }
 
 // Check verifies bbolt's pages, the checksum of every row, the journal, and that

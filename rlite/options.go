@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/option"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite/rpc"
@@ -39,22 +40,11 @@ type config struct {
 }
 
 // An Option configures one [DB]. Other handles on the file may choose otherwise.
-type Option struct{ apply func(*config) error }
+type Option struct{ apply option.Option[config] }
 
 func configure(options []Option) (c config, err error) {
-	for _, option := range options {
-		if option.apply != nil {
-			err = errors.Join(err, option.apply(&c))
-		}
-	}
+	err = option.Apply(&c, options, func(o Option) option.Option[config] { return o.apply })
 	return c, err
-}
-
-func within[T ~int | ~int64](what string, value, least, most T) error {
-	if value < least || value > most {
-		return fmt.Errorf("%s is %v, and must be %v to %v", what, value, least, most)
-	}
-	return nil
 }
 
 // WithSync chooses when commits reach the disk. The default is [SyncPeriodic].
@@ -72,7 +62,7 @@ func WithSync(mode SyncMode) Option {
 func WithMaxMessageSize(bytes int) Option {
 	return Option{func(c *config) error {
 		c.store.Limits.MaxMessage = bytes
-		return within("the message limit", bytes, 1, store.MaxMessage)
+		return option.Within("the message limit", bytes, 1, store.MaxMessage)
 	}}
 }
 
@@ -81,7 +71,7 @@ func WithMaxMessageSize(bytes int) Option {
 func WithMaxNameSize(bytes int) Option {
 	return Option{func(c *config) error {
 		c.store.Limits.MaxName = bytes
-		return within("the name limit", bytes, 1, store.MaxName)
+		return option.Within("the name limit", bytes, 1, store.MaxName)
 	}}
 }
 
@@ -90,7 +80,7 @@ func WithMaxNameSize(bytes int) Option {
 func WithInboxLimit(bytes int64) Option {
 	return Option{func(c *config) error {
 		c.inboxLimit = bytes
-		return within("the inbox limit", bytes, 1, pubsub.MaxInboxLimit)
+		return option.Within("the inbox limit", bytes, 1, pubsub.MaxInboxLimit)
 	}}
 }
 
@@ -98,10 +88,8 @@ func WithInboxLimit(bytes int64) Option {
 // holds before it fails with [ErrBusy]. The default is [DefaultBusyTimeout].
 func WithBusyTimeout(timeout time.Duration) Option {
 	return Option{func(c *config) error {
-		if c.store.BusyTimeout = timeout; timeout <= 0 {
-			return fmt.Errorf("the busy timeout is %v, and must be positive", timeout)
-		}
-		return nil
+		c.store.BusyTimeout = timeout
+		return option.Positive("the busy timeout", timeout)
 	}}
 }
 
@@ -111,7 +99,7 @@ func WithBusyTimeout(timeout time.Duration) Option {
 func WithJournalSize(bytes int) Option {
 	return Option{func(c *config) error {
 		c.store.JournalSize = bytes
-		return within("the journal size", bytes, journal.MinSize, journal.MaxSize)
+		return option.Within("the journal size", bytes, journal.MinSize, journal.MaxSize)
 	}}
 }
 
@@ -120,6 +108,17 @@ func WithJournalSize(bytes int) Option {
 func WithLogger(logger *slog.Logger) Option {
 	return Option{func(c *config) error {
 		c.store.Logger = logger
+		return nil
+	}}
+}
+
+// WithStreamStore sets where the bodies of calls are kept. Callers and workers must
+// choose the same. The default is hidden files beside the database; Redis has none.
+func WithStreamStore(streams rpc.StreamStore) Option {
+	return Option{func(c *config) error {
+		if c.streams = streams; streams == nil || streams.Name() == "" {
+			return errors.New("the stream store is nil, or has no name")
+		}
 		return nil
 	}}
 }

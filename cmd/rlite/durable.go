@@ -66,11 +66,11 @@ func (a *app) printCount(n int, err error) error {
 
 func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), apply func(*pubsub.Durable, context.Context, ...pubsub.DurableOption) error) *cobra.Command {
 	c := pubsub.DurableConfig{MaxBytes: pubsub.DefaultMaxBytes}
-	whenFull := pubsub.DropOldest.String()
+	overflow := pubsub.DropOldest.String()
 	cmd := &cobra.Command{
 		Use: verb + " NAME", Short: short, Args: operands("NAME"),
 		Long:    short + ".\nThe channels and patterns given are the whole list of what it collects.",
-		Example: "  rlite durable " + verb + " mailer --channel orders --pattern 'refunds.*' --when-full refuse",
+		Example: "  rlite durable " + verb + " mailer --channel orders --pattern 'refunds.*' --overflow refuse",
 	}
 	f := cmd.Flags()
 	f.StringArrayVar(&c.Channels, "channel", nil, "a `channel` to collect; may be repeated")
@@ -78,9 +78,9 @@ func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), 
 	f.Var(sizeValue{&c.MaxBytes, 1, 1 << 50}, "max-bytes", "most data to keep")
 	f.DurationVar(&c.MaxAge, "max-age", 0, "longest that a message may wait; 0 is for ever")
 	f.IntVar(&c.MaxAttempts, "max-attempts", pubsub.DefaultMaxAttempts, "park a message after `N` failed deliveries; 0 is never")
-	choiceFlag(cmd, f, &whenFull, "when-full", "what happens at a limit", "drop-oldest", "refuse", "block")
+	choiceFlag(cmd, f, &overflow, "overflow", "what happens at a limit", "drop-oldest", "refuse", "block")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if err := c.WhenFull.UnmarshalText([]byte(whenFull)); err != nil {
+		if err := c.Overflow.UnmarshalText([]byte(overflow)); err != nil {
 			return err
 		}
 		if c.MaxAge < 0 || c.MaxAttempts < 0 {
@@ -93,7 +93,7 @@ func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), 
 		for flag, option := range map[string]pubsub.DurableOption{
 			"channel": pubsub.WithChannels(c.Channels...), "pattern": pubsub.WithPatterns(c.Patterns...),
 			"max-bytes": pubsub.WithMaxBytes(c.MaxBytes), "max-age": pubsub.WithMaxAge(c.MaxAge),
-			"max-attempts": pubsub.WithMaxAttempts(c.MaxAttempts), "when-full": pubsub.WithWhenFull(c.WhenFull),
+			"max-attempts": pubsub.WithMaxAttempts(c.MaxAttempts), "overflow": pubsub.WithDurableOverflow(c.Overflow),
 		} {
 			if f.Changed(flag) {
 				options = append(options, option)

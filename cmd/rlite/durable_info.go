@@ -85,7 +85,7 @@ func describeDurable(r *report, d pubsub.DurableInfo) {
 	if c.MaxAge > 0 {
 		r.fact("max age", "%v", c.MaxAge)
 	}
-	r.fact("when full", "%v", c.WhenFull)
+	r.fact("overflow", "%v", c.Overflow)
 	if c.MaxAttempts > 0 {
 		r.fact("max attempts", "%d", c.MaxAttempts)
 	}

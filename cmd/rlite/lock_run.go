@@ -86,7 +86,7 @@ func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) 
 		switch {
 		case errors.Is(err, context.DeadlineExceeded):
 			return nothingErrorf("no slot of %.60q came free within %v", args[0], &timeout)
-		case errors.Is(err, lock.ErrUnavailable):
+		case errors.Is(err, lock.ErrNoSlot):
 			return nothingErrorf("%w", err)
 		case err != nil:
 			return explainMissing(err)

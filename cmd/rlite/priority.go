@@ -76,11 +76,11 @@ func (a *app) priorityCommand(use, short, example string, run func(context.Conte
 			if err != nil {
 				return err
 			}
-			err = run(cmd.Context(), db.Priority(args[0]), numbers)
+			err = run(cmd.Context(), db.PriorityQueue(args[0]), numbers)
 			if errors.Is(err, priority.ErrEmpty) || errors.Is(err, priority.ErrNotFound) {
 				err = nothingErrorf("%w", err)
 			}
-			return aboutName(args[0], err)
+			return err
 		},
 	}
 }
@@ -142,7 +142,7 @@ func newPriorityStatsCommand(a *app) *cobra.Command {
 
 func prioritySection(r *report, info *rlite.Info) {
 	t := r.table("PRIORITY QUEUE", "ITEMS", "RESERVED", "UPDATES", "UPDATES/S")
-	for _, q := range info.Priorities {
-		t.row(q.Name, q.Items, q.Reserved, q.Updates, r.rate("priority "+q.Name, q.Updates))
+	for _, q := range info.PriorityQueues {
+		t.row(q.Name, q.Len, q.Reserved, q.Updates, r.rate("priority "+q.Name, q.Updates))
 	}
 }

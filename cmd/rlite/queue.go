@@ -59,16 +59,8 @@ func (a *app) onQueue(run func(context.Context, *queue.Queue, []string) error) f
 		} else if err == nil {
 			err = run(cmd.Context(), q, args[1:])
 		}
-		return aboutName(args[0], err)
+		return err
 	}
-}
-
-// aboutName puts the name of a queue in front of an error.
-func aboutName(name string, err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("%.60q: %w", name, err)
 }
 
 // callWithin calls wait, for at most timeout unless that is zero. what names the
@@ -101,7 +93,7 @@ func newQueueCreateCommand(a *app) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return aboutName(args[0], db.Queue(args[0]).Create(cmd.Context(), bound))
+			return db.Queue(args[0]).Create(cmd.Context(), bound)
 		},
 	}
 	cmd.Flags().IntVar(&bound, "bound", 0, "hold at most `N` items (default 0, no bound)")

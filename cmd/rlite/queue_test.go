@@ -72,7 +72,7 @@ func TestItemsThatCannotBePrintedStay(t *testing.T) {
 	db := openIn(t, dir)
 	dbtest.OK(db.Queue("q").Create(t.Context(), 0))
 	dbtest.OK(db.Queue("q").Put(t.Context(), []byte("item")))
-	dbtest.Must(db.Priority("q").Update(t.Context(), 1, 1))
+	dbtest.Must(db.PriorityQueue("q").Update(t.Context(), 1, 1))
 	reader, broken, err := os.Pipe()
 	dbtest.OK(err)
 	dbtest.OK(reader.Close())
@@ -88,7 +88,7 @@ func TestItemsThatCannotBePrintedStay(t *testing.T) {
 			}
 		}
 	}
-	if a, b := dbtest.Must(db.Queue("q").Len(t.Context())), dbtest.Must(db.Priority("q").Len(t.Context())); a != 1 || b != 1 {
+	if a, b := dbtest.Must(db.Queue("q").Len(t.Context())), dbtest.Must(db.PriorityQueue("q").Len(t.Context())); a != 1 || b != 1 {
 		t.Errorf("the queues have %d and %d items, want 1 each", a, b)
 	}
 }

@@ -67,7 +67,7 @@ control characters are escaped. A failure says whether the request may have run.
 	return cmd
 }
 
-func (a *app) call(ctx context.Context, endpoint *rpc.Endpoint, payload []string, option rpc.Option) error {
+func (a *app) call(ctx context.Context, endpoint *rpc.Endpoint, payload []string, option rpc.CallOption) error {
 	var source io.Reader = contextReader{ctx, a.stdin}
 	if len(payload) > 0 {
 		source = bytes.NewReader([]byte(payload[0]))

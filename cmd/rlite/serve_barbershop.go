@@ -36,7 +36,7 @@ func (c *serveCommand) addBarbershopFlags(cmd *cobra.Command) {
 }
 
 func (c *serveCommand) listenForBarbershop(db *rlite.DB, secure *tls.Config) error {
-	protocol := server.NewBarbershop(db.Priority(barbershopQueue), buildVersion())
+	protocol := server.NewBarbershop(db.PriorityQueue(barbershopQueue), buildVersion())
 	for _, address := range c.barbershop.addresses {
 		err := c.listen(address, server.Policy{Public: c.barbershop.public, Like: fileOf(db)}, protocol, secure)
 		if errors.Is(err, server.ErrNotLoopback) {

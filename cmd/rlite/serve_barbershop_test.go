@@ -22,7 +22,7 @@ func dialBarbershop(t *testing.T, p *process) *socketClient {
 func TestServeBarbershopAlone(t *testing.T) {
 	dir := t.TempDir()
 	p := startProcess(t, dir, "serve", "--barbershop", "127.0.0.1:0")
-	c, q := dialBarbershop(t, p), openIn(t, dir).Priority("default")
+	c, q := dialBarbershop(t, p), openIn(t, dir).PriorityQueue("default")
 	c.say("update 7 2", "OK")
 	if sum := dbtest.Must(q.Update(t.Context(), 7, 3)); sum != 5 {
 		t.Errorf("the priority is %d, want 5", sum)

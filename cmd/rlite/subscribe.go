@@ -16,7 +16,7 @@ import (
 // messages that are already in its inbox.
 const drainTime = 250 * time.Millisecond
 
-var overflowPolicies = map[string]pubsub.Option{
+var overflowPolicies = map[string]pubsub.SubscriberOption{
 	"cut-off":     pubsub.WithOverflow(pubsub.CutOff),
 	"drop-oldest": pubsub.WithOverflow(pubsub.DropOldest),
 	"block":       pubsub.WithOverflow(pubsub.Block),
@@ -97,7 +97,7 @@ func (s *subscription) follow(ctx context.Context, names []string) error {
 	if s.isDurable {
 		return s.work(ctx, db, names)
 	}
-	sub, err := db.NewSubscriber(ctx, pubsub.WithName(s.name), overflowPolicies[s.overflow])
+	sub, err := db.NewSubscriber(ctx, pubsub.WithSubscriberName(s.name), overflowPolicies[s.overflow])
 	if err != nil {
 		return err
 	}

@@ -30,7 +30,7 @@ func (s *subscription) work(ctx context.Context, db *rlite.DB, names []string) e
 		}
 		var batch []pubsub.Delivery
 		err := s.wait(ctx, func(ctx context.Context) (err error) {
-			batch, err = member.Fetch(ctx, limit)
+			batch, err = member.ReceiveBatch(ctx, limit)
 			return err
 		})
 		if errors.Is(err, pubsub.ErrDropped) {

@@ -1,15 +1,11 @@
-// Package backend is what passes between package rlite and an engine other than
-// the file, so that rlite need not import that engine or its client.
+// Package backend joins the five systems to their engines for package rlite: to the
+// file, or to a server whose client rlite need not import.
 package backend
 
 import (
 	"log/slog"
 
 	"github.com/rlitego/rlite-go/internal/store"
-	"github.com/rlitego/rlite-go/pubsub"
-	"github.com/rlitego/rlite-go/rlite/lock"
-	"github.com/rlitego/rlite-go/rlite/priority"
-	"github.com/rlitego/rlite-go/rlite/queue"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
@@ -33,12 +29,12 @@ type Server interface {
 
 // Engines are the systems of one database.
 type Engines struct {
-	Server     Server
-	PubSub     pubsub.Engine
-	Queues     queue.Engine
-	Priorities priority.Engine
-	Calls      rpc.Engine
-	Locks      lock.Engine
+	Server         Server // nil on a file
+	PubSub         PubSub
+	Queues         Queues
+	PriorityQueues PriorityQueues
+	Calls          Calls
+	Locks          Locks
 }
 
 // A Connector makes the engines of a database.

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/resp"
+	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
@@ -88,7 +89,7 @@ func (c *Conn) acquire(ctx context.Context) error {
 	}
 	if c.life.Err() != nil {
 		c.release()
-		return pubsub.ErrClosed
+		return store.ErrClosed
 	}
 	return nil
 }
@@ -126,7 +127,7 @@ func (c *Conn) run(ctx context.Context, request [][]byte) (resp.Value, error) {
 	s.handle(request)
 	s.settle()
 	if s.cause != nil && c.life.Err() != nil {
-		s.cause = pubsub.ErrClosed
+		s.cause = store.ErrClosed
 	}
 
 	replies, err := c.decode()

@@ -1,6 +1,7 @@
 package command
 
 import (
+	"context"
 	"errors"
 	"time"
 
@@ -64,7 +65,7 @@ func (st *stream) pushSome() error {
 func (st *stream) deliver() {
 	sub := st.session.sub
 	for sub != nil && st.takeUpTo(uncounted) {
-		if left, err := sub.Backlog(); err == nil {
+		if left, err := sub.Backlog(context.Background()); err == nil {
 			st.takeUpTo(left)
 			return
 		}

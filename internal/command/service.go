@@ -26,7 +26,7 @@ import (
 type DB interface {
 	Publish(ctx context.Context, channel string, payload []byte) (int, error)
 	PublishBatch(ctx context.Context, batch []pubsub.Publication) ([]int, error)
-	NewSubscriber(ctx context.Context, opts ...pubsub.Option) (*pubsub.Subscriber, error)
+	NewSubscriber(ctx context.Context, opts ...pubsub.SubscriberOption) (*pubsub.Subscriber, error)
 	Channels(ctx context.Context, patterns ...string) ([]string, error)
 	NumSub(ctx context.Context, channels ...string) ([]int, error)
 	NumPat(ctx context.Context) (int, error)

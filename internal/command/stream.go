@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/resp"
-	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/internal/store"
 )
 
 // sendAt is how much output is gathered, at most, for one write.
@@ -172,7 +172,7 @@ func (st *stream) finish() error {
 	st.flush()
 	st.abort(nil)
 	st.pusher.Wait()
-	if closeErr != nil && !errors.Is(closeErr, pubsub.ErrClosed) {
+	if closeErr != nil && !errors.Is(closeErr, store.ErrClosed) {
 		return fmt.Errorf("end the subscriptions: %w", closeErr)
 	}
 	return st.session.ended

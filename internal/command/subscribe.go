@@ -91,7 +91,7 @@ func (s *session) ensureSubscriber() error {
 	if s.name != "" {
 		name += " " + s.name
 	}
-	sub, err := s.service.db.NewSubscriber(s.ctx, pubsub.WithName(name))
+	sub, err := s.service.db.NewSubscriber(s.ctx, pubsub.WithSubscriberName(name))
 	if errors.Is(err, store.ErrNameTooLong) { // the name is only a courtesy to operators
 		sub, err = s.service.db.NewSubscriber(s.ctx)
 	}

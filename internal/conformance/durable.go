@@ -1,18 +1,13 @@
 package conformance
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"strconv"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/dbtest"
-	"github.com/rlitego/rlite-go/internal/testproc"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 )
@@ -30,16 +25,14 @@ func Durable(t *testing.T, newDB Opener) {
 		t.Run(name, func(t *testing.T) {
 			open := newDB(t)
 			db := open()
-			test(&durableTest{T: t, ctx: dbtest.Context(t), open: open, db: db, sub: db.Durable("jobs")})
+			test(&durableTest{scene{T: t, ctx: dbtest.Context(t), db: db}, open, db.Durable("jobs")})
 		})
 	}
 }
 
 type durableTest struct {
-	*testing.T
-	ctx  context.Context
+	scene
 	open func() *rlite.DB
-	db   *rlite.DB
 	sub  *pubsub.Durable
 }
 
@@ -65,12 +58,6 @@ func (t *durableTest) receive(m *pubsub.Member, payload string, attempt int) pub
 		t.Fatalf("got attempt %d of %q, %v; want attempt %d of %q", d.Attempt, d.Payload, err, attempt, payload)
 	}
 	return d
-}
-
-func (t *durableTest) is(err, want error) {
-	if t.Helper(); !errors.Is(err, want) {
-		t.Fatalf("got the error %v, want %v", err, want)
-	}
 }
 
 func (t *durableTest) nothingFor(m *pubsub.Member) {
@@ -114,7 +101,7 @@ func collectsWhileDetached(t *durableTest) {
 	if first.Channel != "c" || first.Time.Before(start.Add(-time.Millisecond)) || first.Time.After(time.Now()) {
 		t.Errorf("got %+v", first)
 	}
-	rest := dbtest.Must(m.Fetch(t.ctx, 10))
+	rest := dbtest.Must(m.ReceiveBatch(t.ctx, 10))
 	if len(rest) != 2 || rest[0].ID <= first.ID || rest[1].ID <= rest[0].ID {
 		t.Fatalf("after %+v came %+v", first, rest)
 	}
@@ -132,10 +119,10 @@ func settingsAreExplicit(t *durableTest) {
 	t.is(err, pubsub.ErrNotFound)
 	t.is(t.sub.Update(t.ctx, pubsub.WithChannels("c")), pubsub.ErrNotFound)
 	dbtest.OK(t.sub.Create(t.ctx, pubsub.WithChannels("c", "b"), pubsub.WithMaxAttempts(2)))
-	dbtest.OK(t.sub.Create(t.ctx, pubsub.WithChannels("b", "c", "b")))
+	t.is(t.sub.Create(t.ctx, pubsub.WithChannels("b", "c", "b")), pubsub.ErrExists)
 	for _, other := range []pubsub.DurableOption{
 		pubsub.WithChannels("c"), pubsub.WithPatterns("c"), pubsub.WithMaxAttempts(3), pubsub.WithMaxAge(time.Hour),
-		pubsub.WithMaxBytes(1), pubsub.WithWhenFull(pubsub.Block),
+		pubsub.WithMaxBytes(1), pubsub.WithDurableOverflow(pubsub.Block),
 	} {
 		_, err := t.sub.Join(t.ctx, other)
 		t.is(err, pubsub.ErrMismatch)
@@ -164,201 +151,6 @@ func onceForSeveralMatches(t *durableTest) {
 	t.is(m.Ack(t.ctx, t.receive(other, "1", 1)), pubsub.ErrNotHeld)
 }
 
-func nakAndPark(t *durableTest) {
-	m := t.join(pubsub.WithMaxAttempts(2))
-	t.publish("12")
-	var ids []uint64
-	for _, payload := range []string{"1", "2"} {
-		first := t.receive(m, payload, 1)
-		dbtest.OK(first.Nak(t.ctx))
-		second := t.receive(m, payload, 2)
-		if t.is(first.Ack(t.ctx), pubsub.ErrNotHeld); second.ID != first.ID || !second.Time.Equal(first.Time) {
-			t.Errorf("%+v came back as %+v", first, second)
-		}
-		dbtest.OK(second.Nak(t.ctx))
-		ids = append(ids, first.ID)
-	}
-	t.nothingFor(m)
-	t.counts("unacked 0 retrying 0 parked 2")
-	var got string
-	for d, err := range t.sub.Parked(t.ctx) {
-		dbtest.OK(err)
-		got += fmt.Sprintln(d.ID, string(d.Payload), d.Attempt)
-		t.is(d.Ack(t.ctx), pubsub.ErrNotHeld)
-	}
-	if want := fmt.Sprintf("%d 1 2\n%d 2 2\n", ids[0], ids[1]); got != want {
-		t.Errorf("parked: %q, want %q", got, want)
-	}
-	_, err := t.sub.Retry(t.ctx, ids[0], ids[1]+1)
-	t.is(err, pubsub.ErrNotFound)
-	one := dbtest.Must(t.sub.Retry(t.ctx, ids[1], ids[1]))
-	dbtest.OK(t.receive(m, "2", 3).Nak(t.ctx))
-	t.receive(m, "2", 4)
-	rest := dbtest.Must(t.sub.Retry(t.ctx))
-	if t.receive(m, "1", 3); one != 1 || rest != 1 {
-		t.Errorf("retried %d and %d, want 1 and 1", one, rest)
-	}
-}
-
-func nakWithDelay(t *durableTest) {
-	m := t.join()
-	t.publish("123")
-	dbtest.OK(t.receive(m, "1", 1).NakAfter(t.ctx, time.Hour))
-	second, start := t.receive(m, "2", 1), time.Now()
-	t.receive(m, "3", 1)
-	dbtest.OK(second.NakAfter(t.ctx, 50*time.Millisecond))
-	if t.receive(m, "2", 2); time.Since(start) < 49*time.Millisecond {
-		t.Error("the message came back early")
-	}
-	t.counts("retrying 1")
-}
-
-func maxUnacked(t *durableTest) {
-	m := t.join(pubsub.WithMaxUnacked(2))
-	t.publish("123")
-	held := dbtest.Must(m.Fetch(t.ctx, 3))
-	if t.nothingFor(m); len(held) != 2 {
-		t.Fatalf("it holds %d", len(held))
-	}
-	acked := make(chan error)
-	time.AfterFunc(10*time.Millisecond, func() { acked <- held[1].Ack(t.ctx) })
-	t.receive(m, "3", 1)
-	dbtest.OK(<-acked)
-}
-
-func membersShare(t *durableTest) {
-	const total = 1500
-	ctx, cancel := context.WithCancel(t.ctx)
-	defer cancel()
-	var seen [total]atomic.Int32
-	var done atomic.Int32
-	var wg sync.WaitGroup
-	for range 3 {
-		m := t.join(pubsub.WithMaxUnacked(4))
-		wg.Go(func() {
-			for d, err := range m.Messages(ctx) {
-				if err == nil {
-					seen[dbtest.Must(strconv.Atoi(string(d.Payload)))].Add(1)
-					if dbtest.OK(d.Ack(t.ctx)); done.Add(1) == total {
-						cancel()
-					}
-				}
-			}
-		})
-	}
-	for i := range total {
-		dbtest.Must(t.db.Publish(t.ctx, "c", []byte(strconv.Itoa(i))))
-	}
-	wg.Wait()
-	for i := range seen {
-		if n := seen[i].Load(); n != 1 {
-			t.Fatalf("message %d came %d times", i, n)
-		}
-	}
-	t.counts("backlog 0 unacked 0 retrying 0 parked 0 acked 1500")
-}
-
-func closingGivesBack(t *durableTest) {
-	first, db := t.join(pubsub.WithMaxAttempts(1)), t.open()
-	second := dbtest.Must(db.Durable("jobs").Join(t.ctx))
-	t.publish("123")
-	held := t.receive(first, "1", 1)
-	t.receive(second, "2", 1)
-	dbtest.OK(errors.Join(db.Close(), first.Close(), first.Close()))
-	t.is(held.Ack(t.ctx), pubsub.ErrClosed)
-	third := t.join()
-	t.receive(third, "1", 2)
-	t.receive(third, "2", 2)
-	t.receive(third, "3", 1)
-}
-
-func ackDeadline(t *durableTest) {
-	hung, patient := t.join(pubsub.WithAckDeadline(30*time.Millisecond)), t.join(pubsub.WithAckDeadline(time.Second))
-	t.publish("1")
-	late := t.receive(hung, "1", 1)
-	again := t.receive(patient, "1", 2)
-	t.is(late.Ack(t.ctx), pubsub.ErrNotHeld)
-	t.is(late.Extend(t.ctx), pubsub.ErrNotHeld)
-	for start := time.Now(); time.Since(start) < 1100*time.Millisecond; {
-		dbtest.OK(again.Extend(t.ctx))
-		t.nothingFor(hung)
-	}
-	dbtest.OK(again.Ack(t.ctx))
-
-	t.publish("2") // late even though nobody has taken it yet
-	late = t.receive(hung, "2", 1)
-	time.Sleep(35 * time.Millisecond)
-	t.is(late.Ack(t.ctx), pubsub.ErrNotHeld)
-}
-
-func dropByBytes(t *durableTest) {
-	m := t.join(pubsub.WithMaxBytes(2*storedSize), pubsub.WithMaxAttempts(1))
-	t.publish("12")
-	dbtest.OK(t.receive(m, "1", 1).Nak(t.ctx))
-	held := t.receive(m, "2", 1)
-	t.publish("345")
-	t.counts("backlog 2 unacked 1 retrying 0 parked 0 acked 0 dropped 2")
-	t.dropped(m, 2)
-	t.receive(m, "4", 1)
-	dbtest.OK(held.Ack(t.ctx))
-}
-
-func dropByAge(t *durableTest) {
-	m := t.join(pubsub.WithMaxAttempts(1))
-	t.publish("123")
-	dbtest.OK(t.receive(m, "1", 1).Nak(t.ctx))
-	dbtest.OK(t.sub.Update(t.ctx, pubsub.WithMaxAge(10*time.Millisecond)))
-	testproc.Eventually(t, "all have expired", func() bool { return dbtest.Must(t.sub.Info(t.ctx)).Dropped == 3 })
-	dbtest.OK(t.sub.Update(t.ctx, pubsub.WithMaxAge(time.Hour)))
-	t.publish("4")
-	t.dropped(m, 3)
-	t.receive(m, "4", 1)
-}
-
-func refuseWhenFull(t *durableTest) {
-	m := t.join(pubsub.WithMaxBytes(2*storedSize), pubsub.WithWhenFull(pubsub.Refuse))
-	plain := dbtest.Must(t.db.Subscribe(t.ctx, "c"))
-	t.publish("1")
-	_, err := t.db.PublishBatch(t.ctx, []pubsub.Publication{{Channel: "c"}, {Channel: "c"}})
-	t.is(err, pubsub.ErrFull)
-	t.publish("2")
-	for _, want := range []string{"1", "2"} {
-		if msg := dbtest.Must(plain.Receive(t.ctx)); string(msg.Payload) != want {
-			t.Fatalf("the plain subscriber got %q, want %q", msg.Payload, want)
-		}
-	}
-	t.receive(m, "1", 1)
-	dbtest.OK(t.sub.Update(t.ctx, pubsub.WithMaxAge(time.Millisecond)))
-	time.Sleep(3 * time.Millisecond)
-	_, err = t.db.Publish(t.ctx, "c", nil)
-	t.is(err, pubsub.ErrFull)
-	t.receive(m, "2", 1) // too old, and not dropped
-	t.publish("3")
-}
-
-func blockWhenFull(t *durableTest) {
-	m := t.join(pubsub.WithMaxBytes(storedSize), pubsub.WithWhenFull(pubsub.Block))
-	t.publish("1")
-	for _, release := range []func(){
-		func() { t.receive(m, "1", 1) },
-		func() { dbtest.Must(t.sub.Purge(t.ctx)) },
-		func() { dbtest.OK(t.sub.Delete(t.ctx)) },
-	} {
-		published := make(chan error)
-		go func() {
-			_, err := t.db.Publish(t.ctx, "c", []byte("2"))
-			published <- err
-		}()
-		short, cancel := context.WithTimeout(t.ctx, 20*time.Millisecond)
-		_, err := t.db.Publish(short, "c", []byte("x"))
-		cancel()
-		t.is(err, context.DeadlineExceeded)
-		t.counts("backlog 1")
-		release()
-		dbtest.OK(<-published)
-	}
-}
-
 func purgeAndDelete(t *durableTest) {
 	m := t.join()
 	t.publish("1234")
@@ -385,26 +177,9 @@ func purgeAndDelete(t *durableTest) {
 	dbtest.OK(m.Close())
 }
 
-func memberWaitsEnd(t *durableTest) {
-	ends := func(m *pubsub.Member, end func() error, want error) {
-		errs := make(chan error)
-		go func() {
-			_, err := m.Receive(t.ctx)
-			errs <- err
-		}()
-		t.nothingFor(m)
-		dbtest.OK(end())
-		t.is(<-errs, want)
-	}
-	m, db := t.join(), t.open()
-	ends(m, m.Close, pubsub.ErrClosed)
-	ends(dbtest.Must(db.Durable("jobs").Join(t.ctx)), db.Close, rlite.ErrClosed)
-	ends(t.join(), func() error { return t.sub.Delete(t.ctx) }, pubsub.ErrNotFound)
-}
-
 func badDurableOptions(t *durableTest) {
 	for i, bad := range []pubsub.DurableOption{
-		pubsub.WithMaxBytes(0), pubsub.WithMaxAge(-1), pubsub.WithMaxAttempts(-1), pubsub.WithWhenFull(pubsub.CutOff),
+		pubsub.WithMaxBytes(0), pubsub.WithMaxAge(-1), pubsub.WithMaxAttempts(-1), pubsub.WithDurableOverflow(pubsub.CutOff),
 		pubsub.WithMaxUnacked(0), pubsub.WithAckDeadline(-1), pubsub.WithPatterns(strings.Repeat("p", rlite.DefaultMaxNameSize+1)),
 	} {
 		if _, err := t.sub.Join(t.ctx, pubsub.WithChannels("c"), bad); err == nil {
@@ -416,42 +191,4 @@ func badDurableOptions(t *durableTest) {
 	}
 	_, err := t.sub.Info(t.ctx)
 	t.is(err, pubsub.ErrNotFound)
-}
-
-func steadyLosses(t *durableTest) {
-	m := t.join(pubsub.WithMaxBytes(storedSize))
-	for range 3 {
-		t.publish("12")
-		_, err := m.Receive(t.ctx)
-		t.is(err, pubsub.ErrDropped)
-		t.publish("3")
-		t.receive(m, "3", 1)
-	}
-	t.dropped(m, 1)
-}
-
-func lateAfterRetry(t *durableTest) {
-	m := t.join(pubsub.WithMaxAttempts(1))
-	t.publish("1")
-	old := t.receive(m, "1", 1)
-	dbtest.OK(old.Nak(t.ctx))
-	dbtest.Must(t.sub.Retry(t.ctx))
-	again := t.receive(m, "1", 2)
-	t.is(old.Nak(t.ctx), pubsub.ErrNotHeld)
-	ended, cancel := context.WithCancel(t.ctx)
-	cancel()
-	dbtest.OK(again.Ack(ended))
-}
-
-func closingIsNoFailure(t *durableTest) {
-	m := t.join(pubsub.WithMaxAttempts(2))
-	t.publish("1")
-	for attempt := 1; attempt <= 3; attempt++ {
-		restarted := t.join()
-		t.receive(restarted, "1", attempt)
-		dbtest.OK(restarted.Close())
-	}
-	dbtest.OK(t.receive(m, "1", 4).Nak(t.ctx))
-	dbtest.OK(t.receive(m, "1", 5).Nak(t.ctx))
-	t.counts("retrying 0 parked 1")
 }

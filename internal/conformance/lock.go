@@ -102,8 +102,8 @@ func (t lockTest) notDrained(s *lock.Semaphore) {
 
 func (t lockTest) mutexExistsOnlyWhileHeld() {
 	held := t.take(t.a.Mutex("m"), 0)
-	t.refused(t.a.Mutex("m"), lock.ErrUnavailable)
-	t.refused(t.b.Mutex("m"), lock.ErrUnavailable)
+	t.refused(t.a.Mutex("m"), lock.ErrNoSlot)
+	t.refused(t.b.Mutex("m"), lock.ErrNoSlot)
 	t.is(held.Verify(t.ctx), nil)
 	t.is(held.Context().Err(), nil)
 	if l := dbtest.Must(t.b.Info(t.ctx)).Locks; len(l) != 1 || l[0].Name != "m" || l[0].Holders[0].Token != held.Token() {
@@ -127,7 +127,7 @@ func (t lockTest) names() {
 		t.take(t.a.Mutex(name), 0)
 		t.is(t.a.Semaphore(name).Create(t.ctx, 1), nil)
 		t.take(t.a.Semaphore(name), 0)
-		t.refused(t.b.Mutex(name), lock.ErrUnavailable)
+		t.refused(t.b.Mutex(name), lock.ErrNoSlot)
 	}
 	t.refused(t.a.Mutex(long+"x"), rlite.ErrNameTooLong)
 	t.is(t.a.Semaphore(long+"x").Create(t.ctx, 1), rlite.ErrNameTooLong)
@@ -141,7 +141,7 @@ func (t lockTest) firstComeFirstServed() {
 	}
 	for _, outcome := range line {
 		t.is(held.Release(t.ctx), nil)
-		t.refused(t.a.Mutex("m"), lock.ErrUnavailable)
+		t.refused(t.a.Mutex("m"), lock.ErrNoSlot)
 		next, err := outcome()
 		if t.is(err, nil); next.Token() <= held.Token() {
 			t.Fatalf("token %d follows %d", next.Token(), held.Token())
@@ -198,7 +198,7 @@ func (t lockTest) shrinkAndGrow() {
 
 	t.is(admin.Resize(t.ctx, 2), nil)
 	t.is(high.Verify(t.ctx), lock.ErrLost)
-	t.refused(admin, lock.ErrUnavailable)
+	t.refused(admin, lock.ErrNoSlot)
 	if h := dbtest.Must(admin.Info(t.ctx)).Holders; len(h) != 2 || h[0].Removed || !h[1].Removed {
 		t.Fatalf("holders: %+v", h)
 	}
@@ -226,7 +226,7 @@ func (t lockTest) deleteAndCreate() {
 	t.notDrained(admin)
 
 	t.is(admin.Create(t.ctx, 1), nil)
-	t.refused(admin, lock.ErrUnavailable)
+	t.refused(admin, lock.ErrNoSlot)
 	t.is(held.Verify(t.ctx), lock.ErrLost)
 	t.is(held.Release(t.ctx), nil)
 	t.is(admin.Drain(t.ctx), nil)
@@ -244,11 +244,11 @@ func (t lockTest) persistentMutex() {
 	held := dbtest.Must(waiter())
 	t.is(admin.Enable(t.ctx), nil)
 	t.is(held.Verify(t.ctx), nil)
-	t.refused(t.b.Semaphore("p"), lock.ErrUnavailable)
+	t.refused(t.b.Semaphore("p"), lock.ErrNoSlot)
 	t.is(admin.Disable(t.ctx), nil)
 	t.ended(held, lock.ErrLost)
 	t.is(held.Release(t.ctx), nil)
-	t.refused(m, lock.ErrUnavailable)
+	t.refused(m, lock.ErrNoSlot)
 }
 
 func (t lockTest) closeReleases() {

@@ -37,13 +37,13 @@ type priorityTest struct{ scene }
 // through each handle.
 func (t priorityTest) update(updates string) (q, other *priority.Queue) {
 	t.Helper()
-	q = t.db.Priority("q")
+	q = t.db.PriorityQueue("q")
 	for update := range strings.FieldsSeq(updates) {
 		var id, amount uint32
 		dbtest.Must(fmt.Sscanf(update, "%d+%d", &id, &amount))
 		t.is(errorOf(q.Update(t.ctx, id, amount)), nil)
 	}
-	return q, t.other.Priority("q")
+	return q, t.other.PriorityQueue("q")
 }
 
 // drain fails unless the queue has just these items, given as "ID:PRIORITY".
@@ -100,8 +100,8 @@ func (t priorityTest) overflow() {
 }
 
 func (t priorityTest) peekScoreRemove() {
-	t.is(errorOf(t.db.Priority("q").Peek(t.ctx)), priority.ErrEmpty)
-	t.is(errorOf(t.db.Priority("q").Score(t.ctx, 0)), priority.ErrNotFound)
+	t.is(errorOf(t.db.PriorityQueue("q").Peek(t.ctx)), priority.ErrEmpty)
+	t.is(errorOf(t.db.PriorityQueue("q").Score(t.ctx, 0)), priority.ErrNotFound)
 	q, other := t.update("1+5 2+9 3+0")
 	if item := dbtest.Must(other.Peek(t.ctx)); item != (priority.Item{ID: 2, Priority: 9}) {
 		t.Errorf("Peek = %+v", item)
@@ -120,29 +120,29 @@ func (t priorityTest) names() {
 	names := []string{"", "\x00", "a", "a\x00", "ab", "b", strings.Repeat("n", rlite.DefaultMaxNameSize), "\xff\r\n"}
 	var want []priority.Info
 	for i, name := range names {
-		dbtest.Must(t.db.Priority(name).Update(t.ctx, 1, uint32(i)))
-		dbtest.Must(t.db.Priority(name).Update(t.ctx, 2, 99))
-		dbtest.Must(t.db.Priority(name).Reserve(t.ctx))
-		want = append(want, priority.Info{Name: name, Items: 1, Reserved: 1, Updates: 2})
+		dbtest.Must(t.db.PriorityQueue(name).Update(t.ctx, 1, uint32(i)))
+		dbtest.Must(t.db.PriorityQueue(name).Update(t.ctx, 2, 99))
+		dbtest.Must(t.db.PriorityQueue(name).Reserve(t.ctx))
+		want = append(want, priority.Info{Name: name, Len: 2, Reserved: 1, Updates: 2})
 	}
-	if got := dbtest.Must(t.other.Info(t.ctx)).Priorities; !slices.Equal(got, want) {
+	if got := dbtest.Must(t.other.Info(t.ctx)).PriorityQueues; !slices.Equal(got, want) {
 		t.Errorf("got %.20v, want %.20v", got, want)
 	}
 	for i, name := range names {
-		t.drain(t.other.Priority(name), fmt.Sprint("1:", i))
-		t.is(t.other.Priority(name).Delete(t.ctx), nil)
+		t.drain(t.other.PriorityQueue(name), fmt.Sprint("1:", i))
+		t.is(t.other.PriorityQueue(name).Delete(t.ctx), nil)
 	}
-	if got := dbtest.Must(t.db.Priorities(t.ctx)); len(got) != 0 {
+	if got := dbtest.Must(t.db.PriorityQueues(t.ctx)); len(got) != 0 {
 		t.Errorf("Delete left %.20v", got)
 	}
-	t.is(errorOf(t.db.Priority(strings.Repeat("n", rlite.DefaultMaxNameSize+1)).Update(t.ctx, 1, 1)), rlite.ErrNameTooLong)
+	t.is(errorOf(t.db.PriorityQueue(strings.Repeat("n", rlite.DefaultMaxNameSize+1)).Update(t.ctx, 1, 1)), rlite.ErrNameTooLong)
 }
 
 func (t priorityTest) stats() {
 	q, other := t.update("1+5 2+5 3+2 3+3 4+1 5+0 6+9")
 	dbtest.Must(q.Reserve(t.ctx))
-	want := priority.Stats{Info: priority.Info{Name: "q", Items: 5, Reserved: 1, Updates: 7}, Pools: 3}
-	if got := dbtest.Must(other.Stats(t.ctx)); got != want || dbtest.Must(other.Len(t.ctx)) != 5 {
+	want := priority.Stats{Info: priority.Info{Name: "q", Len: 6, Reserved: 1, Updates: 7}, Items: 5, Pools: 3}
+	if got := dbtest.Must(other.Stats(t.ctx)); got != want || dbtest.Must(other.Len(t.ctx)) != 6 {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 	t.is(other.Delete(t.ctx), nil)
@@ -223,7 +223,7 @@ func (t priorityTest) removeReserved() {
 func (t priorityTest) closedDatabase() {
 	q, other := t.update("1+5")
 	r := dbtest.Must(q.Reserve(t.ctx))
-	ours, theirs := t.blocked(t.ctx, nextIs(t.db.Priority("empty"), 0)), t.blocked(t.ctx, nextIs(other, 1))
+	ours, theirs := t.blocked(t.ctx, nextIs(t.db.PriorityQueue("empty"), 0)), t.blocked(t.ctx, nextIs(other, 1))
 	t.is(t.db.Close(), nil)
 	t.is(ours(), rlite.ErrClosed)
 	t.is(theirs(), nil)

@@ -60,7 +60,7 @@ func (t pubSubTest) publish(channel, payload string, want int) {
 
 // poll is Poll once everything that was published has arrived.
 func (t pubSubTest) poll(sub *pubsub.Subscriber) (pubsub.Message, error) {
-	dbtest.Must(sub.Backlog())
+	dbtest.Must(sub.Backlog(t.ctx))
 	return sub.Poll()
 }
 
@@ -119,7 +119,7 @@ func (t pubSubTest) inboxOutlivesUnsubscribe() {
 	t.publish("z", "5", 1)
 	dbtest.OK(sub.PUnsubscribe(t.ctx))
 	t.publish("a", "6", 0)
-	if n := dbtest.Must(sub.Backlog()); n != 5 {
+	if n := dbtest.Must(sub.Backlog(t.ctx)); n != 5 {
 		t.Errorf("the backlog is %d, want 5", n)
 	}
 	t.expect(sub, "[message a 1]", "[pmessage a* a 1]", "[pmessage a* a 2]", "[message b 3]", "[pmessage z* z 5]")
@@ -200,7 +200,7 @@ func (t pubSubTest) queries() {
 }
 
 func (t pubSubTest) info() {
-	sub := dbtest.Must(t.db.NewSubscriber(t.ctx, pubsub.WithName("audit")))
+	sub := dbtest.Must(t.db.NewSubscriber(t.ctx, pubsub.WithSubscriberName("audit")))
 	dbtest.OK(sub.Subscribe(t.ctx, "c"))
 	for range 3 {
 		t.publish("c", "x", 1)

@@ -38,7 +38,7 @@ func (t pubSubTest) cutOff() {
 	dbtest.Must(t.db.Publish(t.ctx, "c", []byte("4")))
 	testproc.Eventually(t, "the subscriber is cut off", func() bool { return dbtest.Must(t.db.NumSub(t.ctx, "c"))[0] == 1 })
 	t.is(slow.Subscribe(t.ctx, "d"), pubsub.ErrOverflow)
-	if n := dbtest.Must(slow.Backlog()); n != 2 {
+	if n := dbtest.Must(slow.Backlog(t.ctx)); n != 2 {
 		t.Errorf("the backlog is %d, want 2", n)
 	}
 	for _, want := range []string{"2", "3"} {
@@ -126,8 +126,8 @@ func (t pubSubTest) cancelEndsReceive() {
 func (t pubSubTest) closingTheSubscriberEndsReceive() {
 	t.receiveEnds(t.ctx, func(sub *pubsub.Subscriber) {
 		dbtest.OK(sub.Close())
-		t.is(sub.Subscribe(t.ctx, "d"), pubsub.ErrClosed)
-	}, pubsub.ErrClosed)
+		t.is(sub.Subscribe(t.ctx, "d"), rlite.ErrClosed)
+	}, rlite.ErrClosed)
 }
 
 func (t pubSubTest) closingTheDatabaseEndsReceive() {

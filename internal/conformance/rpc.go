@@ -85,7 +85,7 @@ func (t rpcTest) answers(call *rpc.Call, want string) {
 	}
 }
 
-func (t rpcTest) send(payload string, options ...rpc.Option) *rpc.Call {
+func (t rpcTest) send(payload string, options ...rpc.CallOption) *rpc.Call {
 	return dbtest.Must(t.caller.Send(t.ctx, rpc.Message{Payload: []byte(payload)}, options...))
 }
 

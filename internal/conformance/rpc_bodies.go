@@ -9,6 +9,7 @@ import (
 	"testing/iotest"
 
 	"github.com/rlitego/rlite-go/internal/dbtest"
+	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
@@ -85,5 +86,5 @@ func (t rpcTest) unwantedBodies() {
 	_, err := body.Read(make([]byte, 1))
 	t.is(errors.Join(err, body.Close()), nil)
 	_, err = body.Read(make([]byte, 1))
-	t.is(err, rpc.ErrClosed)
+	t.is(err, rlite.ErrClosed)
 }

@@ -32,7 +32,7 @@ func worksOnJobs(ctx context.Context, a *actor) error {
 		return err
 	}
 	for a.more() {
-		batch, err := m.Fetch(ctx, 1+a.rand.IntN(8))
+		batch, err := m.ReceiveBatch(ctx, 1+a.rand.IntN(8))
 		if err != nil {
 			return err
 		}

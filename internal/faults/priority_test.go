@@ -41,7 +41,7 @@ func nthUpdate(n uint64) (id, amount uint32) {
 func updatesPriorities(ctx context.Context, a *actor) error {
 	var totals [2]uint64
 	for i, name := range priorityQueues {
-		info, err := a.db.Priority(name).Info(ctx)
+		info, err := a.db.PriorityQueue(name).Info(ctx)
 		if totals[i] = info.Updates; err != nil {
 			return err
 		}
@@ -49,7 +49,7 @@ func updatesPriorities(ctx context.Context, a *actor) error {
 	for a.rand.IntN(1000) > 0 {
 		i := a.rand.IntN(2)
 		id, amount := nthUpdate(totals[i])
-		if _, err := a.db.Priority(priorityQueues[i]).Update(ctx, id, amount); err != nil {
+		if _, err := a.db.PriorityQueue(priorityQueues[i]).Update(ctx, id, amount); err != nil {
 			return err
 		}
 		totals[i]++
@@ -61,7 +61,7 @@ func updatesPriorities(ctx context.Context, a *actor) error {
 func takesNext(ctx context.Context, a *actor) error {
 	for a.rand.IntN(500) > 0 {
 		a.note("taking")
-		item, err := a.db.Priority("taken").Next(ctx)
+		item, err := a.db.PriorityQueue("taken").Next(ctx)
 		if a.note("took", int(item.ID), int(item.Priority)); err != nil {
 			return err
 		}
@@ -71,7 +71,7 @@ func takesNext(ctx context.Context, a *actor) error {
 
 func confirmsItems(ctx context.Context, a *actor) error {
 	for {
-		r, err := a.db.Priority("taken").Reserve(ctx)
+		r, err := a.db.PriorityQueue("taken").Reserve(ctx)
 		if err != nil || a.rand.IntN(300) == 0 { // leaves with its item
 			return err
 		}
@@ -85,7 +85,7 @@ func confirmsItems(ctx context.Context, a *actor) error {
 
 func releasesItems(ctx context.Context, a *actor) error {
 	for {
-		r, err := a.db.Priority("kept").Reserve(ctx)
+		r, err := a.db.PriorityQueue("kept").Reserve(ctx)
 		if err != nil || a.rand.IntN(300) == 0 { // leaves with its item
 			return err
 		}
@@ -116,17 +116,17 @@ func checkPriorities(ctx context.Context, db *rlite.DB, h history, durable, note
 	var totals [2]uint64
 	var left [2][]priority.Item
 	for i, name := range priorityQueues {
-		info, err := db.Priority(name).Info(ctx)
+		info, err := db.PriorityQueue(name).Info(ctx)
 		for totals[i] = info.Updates; err == nil; {
 			var item priority.Item
-			if item, err = db.Priority(name).TryNext(ctx); err == nil {
+			if item, err = db.PriorityQueue(name).TryNext(ctx); err == nil {
 				left[i] = append(left[i], item)
 			}
 		}
 		if !errors.Is(err, priority.ErrEmpty) {
 			return err
 		}
-		if info.Items != len(left[i]) || info.Reserved != 0 || noted && info.Updates == 0 {
+		if info.Len != len(left[i]) || info.Reserved != 0 || noted && info.Updates == 0 {
 			return fmt.Errorf("a queue had %d items, and said %+v", len(left[i]), info)
 		}
 	}

@@ -130,7 +130,9 @@ func (b *Barbershop) answer(ctx context.Context, line []byte) (reply string, fat
 		return d.success + "-1", nil
 	case errors.Is(err, errUnknownCommand):
 		return d.unknown, nil
-	case bad, errors.Is(err, priority.ErrOverflow):
+	case errors.Is(err, priority.ErrOverflow):
+		return d.clientError + priority.ErrOverflow.Error(), nil
+	case bad:
 		return d.clientError + err.Error(), nil
 	default:
 		if errors.Is(err, errHTTP) || errors.Is(err, rlite.ErrClosed) || errors.Is(err, rlite.ErrLost) || ctx.Err() != nil {

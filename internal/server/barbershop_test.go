@@ -22,7 +22,7 @@ func dialBarbershop(t *testing.T) (*rlite.DB, *net.TCPConn) {
 	ctx, stop := context.WithCancel(t.Context())
 	done := make(chan error)
 	go func() {
-		done <- server.Serve(ctx, server.Options{}, server.Endpoint{Listener: ln, Protocol: server.NewBarbershop(db.Priority("default"), "v1 (test)")})
+		done <- server.Serve(ctx, server.Options{}, server.Endpoint{Listener: ln, Protocol: server.NewBarbershop(db.PriorityQueue("default"), "v1 (test)")})
 	}()
 	conn := dbtest.Must(net.DialTCP("tcp", nil, ln.Addr().(*net.TCPAddr)))
 	dbtest.OK(conn.SetDeadline(time.Now().Add(testproc.Patience)))
@@ -83,7 +83,7 @@ func TestBarbershopAnswersBeforeItWaits(t *testing.T) {
 	say("xt\r\n", "1\r\n")
 	say(strings.Repeat("x", 5000), "CLIENT_ERROR the line is longer than 1024 bytes\r\n")
 	dbtest.OK(db.Close())
-	say("\nnext\r\n", "SERVER_ERROR closed\r\n")
+	say("\nnext\r\n", "SERVER_ERROR priority queue \"default\": closed\r\n")
 	if rest, err := io.ReadAll(in); len(rest) > 0 || err != nil {
 		t.Errorf("after a severe error: %q, %v", rest, err)
 	}

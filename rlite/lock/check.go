@@ -13,7 +13,7 @@ func check(tx *store.Tx) (faults []error) {
 	}
 	for _, k := range keysIn(tx, holdersBucket, waitersBucket) {
 		fault := func(format string, args ...any) {
-			faults = append(faults, k.id().wrap(store.Corrupt(format, args...)))
+			faults = append(faults, k.id().Wrap(store.Corrupt(format, args...)))
 		}
 		slots, exists := k.slots(tx)
 		tickets := map[uint64]bool{}

@@ -1,30 +1,26 @@
 package lock
 
-import (
-	"errors"
+import "github.com/rlitego/rlite-go/internal/engine"
 
-	"github.com/rlitego/rlite-go/internal/store"
-)
-
+// The errors of locks. Package rlite has those of the database.
 var (
-	// ErrUnavailable means that TryAcquire found no free slot.
-	ErrUnavailable = errors.New("no slot is free")
+	// ErrNoSlot means that TryAcquire found no free slot. It is an rlite.ErrWouldWait.
+	ErrNoSlot = engine.Refine(engine.ErrWouldWait, "no slot is free")
 
 	// ErrNotFound means that there is no such semaphore, or that it was deleted
-	// during a wait.
-	ErrNotFound = errors.New("not found")
+	// during a wait. It is an rlite.ErrNotFound.
+	ErrNotFound = engine.Refine(engine.ErrNotFound, "does not exist")
 
-	// ErrExists means that Create found a semaphore of that name.
-	ErrExists = errors.New("already exists")
+	// ErrExists means that Create found a semaphore of that name. It is an
+	// rlite.ErrExists.
+	ErrExists = engine.Refine(engine.ErrExists, "already exists")
 
 	// ErrLost means that the holder must stop its work and release the lock: its slot
 	// was removed, its lease on Redis could not be renewed, or its database is closed or
-	// lost. The error says which.
-	ErrLost = errors.New("lock was lost")
+	// lost. The error says which. It is an rlite.ErrNotHeld; rlite.ErrLost is about the
+	// database.
+	ErrLost = engine.Refine(engine.ErrNotHeld, "lock was lost")
 
-	// ErrReleased means that the lock has been released.
-	ErrReleased = errors.New("lock was released")
-
-	// ErrClosed means that the database has been closed.
-	ErrClosed = store.ErrClosed
+	// ErrReleased means that the lock has been released. It is an rlite.ErrNotHeld.
+	ErrReleased = engine.Refine(engine.ErrNotHeld, "lock was released")
 )

@@ -9,13 +9,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// fileEngine is the [Engine] on a database file.
+// fileEngine is the engine on a database file.
 type fileEngine struct {
-	sealed.Impl
 	store  *store.Store
 	limits store.Limits
 
@@ -26,8 +25,7 @@ type fileEngine struct {
 	tethers map[*fileHold]*store.Tether
 }
 
-// FileEngine is how rlite.Open sets up locks on a file; programs do not call it.
-func FileEngine(s *store.Store) Engine {
+func newFileEngine(s *store.Store) anyEngine {
 	s.Register(store.System{Sweep: sweep, Check: check})
 	return &fileEngine{store: s, limits: s.Limits(), tethers: map[*fileHold]*store.Tether{}}
 }
@@ -41,7 +39,7 @@ type acquisition struct {
 	refusal error  // passed out, so that the transaction still commits
 }
 
-func (e *fileEngine) Acquire(ctx context.Context, id ID, wait bool) (Hold, error) {
+func (e *fileEngine) Acquire(ctx context.Context, id lockID, wait bool) (engine.Hold, error) {
 	if err := e.limits.CheckName(id.Name); err != nil {
 		return nil, err
 	}
@@ -69,7 +67,7 @@ func (e *fileEngine) Acquire(ctx context.Context, id ID, wait bool) (Hold, error
 func (a *acquisition) step(tx *store.Tx) error {
 	switch {
 	case a.engine.closed.Load():
-		return ErrClosed
+		return store.ErrClosed
 	case a.ticket == 0:
 		return a.arrive(tx)
 	}
@@ -87,7 +85,7 @@ func (a *acquisition) arrive(tx *store.Tx) error {
 		slot = k.freeSlot(tx, 0, slots)
 	}
 	if slot < 0 && !a.wait {
-		a.refusal = ErrUnavailable
+		a.refusal = ErrNoSlot
 		return nil
 	}
 	// No NextID may follow this one: it could restart the transaction.
@@ -138,16 +136,16 @@ func (e *fileEngine) administer(ctx context.Context, name string, fn func(*store
 	if err := e.limits.CheckName(name); err != nil {
 		return err
 	}
-	k := keyOf(ID{KindSemaphore, name})
+	k := keyOf(lockID{Kind: KindSemaphore, Name: name})
 	return e.store.Update(ctx, func(tx *store.Tx) error { return fn(tx, k) })
 }
 
-func (e *fileEngine) SetSlots(ctx context.Context, name string, slots int, creation Creation) error {
+func (e *fileEngine) SetSlots(ctx context.Context, name string, slots int, creation engine.Creation) error {
 	return e.administer(ctx, name, func(tx *store.Tx, k key) error {
 		switch _, exists := k.slots(tx); {
-		case exists && creation == MustCreate:
+		case exists && creation == engine.MustCreate:
 			return ErrExists
-		case !exists && creation == MustExist:
+		case !exists && creation == engine.MustExist:
 			return ErrNotFound
 		}
 		tx.Put(semaphoresBucket, k, binary.AppendUvarint(nil, uint64(slots)))

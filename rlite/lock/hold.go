@@ -8,15 +8,13 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
 var errRemoved = fmt.Errorf("%w: its slot was removed", ErrLost)
 
-// fileHold is the [Hold] on a database file.
+// fileHold is the engine.Hold on a database file.
 type fileHold struct {
-	sealed.Impl
 	engine   *fileEngine
 	key      key
 	slot     int
@@ -38,7 +36,7 @@ func (h *fileHold) row(tx *store.Tx) (holder, bool) {
 func (h *fileHold) verify(tx *store.Tx) error {
 	switch row, ok := h.row(tx); {
 	case h.engine.closed.Load():
-		return ErrClosed
+		return store.ErrClosed
 	case !ok:
 		return ErrReleased
 	case row.removed:
@@ -49,7 +47,7 @@ func (h *fileHold) verify(tx *store.Tx) error {
 
 // asLoss makes an [ErrLost] of the errors that take a handle's locks with them.
 func asLoss(err error) error {
-	if errors.Is(err, ErrClosed) || errors.Is(err, store.ErrLost) {
+	if errors.Is(err, store.ErrClosed) || errors.Is(err, store.ErrLost) {
 		return fmt.Errorf("%w: %w", ErrLost, err)
 	}
 	return err

@@ -7,6 +7,15 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
+// A Kind tells mutexes from semaphores. Each kind has its own names.
+type Kind string
+
+// The kinds. A [PersistentMutex] is a semaphore.
+const (
+	KindMutex     Kind = "mutex"
+	KindSemaphore Kind = "semaphore"
+)
+
 // Info describes a mutex or a semaphore at one moment. The dead are left out.
 type Info struct {
 	Kind    Kind     `json:"kind"`
@@ -32,7 +41,7 @@ type Waiter struct {
 	Since time.Time `json:"since"`
 }
 
-func (e *fileEngine) Info(ctx context.Context, id ID) (info Info, err error) {
+func (e *fileEngine) Info(ctx context.Context, id lockID) (info Info, err error) {
 	if err := e.limits.CheckName(id.Name); err != nil {
 		return Info{}, err
 	}

@@ -6,14 +6,16 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/engine"
 )
 
 // A Lock is one acquisition of a mutex or of a semaphore's slot. It is safe for
 // concurrent use. Release it even if it has been lost: until then its slot stays
 // taken.
 type Lock struct {
-	id       ID
-	hold     Hold
+	id       lockID
+	hold     engine.Hold
 	released atomic.Bool
 
 	mu     sync.Mutex // guards the fields below, which the first Context sets
@@ -21,10 +23,10 @@ type Lock struct {
 	cancel context.CancelCauseFunc
 }
 
-func acquire(ctx context.Context, engine Engine, id ID, wait bool) (*Lock, error) {
-	hold, err := engine.Acquire(ctx, id, wait)
+func acquire(ctx context.Context, e anyEngine, id lockID, wait bool) (*Lock, error) {
+	hold, err := e.Acquire(ctx, id, wait)
 	if err != nil {
-		return nil, id.wrap(err)
+		return nil, id.Wrap(err)
 	}
 	return &Lock{id: id, hold: hold}, nil
 }
@@ -47,9 +49,9 @@ func (l *Lock) Expiry() time.Time { return l.hold.Expiry() }
 // tell. It writes nothing, and is cheap enough to call before each step of work.
 func (l *Lock) Verify(ctx context.Context) error {
 	if l.released.Load() {
-		return l.id.wrap(ErrReleased)
+		return l.id.Wrap(ErrReleased)
 	}
-	return l.id.wrap(l.hold.Verify(ctx))
+	return l.id.Wrap(l.hold.Verify(ctx))
 }
 
 // Context returns a context that ends when the lock is lost or released, with what
@@ -61,9 +63,9 @@ func (l *Lock) Context() context.Context {
 	if l.ctx == nil {
 		l.ctx, l.cancel = context.WithCancelCause(context.Background())
 		if l.released.Load() {
-			l.cancel(l.id.wrap(ErrReleased))
+			l.cancel(l.id.Wrap(ErrReleased))
 		} else {
-			go func() { l.cancel(l.id.wrap(l.hold.Watch(l.ctx))) }()
+			go func() { l.cancel(l.id.Wrap(l.hold.Watch(l.ctx))) }()
 		}
 	}
 	return l.ctx
@@ -76,10 +78,10 @@ func (l *Lock) Context() context.Context {
 // file returns [errors.ErrUnsupported].
 func (l *Lock) Tether(ctx context.Context) (*os.File, error) {
 	if l.released.Load() {
-		return nil, l.id.wrap(ErrReleased)
+		return nil, l.id.Wrap(ErrReleased)
 	}
 	file, err := l.hold.Tether(ctx)
-	return file, l.id.wrap(err)
+	return file, l.id.Wrap(err)
 }
 
 // Release gives the slot to the next waiter. It does so even if ctx has ended, so it
@@ -91,8 +93,8 @@ func (l *Lock) Release(ctx context.Context) error {
 	}
 	l.mu.Lock()
 	if l.cancel != nil {
-		l.cancel(l.id.wrap(ErrReleased))
+		l.cancel(l.id.Wrap(ErrReleased))
 	}
 	l.mu.Unlock()
-	return l.id.wrap(l.hold.Release(ctx))
+	return l.id.Wrap(l.hold.Release(ctx))
 }

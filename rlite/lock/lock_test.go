@@ -11,6 +11,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/rlitego/rlite-go/internal/backend"
 	"github.com/rlitego/rlite-go/internal/conformance"
 	"github.com/rlitego/rlite-go/internal/dbtest"
 	"github.com/rlitego/rlite-go/internal/store"
@@ -96,7 +97,7 @@ func TestCheckFindsFaults(t *testing.T) {
 		"a deleted semaphore":   {"lock_waiters", "s\x01a" + one, "\x01\x01"},
 	} {
 		s, ctx := dbtest.Must(store.Open(filepath.Join(t.TempDir(), "test.db"), store.Options{})), dbtest.Context(t)
-		lock.FileEngine(s)
+		backend.OnFile(s, backend.Config{})
 		dbtest.OK(s.Update(ctx, func(tx *store.Tx) error {
 			tx.Put(store.Bucket(row[0]), []byte(row[1]), []byte(row[2]))
 			return nil

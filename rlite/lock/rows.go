@@ -28,7 +28,7 @@ var be = binary.BigEndian
 // A key starts every row of one lock: the tag of its kind, and its name as a field.
 type key []byte
 
-func keyOf(id ID) key {
+func keyOf(id lockID) key {
 	tag := byte(mutexTag)
 	if id.Kind == KindSemaphore {
 		tag = semaphoreTag
@@ -44,12 +44,12 @@ func splitKey(row []byte) (k key, rest []byte, ok bool) {
 	return row[:len(row)-len(rest)], rest, d.OK() && (row[0] == mutexTag || row[0] == semaphoreTag)
 }
 
-func (k key) id() ID {
+func (k key) id() lockID {
 	d := store.NewDecoder(k[1:])
 	if k[0] == mutexTag {
-		return ID{KindMutex, string(d.Field())}
+		return lockID{Kind: KindMutex, Name: string(d.Field())}
 	}
-	return ID{KindSemaphore, string(d.Field())}
+	return lockID{Kind: KindSemaphore, Name: string(d.Field())}
 }
 
 // keysIn returns the locks that have rows in the buckets, by kind and name.

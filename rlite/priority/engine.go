@@ -1,27 +1,11 @@
 package priority
 
-import (
-	"context"
+import "github.com/rlitego/rlite-go/internal/engine"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
-)
+// anyEngine is what the public types stand on: the file, or Redis.
+type anyEngine = engine.PriorityQueues[Item, Info, Stats]
 
-// An Engine keeps priority queues for an rlite.DB. The methods of [Queue] say what
-// these do. Programs do not use it, and only this module can implement it.
-type Engine interface {
-	sealed.Interface
-	Update(ctx context.Context, name string, id, amount uint32) (uint32, error)
-	Next(ctx context.Context, name string, wait bool) (Item, error)
-	// Reserve is Next, and also returns a token for Settle.
-	Reserve(ctx context.Context, name string, wait bool) (Item, uint64, error)
-	// Settle confirms a reservation, or else releases it.
-	Settle(ctx context.Context, name string, id uint32, token uint64, confirm bool) error
-	Peek(ctx context.Context, name string) (Item, error)
-	Score(ctx context.Context, name string, id uint32) (uint32, error)
-	Remove(ctx context.Context, name string, id uint32) error
-	Delete(ctx context.Context, name string) error
-	Info(ctx context.Context, name string) (Info, error)
-	Stats(ctx context.Context, name string) (Stats, error)
-	// List describes every queue, in the order of their names.
-	List(ctx context.Context) ([]Info, error)
+func init() {
+	engine.Lend(newFileEngine)
+	engine.Lend(newQueue)
 }

@@ -1,19 +1,26 @@
 package priority
 
-import "errors"
+import (
+	"errors"
 
+	"github.com/rlitego/rlite-go/internal/engine"
+)
+
+// The errors of priority queues. Package rlite has those of the database.
 var (
-	// ErrEmpty means that Peek, TryNext or TryReserve found no item waiting.
-	ErrEmpty = errors.New("priority queue is empty")
+	// ErrEmpty means that Peek, TryNext or TryReserve found no item waiting. It is an
+	// rlite.ErrWouldWait.
+	ErrEmpty = engine.Refine(engine.ErrWouldWait, "it is empty")
 
-	// ErrNotFound means that the queue does not have the item.
-	ErrNotFound = errors.New("no such item")
+	// ErrNotFound means that the queue does not have the item. It is an
+	// rlite.ErrNotFound.
+	ErrNotFound = engine.Refine(engine.ErrNotFound, "no such item")
 
 	// ErrOverflow means that an Update would take a priority past 4,294,967,295.
 	// Nothing was changed.
 	ErrOverflow = errors.New("priority would overflow")
 
 	// ErrNotHeld means that a reservation has already been confirmed or released,
-	// or that its item has been removed.
-	ErrNotHeld = errors.New("item is no longer reserved")
+	// or that its item has been removed. It is an rlite.ErrNotHeld.
+	ErrNotHeld = engine.Refine(engine.ErrNotHeld, "the item is no longer reserved")
 )

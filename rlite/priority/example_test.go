@@ -23,7 +23,7 @@ func Example() {
 	db := must(rlite.Open(filepath.Join(dir, "crawl.db")))
 	defer db.Close()
 
-	ctx, stale := context.Background(), db.Priority("stale pages")
+	ctx, stale := context.Background(), db.PriorityQueue("stale pages")
 	must(stale.Update(ctx, 61, 5))
 	must(stale.Update(ctx, 17, 8))
 	must(stale.Update(ctx, 61, 3)) // ties with 17, which got there first
@@ -41,7 +41,7 @@ func ExampleQueue_Reserve() {
 	db := must(rlite.Open(filepath.Join(dir, "crawl.db")))
 	defer db.Close()
 
-	ctx, stale := context.Background(), db.Priority("stale pages")
+	ctx, stale := context.Background(), db.PriorityQueue("stale pages")
 	must(stale.Update(ctx, 61, 5))
 	r := must(stale.Reserve(ctx))
 	must(stale.Update(ctx, 61, 2)) // the page changes again while it is being fetched

@@ -6,21 +6,17 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// fileEngine is the [Engine] on a database file.
+// fileEngine is the engine on a database file.
 type fileEngine struct {
-	sealed.Impl
 	store  *store.Store
 	limits store.Limits
 	state  state // used only inside transactions, which take turns
 }
 
-// FileEngine is how rlite.Open sets up priority queues on a file; programs do not
-// call it.
-func FileEngine(s *store.Store) Engine {
+func newFileEngine(s *store.Store) anyEngine {
 	e := &fileEngine{store: s, limits: s.Limits()}
 	s.Register(store.System{Sweep: e.sweep, Check: check})
 	return e

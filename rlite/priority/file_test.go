@@ -23,8 +23,8 @@ func newEngine(t *testing.T) (*fileEngine, *Queue) {
 	s, err := store.Open(filepath.Join(t.TempDir(), "test.db"), store.Options{JournalSize: 256 << 10})
 	ok(t, err)
 	t.Cleanup(func() { ok(t, s.Close()) })
-	e := FileEngine(s).(*fileEngine)
-	q := New(e, "q")
+	e := newFileEngine(s).(*fileEngine)
+	q := newQueue(e, "q")
 	for id := uint32(1); id <= 2; id++ {
 		_, err := q.Update(t.Context(), id, id)
 		ok(t, err)

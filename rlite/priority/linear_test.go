@@ -33,7 +33,7 @@ var randomCaller = testproc.NewRole("random caller", func(args []string) error {
 	db, caller := dbtest.Must(rlite.Open(args[0])), dbtest.Must(strconv.Atoi(args[1]))
 	random, held := rand.New(rand.NewPCG(1, uint64(caller))), map[int]*priority.Reservation{}
 	return linear.Play(40, func(round int) call {
-		q, c := db.Priority(strconv.Itoa(round)), call{Caller: caller, ID: random.Uint32N(fewIDs)}
+		q, c := db.PriorityQueue(strconv.Itoa(round)), call{Caller: caller, ID: random.Uint32N(fewIDs)}
 		ctx, cancel := context.WithTimeout(background, 500*time.Microsecond)
 		defer cancel()
 		var item priority.Item

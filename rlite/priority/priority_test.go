@@ -32,7 +32,7 @@ func TestConformance(t *testing.T) { conformance.Priority(t, conformance.OnFile)
 var holder = testproc.NewRole("holder", func(args []string) error {
 	db := dbtest.Must(rlite.Open(args[0]))
 	for _, name := range args[1:] {
-		dbtest.Must(db.Priority(name).Reserve(background))
+		dbtest.Must(db.PriorityQueue(name).Reserve(background))
 	}
 	fmt.Println("holding")
 	testproc.Hear()
@@ -42,9 +42,9 @@ var holder = testproc.NewRole("holder", func(args []string) error {
 func TestReservedItemReturnsOnlyAtADeath(t *testing.T) {
 	db := dbtest.New(t)
 	for _, name := range []string{"a", "b", "c"} {
-		dbtest.Must(db.Priority(name).Update(background, 1<<32-1, 5))
+		dbtest.Must(db.PriorityQueue(name).Update(background, 1<<32-1, 5))
 	}
-	child, q := holder.Start(t, db.Path(), "a", "b", "c"), db.Priority("a")
+	child, q := holder.Start(t, db.Path(), "a", "b", "c"), db.PriorityQueue("a")
 	child.Expect("holding")
 	child.Stop()
 	dbtest.Must(q.Update(background, 1<<32-1, 2))
@@ -58,7 +58,7 @@ func TestReservedItemReturnsOnlyAtADeath(t *testing.T) {
 	if first, second := dbtest.Must(db.GC(background)), dbtest.Must(db.GC(background)); first != 2 || second != 0 {
 		t.Errorf("GC found %d and then %d, want one for each other queue and then none", first, second)
 	}
-	if info := dbtest.Must(db.Priority("c").Info(background)); info.Items != 1 || info.Reserved != 0 {
+	if info := dbtest.Must(db.PriorityQueue("c").Info(background)); info.Len != 1 || info.Reserved != 0 {
 		t.Errorf("got %+v", info)
 	}
 }
@@ -71,7 +71,7 @@ func TestAgreesWithASortedList(t *testing.T) {
 	handles := []*rlite.DB{db, dbtest.Open(t, db.Path()), dbtest.Open(t, db.Path())}
 	random, model := rand.New(rand.NewPCG(1, 2)), map[uint32]place{}
 	for round, now := 0, 0; round < 4; round++ {
-		pick := func() *priority.Queue { return handles[min(random.IntN(200)/99, 2)].Priority("q") }
+		pick := func() *priority.Queue { return handles[min(random.IntN(200)/99, 2)].PriorityQueue("q") }
 		for range 12_000 {
 			id, amount := uint32(random.IntN(5000)>>random.IntN(12)), random.IntN(4)
 			p, known := model[id]
@@ -110,7 +110,7 @@ func TestAgreesWithASortedList(t *testing.T) {
 func BenchmarkFillAndDrain(b *testing.B) {
 	for _, size := range []int{100_000, 1_000_000} {
 		b.Run(fmt.Sprint(size), func(b *testing.B) {
-			q, random := dbtest.New(b).Priority("q"), rand.New(rand.NewPCG(1, 2))
+			q, random := dbtest.New(b).PriorityQueue("q"), rand.New(rand.NewPCG(1, 2))
 			timed := func(unit string, call func(id uint32)) {
 				start := b.Elapsed()
 				for i := range size {

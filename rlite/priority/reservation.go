@@ -28,7 +28,7 @@ func (q *Queue) TryReserve(ctx context.Context) (*Reservation, error) { return q
 func (q *Queue) reserve(ctx context.Context, wait bool) (*Reservation, error) {
 	item, token, err := q.engine.Reserve(ctx, q.name, wait)
 	if err != nil {
-		return nil, err
+		return nil, q.wrap(err)
 	}
 	return &Reservation{Item: item, queue: q, id: item.ID, token: token}, nil
 }
@@ -43,5 +43,5 @@ func (r *Reservation) Confirm(ctx context.Context) error { return r.settle(ctx, 
 func (r *Reservation) Release(ctx context.Context) error { return r.settle(ctx, false) }
 
 func (r *Reservation) settle(ctx context.Context, confirm bool) error {
-	return r.queue.engine.Settle(context.WithoutCancel(ctx), r.queue.name, r.id, r.token, confirm)
+	return r.queue.wrap(r.queue.engine.Settle(context.WithoutCancel(ctx), r.queue.name, r.id, r.token, confirm))
 }

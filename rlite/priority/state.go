@@ -261,10 +261,11 @@ func (s *state) drop() {
 }
 
 func (s *state) info() Info {
-	info := Info{Name: s.name, Items: int(s.items), Updates: s.updates}
+	info := Info{Name: s.name, Updates: s.updates}
 	for _, h := range s.holders {
 		info.Reserved += int(h.count)
 	}
+	info.Len = int(s.items) + info.Reserved
 	return info
 }
 

@@ -3,6 +3,7 @@ package queue
 import (
 	"errors"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -11,7 +12,7 @@ func check(tx *store.Tx) (faults []error) {
 	lists, aside := map[store.ListName]bool{}, uint64(0)
 	for key := range tx.Scan(queuesBucket, nil) {
 		var s state
-		err := s.load(tx, &Ref{Name: nameOf(key)})
+		err := s.load(tx, &engine.QueueRef{Name: nameOf(key)})
 		switch {
 		case errors.Is(err, ErrNotFound):
 			err = store.Corrupt("%s has the malformed key %.60q", queuesBucket, key)

@@ -27,8 +27,8 @@ func TestCheckFindsDamage(t *testing.T) {
 				t.Fatal(err)
 			}
 			defer s.Close()
-			ctx, e := t.Context(), FileEngine(s).(*fileEngine)
-			q := New(e, "q")
+			ctx, e := t.Context(), newFileEngine(s).(*fileEngine)
+			q := newQueue(e, "q")
 			err = errors.Join(q.Create(ctx, 2), q.Put(ctx, []byte("a")), q.Put(ctx, []byte("b")))
 			_, reserveErr := q.Reserve(ctx, 1)
 			err = errors.Join(err, reserveErr, s.Check(ctx, nil), e.update(ctx, q.target(), 0, func(s *state) error {

@@ -2,31 +2,36 @@ package queue
 
 import (
 	"errors"
-	"fmt"
+
+	"github.com/rlitego/rlite-go/internal/engine"
 )
 
+// The errors of queues. Package rlite has those of the database.
 var (
-	// ErrExists means that Create found a queue of that name, open or closed.
-	ErrExists = errors.New("queue already exists")
+	// ErrExists means that Create found a queue of that name, open or closed. It is
+	// an rlite.ErrExists.
+	ErrExists = engine.Refine(engine.ErrExists, "already exists")
 
-	// ErrNotFound means that there is no queue of that name.
-	ErrNotFound = errors.New("queue does not exist")
+	// ErrNotFound means that there is no queue of that name. It is an rlite.ErrNotFound.
+	ErrNotFound = engine.Refine(engine.ErrNotFound, "does not exist")
 
 	// ErrDeleted means that the queue was deleted under a call, an iterator, a
 	// reservation or a pinned handle. It is also an [ErrNotFound].
-	ErrDeleted = fmt.Errorf("%w: it was deleted", ErrNotFound)
+	ErrDeleted = engine.Refine(ErrNotFound, "does not exist: it was deleted")
 
 	// ErrClosed means that the queue takes no more items, and to a consumer that it
 	// has none left either. It is not rlite.ErrClosed, which is about the database.
-	ErrClosed = errors.New("queue is closed")
+	ErrClosed = errors.New("it is closed")
 
-	// ErrFull means that TryPut or TryPutBatch found no room.
-	ErrFull = errors.New("queue is full")
+	// ErrFull means that TryPut or TryPutBatch found no room. It is an
+	// rlite.ErrWouldWait.
+	ErrFull = engine.Refine(engine.ErrWouldWait, "it is full")
 
-	// ErrEmpty means that a form of Get that does not wait found no item, and that
-	// one may yet come.
-	ErrEmpty = errors.New("queue is empty")
+	// ErrEmpty means that a Try call found no item, and that one may yet come. It is
+	// an rlite.ErrWouldWait.
+	ErrEmpty = engine.Refine(engine.ErrWouldWait, "it is empty")
 
-	// ErrNotHeld means that a reservation has already been confirmed or released.
-	ErrNotHeld = errors.New("items are no longer reserved")
+	// ErrNotHeld means that a reservation has already been confirmed or released. It
+	// is an rlite.ErrNotHeld.
+	ErrNotHeld = engine.Refine(engine.ErrNotHeld, "the items are no longer reserved")
 )

@@ -64,7 +64,7 @@ func ExampleQueue_TryPut() {
 	fmt.Println(q.TryPut(ctx, []byte("second")))
 	// Output:
 	// <nil>
-	// queue is full
+	// queue "one": it is full
 }
 
 func ExampleQueue_Reserve() {

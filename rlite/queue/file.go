@@ -5,7 +5,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -15,22 +15,20 @@ const (
 	roomAsked = 256 << 10
 )
 
-// fileEngine is the [Engine] on a database file.
+// fileEngine is the engine on a database file.
 type fileEngine struct {
-	sealed.Impl
 	store  *store.Store
 	limits store.Limits
 	state  state // used only inside transactions, which take turns
 }
 
-// FileEngine is how rlite.Open sets up queues on a file; programs do not call it.
-func FileEngine(s *store.Store) Engine {
+func newFileEngine(s *store.Store) anyEngine {
 	s.Register(store.System{Check: check})
 	return &fileEngine{store: s, limits: s.Limits()}
 }
 
 // update runs fn on a queue, in a transaction that writes about size bytes.
-func (e *fileEngine) update(ctx context.Context, ref *Ref, size int, fn func(*state) error) error {
+func (e *fileEngine) update(ctx context.Context, ref *engine.QueueRef, size int, fn func(*state) error) error {
 	if err := e.limits.CheckName(ref.Name); err != nil {
 		return err
 	}
@@ -61,7 +59,7 @@ func (e *fileEngine) Create(ctx context.Context, name string, bound int) error {
 	})
 }
 
-func (e *fileEngine) Put(ctx context.Context, ref *Ref, items [][]byte, wait bool) (int, error) {
+func (e *fileEngine) Put(ctx context.Context, ref *engine.QueueRef, items [][]byte, wait bool) (int, error) {
 	size, err := e.limits.CheckItems(items)
 	if err != nil {
 		return 0, err
@@ -98,17 +96,17 @@ func (e *fileEngine) Put(ctx context.Context, ref *Ref, items [][]byte, wait boo
 	}
 }
 
-func (e *fileEngine) Get(ctx context.Context, ref *Ref, most int, wait bool) ([][]byte, error) {
+func (e *fileEngine) Get(ctx context.Context, ref *engine.QueueRef, most int, wait bool) ([][]byte, error) {
 	b, err := e.take(ctx, ref, most, wait, false)
 	return b.items, err
 }
 
-func (e *fileEngine) Reserve(ctx context.Context, ref *Ref, most int, wait bool) ([][]byte, uint64, error) {
+func (e *fileEngine) Reserve(ctx context.Context, ref *engine.QueueRef, most int, wait bool) ([][]byte, uint64, error) {
 	b, err := e.take(ctx, ref, most, wait, true)
 	return b.items, b.token, err
 }
 
-func (e *fileEngine) take(ctx context.Context, ref *Ref, most int, wait, reserve bool) (b batch, err error) {
+func (e *fileEngine) take(ctx context.Context, ref *engine.QueueRef, most int, wait, reserve bool) (b batch, err error) {
 	err = e.update(ctx, ref, 0, func(s *state) error {
 		if b = (batch{most: most}); reserve {
 			b.token = s.tx.NextID(1)
@@ -137,7 +135,7 @@ func (e *fileEngine) take(ctx context.Context, ref *Ref, most int, wait, reserve
 	return b, nil
 }
 
-func (e *fileEngine) Settle(ctx context.Context, ref *Ref, token uint64, n int) error {
+func (e *fileEngine) Settle(ctx context.Context, ref *engine.QueueRef, token uint64, n int) error {
 	return e.update(ctx, ref, 0, func(s *state) error {
 		if err := s.settle(token, n); err != nil {
 			return err
@@ -147,7 +145,7 @@ func (e *fileEngine) Settle(ctx context.Context, ref *Ref, token uint64, n int) 
 	})
 }
 
-func (e *fileEngine) Close(ctx context.Context, ref *Ref) error {
+func (e *fileEngine) Close(ctx context.Context, ref *engine.QueueRef) error {
 	return e.update(ctx, ref, 0, func(s *state) error {
 		if s.closed() {
 			return ErrClosed
@@ -158,7 +156,7 @@ func (e *fileEngine) Close(ctx context.Context, ref *Ref) error {
 	})
 }
 
-func (e *fileEngine) Delete(ctx context.Context, ref *Ref) error {
+func (e *fileEngine) Delete(ctx context.Context, ref *engine.QueueRef) error {
 	return e.update(ctx, ref, 0, func(s *state) error {
 		for key := range s.tx.Scan(asideBucket, idKey(s.id)) {
 			s.tx.Delete(asideBucket, key)
@@ -170,7 +168,7 @@ func (e *fileEngine) Delete(ctx context.Context, ref *Ref) error {
 	})
 }
 
-func (e *fileEngine) Info(ctx context.Context, ref *Ref) (info Info, err error) {
+func (e *fileEngine) Info(ctx context.Context, ref *engine.QueueRef) (info Info, err error) {
 	if err := e.limits.CheckName(ref.Name); err != nil {
 		return Info{}, err
 	}
@@ -188,7 +186,7 @@ func (e *fileEngine) List(ctx context.Context) ([]Info, error) {
 	infos := []Info{}
 	err := e.store.View(ctx, func(tx *store.Tx) error {
 		for key := range tx.Scan(queuesBucket, nil) {
-			if err := e.state.load(tx, &Ref{Name: nameOf(key)}); err != nil {
+			if err := e.state.load(tx, &engine.QueueRef{Name: nameOf(key)}); err != nil {
 				return err
 			}
 			infos = append(infos, e.state.info())

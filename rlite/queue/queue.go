@@ -5,6 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/option"
 )
 
 // A Queue is a handle on the queue of one name. It holds no resources, and is safe
@@ -14,12 +17,13 @@ import (
 // with it: if that queue is deleted, the call fails with [ErrDeleted] even though
 // another has been created since. Without a queue, calls fail with [ErrNotFound].
 type Queue struct {
-	engine Engine
-	ref    Ref
+	engine anyEngine
+	ref    engine.QueueRef
 }
 
-// New is how rlite.DB.Queue makes a handle; programs do not call it.
-func New(engine Engine, name string) *Queue { return &Queue{engine: engine, ref: Ref{Name: name}} }
+func newQueue(e anyEngine, name string) *Queue {
+	return &Queue{engine: e, ref: engine.QueueRef{Name: name}}
+}
 
 // Info describes a queue at one moment.
 type Info struct {
@@ -43,16 +47,18 @@ type Info struct {
 // Name returns the queue's name.
 func (q *Queue) Name() string { return q.ref.Name }
 
+func (q *Queue) wrap(err error) error { return engine.About("queue", q.ref.Name, err) }
+
 // target returns a reference for one call to fill in.
-func (q *Queue) target() *Ref { return new(q.ref) }
+func (q *Queue) target() *engine.QueueRef { return new(q.ref) }
 
 // Create makes the queue, to hold at most bound items, or any number if bound is
 // 0. It returns [ErrExists] if there is one already.
 func (q *Queue) Create(ctx context.Context, bound int) error {
 	if bound < 0 {
-		return fmt.Errorf("the bound is %d, and must be positive, or 0 for none", bound)
+		return q.wrap(fmt.Errorf("the bound is %d, and must be positive, or 0 for none", bound))
 	}
-	return q.engine.Create(ctx, q.ref.Name, bound)
+	return q.wrap(q.engine.Create(ctx, q.ref.Name, bound))
 }
 
 // Pin returns a handle on the queue that has the name now. Once that is deleted,
@@ -61,7 +67,7 @@ func (q *Queue) Create(ctx context.Context, bound int) error {
 func (q *Queue) Pin(ctx context.Context) (*Queue, error) {
 	ref := q.target()
 	if _, err := q.engine.Info(ctx, ref); err != nil {
-		return nil, err
+		return nil, q.wrap(err)
 	}
 	return &Queue{engine: q.engine, ref: *ref}, nil
 }
@@ -84,24 +90,26 @@ func (q *Queue) TryPut(ctx context.Context, item []byte) error {
 // appears, so a batch may be longer than the bound. If an item is too large, none
 // goes in.
 func (q *Queue) PutBatch(ctx context.Context, items [][]byte) (int, error) {
-	return q.engine.Put(ctx, q.target(), items, true)
+	n, err := q.engine.Put(ctx, q.target(), items, true)
+	return n, q.wrap(err)
 }
 
 // TryPutBatch puts as many of the items as fit, and returns that number, with
 // [ErrFull] if some were left.
 func (q *Queue) TryPutBatch(ctx context.Context, items [][]byte) (int, error) {
-	return q.engine.Put(ctx, q.target(), items, false)
+	n, err := q.engine.Put(ctx, q.target(), items, false)
+	return n, q.wrap(err)
 }
 
 // Get removes the item at the front, and waits while there is none. It returns
 // [ErrClosed] once the queue is closed and empty. The caller owns the item.
 func (q *Queue) Get(ctx context.Context) ([]byte, error) {
-	return only(q.engine.Get(ctx, q.target(), 1, true))
+	return only(q.get(ctx, q.target(), 1, true))
 }
 
 // TryGet is Get, but returns [ErrEmpty] rather than wait.
 func (q *Queue) TryGet(ctx context.Context) ([]byte, error) {
-	return only(q.engine.Get(ctx, q.target(), 1, false))
+	return only(q.get(ctx, q.target(), 1, false))
 }
 
 func only(items [][]byte, err error) ([]byte, error) {
@@ -114,27 +122,23 @@ func only(items [][]byte, err error) ([]byte, error) {
 // GetBatch waits for one item, as Get does, and takes up to most of those that are
 // there. It may stop short once they add up to 1 MiB, or on Redis at 10,000.
 func (q *Queue) GetBatch(ctx context.Context, most int) ([][]byte, error) {
-	return q.getBatch(ctx, most, true)
+	return q.get(ctx, q.target(), most, true)
 }
 
 // TryGetBatch is GetBatch, but returns [ErrEmpty] rather than wait.
 func (q *Queue) TryGetBatch(ctx context.Context, most int) ([][]byte, error) {
-	return q.getBatch(ctx, most, false)
+	return q.get(ctx, q.target(), most, false)
 }
 
-func (q *Queue) getBatch(ctx context.Context, most int, wait bool) ([][]byte, error) {
+func (q *Queue) get(ctx context.Context, ref *engine.QueueRef, most int, wait bool) ([][]byte, error) {
 	if err := checkMost(most); err != nil {
-		return nil, err
+		return nil, q.wrap(err)
 	}
-	return q.engine.Get(ctx, q.target(), most, wait)
+	items, err := q.engine.Get(ctx, ref, most, wait)
+	return items, q.wrap(err)
 }
 
-func checkMost(most int) error {
-	if most < 1 {
-		return fmt.Errorf("asked for at most %d items, and must ask for at least 1", most)
-	}
-	return nil
-}
+func checkMost(most int) error { return option.AtLeast("the size of a batch", most, 1) }
 
 // Items yields what Get returns, until the queue is closed and empty. Any other
 // error is yielded and ends the loop. It takes no item ahead of the loop, so
@@ -142,7 +146,7 @@ func checkMost(most int) error {
 func (q *Queue) Items(ctx context.Context) iter.Seq2[[]byte, error] {
 	return func(yield func([]byte, error) bool) {
 		for ref := q.target(); ; {
-			item, err := only(q.engine.Get(ctx, ref, 1, true))
+			item, err := only(q.get(ctx, ref, 1, true))
 			if errors.Is(err, ErrClosed) || !yield(item, err) || err != nil {
 				return
 			}
@@ -154,11 +158,11 @@ func (q *Queue) Items(ctx context.Context) iter.Seq2[[]byte, error] {
 // with [ErrClosed], as does each Get once the items are gone. Close never waits
 // for either, except on Redis for another pressure client's Put. A second Close
 // returns ErrClosed too.
-func (q *Queue) Close(ctx context.Context) error { return q.engine.Close(ctx, q.target()) }
+func (q *Queue) Close(ctx context.Context) error { return q.wrap(q.engine.Close(ctx, q.target())) }
 
 // Delete removes the queue with its items and counters. Every call that waits on
 // it fails with [ErrDeleted].
-func (q *Queue) Delete(ctx context.Context) error { return q.engine.Delete(ctx, q.target()) }
+func (q *Queue) Delete(ctx context.Context) error { return q.wrap(q.engine.Delete(ctx, q.target())) }
 
 // Len returns the number of items, which includes those that are reserved.
 func (q *Queue) Len(ctx context.Context) (int, error) {
@@ -167,4 +171,7 @@ func (q *Queue) Len(ctx context.Context) (int, error) {
 }
 
 // Info describes the queue.
-func (q *Queue) Info(ctx context.Context) (Info, error) { return q.engine.Info(ctx, q.target()) }
+func (q *Queue) Info(ctx context.Context) (Info, error) {
+	info, err := q.engine.Info(ctx, q.target())
+	return info, q.wrap(err)
+}

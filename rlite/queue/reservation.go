@@ -3,6 +3,8 @@ package queue
 import (
 	"context"
 	"fmt"
+
+	"github.com/rlitego/rlite-go/internal/engine"
 )
 
 // A Reservation holds items back from other consumers until it is confirmed or
@@ -14,10 +16,10 @@ import (
 type Reservation struct {
 	Items [][]byte // at least one; the caller owns them
 
-	engine Engine
-	ref    Ref
-	token  uint64
-	count  int
+	queue *Queue
+	ref   engine.QueueRef
+	token uint64
+	count int
 }
 
 // Reserve is [Queue.GetBatch] for a consumer that must not lose items: they are
@@ -33,14 +35,14 @@ func (q *Queue) TryReserve(ctx context.Context, most int) (*Reservation, error) 
 
 func (q *Queue) reserve(ctx context.Context, most int, wait bool) (*Reservation, error) {
 	if err := checkMost(most); err != nil {
-		return nil, err
+		return nil, q.wrap(err)
 	}
 	ref := q.target()
 	items, token, err := q.engine.Reserve(ctx, ref, most, wait)
 	if err != nil {
-		return nil, err
+		return nil, q.wrap(err)
 	}
-	return &Reservation{Items: items, engine: q.engine, ref: *ref, token: token, count: len(items)}, nil
+	return &Reservation{Items: items, queue: q, ref: *ref, token: token, count: len(items)}, nil
 }
 
 // Confirm consumes all the items. See [Reservation.ConfirmFirst].
@@ -55,7 +57,7 @@ func (r *Reservation) Release(ctx context.Context) error { return r.ConfirmFirst
 // again; after it has succeeded, it returns [ErrNotHeld].
 func (r *Reservation) ConfirmFirst(ctx context.Context, n int) error {
 	if n < 0 || n > r.count {
-		return fmt.Errorf("cannot confirm %d items of %d", n, r.count)
+		return r.queue.wrap(fmt.Errorf("cannot confirm %d items of %d", n, r.count))
 	}
-	return r.engine.Settle(context.WithoutCancel(ctx), new(r.ref), r.token, n)
+	return r.queue.wrap(r.queue.engine.Settle(context.WithoutCancel(ctx), new(r.ref), r.token, n))
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"slices"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -22,7 +23,7 @@ type state struct {
 }
 
 // load makes s the queue that ref means.
-func (s *state) load(tx *store.Tx, ref *Ref) error {
+func (s *state) load(tx *store.Tx, ref *engine.QueueRef) error {
 	s.tx, s.name, s.changed = tx, ref.Name, false
 	s.key = store.AppendField(s.key[:0], ref.Name)
 	value := tx.Get(queuesBucket, s.key)

@@ -10,19 +10,18 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/backend"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// durable is the [pubsub.DurableEngine] on Redis.
+// durable is the [backend.Durable] on Redis.
 type durable struct {
-	sealed.Impl
 	engine *pubSubEngine
 	name   string
 }
 
-func (e *pubSubEngine) Durable(name string) pubsub.DurableEngine {
+func (e *pubSubEngine) Durable(name string) backend.Durable {
 	return &durable{engine: e, name: name}
 }
 
@@ -58,7 +57,7 @@ var configureScript = newOnceScript(ledgerLua + `
 if (redis.call('HGET', KEYS[2], ARGV[1]) or '') ~= ARGV[2] then return 0 end
 redis.call('HSET', KEYS[2], ARGV[1], ARGV[3])
 redis.call('SET', KEYS[3], ARGV[4])
-redis.call('HSET', KEYS[1], 'when_full', ARGV[5], 'max_bytes', ARGV[6], 'max_age', ARGV[7], 'max_attempts', ARGV[8])
+redis.call('HSET', KEYS[1], 'overflow', ARGV[5], 'max_bytes', ARGV[6], 'max_age', ARGV[7], 'max_attempts', ARGV[8])
 local l = open(KEYS[1])
 if ARGV[2] == '' then redis.call('XGROUP', 'CREATE', l.stream, 'members', 0, 'MKSTREAM') end
 pulse(l, 'room')
@@ -104,7 +103,7 @@ func (d *durable) configure(ctx context.Context, change func(*pubsub.DurableConf
 		}
 		keys := []string{e.durableKey(r), e.registryKey, e.versionKey}
 		stored, err := e.once(ctx, configureScript, keys, d.name, old, text, newID(),
-			r.WhenFull.String(), r.MaxBytes, micros(r.MaxAge), r.MaxAttempts).Bool()
+			r.Overflow.String(), r.MaxBytes, micros(r.MaxAge), r.MaxAttempts).Bool()
 		if err == nil && !stored {
 			continue // someone else changed it first
 		}

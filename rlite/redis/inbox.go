@@ -11,17 +11,17 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/backend"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite"
 )
 
-// inbox is the [pubsub.Inbox] on Redis. Its connection is read as fast
+// inbox is the [backend.Inbox] on Redis. Its connection is read as fast
 // as messages come, so that they wait here, under the subscriber's own limit.
 type inbox struct {
-	sealed.Impl
 	engine *pubSubEngine
-	config pubsub.Config
+	config backend.InboxConfig
 	id     string
 	since  time.Time
 
@@ -71,7 +71,7 @@ func replySize(m pubsub.Message) int64 {
 	return int64(size)
 }
 
-func (e *pubSubEngine) OpenInbox(ctx context.Context, config pubsub.Config, kind pubsub.Kind, names []string) (pubsub.Inbox, error) {
+func (e *pubSubEngine) OpenInbox(ctx context.Context, config backend.InboxConfig, kind pubsub.Kind, names []string) (backend.Inbox, error) {
 	if config.Overflow == pubsub.Block {
 		return nil, fmt.Errorf("a subscriber on Redis cannot block publishers, but a durable subscription can: %w", errors.ErrUnsupported)
 	}
@@ -87,7 +87,7 @@ func (e *pubSubEngine) OpenInbox(ctx context.Context, config pubsub.Config, kind
 	e.inboxes.Store(in, nil)
 	if !e.spawn(in.keep) {
 		e.inboxes.Delete(in)
-		return nil, pubsub.ErrClosed
+		return nil, rlite.ErrClosed
 	}
 	if err := in.Subscribe(ctx, kind, names); err != nil {
 		_ = in.Close()
@@ -175,7 +175,7 @@ func (in *inbox) hasNext() bool {
 
 func (in *inbox) Next(context.Context) (pubsub.Message, error) {
 	if in.life.Err() != nil {
-		return pubsub.Message{}, pubsub.ErrClosed
+		return pubsub.Message{}, rlite.ErrClosed
 	}
 	in.mu.Lock()
 	defer in.mu.Unlock()
@@ -229,7 +229,7 @@ func (in *inbox) Wait(ctx context.Context, deadline time.Time) error {
 		case <-ctx.Done():
 		}
 	}
-	return pubsub.ErrClosed
+	return rlite.ErrClosed
 }
 
 func (in *inbox) Backlog(ctx context.Context) (int, error) {
@@ -243,7 +243,7 @@ func (in *inbox) Backlog(ctx context.Context) (int, error) {
 		<-in.turn
 	}
 	if in.life.Err() != nil {
-		return 0, pubsub.ErrClosed
+		return 0, rlite.ErrClosed
 	}
 	in.mu.Lock()
 	defer in.mu.Unlock()

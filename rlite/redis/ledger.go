@@ -16,10 +16,10 @@ local chunk = 1000
 local budget = chunk
 
 local function open(key)
-	local v = redis.call('HMGET', key, 'when_full', 'cursor', 'max_bytes', 'max_age', 'max_attempts',
+	local v = redis.call('HMGET', key, 'overflow', 'cursor', 'max_bytes', 'max_age', 'max_attempts',
 		'bytes', 'backlog', 'acked', 'dropped', 'unreported')
 	if not v[1] then return nil end
-	return {key = key, when_full = v[1], cursor = v[2] or '0-0',
+	return {key = key, overflow = v[1], cursor = v[2] or '0-0',
 		max_bytes = tonumber(v[3]), max_age = tonumber(v[4]), max_attempts = tonumber(v[5]),
 		bytes = tonumber(v[6]) or 0, backlog = tonumber(v[7]) or 0, acked = tonumber(v[8]) or 0,
 		dropped = tonumber(v[9]) or 0, unreported = tonumber(v[10]) or 0,
@@ -34,7 +34,7 @@ local function save(l)
 	redis.call('HSET', l.key, 'cursor', l.cursor, 'bytes', l.bytes, 'backlog', l.backlog,
 		'acked', l.acked, 'dropped', l.dropped, 'unreported', l.unreported)
 	if l.work then pulse(l, 'work') end
-	if l.room and l.when_full == 'block' then pulse(l, 'room') end
+	if l.room and l.overflow == 'block' then pulse(l, 'room') end
 end
 
 local function size_of(entry) return tonumber(entry[2][2]) end
@@ -95,21 +95,21 @@ local function remove_while(l, remove, unwanted)
 end
 
 local function expire(l)
-	if l.when_full == 'drop-oldest' and l.max_age > 0 then
+	if l.overflow == 'drop-oldest' and l.max_age > 0 then
 		remove_while(l, drop, function(entry) return too_old(l, entry) end)
 	end
 end
 
 -- shed drops messages until the rest are within the limit, or only one is left.
 local function shed(l)
-	if l.when_full == 'drop-oldest' and l.bytes > l.max_bytes then
+	if l.overflow == 'drop-oldest' and l.bytes > l.max_bytes then
 		remove_while(l, drop, function(entry) return l.bytes > l.max_bytes and l.bytes > size_of(entry) end)
 	end
 end
 
 local function admits(l, need)
 	if l.max_age > 0 and l.backlog > 0 and too_old(l, first(l, false)) then return false end
-	return l.bytes + need <= l.max_bytes or l.bytes == 0 and l.when_full == 'block'
+	return l.bytes + need <= l.max_bytes or l.bytes == 0 and l.overflow == 'block'
 end
 
 -- release takes a message from its member. After a failure it may be parked.

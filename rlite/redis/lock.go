@@ -4,7 +4,6 @@ import (
 	"context"
 	_ "embed"
 	"errors"
-	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -13,26 +12,10 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/backend"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/rlite/lock"
 )
-
-// DefaultLease is the default of [WithLease].
-const DefaultLease = 15 * time.Second
-
-// WithLease sets how long a lock outlasts its holder's last renewal, from 100 ms to a
-// day. A holder renews six times in a lease, and has lost the lock when two thirds of
-// one pass without a renewal. Give every process the same lease: it is also how long
-// locks are withheld after Redis has lost its data, and how long the reservations of
-// both kinds of queue outlast their holder. The default is [DefaultLease].
-func WithLease(lease time.Duration) Option {
-	return Option{func(c *config) error {
-		if c.lease = lease.Truncate(time.Millisecond); lease < 100*time.Millisecond || lease > 24*time.Hour {
-			return fmt.Errorf("the lease is %v, and must be 100ms to 24h", lease)
-		}
-		return nil
-	}}
-}
 
 var (
 	//go:embed lock.lua
@@ -41,9 +24,8 @@ var (
 	lockAdminScript = newOnceScript(lockSource)
 )
 
-// lockEngine is the [lock.Engine] on Redis.
+// lockEngine is the engine of lock on Redis.
 type lockEngine struct {
-	sealed.Impl
 	*core
 	// greatest is a token that this handle has seen. Later ones exceed it, even if the
 	// server has lost its counter and its clock has gone back.
@@ -53,7 +35,7 @@ type lockEngine struct {
 // A lockName is m for a mutex or s for a semaphore, and then the name.
 type lockName string
 
-func (e *lockEngine) nameOf(id lock.ID) (lockName, error) {
+func (e *lockEngine) nameOf(id backend.LockID) (lockName, error) {
 	tag := "m"
 	if id.Kind == lock.KindSemaphore {
 		tag = "s"
@@ -61,11 +43,11 @@ func (e *lockEngine) nameOf(id lock.ID) (lockName, error) {
 	return lockName(tag + id.Name), e.Limits.CheckName(id.Name)
 }
 
-func (n lockName) id() lock.ID {
+func (n lockName) id() backend.LockID {
 	if name, ok := strings.CutPrefix(string(n), "s"); ok {
-		return lock.ID{Kind: lock.KindSemaphore, Name: name}
+		return backend.LockID{Kind: lock.KindSemaphore, Name: name}
 	}
-	return lock.ID{Kind: lock.KindMutex, Name: strings.TrimPrefix(string(n), "m")}
+	return backend.LockID{Kind: lock.KindMutex, Name: strings.TrimPrefix(string(n), "m")}
 }
 
 // renewal is the time between two renewals of a lease.
@@ -87,9 +69,9 @@ func (e *lockEngine) run(ctx context.Context, op string, name lockName, args ...
 }
 
 // refusals are the statuses of lock.lua that are errors.
-var refusals = map[string]error{"missing": lock.ErrNotFound, "exists": lock.ErrExists, "unavailable": lock.ErrUnavailable}
+var refusals = map[string]error{"missing": lock.ErrNotFound, "exists": lock.ErrExists, "unavailable": lock.ErrNoSlot}
 
-func (e *lockEngine) Acquire(ctx context.Context, id lock.ID, wait bool) (lock.Hold, error) {
+func (e *lockEngine) Acquire(ctx context.Context, id backend.LockID, wait bool) (engine.Hold, error) {
 	name, err := e.nameOf(id)
 	if err != nil {
 		return nil, err
@@ -143,7 +125,7 @@ func (h *lease) acquire(ctx context.Context, wait bool) (refusal, err error) {
 }
 
 func (e *lockEngine) administer(ctx context.Context, op, semaphore string, args ...any) error {
-	name, err := e.nameOf(lock.ID{Kind: lock.KindSemaphore, Name: semaphore})
+	name, err := e.nameOf(backend.LockID{Kind: lock.KindSemaphore, Name: semaphore})
 	if err != nil {
 		return err
 	}
@@ -155,8 +137,8 @@ func (e *lockEngine) administer(ctx context.Context, op, semaphore string, args 
 	return refusals[v.status()]
 }
 
-func (e *lockEngine) SetSlots(ctx context.Context, name string, slots int, creation lock.Creation) error {
-	refuse := map[lock.Creation]string{lock.MustExist: "missing", lock.MustCreate: "exists"}[creation]
+func (e *lockEngine) SetSlots(ctx context.Context, name string, slots int, creation engine.Creation) error {
+	refuse := map[engine.Creation]string{engine.MustExist: "missing", engine.MustCreate: "exists"}[creation]
 	return e.administer(ctx, "resize", name, slots, refuse)
 }
 
@@ -165,7 +147,7 @@ func (e *lockEngine) Delete(ctx context.Context, name string) error {
 }
 
 func (e *lockEngine) Drain(ctx context.Context, semaphore string) error {
-	name, err := e.nameOf(lock.ID{Kind: lock.KindSemaphore, Name: semaphore})
+	name, err := e.nameOf(backend.LockID{Kind: lock.KindSemaphore, Name: semaphore})
 	if err != nil {
 		return err
 	}
@@ -175,7 +157,7 @@ func (e *lockEngine) Drain(ctx context.Context, semaphore string) error {
 	})
 }
 
-func (e *lockEngine) Info(ctx context.Context, id lock.ID) (lock.Info, error) {
+func (e *lockEngine) Info(ctx context.Context, id backend.LockID) (lock.Info, error) {
 	name, err := e.nameOf(id)
 	if err != nil {
 		return lock.Info{}, err

@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/lock"
 )
 
@@ -16,16 +16,15 @@ var (
 	errSlotRemoved = fmt.Errorf("%w: its slot was removed", lock.ErrLost)
 	errLeaseGone   = fmt.Errorf("%w: its lease ran out, or Redis lost its data", lock.ErrLost)
 	errNotRenewed  = fmt.Errorf("%w: its lease could not be renewed in time", lock.ErrLost)
-	errLockClosed  = fmt.Errorf("%w: %w", lock.ErrLost, lock.ErrClosed)
+	errLockClosed  = fmt.Errorf("%w: %w", lock.ErrLost, rlite.ErrClosed)
 )
 
-// A lease is the [lock.Hold] on Redis.
+// A lease is the [engine.Hold] on Redis.
 //
 // The server counts a lease from when it runs a renewal, and the holder from before it
 // sent that renewal, so the holder's ends first whatever the two clocks read. The holder
 // gives up a third earlier still, by a timer that no stuck connection can hold up.
 type lease struct {
-	sealed.Impl
 	engine *lockEngine
 	name   lockName
 	ticket string
@@ -56,7 +55,7 @@ func (h *lease) begin(asked time.Time) error {
 	h.held, h.lose = context.WithCancelCause(h.engine.life)
 	h.released = make(chan struct{})
 	if !h.engine.spawn(h.keep) {
-		return lock.ErrClosed
+		return rlite.ErrClosed
 	}
 	return nil
 }

@@ -12,9 +12,11 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/backend"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite"
 )
 
 // takeBytes is about where a batch of deliveries ends.
@@ -28,12 +30,11 @@ type memberRecord struct {
 	Since   time.Time `json:"since"`
 }
 
-// member is the [pubsub.MemberEngine] on Redis: a consumer of the group, which is
+// member is the [backend.Member] on Redis: a consumer of the group, which is
 // taken for dead when its lease runs out.
 type member struct {
-	sealed.Impl
 	core     *core
-	config   pubsub.MemberConfig
+	config   engine.MemberConfig
 	keys     []string
 	about    []byte // a memberRecord
 	lease    time.Duration
@@ -49,7 +50,7 @@ type member struct {
 
 func streamID(id uint64) string { return strconv.FormatUint(id, 10) + "-0" }
 
-func (d *durable) Join(ctx context.Context, config pubsub.MemberConfig) (pubsub.MemberEngine, error) {
+func (d *durable) Join(ctx context.Context, config engine.MemberConfig) (backend.Member, error) {
 	e := d.engine
 	if err := e.Limits.CheckNames(config.Name); err != nil {
 		return nil, err
@@ -69,7 +70,7 @@ func (d *durable) Join(ctx context.Context, config pubsub.MemberConfig) (pubsub.
 	}
 	m.life, m.stop = context.WithCancel(e.life)
 	if !e.spawn(m.keep) {
-		return nil, pubsub.ErrClosed
+		return nil, rlite.ErrClosed
 	}
 	return m, nil
 }
@@ -99,7 +100,7 @@ func (m *member) keep() {
 	defer cancel()
 	// If Redis cannot be reached, the lease does the same a little later.
 	err := m.core.eval(ctx, leaveScript, m.keys, *m.consumer.Load()).Err()
-	if !errors.Is(err, goredis.Nil) && !errors.Is(err, ErrUnavailable) && !errors.Is(err, pubsub.ErrClosed) {
+	if !errors.Is(err, goredis.Nil) && !errors.Is(err, ErrUnavailable) && !errors.Is(err, rlite.ErrClosed) {
 		m.err = err
 	}
 }
@@ -113,19 +114,19 @@ func (m *member) Close() error {
 // call runs fn under a context that also ends when the member closes.
 func (m *member) call(parent context.Context, fn func(context.Context) error) error {
 	if m.life.Err() != nil {
-		return pubsub.ErrClosed
+		return rlite.ErrClosed
 	}
 	m.calls.RLock()
 	defer m.calls.RUnlock()
 	if m.life.Err() != nil {
-		return pubsub.ErrClosed
+		return rlite.ErrClosed
 	}
 	ctx, cancel := context.WithCancel(parent)
 	defer cancel()
 	defer context.AfterFunc(m.life, cancel)()
 	err := fn(ctx)
 	if errors.Is(err, context.Canceled) && parent.Err() == nil {
-		return pubsub.ErrClosed
+		return rlite.ErrClosed
 	}
 	return noLedger(err)
 }
@@ -150,7 +151,7 @@ while more() do
 	local id = redis.call('ZRANGEBYSCORE', l.retrying, '-inf', now, 'LIMIT', 0, 1)[1]
 	if not id then break end
 	local entry, _, attempts = entry_of(l, id), pending(l, id)
-	if l.when_full == 'drop-oldest' and too_old(l, entry) then
+	if l.overflow == 'drop-oldest' and too_old(l, entry) then
 		drop(l, l.retrying, entry)
 	else
 		redis.call('ZREM', l.retrying, id)
@@ -248,12 +249,12 @@ end
 save(l)
 return late`)
 
-func (m *member) Settle(ctx context.Context, deliveries []pubsub.Delivery, verdict pubsub.Verdict) (late int, err error) {
+func (m *member) Settle(ctx context.Context, deliveries []pubsub.Delivery, verdict engine.Verdict) (late int, err error) {
 	word, delay := "ack", verdict.Delay
 	switch verdict.Kind {
-	case pubsub.VerdictNak:
+	case engine.VerdictNak:
 		word = "nak"
-	case pubsub.VerdictExtend:
+	case engine.VerdictExtend:
 		word, delay = "extend", m.config.AckDeadline
 	}
 	args := []any{*m.consumer.Load(), word, micros(delay), m.config.MaxUnacked}

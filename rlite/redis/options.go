@@ -2,16 +2,19 @@ package redis
 
 import (
 	"errors"
-	"fmt"
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/option"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
 // The defaults of the options.
 const (
-	DefaultPrefix   = "rlite"
-	DefaultPatience = 30 * time.Second
+	DefaultPrefix      = "rlite"
+	DefaultQueuePrefix = "__pressure__" // as in the pressure protocol
+	DefaultPatience    = 30 * time.Second
+	DefaultLease       = 15 * time.Second
+	DefaultHeartbeat   = 15 * time.Second
 )
 
 type config struct {
@@ -25,16 +28,12 @@ type config struct {
 }
 
 // An Option configures one database on Redis.
-type Option struct{ apply func(*config) error }
+type Option struct{ apply option.Option[config] }
 
 func configure(options []Option) (c config, err error) {
 	c = config{prefix: DefaultPrefix, patience: DefaultPatience}
 	c.lease, c.heartbeat = DefaultLease, DefaultHeartbeat
-	for _, option := range options {
-		if option.apply != nil {
-			err = errors.Join(err, option.apply(&c))
-		}
-	}
+	err = option.Apply(&c, options, func(o Option) option.Option[config] { return o.apply })
 	return c, err
 }
 
@@ -54,10 +53,8 @@ func WithPrefix(prefix string) Option {
 // fails with [ErrUnavailable], at most a day. The default is [DefaultPatience].
 func WithPatience(patience time.Duration) Option {
 	return Option{func(c *config) error {
-		if c.patience = patience; patience <= 0 || patience > 24*time.Hour {
-			return fmt.Errorf("the patience is %v, and must be positive and at most 24h", patience)
-		}
-		return nil
+		c.patience = patience
+		return option.Within("the patience", patience, time.Nanosecond, 24*time.Hour)
 	}}
 }
 
@@ -67,6 +64,41 @@ func WithPatience(patience time.Duration) Option {
 func WithOptions(options ...rlite.Option) Option {
 	return Option{func(c *config) error {
 		c.options = append(c.options, options...)
+		return nil
+	}}
+}
+
+// WithLease sets how long a lock outlasts its holder's last renewal, from 100 ms to a
+// day. A holder renews six times in a lease, and has lost the lock when two thirds of
+// one pass without a renewal. Give every process the same lease: it is also how long
+// locks are withheld after Redis has lost its data, and how long the reservations of
+// both kinds of queue outlast their holder. The default is [DefaultLease].
+func WithLease(lease time.Duration) Option {
+	return Option{func(c *config) error {
+		c.lease = lease.Truncate(time.Millisecond)
+		return option.Within("the lease", lease, 100*time.Millisecond, 24*time.Hour)
+	}}
+}
+
+// WithHeartbeat sets how often callers and workers show that they are alive, from 10 ms
+// to an hour. A worker is taken for dead after four intervals of silence and a caller
+// after six, each by its own setting. An outage that long ends their calls too. The
+// default is [DefaultHeartbeat].
+func WithHeartbeat(interval time.Duration) Option {
+	return Option{func(c *config) error {
+		c.heartbeat = interval
+		return option.Within("the heartbeat interval", interval, 10*time.Millisecond, time.Hour)
+	}}
+}
+
+// WithQueuePrefix sets what the keys of bounded queues start with, before a colon:
+// the pressure protocol's PRESSURE_PREFIX. The default is [DefaultQueuePrefix], or
+// "PREFIX:queue" if [WithPrefix] has set the database apart from others.
+func WithQueuePrefix(prefix string) Option {
+	return Option{func(c *config) error {
+		if c.queuePrefix = prefix; prefix == "" {
+			return errors.New("the queue prefix is empty")
+		}
 		return nil
 	}}
 }

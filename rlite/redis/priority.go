@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
 	"github.com/rlitego/rlite-go/rlite/priority"
 )
 
@@ -21,9 +20,8 @@ var priorityErrors = map[string]error{
 	"empty": priority.ErrEmpty, "missing": priority.ErrNotFound, "overflow": priority.ErrOverflow, "unheld": priority.ErrNotHeld,
 }
 
-// priorityEngine is the [priority.Engine] on Redis.
+// priorityEngine is the engine of priority on Redis.
 type priorityEngine struct {
-	sealed.Impl
 	*core
 	reserved reservations
 }
@@ -128,7 +126,7 @@ func (e *priorityEngine) Stats(ctx context.Context, name string) (priority.Stats
 	if err != nil {
 		return priority.Stats{}, err
 	}
-	info := priority.Info{Name: name, Items: int(v.number(1)), Reserved: int(v.number(2)), Updates: uint64(v.number(3))}
+	info := priority.Info{Name: name, Len: int(v.number(1) + v.number(2)), Reserved: int(v.number(2)), Updates: uint64(v.number(3))}
 	return priority.Stats{Info: info, Pools: int(v.number(4))}, nil
 }
 

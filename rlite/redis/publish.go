@@ -239,8 +239,8 @@ messages(function(_, _, first, last)
 end)
 local blocked
 for i, l in ipairs(ledgers) do
-	if not out and l.when_full ~= 'drop-oldest' and not admits(l, l.need) then
-		if l.when_full == 'refuse' then return {2, i} end
+	if not out and l.overflow ~= 'drop-oldest' and not admits(l, l.need) then
+		if l.overflow == 'refuse' then return {2, i} end
 		blocked = i
 	end
 end

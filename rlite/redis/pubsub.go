@@ -10,13 +10,11 @@ import (
 	"sync/atomic"
 
 	"github.com/rlitego/rlite-go/internal/pattern"
-	"github.com/rlitego/rlite-go/internal/sealed"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// pubSubEngine is the [pubsub.Engine] on Redis.
+// pubSubEngine is the engine of pubsub on Redis.
 type pubSubEngine struct {
-	sealed.Impl
 	*core
 	registryKey, versionKey string
 	registry                atomic.Pointer[registry] // as last read; nil before that

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/rlite/queue"
 )
@@ -45,9 +45,8 @@ var queueErrors = map[string]error{
 	"busy": errRoleTaken, "malformed": errMalformedBound,
 }
 
-// queueEngine is the [queue.Engine] on Redis, and a client of the pressure protocol.
+// queueEngine is the engine of queue on Redis, and a client of the pressure protocol.
 type queueEngine struct {
-	sealed.Impl
 	*core
 	space    queueSpace
 	reserved reservations
@@ -57,7 +56,7 @@ func newQueueEngine(c *core) *queueEngine {
 	return &queueEngine{core: c, space: c.queueSpace(), reserved: reservations{core: c}}
 }
 
-func (e *queueEngine) run(ctx context.Context, op string, ref *queue.Ref, args ...any) (verdict, error) {
+func (e *queueEngine) run(ctx context.Context, op string, ref *engine.QueueRef, args ...any) (verdict, error) {
 	if err := e.Limits.CheckName(ref.Name); err != nil {
 		return nil, err
 	}
@@ -98,7 +97,7 @@ func (e *queueEngine) persist(ctx context.Context, event, name string, blocked e
 }
 
 // administer runs an operation that waits for nothing but tokens.
-func (e *queueEngine) administer(ctx context.Context, op string, ref *queue.Ref, args ...any) error {
+func (e *queueEngine) administer(ctx context.Context, op string, ref *engine.QueueRef, args ...any) error {
 	return e.persist(ctx, "room", ref.Name, errRoleTaken, true, func() (bool, error) {
 		_, err := e.run(ctx, op, ref, args...)
 		return false, err
@@ -109,10 +108,10 @@ func (e *queueEngine) Create(ctx context.Context, name string, bound int) error 
 	if err := checkNewQueueName(name); err != nil {
 		return err
 	}
-	return e.administer(ctx, "create", &queue.Ref{Name: name}, bound)
+	return e.administer(ctx, "create", &engine.QueueRef{Name: name}, bound)
 }
 
-func (e *queueEngine) Put(ctx context.Context, ref *queue.Ref, items [][]byte, wait bool) (done int, err error) {
+func (e *queueEngine) Put(ctx context.Context, ref *engine.QueueRef, items [][]byte, wait bool) (done int, err error) {
 	if _, err := e.Limits.CheckItems(items); err != nil {
 		return 0, err
 	}
@@ -148,7 +147,7 @@ func lookOffer(items [][]byte) int {
 	return len(items)
 }
 
-func (e *queueEngine) take(ctx context.Context, op string, ref *queue.Ref, most int, wait bool) (items [][]byte, token uint64, err error) {
+func (e *queueEngine) take(ctx context.Context, op string, ref *engine.QueueRef, most int, wait bool) (items [][]byte, token uint64, err error) {
 	var v verdict
 	err = e.persist(ctx, "items", ref.Name, queue.ErrEmpty, wait, func() (_ bool, err error) {
 		v, err = e.run(ctx, op, ref, min(most, mostTaken))
@@ -160,7 +159,7 @@ func (e *queueEngine) take(ctx context.Context, op string, ref *queue.Ref, most 
 	return items, uint64(v.number(2)), err
 }
 
-func (e *queueEngine) Get(ctx context.Context, ref *queue.Ref, most int, wait bool) ([][]byte, error) {
+func (e *queueEngine) Get(ctx context.Context, ref *engine.QueueRef, most int, wait bool) ([][]byte, error) {
 	items, _, err := e.take(ctx, "get", ref, most, wait)
 	return items, err
 }
@@ -169,7 +168,7 @@ func (e *queueEngine) reservation(name string, token uint64) reservation {
 	return reservation{e.space.own("leases", name), strconv.FormatUint(token, 10)}
 }
 
-func (e *queueEngine) Reserve(ctx context.Context, ref *queue.Ref, most int, wait bool) ([][]byte, uint64, error) {
+func (e *queueEngine) Reserve(ctx context.Context, ref *engine.QueueRef, most int, wait bool) ([][]byte, uint64, error) {
 	leave, err := e.enter(ctx)
 	if err != nil {
 		return nil, 0, err
@@ -177,29 +176,29 @@ func (e *queueEngine) Reserve(ctx context.Context, ref *queue.Ref, most int, wai
 	defer leave()
 	items, token, err := e.take(ctx, "reserve", ref, most, wait)
 	if name := ref.Name; err == nil {
-		err = e.reserved.add(e.reservation(name, token), func() { _, _ = e.Info(e.cleanup, &queue.Ref{Name: name}) })
+		err = e.reserved.add(e.reservation(name, token), func() { _, _ = e.Info(e.cleanup, &engine.QueueRef{Name: name}) })
 	}
 	return items, token, err
 }
 
-func (e *queueEngine) Settle(ctx context.Context, ref *queue.Ref, token uint64, n int) error {
+func (e *queueEngine) Settle(ctx context.Context, ref *engine.QueueRef, token uint64, n int) error {
 	_, err := e.run(ctx, "settle", ref, token, n)
 	e.reserved.settled(e.reservation(ref.Name, token))
 	return err
 }
 
-func (e *queueEngine) Close(ctx context.Context, ref *queue.Ref) error {
+func (e *queueEngine) Close(ctx context.Context, ref *engine.QueueRef) error {
 	return e.administer(ctx, "close", ref)
 }
 
-func (e *queueEngine) Delete(ctx context.Context, ref *queue.Ref) error {
+func (e *queueEngine) Delete(ctx context.Context, ref *engine.QueueRef) error {
 	if _, err := e.run(ctx, "delete", ref); !errors.Is(err, errRoleTaken) {
 		return err
 	}
 	// The queue is gone, but its other keys stay until the clients that it has woken
 	// hand back their tokens.
 	name := ref.Name
-	sweep := e.startErrand(func() error { return e.administer(e.cleanup, "sweep", &queue.Ref{Name: name}) })
+	sweep := e.startErrand(func() error { return e.administer(e.cleanup, "sweep", &engine.QueueRef{Name: name}) })
 	select {
 	case <-sweep.done:
 		return sweep.err
@@ -208,7 +207,7 @@ func (e *queueEngine) Delete(ctx context.Context, ref *queue.Ref) error {
 	}
 }
 
-func (e *queueEngine) Info(ctx context.Context, ref *queue.Ref) (queue.Info, error) {
+func (e *queueEngine) Info(ctx context.Context, ref *engine.QueueRef) (queue.Info, error) {
 	v, err := e.run(ctx, "info", ref)
 	if err != nil {
 		return queue.Info{}, err
@@ -228,7 +227,7 @@ func (e *queueEngine) List(ctx context.Context) ([]queue.Info, error) {
 	}
 	infos := []queue.Info{}
 	for _, name := range names {
-		switch info, err := e.Info(ctx, &queue.Ref{Name: name}); {
+		switch info, err := e.Info(ctx, &engine.QueueRef{Name: name}); {
 		case err == nil:
 			infos = append(infos, info)
 		case errors.Is(err, queue.ErrNotFound), errors.Is(err, errMalformedBound), errors.Is(err, store.ErrNameTooLong):

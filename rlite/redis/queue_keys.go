@@ -8,21 +8,6 @@ import (
 	"strings"
 )
 
-// DefaultQueuePrefix is the pressure protocol's default prefix.
-const DefaultQueuePrefix = "__pressure__"
-
-// WithQueuePrefix sets what the keys of bounded queues start with, before a colon:
-// the pressure protocol's PRESSURE_PREFIX. The default is [DefaultQueuePrefix], or
-// "PREFIX:queue" if [WithPrefix] has set the database apart from others.
-func WithQueuePrefix(prefix string) Option {
-	return Option{func(c *config) error {
-		if c.queuePrefix = prefix; prefix == "" {
-			return errors.New("the queue prefix is empty")
-		}
-		return nil
-	}}
-}
-
 // A queueSpace is the prefix of bounded queues. All that clients share follows from
 // it alone, whatever their other prefixes.
 type queueSpace string

@@ -14,6 +14,7 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/rlitego/rlite-go/internal/backend"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -58,12 +59,14 @@ func OpenClient(ctx context.Context, client *goredis.Client, options ...Option) 
 	return open(ctx, client, false, options)
 }
 
+var openOn = engine.Borrow[func(backend.Connector, ...rlite.Option) (*rlite.DB, error)]()
+
 func open(ctx context.Context, client *goredis.Client, owned bool, options []Option) (*rlite.DB, error) {
 	settings, err := configure(options)
 	if err != nil {
 		return nil, err
 	}
-	return rlite.OpenOn(func(shared backend.Config) (backend.Engines, error) {
+	return openOn(func(shared backend.Config) (backend.Engines, error) {
 		c := newCore(client, owned, settings, shared)
 		if err := c.greet(ctx); err != nil {
 			_ = c.Close()
@@ -76,16 +79,11 @@ func open(ctx context.Context, client *goredis.Client, owned bool, options []Opt
 // engines makes the systems. None touches Redis or starts a goroutine until it is used.
 func engines(c *core) backend.Engines {
 	return backend.Engines{
-		Server: c,
-
-		PubSub: newPubSub(c),
-
-		Queues: newQueueEngine(c),
-
-		Priorities: newPriorityEngine(c),
-
-		Calls: newCallEngine(c),
-
-		Locks: &lockEngine{core: c},
+		Server:         c,
+		PubSub:         newPubSub(c),
+		Queues:         newQueueEngine(c),
+		PriorityQueues: newPriorityEngine(c),
+		Calls:          newCallEngine(c),
+		Locks:          &lockEngine{core: c},
 	}
 }

@@ -29,7 +29,7 @@ type durableRecord struct {
 	MaxBytes    int64           `json:"max_bytes"`
 	MaxAge      time.Duration   `json:"max_age_ns"`
 	MaxAttempts int             `json:"max_attempts"`
-	WhenFull    pubsub.Overflow `json:"when_full"`
+	Overflow    pubsub.Overflow `json:"overflow"`
 }
 
 func parseDurable(name, text string) (*durableRecord, error) {
@@ -51,13 +51,13 @@ func recast[To, From string | []byte](names []From) []To {
 func (r *durableRecord) config() pubsub.DurableConfig {
 	return pubsub.DurableConfig{
 		Channels: recast[string](r.Channels), Patterns: recast[string](r.Patterns),
-		MaxBytes: r.MaxBytes, MaxAge: r.MaxAge, MaxAttempts: r.MaxAttempts, WhenFull: r.WhenFull,
+		MaxBytes: r.MaxBytes, MaxAge: r.MaxAge, MaxAttempts: r.MaxAttempts, Overflow: r.Overflow,
 	}
 }
 
 func (r *durableRecord) setConfig(c *pubsub.DurableConfig) {
 	r.Channels, r.Patterns = recast[[]byte](c.Channels), recast[[]byte](c.Patterns)
-	r.MaxBytes, r.MaxAge, r.MaxAttempts, r.WhenFull = c.MaxBytes, c.MaxAge, c.MaxAttempts, c.WhenFull
+	r.MaxBytes, r.MaxAge, r.MaxAttempts, r.Overflow = c.MaxBytes, c.MaxAge, c.MaxAttempts, c.Overflow
 }
 
 func (e *pubSubEngine) durableKey(r *durableRecord) string { return e.key("durable", r.ID) }

@@ -12,36 +12,21 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
-// DefaultHeartbeat is the default of [WithHeartbeat].
-const DefaultHeartbeat = 15 * time.Second
-
 // How many heartbeats each side of a call may miss.
 const callerBeats, workerBeats = 6, 4
-
-// WithHeartbeat sets how often callers and workers show that they are alive, from 10 ms
-// to an hour. A worker is taken for dead after four intervals of silence and a caller
-// after six, each by its own setting. An outage that long ends their calls too. The
-// default is [DefaultHeartbeat].
-func WithHeartbeat(interval time.Duration) Option {
-	return Option{func(c *config) error {
-		if c.heartbeat = interval; interval < 10*time.Millisecond || interval > time.Hour {
-			return fmt.Errorf("the heartbeat interval is %v, and must be 10ms to 1h", interval)
-		}
-		return nil
-	}}
-}
 
 var (
 	//go:embed rpc.lua
 	callSource string
 	callScript = goredis.NewScript(callSource)
 
-	errCallLost = fmt.Errorf("%w: Redis has restarted or lost its data", rpc.ErrLost)
+	errCallLost = fmt.Errorf("%w: Redis has restarted or lost its data", rlite.ErrLost)
 )
 
 // A duty is a part in a call that needs heartbeats: a role, and the id of the call or
@@ -60,9 +45,8 @@ type pledge struct {
 	resign  func() // for Close
 }
 
-// callEngine is the [rpc.Engine] on Redis.
+// callEngine is the engine of rpc on Redis.
 type callEngine struct {
-	sealed.Impl
 	*core
 	started sync.Once
 
@@ -182,6 +166,6 @@ func (e *callEngine) Info(ctx context.Context) (rpc.Info, error) {
 }
 
 // envelope reads a request or a response, which follows the id of its call.
-func (v verdict) envelope() rpc.Envelope {
-	return rpc.Envelope{Outcome: rpc.Outcome(v.number(2)), Payload: []byte(v.text(3)), Stream: v.text(4), Size: v.number(5)}
+func (v verdict) envelope() engine.Envelope {
+	return engine.Envelope{Outcome: engine.Outcome(v.number(2)), Payload: []byte(v.text(3)), Stream: v.text(4), Size: v.number(5)}
 }

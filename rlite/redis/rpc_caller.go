@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
@@ -20,12 +20,11 @@ var callFailures = map[string]error{
 	"abandoned": fmt.Errorf("%w: this process sent no heartbeat for too long", rpc.ErrCallerGone),
 }
 
-// pendingCall is the [rpc.Pending] on Redis.
+// pendingCall is the [engine.Pending] on Redis.
 type pendingCall struct {
-	sealed.Impl
 	engine       *callEngine
 	id, endpoint string
-	request      rpc.Envelope
+	request      engine.Envelope
 	pickup       time.Duration
 	stored       bool // in Redis, and so perhaps queued
 
@@ -37,7 +36,7 @@ type pendingCall struct {
 	neverRan   bool // the withdrawal's finding
 }
 
-func (e *callEngine) NewCall(endpoint string, request rpc.Envelope, pickup time.Duration) rpc.Pending {
+func (e *callEngine) NewCall(endpoint string, request engine.Envelope, pickup time.Duration) engine.Pending {
 	p := &pendingCall{engine: e, id: newID(), endpoint: endpoint, request: request, pickup: pickup}
 	p.wanted, p.unwant = context.WithCancel(context.Background())
 	return p
@@ -56,7 +55,7 @@ func (p *pendingCall) Send(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	p.stored, p.request = true, rpc.Envelope{}
+	p.stored, p.request = true, engine.Envelope{}
 	if err := e.assume(p.duty(), pledge{p.id, func() { p.Withdraw() }}); err != nil {
 		return err
 	}
@@ -67,11 +66,11 @@ func (p *pendingCall) Send(ctx context.Context) error {
 	return callFailures[v.status()]
 }
 
-func (p *pendingCall) Wait(ctx context.Context) (rpc.Envelope, error) {
+func (p *pendingCall) Wait(ctx context.Context) (engine.Envelope, error) {
 	e := p.engine
 	if !p.stored {
 		if err := p.Send(ctx); err != nil {
-			return rpc.Envelope{}, err
+			return engine.Envelope{}, err
 		}
 	}
 	ctx, cancel := until(ctx, p.wanted)
@@ -81,14 +80,14 @@ func (p *pendingCall) Wait(ctx context.Context) (rpc.Envelope, error) {
 	defer pulses.close()
 	for pause := p.pickup; ; {
 		if err := pulses.wait(ctx, min(pause, pollInterval)); err != nil {
-			return rpc.Envelope{}, e.orClosed(err)
+			return engine.Envelope{}, e.orClosed(err)
 		}
 		v, err := e.run(ctx, "look", p.id)
 		if err == nil {
 			err = callFailures[v.status()]
 		}
 		if err != nil {
-			return rpc.Envelope{}, e.orClosed(err)
+			return engine.Envelope{}, e.orClosed(err)
 		}
 		if v.status() == "answered" {
 			return p.accept(v)
@@ -98,7 +97,7 @@ func (p *pendingCall) Wait(ctx context.Context) (rpc.Envelope, error) {
 }
 
 // accept ends the call with its response, unless a withdrawal has come first.
-func (p *pendingCall) accept(v verdict) (rpc.Envelope, error) {
+func (p *pendingCall) accept(v verdict) (engine.Envelope, error) {
 	e, err := p.engine, context.Canceled
 	p.ending.Do(func() {
 		if err = nil; v.text(6) != "" {
@@ -111,7 +110,7 @@ func (p *pendingCall) accept(v verdict) (rpc.Envelope, error) {
 		})
 	})
 	if err != nil {
-		return rpc.Envelope{}, e.orClosed(err)
+		return engine.Envelope{}, e.orClosed(err)
 	}
 	return v.envelope(), nil
 }

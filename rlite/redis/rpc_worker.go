@@ -5,23 +5,22 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
 var errWorkerSilent = fmt.Errorf("%w: it took this worker for dead, having had no heartbeat", rpc.ErrCallerGone)
 
-// callClaim is the [rpc.Claim] on Redis.
+// callClaim is the [engine.Claim] on Redis.
 type callClaim struct {
-	sealed.Impl
 	engine   *callEngine
 	id, call string
 }
 
-func (e *callEngine) Collect(ctx context.Context, endpoint string, wait bool) (rpc.Claim, rpc.Envelope, error) {
+func (e *callEngine) Collect(ctx context.Context, endpoint string, wait bool) (engine.Claim, engine.Envelope, error) {
 	leave, err := e.enter(ctx)
 	if err != nil {
-		return nil, rpc.Envelope{}, err
+		return nil, engine.Envelope{}, err
 	}
 	defer leave()
 	e.start()
@@ -37,18 +36,18 @@ func (e *callEngine) Collect(ctx context.Context, endpoint string, wait bool) (r
 		e.startErrand(cl.unclaim)
 	}
 	if err != nil {
-		return nil, rpc.Envelope{}, err
+		return nil, engine.Envelope{}, err
 	}
 	if v.status() != "collected" {
-		return nil, rpc.Envelope{}, rpc.ErrNoRequest
+		return nil, engine.Envelope{}, rpc.ErrNoRequest
 	}
 	cl.call = v.text(1)
 	if err := e.check(context.Background()); err != nil {
 		_ = cl.unclaim()
-		return nil, rpc.Envelope{}, err
+		return nil, engine.Envelope{}, err
 	}
 	if err := e.assume(cl.duty(), pledge{cl.call, cl.resign}); err != nil {
-		return nil, rpc.Envelope{}, err
+		return nil, engine.Envelope{}, err
 	}
 	return cl, v.envelope(), nil
 }
@@ -82,7 +81,7 @@ func (cl *callClaim) Watch(ctx context.Context) error {
 	}))
 }
 
-func (cl *callClaim) Respond(ctx context.Context, response rpc.Envelope) error {
+func (cl *callClaim) Respond(ctx context.Context, response engine.Envelope) error {
 	e := cl.engine
 	leave, err := e.enter(context.Background())
 	if err != nil { // Close has resigned the claim and removed the body, or is about to
@@ -95,7 +94,7 @@ func (cl *callClaim) Respond(ctx context.Context, response rpc.Envelope) error {
 		defer e.discharge(cl.duty())
 		v, err := e.run(e.cleanup, "respond", cl.call, cl.id, int(response.Outcome), payload, response.Stream, response.Size, string(row))
 		if err != nil && !errors.Is(err, ErrUnavailable) { // a server that refuses the response may take the bad news
-			_, _ = e.run(e.cleanup, "respond", cl.call, cl.id, int(rpc.Failed), "send the response: "+err.Error(), "", 0, "")
+			_, _ = e.run(e.cleanup, "respond", cl.call, cl.id, int(engine.Failed), "send the response: "+err.Error(), "", 0, "")
 		}
 		if row != "" && v.status() == "unwanted" {
 			e.discard(row)

@@ -15,6 +15,7 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/resp"
 	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite"
 )
 
 const (
@@ -64,7 +65,7 @@ func (in *inbox) takeTurn(ctx context.Context) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	return pubsub.ErrClosed
+	return rlite.ErrClosed
 }
 
 func (in *inbox) Subscribe(ctx context.Context, kind pubsub.Kind, names []string) error {
@@ -104,7 +105,7 @@ func (in *inbox) change(ctx context.Context, kind pubsub.Kind, names []string, a
 		return nil
 	})
 	if err != nil && in.life.Err() != nil {
-		return pubsub.ErrClosed
+		return rlite.ErrClosed
 	} else if !add && errors.Is(err, pubsub.ErrOverflow) {
 		return nil
 	}
@@ -268,4 +269,4 @@ func (in *inbox) hangUp() {
 	in.update(func() { in.queue, in.head, in.bytes = nil, 0, 0 })
 }
 
-func (s *session) abandon() { s.end(pubsub.ErrClosed) }
+func (s *session) abandon() { s.end(rlite.ErrClosed) }

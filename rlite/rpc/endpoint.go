@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -15,12 +16,11 @@ import (
 // creating, and a request may be sent before any worker exists. It is safe for
 // concurrent use.
 type Endpoint struct {
-	engine Engine
+	engine anyEngine
 	name   string
 }
 
-// NewEndpoint is how rlite.DB.Endpoint makes its result; programs do not call it.
-func NewEndpoint(engine Engine, name string) *Endpoint { return &Endpoint{engine, name} }
+func newEndpoint(e anyEngine, name string) *Endpoint { return &Endpoint{e, name} }
 
 // Name returns the name.
 func (e *Endpoint) Name() string { return e.name }
@@ -28,7 +28,7 @@ func (e *Endpoint) Name() string { return e.name }
 // Call sends payload and waits for the response. If ctx ends first, the request is
 // withdrawn, or its handler's context ends. A body in the response is read and put
 // after its payload, within the message limit; [Endpoint.Do] has no such limit.
-func (e *Endpoint) Call(ctx context.Context, payload []byte, options ...Option) ([]byte, error) {
+func (e *Endpoint) Call(ctx context.Context, payload []byte, options ...CallOption) ([]byte, error) {
 	response, err := e.Do(ctx, Message{Payload: payload}, options...)
 	if response.Body == nil {
 		return response.Payload, err
@@ -46,7 +46,7 @@ func (e *Endpoint) Call(ctx context.Context, payload []byte, options ...Option) 
 }
 
 // Do is Call for messages that may have bodies. Close the response's.
-func (e *Endpoint) Do(ctx context.Context, request Message, options ...Option) (Content, error) {
+func (e *Endpoint) Do(ctx context.Context, request Message, options ...CallOption) (Content, error) {
 	call, err := e.prepare(ctx, request, options)
 	if err != nil {
 		return Content{}, err
@@ -56,7 +56,7 @@ func (e *Endpoint) Do(ctx context.Context, request Message, options ...Option) (
 
 // Send queues a request and returns at once. ctx bounds only the sending. The call
 // lasts until [Call.Wait] or [Call.Cancel], one of which must follow.
-func (e *Endpoint) Send(ctx context.Context, request Message, options ...Option) (*Call, error) {
+func (e *Endpoint) Send(ctx context.Context, request Message, options ...CallOption) (*Call, error) {
 	call, err := e.prepare(ctx, request, options)
 	if err != nil {
 		return nil, err
@@ -67,8 +67,8 @@ func (e *Endpoint) Send(ctx context.Context, request Message, options ...Option)
 	return call, nil
 }
 
-func (e *Endpoint) prepare(ctx context.Context, request Message, options []Option) (*Call, error) {
-	pickup, err := pickupOf(options)
+func (e *Endpoint) prepare(ctx context.Context, request Message, options []CallOption) (*Call, error) {
+	config, err := configureCall(options)
 	if err = cmp.Or(err, e.engine.Limits().CheckName(e.name)); err != nil {
 		request.closeBody()
 		return nil, &Error{Endpoint: e.name, Err: err}
@@ -77,13 +77,13 @@ func (e *Endpoint) prepare(ctx context.Context, request Message, options []Optio
 	if err != nil {
 		return nil, &Error{Endpoint: e.name, Err: err}
 	}
-	return &Call{endpoint: e, pending: e.engine.NewCall(e.name, sealed, pickup), stream: sealed.Stream}, nil
+	return &Call{endpoint: e, pending: e.engine.NewCall(e.name, sealed, config.pickup), stream: sealed.Stream}, nil
 }
 
 // A Call is a request that has been sent. It is safe for concurrent use.
 type Call struct {
 	endpoint *Endpoint
-	pending  Pending
+	pending  engine.Pending
 	stream   string // the request's body
 	waited   atomic.Bool
 
@@ -102,10 +102,10 @@ func (c *Call) Wait(ctx context.Context) (Content, error) {
 		return Content{}, c.fail(err)
 	}
 	c.end(true)
-	if response.Outcome != Succeeded {
-		return Content{}, c.fail(&HandlerError{Message: string(response.Payload), Panicked: response.Outcome == Panicked})
+	if response.Outcome != engine.Succeeded {
+		return Content{}, c.fail(&HandlerError{Message: string(response.Payload), Panicked: response.Outcome == engine.Panicked})
 	}
-	return response.open(ctx, c.endpoint.engine, true), nil
+	return unseal(ctx, c.endpoint.engine, response, true), nil
 }
 
 // Cancel withdraws the request, or ends its handler's context, or drops a response that

@@ -1,76 +1,11 @@
 package rpc
 
-import (
-	"context"
-	"io"
-	"log/slog"
-	"time"
+import "github.com/rlitego/rlite-go/internal/engine"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
-	"github.com/rlitego/rlite-go/internal/store"
-)
+// anyEngine is what the public types stand on: the file, or Redis.
+type anyEngine = engine.Calls[Info]
 
-// An Outcome says what the payload of a response is.
-type Outcome uint8
-
-// The outcomes. They are stored.
-const (
-	Succeeded Outcome = iota
-	Failed            // the payload is an error's text
-	Panicked          // the payload is a panic's value
-)
-
-// An Envelope is a request or a response as an [Engine] carries it.
-type Envelope struct {
-	Outcome Outcome
-	Payload []byte
-	Stream  string // the id of the body, or "" for none
-	Size    int64  // of the body
-}
-
-// An Engine carries calls for an rlite.DB. Programs do not use it, and only this
-// module can implement it.
-type Engine interface {
-	sealed.Interface
-	Limits() store.Limits
-	Logger() *slog.Logger
-
-	// NewCall prepares a call, and sends nothing yet.
-	NewCall(endpoint string, request Envelope, pickup time.Duration) Pending
-	// Collect returns ErrNoRequest if there is none and wait is not set.
-	Collect(ctx context.Context, endpoint string, wait bool) (Claim, Envelope, error)
-
-	// CreateStream starts a body. It lasts until RemoveStream, or this handle's end.
-	CreateStream(ctx context.Context, id string) (io.WriteCloser, error)
-	OpenStream(ctx context.Context, id string) (io.ReadCloser, error)
-	// RemoveStream leaves what it cannot remove now to be removed later.
-	RemoveStream(id string)
-	// GC removes the streams of the dead.
-	GC(ctx context.Context) error
-
-	Info(ctx context.Context) (Info, error)
-	// Close ends every call, on either side.
-	Close() error
-}
-
-// A Pending is an [Engine]'s side of a [Call].
-type Pending interface {
-	sealed.Interface
-	Send(ctx context.Context) error
-	// Wait sends the request unless Send has, and waits for the response. A body that
-	// comes with it is then this handle's to remove.
-	Wait(ctx context.Context) (Envelope, error)
-	// Withdraw ends a call that Wait has not ended with a response. It is called once,
-	// perhaps during Wait, which then returns context.Canceled.
-	Withdraw() (mayHaveRun bool)
-}
-
-// A Claim is an [Engine]'s side of a [Request].
-type Claim interface {
-	sealed.Interface
-	// Watch waits until ctx ends, or returns why no response can reach the caller.
-	Watch(ctx context.Context) error
-	// Respond is called once, and takes over the body. Whatever goes wrong, even ctx
-	// having ended, the caller is not left waiting.
-	Respond(ctx context.Context, response Envelope) error
+func init() {
+	engine.Lend(newFileEngine)
+	engine.Lend(newEndpoint)
 }

@@ -4,9 +4,10 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/engine"
 )
 
+// The errors of calls. Package rlite has those of the database, such as rlite.ErrLost.
 var (
 	// ErrNotCollected means that no worker took the request within the pickup
 	// timeout. None ever will.
@@ -27,21 +28,14 @@ var (
 	// the time of [WithDrainTimeout] is up.
 	ErrDrainTimeout = errors.New("the worker is shutting down")
 
-	// ErrNoRequest means that TryCollect found no request.
-	ErrNoRequest = errors.New("no request")
+	// ErrNoRequest means that TryCollect found no request. It is an rlite.ErrWouldWait.
+	ErrNoRequest = engine.Refine(engine.ErrWouldWait, "no request")
 
 	// ErrFinished means that a request was answered twice, or a call waited for twice.
 	ErrFinished = errors.New("the call is already finished")
 
 	// ErrSize means that a body was longer or shorter than it should be.
 	ErrSize = errors.New("the body has the wrong size")
-
-	// ErrLost means that the database was lost under the call. It is rlite.ErrLost.
-	// On Redis it means that the server lost its data, and later calls can succeed.
-	ErrLost = store.ErrLost
-
-	// ErrClosed means that the database, or a stream, has been closed.
-	ErrClosed = store.ErrClosed
 )
 
 // An Error is the failure of a call. Every error of Call, Do, Send and Wait is one.
@@ -58,7 +52,7 @@ func (e *Error) Error() string {
 	if e.MayHaveRun {
 		fate = "may have run"
 	}
-	return fmt.Sprintf("call %.60q: %v (the request %s)", e.Endpoint, e.Err, fate)
+	return fmt.Sprintf("endpoint %.100q: %v (the request %s)", e.Endpoint, e.Err, fate)
 }
 
 // Unwrap returns the cause.

@@ -56,7 +56,7 @@ func ExampleEndpoint_Serve() {
 	worker.Wait()
 	// Output:
 	// HELLO
-	// call "upper": the handler failed: nothing to do (the request may have run)
+	// endpoint "upper": the handler failed: nothing to do (the request may have run)
 }
 
 func ExampleEndpoint_Send() {

@@ -5,13 +5,11 @@ import (
 	"log/slog"
 	"sync/atomic"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// fileEngine is the [Engine] on a database file.
+// fileEngine is the engine on a database file.
 type fileEngine struct {
-	sealed.Impl
 	store   *store.Store
 	logger  *slog.Logger
 	streams StreamStore
@@ -23,9 +21,8 @@ type fileEngine struct {
 	used, closed atomic.Bool
 }
 
-// FileEngine is how rlite.Open sets up calls on a file; programs do not call it.
 // streams and logger may be nil, for their defaults.
-func FileEngine(s *store.Store, streams StreamStore, logger *slog.Logger) Engine {
+func newFileEngine(s *store.Store, streams StreamStore, logger *slog.Logger) anyEngine {
 	e := &fileEngine{store: s, logger: logger, streams: streams, beside: besideDatabase(s.Path())}
 	if streams == nil {
 		e.streams = e.beside
@@ -46,7 +43,7 @@ func (e *fileEngine) enter() error {
 		e.used.Store(true)
 	}
 	if e.closed.Load() {
-		return ErrClosed
+		return store.ErrClosed
 	}
 	return nil
 }

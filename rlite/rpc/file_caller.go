@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -18,12 +18,11 @@ const unwatched = 20 * time.Millisecond
 // errNotStored follows a sending that failed after it had seemed to work.
 var errNotStored = fmt.Errorf("%w: the request could not be stored", store.ErrBusy)
 
-// filePending is the [Pending] on a database file.
+// filePending is the engine.Pending on a database file.
 type filePending struct {
-	sealed.Impl
 	engine   *fileEngine
 	endpoint string
-	request  Envelope
+	request  engine.Envelope
 	pickup   time.Duration
 
 	key       callKey // zero until it is sent
@@ -31,7 +30,7 @@ type filePending struct {
 	withdrawn atomic.Bool
 }
 
-func (e *fileEngine) NewCall(endpoint string, request Envelope, pickup time.Duration) Pending {
+func (e *fileEngine) NewCall(endpoint string, request engine.Envelope, pickup time.Duration) engine.Pending {
 	return &filePending{engine: e, endpoint: endpoint, request: request, pickup: pickup}
 }
 
@@ -53,11 +52,11 @@ func (p *filePending) send(tx *store.Tx) error {
 	c.put(tx)
 	tx.Put(requestsBucket, c.requestKey(), request{tx.Self(), c.since + int64(p.pickup), p.request}.encode())
 	tx.Notify(arrivals(p.endpoint))
-	p.request = Envelope{}
+	p.request = engine.Envelope{}
 	return nil
 }
 
-func (p *filePending) Wait(ctx context.Context) (response Envelope, err error) {
+func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err error) {
 	s, collected := p.engine.store, false
 	step := func(tx *store.Tx) error {
 		if !p.isSent() {
@@ -69,13 +68,13 @@ func (p *filePending) Wait(ctx context.Context) (response Envelope, err error) {
 		c, ok := getCall(tx, p.key)
 		switch {
 		case p.engine.closed.Load():
-			return ErrClosed
+			return store.ErrClosed
 		case !ok && p.withdrawn.Load():
 			return context.Canceled
 		case !ok:
 			return errNotStored
 		case c.state == answered:
-			response = c.response.copied()
+			response = copied(c.response)
 			tx.Delete(callsBucket, p.key[:])
 			return nil
 		case c.state == running && !tx.Alive(c.worker):
@@ -91,7 +90,7 @@ func (p *filePending) Wait(ctx context.Context) (response Envelope, err error) {
 	// Room is asked for at every step, so a large request goes in by itself.
 	if p.size() > largeRequest && !p.isSent() {
 		if err := p.Send(ctx); err != nil {
-			return Envelope{}, err
+			return engine.Envelope{}, err
 		}
 	}
 	err = s.Update(ctx, step)

@@ -5,20 +5,19 @@ import (
 	"errors"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/sealed"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// fileClaim is the [Claim] on a database file.
+// fileClaim is the engine.Claim on a database file.
 type fileClaim struct {
-	sealed.Impl
 	engine *fileEngine
 	key    callKey
 }
 
-func (e *fileEngine) Collect(ctx context.Context, endpoint string, wait bool) (Claim, Envelope, error) {
+func (e *fileEngine) Collect(ctx context.Context, endpoint string, wait bool) (engine.Claim, engine.Envelope, error) {
 	var claim *fileClaim
-	var collected Envelope
+	var collected engine.Envelope
 	prefix := store.AppendField(nil, endpoint)
 	err := e.store.Update(ctx, func(tx *store.Tx) error {
 		if err := e.enter(); err != nil {
@@ -30,7 +29,7 @@ func (e *fileEngine) Collect(ctx context.Context, endpoint string, wait bool) (C
 				return store.Corrupt("%s has the row %.60q, which belongs to no call", requestsBucket, key)
 			}
 			if e.take(tx, key, r, c) {
-				claim, collected = &fileClaim{engine: e, key: c.key}, r.copied()
+				claim, collected = &fileClaim{engine: e, key: c.key}, copied(r.Envelope)
 				return nil
 			}
 		}
@@ -41,13 +40,13 @@ func (e *fileEngine) Collect(ctx context.Context, endpoint string, wait bool) (C
 	})
 	switch {
 	case err != nil && claim != nil: // it may have committed all the same
-		_ = e.store.InsistBriefly(claim.answer(failure(Failed, err.Error()), ""))
+		_ = e.store.InsistBriefly(claim.answer(failure(engine.Failed, err.Error()), ""))
 	case err == nil && claim == nil:
 		err = ErrNoRequest
 	case err == nil:
 		return claim, collected, nil
 	}
-	return nil, Envelope{}, err
+	return nil, engine.Envelope{}, err
 }
 
 // take removes a request from its queue, and reports whether it is to be run.
@@ -82,7 +81,7 @@ func (cl *fileClaim) Watch(ctx context.Context) error {
 	for {
 		err := cl.engine.store.View(ctx, func(tx *store.Tx) error {
 			if cl.engine.closed.Load() {
-				return ErrClosed
+				return store.ErrClosed
 			}
 			if _, ok := cl.awaited(tx); !ok {
 				return nil
@@ -100,7 +99,7 @@ func (cl *fileClaim) Watch(ctx context.Context) error {
 
 // answer returns the transaction that responds. body is a stream of this worker's,
 // which goes to the caller if the response names it, and otherwise is removed.
-func (cl *fileClaim) answer(response Envelope, body string) func(*store.Tx) error {
+func (cl *fileClaim) answer(response engine.Envelope, body string) func(*store.Tx) error {
 	return func(tx *store.Tx) error {
 		c, awaited := cl.awaited(tx)
 		if awaited {
@@ -123,17 +122,17 @@ func (cl *fileClaim) answer(response Envelope, body string) func(*store.Tx) erro
 	}
 }
 
-func (cl *fileClaim) Respond(ctx context.Context, response Envelope) error {
+func (cl *fileClaim) Respond(ctx context.Context, response engine.Envelope) error {
 	s := cl.engine.store
 	err := s.UpdateSized(ctx, len(response.Payload), cl.answer(response, response.Stream))
 	switch {
 	case err == nil:
 	case errors.Is(err, store.ErrBusy) || errors.Is(err, ctx.Err()):
-		err = s.InsistBriefly(cl.answer(response.copied(), response.Stream))
+		err = s.InsistBriefly(cl.answer(copied(response), response.Stream))
 	default: // a full disk, say, may still have room for the bad news
-		_ = s.InsistBriefly(cl.answer(failure(Failed, "send the response: "+err.Error()), response.Stream))
+		_ = s.InsistBriefly(cl.answer(failure(engine.Failed, "send the response: "+err.Error()), response.Stream))
 	}
-	if response.Stream != "" && (errors.Is(err, ErrClosed) || errors.Is(err, ErrLost)) {
+	if response.Stream != "" && (errors.Is(err, store.ErrClosed) || errors.Is(err, store.ErrLost)) {
 		cl.engine.RemoveStream(response.Stream)
 	}
 	return err

@@ -21,8 +21,8 @@ type EndpointInfo struct {
 	Name     string    `json:"name"`
 	Queued   int       `json:"queued"`
 	Running  int       `json:"running"`
-	Finished int       `json:"finished"` // and not yet picked up by their callers
-	Oldest   time.Time `json:"oldest"`   // when the oldest of them all was sent
+	Finished int       `json:"finished"`        // and not yet picked up by their callers
+	Oldest   time.Time `json:"oldest,omitzero"` // when the oldest of them all was sent
 }
 
 // Info counts the endpoint's calls.

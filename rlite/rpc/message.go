@@ -8,6 +8,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+
+	"github.com/rlitego/rlite-go/internal/engine"
 )
 
 // Progress is told how many bytes of a body are done. total is 0 if it is unknown.
@@ -52,35 +54,35 @@ func (m Message) closeBody() {
 }
 
 // seal checks a message and stores its body.
-func (m Message) seal(ctx context.Context, engine Engine) (Envelope, error) {
+func (m Message) seal(ctx context.Context, e anyEngine) (engine.Envelope, error) {
 	defer m.closeBody()
-	if err := engine.Limits().CheckMessage(m.Payload); err != nil {
-		return Envelope{}, fmt.Errorf("%w; send it as a body", err)
+	if err := e.Limits().CheckMessage(m.Payload); err != nil {
+		return engine.Envelope{}, fmt.Errorf("%w; send it as a body", err)
 	}
 	if m.Size < 0 || m.Size > 0 && !m.hasBody() {
-		return Envelope{}, wrongSize(0, m.Size)
+		return engine.Envelope{}, wrongSize(0, m.Size)
 	}
 	if !m.hasBody() {
-		return Envelope{Payload: m.Payload}, nil
+		return engine.Envelope{Payload: m.Payload}, nil
 	}
 	var random [streamIDSize]byte
 	_, _ = rand.Read(random[:]) // it never fails
 	id, stored := hex.EncodeToString(random[:]), false
 	defer func() {
 		if !stored { // even if Body panics
-			engine.RemoveStream(id)
+			e.RemoveStream(id)
 		}
 	}()
-	size, err := m.store(ctx, engine, id)
+	size, err := m.store(ctx, e, id)
 	if err != nil {
-		return Envelope{}, fmt.Errorf("store the body: %w", err)
+		return engine.Envelope{}, fmt.Errorf("store the body: %w", err)
 	}
 	stored = true
-	return Envelope{Payload: m.Payload, Stream: id, Size: size}, nil
+	return engine.Envelope{Payload: m.Payload, Stream: id, Size: size}, nil
 }
 
-func (m Message) store(ctx context.Context, engine Engine, id string) (done int64, err error) {
-	w, err := engine.CreateStream(ctx, id)
+func (m Message) store(ctx context.Context, e anyEngine, id string) (done int64, err error) {
+	w, err := e.CreateStream(ctx, id)
 	if err != nil {
 		return 0, err
 	}

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/engine"
 )
 
 // maxErrorText is how much of a handler's error reaches the caller.
@@ -41,15 +43,10 @@ func (e *Endpoint) collect(ctx, parent context.Context, wait bool) (*Request, er
 	if err != nil {
 		return nil, e.wrap(err)
 	}
-	return &Request{Content: request.open(parent, e.engine, false), endpoint: e, ctx: requestContext{parent: parent, claim: claim}}, nil
+	return &Request{Content: unseal(parent, e.engine, request, false), endpoint: e, ctx: requestContext{parent: parent, claim: claim}}, nil
 }
 
-func (e *Endpoint) wrap(err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("endpoint %.60q: %w", e.name, err)
-}
+func (e *Endpoint) wrap(err error) error { return engine.About("endpoint", e.name, err) }
 
 // Context returns a context that ends when the caller cancels or dies, with
 // [ErrCallerGone] as its [context.Cause], and also when the database is closed or
@@ -69,9 +66,9 @@ func (r *Request) Respond(ctx context.Context, response Message) error {
 		return r.finish(ctx, sealed)
 	}
 	if errors.Is(context.Cause(&r.ctx), ErrCallerGone) {
-		return r.finish(ctx, failure(Failed, err.Error()))
+		return r.finish(ctx, failure(engine.Failed, err.Error()))
 	}
-	return errors.Join(r.endpoint.wrap(err), r.finish(ctx, failure(Failed, err.Error())))
+	return errors.Join(r.endpoint.wrap(err), r.finish(ctx, failure(engine.Failed, err.Error())))
 }
 
 // Fail answers the request with an error, which the caller gets as a [HandlerError].
@@ -79,15 +76,15 @@ func (r *Request) Fail(ctx context.Context, cause error) error {
 	if r.answered.Swap(true) {
 		return r.endpoint.wrap(ErrFinished)
 	}
-	return r.finish(ctx, failure(Failed, fmt.Sprint(cause)))
+	return r.finish(ctx, failure(engine.Failed, fmt.Sprint(cause)))
 }
 
-func failure(outcome Outcome, text string) Envelope {
-	return Envelope{Outcome: outcome, Payload: []byte(text[:min(len(text), maxErrorText)])}
+func failure(outcome engine.Outcome, text string) engine.Envelope {
+	return engine.Envelope{Outcome: outcome, Payload: []byte(text[:min(len(text), maxErrorText)])}
 }
 
 // seal stores the response's body, unless the request's context ends first.
-func (r *Request) seal(ctx context.Context, response Message) (Envelope, error) {
+func (r *Request) seal(ctx context.Context, response Message) (engine.Envelope, error) {
 	if response.hasBody() {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithCancel(ctx)
@@ -97,7 +94,7 @@ func (r *Request) seal(ctx context.Context, response Message) (Envelope, error) 
 	return response.seal(ctx, r.endpoint.engine)
 }
 
-func (r *Request) finish(ctx context.Context, response Envelope) error {
+func (r *Request) finish(ctx context.Context, response engine.Envelope) error {
 	r.ctx.end()
 	_ = r.Body.Close()
 	return r.endpoint.wrap(r.ctx.claim.Respond(ctx, response))
@@ -107,7 +104,7 @@ func (r *Request) finish(ctx context.Context, response Envelope) error {
 // has ended, so that a handler which never asks costs no goroutine.
 type requestContext struct {
 	parent context.Context
-	claim  Claim
+	claim  engine.Claim
 
 	mu      sync.Mutex // guards the fields below
 	watched context.Context

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"iter"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -58,7 +59,7 @@ type call struct {
 	worker   store.Owner
 	since    int64
 	endpoint []byte
-	response Envelope // once answered
+	response engine.Envelope // once answered
 }
 
 func parseCall(key callKey, value []byte) (call, bool) {
@@ -109,7 +110,7 @@ func (c *call) requestKey() []byte {
 type request struct {
 	caller   store.Owner
 	deadline int64
-	Envelope
+	engine.Envelope
 }
 
 func (r request) encode() []byte {
@@ -128,17 +129,17 @@ func parseRequest(tx *store.Tx, key, value []byte) (request, call, bool) {
 	return r, c, ok && c.state.waiting() && bytes.Equal(c.requestKey(), key)
 }
 
-func appendEnvelope(dst []byte, e Envelope) []byte {
+func appendEnvelope(dst []byte, e engine.Envelope) []byte {
 	dst = store.AppendField(binary.AppendUvarint(dst, uint64(e.Outcome)), e.Stream)
 	return store.AppendField(binary.AppendUvarint(dst, uint64(e.Size)), e.Payload)
 }
 
-func parseEnvelope(d *store.Decoder) Envelope {
-	return Envelope{Outcome: Outcome(d.Uint()), Stream: string(d.Field()), Size: int64(d.Uint()), Payload: d.Field()}
+func parseEnvelope(d *store.Decoder) engine.Envelope {
+	return engine.Envelope{Outcome: engine.Outcome(d.Uint()), Stream: string(d.Field()), Size: int64(d.Uint()), Payload: d.Field()}
 }
 
 // copied returns an envelope that outlasts the transaction it was read in.
-func (e Envelope) copied() Envelope {
+func copied(e engine.Envelope) engine.Envelope {
 	e.Payload = bytes.Clone(e.Payload)
 	return e
 }

@@ -12,6 +12,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/rlitego/rlite-go/internal/backend"
 	"github.com/rlitego/rlite-go/internal/conformance"
 	"github.com/rlitego/rlite-go/internal/dbtest"
 	"github.com/rlitego/rlite-go/internal/store"
@@ -60,7 +61,7 @@ func TestLostDatabaseFailsTheCall(t *testing.T) {
 	call, request := dbtest.Must(db.Endpoint("e").Send(ctx, withBody())), dbtest.Must(db.Endpoint("e").Collect(ctx))
 	dbtest.OK(os.Remove(db.Path()))
 	_, err := call.Wait(ctx)
-	if wantError(t, err, rpc.ErrLost); !rpc.MayHaveRun(err) {
+	if wantError(t, err, rlite.ErrLost); !rpc.MayHaveRun(err) {
 		t.Errorf("got %v", err)
 	}
 	<-request.Context().Done()
@@ -203,7 +204,7 @@ func TestCheckFindsFaults(t *testing.T) {
 		"is malformed":                {"rpc_streams", "../x", "\x01\x00"},
 	} {
 		s, ctx := dbtest.Must(store.Open(filepath.Join(t.TempDir(), "test.db"), store.Options{})), dbtest.Context(t)
-		rpc.FileEngine(s, nil, nil)
+		backend.OnFile(s, backend.Config{})
 		dbtest.OK(s.Update(ctx, func(tx *store.Tx) error {
 			tx.Put(store.Bucket(row[0]), []byte(row[1]), []byte(row[2]))
 			return nil

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -22,9 +23,9 @@ type Handler func(ctx context.Context, request Content) (Message, error)
 // their responses and returns nil. If the database fails it drains too, and returns
 // the error; one that is only busy is waited for.
 func (e *Endpoint) Serve(ctx context.Context, handler Handler, options ...ServeOption) error {
-	config := mergeServeOptions(options)
-	if config.err != nil {
-		return e.wrap(config.err)
+	config, err := configureServe(options)
+	if err != nil {
+		return e.wrap(err)
 	}
 	s := &server{endpoint: e, handler: handler, spare: config.concurrency}
 	s.collecting, s.stop = context.WithCancel(ctx)
@@ -106,7 +107,7 @@ func (s *server) handle(r *Request) {
 			defer s.workers.Go(s.work)
 		}
 		logger.Error("rlite: a handler panicked", "endpoint", s.endpoint.name, "panic", value, "stack", string(debug.Stack()))
-		_ = r.finish(s.handling, failure(Panicked, fmt.Sprint(value)))
+		_ = r.finish(s.handling, failure(engine.Panicked, fmt.Sprint(value)))
 	}()
 	response, err := s.handler(&r.ctx, r.Content)
 	if err != nil {
@@ -116,7 +117,7 @@ func (s *server) handle(r *Request) {
 		err = r.Respond(s.handling, response)
 	}
 	returned = true
-	if err != nil && !errors.Is(err, ErrClosed) {
+	if err != nil && !errors.Is(err, store.ErrClosed) {
 		logger.Warn("rlite: a response could not be sent", "error", err)
 	}
 }

@@ -5,6 +5,9 @@ import (
 	"fmt"
 	"io"
 	"sync"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/store"
 )
 
 // A Stream is a body that has arrived. Reading it gives [ErrSize] in place of
@@ -14,7 +17,7 @@ import (
 // its end or closed, or the database is closed: so close it.
 type Stream struct {
 	ctx    context.Context // for its values
-	engine Engine
+	engine anyEngine
 	id     string
 	size   int64
 	owned  bool // closing removes it
@@ -26,11 +29,11 @@ type Stream struct {
 	err      error // final
 }
 
-// open returns what is in the envelope. With owned, closing the body removes it.
-func (e Envelope) open(ctx context.Context, engine Engine, owned bool) Content {
-	c := Content{Payload: e.Payload}
-	if e.Stream != "" {
-		c.Body = &Stream{ctx: context.WithoutCancel(ctx), engine: engine, id: e.Stream, size: e.Size, owned: owned}
+// unseal returns what is in an envelope. With owned, closing the body removes it.
+func unseal(ctx context.Context, e anyEngine, sealed engine.Envelope, owned bool) Content {
+	c := Content{Payload: sealed.Payload}
+	if sealed.Stream != "" {
+		c.Body = &Stream{ctx: context.WithoutCancel(ctx), engine: e, id: sealed.Stream, size: sealed.Size, owned: owned}
 	}
 	return c
 }
@@ -88,7 +91,7 @@ func (s *Stream) Close() error {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		if s.err == nil {
-			_ = s.end(fmt.Errorf("read the body: %w", ErrClosed))
+			_ = s.end(fmt.Errorf("read the body: %w", store.ErrClosed))
 		}
 	}
 	return nil

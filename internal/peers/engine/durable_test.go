@@ -48,7 +48,7 @@ func TestDurableHearsOnlyOurPublishers(t *testing.T) {
 	hears(t, plain, "too soon", "bare", "foreign", "ours")
 	delivered(t, m, "ours", 1)
 	noDelivery(t, m)
-	if n := dbtest.Must(plain.Backlog()); n != 0 {
+	if n := dbtest.Must(plain.Backlog(ctx)); n != 0 {
 		t.Errorf("the plain subscriber has %d more", n)
 	}
 }
@@ -205,7 +205,7 @@ func TestDurableWorksThroughMoreThanAChunk(t *testing.T) {
 	m := joinJobs(t, db, pubsub.WithMaxAttempts(1), pubsub.WithMaxUnacked(total))
 	dbtest.Must(db.PublishBatch(ctx, batch))
 	for n := 0; n < total; {
-		for _, d := range dbtest.Must(m.Fetch(ctx, total)) {
+		for _, d := range dbtest.Must(m.ReceiveBatch(ctx, total)) {
 			dbtest.OK(d.Nak(ctx))
 			n++
 		}

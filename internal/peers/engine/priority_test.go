@@ -21,7 +21,7 @@ func TestPriorityAgreesWithAFile(t *testing.T) {
 	t.Parallel()
 	ctx := dbtest.Context(t)
 	play := func(db *rlite.DB) (log []string) {
-		q, random := db.Priority("q"), rand.New(rand.NewPCG(1, 2))
+		q, random := db.PriorityQueue("q"), rand.New(rand.NewPCG(1, 2))
 		var held []*priority.Reservation
 		for range 1500 {
 			var result string
@@ -56,7 +56,7 @@ func TestPriorityAgreesWithAFile(t *testing.T) {
 func TestPriorityThroughCuts(t *testing.T) {
 	t.Parallel()
 	throughCuts(t, func(t *testing.T, s *site, step func(string, func() error)) {
-		q, ctx := s.open().Priority("q"), dbtest.Context(t)
+		q, ctx := s.open().PriorityQueue("q"), dbtest.Context(t)
 		for id := range uint32(4) {
 			step("update", func() error { return failure(q.Update(ctx, id, 4_000_000_000)) })
 		}
@@ -80,7 +80,7 @@ func TestPriorityTrafficThroughRestartsAndCuts(t *testing.T) {
 	t.Parallel()
 	const total = 300
 	s, ctx := newSite(t, persistent...), dbtest.Context(t)
-	producer, consumer := s.open().Priority("q"), s.open().Priority("q")
+	producer, consumer := s.open().PriorityQueue("q"), s.open().PriorityQueue("q")
 	taken := inBackground(func() (sum uint32, err error) {
 		for sum < total && err == nil {
 			var item priority.Item

@@ -85,7 +85,7 @@ func TestSubscriberIsToldOfAGap(t *testing.T) {
 			dbtest.OK(errors.Join(sub.PSubscribe(ctx, "p*"), sub.Unsubscribe(ctx, "left")))
 			db := s.openDirect()
 			reaches(t, db, "c", "before", 1)
-			dbtest.Must(sub.Backlog())
+			dbtest.Must(sub.Backlog(ctx))
 			fault(s)
 			hears(t, sub, "before", "gap")
 			for _, channel := range []string{"left", "c", "p1"} {
@@ -217,7 +217,7 @@ func TestDroppingKeepsTheNoticeOfAGap(t *testing.T) {
 	for _, payload := range []string{"1", "2"} {
 		dbtest.OK(s.admin.Publish(ctx, "c", payload).Err())
 	}
-	dbtest.Must(sub.Backlog())
+	dbtest.Must(sub.Backlog(ctx))
 	hears(t, sub, "dropped 1", "gap", "2")
 }
 

@@ -174,9 +174,9 @@ func TestDataLossEndsCalls(t *testing.T) {
 			s := newCallSite(t)
 			running, request, queued := s.send(), s.collect(), s.send()
 			fault(s.site)
-			s.fails(running, rpc.ErrLost, true)
-			s.fails(queued, rpc.ErrLost, true)
-			s.ends(request, rpc.ErrLost)
+			s.fails(running, rlite.ErrLost, true)
+			s.fails(queued, rlite.ErrLost, true)
+			s.ends(request, rlite.ErrLost)
 			wantError(t, request.Respond(s.ctx, rpc.Message{}), nil)
 			s.completes(s.send(), s.collect())
 			if n := s.bodies(); n != 0 {
@@ -201,7 +201,7 @@ func TestRetryAfterDataLossDoesNotSendAgain(t *testing.T) {
 	s.flush()
 	s.setDown(false)
 	_, err := result()
-	s.failed(err, rpc.ErrLost, true)
+	s.failed(err, rlite.ErrLost, true)
 	s.nothingToCollect()
 }
 
@@ -213,7 +213,7 @@ func TestOldSnapshotRunsNothingTwice(t *testing.T) {
 	s.server.Kill()
 	dbtest.OK(s.server.Start())
 	s.nothingToCollect()
-	s.fails(later, rpc.ErrLost, true)
+	s.fails(later, rlite.ErrLost, true)
 	s.completes(earlier, started)
 }
 

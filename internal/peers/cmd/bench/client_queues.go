@@ -28,7 +28,7 @@ func (p *party) connectQueues() (queueClient, error) {
 		if err := q.Create(context.Background(), 0); err != nil && !errors.Is(err, queue.ErrExists) {
 			return nil, err
 		}
-		return rliteQueues{q, c.Priority("ranks")}, nil
+		return rliteQueues{q, c.PriorityQueue("ranks")}, nil
 	case redisClient:
 		return redisQueues{c.Client}, nil
 	}

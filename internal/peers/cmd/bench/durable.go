@@ -169,7 +169,7 @@ func (c *rliteDurable) join(ctx context.Context, batch int) (func(handler) error
 	m, err := c.Durable(durableName).Join(ctx, pubsub.WithChannels(durableName))
 	return func(h handler) error {
 		for done := false; !done; {
-			deliveries, err := m.Fetch(ctx, batch)
+			deliveries, err := m.ReceiveBatch(ctx, batch)
 			for i := 0; i < len(deliveries) && err == nil; i++ {
 				done, err = h(readStamp(deliveries[i].Payload))
 			}

@@ -1,0 +1,42 @@
+package engine
+
+import (
+	"errors"
+	"fmt"
+)
+
+// The kinds of error that the systems share. Package rlite explains each.
+var (
+	ErrWouldWait = errors.New("would have to wait")
+	ErrNotFound  = errors.New("does not exist")
+	ErrExists    = errors.New("already exists")
+	ErrNotHeld   = errors.New("no longer held")
+)
+
+// Refine returns a new error that reads as text, and is also a kind.
+func Refine(kind error, text string) error { return &refined{kind, text} }
+
+type refined struct {
+	kind error
+	text string
+}
+
+func (e *refined) Error() string { return e.text }
+func (e *refined) Unwrap() error { return e.kind }
+
+// About puts what failed, such as queue "jobs", in front of err, unless that is nil.
+func About(what, name string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &about{what, name, err}
+}
+
+// about is worded only on demand: a loop of calls that do not wait makes many.
+type about struct {
+	what, name string
+	err        error
+}
+
+func (e *about) Error() string { return fmt.Sprintf("%s %.100q: %v", e.what, e.name, e.err) }
+func (e *about) Unwrap() error { return e.err }

@@ -1,0 +1,29 @@
+package engine
+
+import "context"
+
+// Queues keeps bounded queues.
+type Queues[Info any] interface {
+	Create(ctx context.Context, name string, bound int) error
+	// Put returns how many of the items went in, which is all unless it fails.
+	Put(ctx context.Context, ref *QueueRef, items [][]byte, wait bool) (int, error)
+	// Get returns 1 to most items.
+	Get(ctx context.Context, ref *QueueRef, most int, wait bool) ([][]byte, error)
+	// Reserve is Get, and also returns a token for Settle.
+	Reserve(ctx context.Context, ref *QueueRef, most int, wait bool) ([][]byte, uint64, error)
+	// Settle consumes the first n items of a reservation, and returns the others.
+	Settle(ctx context.Context, ref *QueueRef, token uint64, n int) error
+	Close(ctx context.Context, ref *QueueRef) error
+	Delete(ctx context.Context, ref *QueueRef) error
+	Info(ctx context.Context, ref *QueueRef) (Info, error)
+	// List describes every queue, in the order of their names.
+	List(ctx context.Context) ([]Info, error)
+}
+
+// A QueueRef says which queue is meant.
+type QueueRef struct {
+	Name string
+	// ID tells apart the queues that have had the name. If it is 0, the engine sets
+	// it to that of the queue it finds. Otherwise any other queue is ErrDeleted.
+	ID uint64
+}

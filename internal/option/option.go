@@ -1,0 +1,48 @@
+// Package option is how every package takes its options: each checks its own value,
+// the last of a kind wins, a zero one does nothing, and the call reports all faults.
+package option
+
+import (
+	"errors"
+	"fmt"
+)
+
+// An Option changes a configuration, or says why it cannot. A public option type is
+// a struct that embeds nothing and holds one of these.
+type Option[Config any] func(*Config) error
+
+// Apply applies the options in order. pick finds the Option in each, or nil.
+func Apply[Config, Public any](config *Config, options []Public, pick func(Public) Option[Config]) (err error) {
+	for _, public := range options {
+		if apply := pick(public); apply != nil {
+			err = errors.Join(err, apply(config))
+		}
+	}
+	return err
+}
+
+type number interface{ ~int | ~int64 }
+
+// Within refuses a value outside least to most.
+func Within[T number](what string, value, least, most T) error {
+	if value < least || value > most {
+		return fmt.Errorf("%s is %v, and must be %v to %v", what, value, least, most)
+	}
+	return nil
+}
+
+// AtLeast refuses a value below least.
+func AtLeast[T number](what string, value, least T) error {
+	if value < least {
+		return fmt.Errorf("%s is %v, and must be at least %v", what, value, least)
+	}
+	return nil
+}
+
+// Positive refuses a value of zero or less.
+func Positive[T number](what string, value T) error {
+	if value <= 0 {
+		return fmt.Errorf("%s is %v, and must be positive", what, value)
+	}
+	return nil
+}

@@ -1,0 +1,16 @@
+package engine
+
+import (
+	"testing"
+
+	"github.com/rlitego/rlite-go/internal/conformance"
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+func TestSystemsAreAlike(t *testing.T) {
+	t.Parallel()
+	conformance.Alike(t, func(t *testing.T) func() *rlite.DB {
+		s := newLockSite(t)
+		return func() *rlite.DB { return s.openDirect() }
+	})
+}

@@ -8,13 +8,17 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/rlitego/rlite-go/gc"
+	"github.com/rlitego/rlite-go/internal/backend"
 	"github.com/rlitego/rlite-go/internal/dbtest"
 	"github.com/rlitego/rlite-go/internal/journal"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/testproc"
+	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
 // listening starts a subscriber, and returns it, waiting for a message, and its FIFO.
@@ -150,6 +154,44 @@ func TestLostFilesAreReported(t *testing.T) {
 			if count, _ := recoverLedger(t, path); (count == 1) != c.kept {
 				t.Errorf("the ledger has %d commits", count)
 			}
+		})
+	}
+}
+
+// A call that makes or opens a file beside the database can meet the loss before the
+// background look does, which here never comes.
+func TestCallsMeetTheLossFirst(t *testing.T) {
+	t.Parallel()
+	for name, call := range map[string]func(backend.Engines) error{
+		"subscribe": func(e backend.Engines) error {
+			_, err := backend.NewSubscriber(background, e.PubSub, pubsub.KindMessage, []string{"news"})
+			return err
+		},
+		"first wait": func(e backend.Engines) error {
+			_, err := backend.NewPriorityQueue(e.PriorityQueues, "empty").Next(dbtest.Context(t))
+			return err
+		},
+		"body": func(e backend.Engines) error {
+			_, err := backend.NewEndpoint(e.Calls, "e").Send(background, rpc.Message{Body: strings.NewReader("body")})
+			return err
+		},
+		"tether": func(e backend.Engines) error {
+			held, err := backend.NewMutex(e.Locks, "m").Acquire(background)
+			if err == nil {
+				_, err = held.Tether(background)
+			}
+			return err
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			path := newPath(t)
+			s := dbtest.Must(store.Open(path, store.Options{LookInterval: time.Hour}))
+			defer s.Close()
+			engines := backend.OnFile(s, backend.Config{})
+			// Leaves bbolt open and ids in hand, so that the call needs only its own file.
+			dbtest.OK(dbtest.Must(backend.NewMutex(engines.Locks, "m").Acquire(background)).Release(background))
+			dbtest.OK(os.Rename(filepath.Dir(path), filepath.Dir(path)+"~"))
+			wantError(t, call(engines), rlite.ErrLost, "test.db was deleted or moved")
 		})
 	}
 }

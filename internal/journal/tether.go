@@ -26,7 +26,7 @@ func (j *Journal) NewTether() (*Tether, error) {
 	t := &Tether{Owner: newOwner(), File: file, locks: ranges{file: file}}
 	info, err := file.Stat()
 	if err == nil && !os.SameFile(info, j.info) {
-		err = fmt.Errorf("%s was replaced", j.path)
+		err = fmt.Errorf("%s was replaced: %w", j.path, os.ErrNotExist)
 	}
 	if err == nil {
 		err = t.locks.set(unix.F_RDLCK, int64(t.Owner), 1)

@@ -134,6 +134,17 @@ func (s *Store) inspectFile(seen *sighting) error {
 	})
 }
 
+// Blame returns err, unless that is about a missing file and the reason is that the
+// database is lost: a call can meet the loss before the next look has noticed it.
+func (s *Store) Blame(ctx context.Context, err error) error {
+	if errors.Is(err, fs.ErrNotExist) {
+		if lost := s.checkFiles(ctx); errors.Is(lost, ErrLost) {
+			return lost
+		}
+	}
+	return err
+}
+
 // checkFiles notices that the database or its journal has lost its name.
 func (s *Store) checkFiles(ctx context.Context) error {
 	info, err := os.Stat(s.path)
@@ -144,7 +155,7 @@ func (s *Store) checkFiles(ctx context.Context) error {
 	if (same || err != nil && !errors.Is(err, fs.ErrNotExist)) && s.j.Reachable() {
 		return nil
 	}
-	return s.View(ctx, func(tx *Tx) error {
+	return s.run(ctx, noRoom, func(tx *Tx) error { // not View, which would come back here
 		if tx.reopen(); s.j.Reachable() { // only a compaction
 			return nil
 		}

@@ -63,8 +63,10 @@ const noRoom = -1
 // that outgrows the log still commits, but at the price of a write to bbolt.
 func (s *Store) UpdateSized(ctx context.Context, size int, fn func(*Tx) error) error {
 	for {
-		if err := s.run(ctx, size, fn); err == nil || !errors.Is(err, errNeedIDs) {
-			return err
+		if err := s.run(ctx, size, fn); err == nil {
+			return nil
+		} else if !errors.Is(err, errNeedIDs) {
+			return s.Blame(ctx, err)
 		}
 		if err := s.reserveIDs(ctx); err != nil {
 			return err

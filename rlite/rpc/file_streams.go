@@ -25,11 +25,13 @@ func (e *fileEngine) CreateStream(ctx context.Context, id string) (io.WriteClose
 	if err != nil {
 		return nil, err
 	}
-	return e.streams.Create(ctx, id)
+	body, err := e.streams.Create(ctx, id)
+	return body, e.store.Blame(ctx, err)
 }
 
 func (e *fileEngine) OpenStream(ctx context.Context, id string) (io.ReadCloser, error) {
-	return e.streams.Open(ctx, id)
+	body, err := e.streams.Open(ctx, id)
+	return body, e.store.Blame(ctx, err)
 }
 
 func (e *fileEngine) RemoveStream(id string) {

@@ -91,10 +91,10 @@ func TestCheckFindsFaults(t *testing.T) {
 	t.Parallel()
 	const one = "\x00\x00\x00\x00\x00\x00\x00\x01"
 	for want, row := range map[string][3]string{
-		"malformed row":         {"lock_holders", "m\x01a" + one, "\x00"},
-		"not marked as removed": {"lock_holders", "m\x01a" + one, "\x00\x01\x00\x01\x01\x01"},
-		"while slot 0 is free":  {"lock_waiters", "m\x01a" + one, "\x01\x01"},
-		"a deleted semaphore":   {"lock_waiters", "s\x01a" + one, "\x01\x01"},
+		"malformed row":         {"lock.holders", "m\x01a" + one, "\x00"},
+		"not marked as removed": {"lock.holders", "m\x01a" + one, "\x00\x01\x00\x01\x01\x01"},
+		"while slot 0 is free":  {"lock.waiters", "m\x01a" + one, "\x01\x01"},
+		"a deleted semaphore":   {"lock.waiters", "s\x01a" + one, "\x01\x01"},
 	} {
 		s, ctx := dbtest.Must(store.Open(filepath.Join(t.TempDir(), "test.db"), store.Options{})), dbtest.Context(t)
 		backend.OnFile(s, backend.Config{})

@@ -13,8 +13,8 @@ import (
 // docs/locks.md gives the rows of these buckets.
 const (
 	semaphoresBucket store.Bucket = "semaphores"
-	holdersBucket    store.Bucket = "lock_holders"
-	waitersBucket    store.Bucket = "lock_waiters"
+	holdersBucket    store.Bucket = "lock.holders"
+	waitersBucket    store.Bucket = "lock.waiters"
 )
 
 const (

@@ -58,7 +58,7 @@ func wantNothingStored(t *testing.T, path string) {
 	testproc.Eventually(t, "no row or body is left", func() bool {
 		empty := true
 		dbtest.OK(s.View(t.Context(), func(tx *store.Tx) error {
-			for _, bucket := range []store.Bucket{"rpc_calls", "rpc_requests", "rpc_streams"} {
+			for _, bucket := range []store.Bucket{"rpc.calls", "rpc.requests", "rpc.streams"} {
 				key, _ := tx.First(bucket, nil)
 				empty = empty && key == nil
 			}

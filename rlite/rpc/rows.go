@@ -11,9 +11,9 @@ import (
 
 // docs/calls.md gives the rows of these buckets.
 const (
-	callsBucket    store.Bucket = "rpc_calls"
-	requestsBucket store.Bucket = "rpc_requests"
-	streamsBucket  store.Bucket = "rpc_streams"
+	callsBucket    store.Bucket = "rpc.calls"
+	requestsBucket store.Bucket = "rpc.requests"
+	streamsBucket  store.Bucket = "rpc.streams"
 )
 
 var be = binary.BigEndian

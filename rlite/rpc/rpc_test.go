@@ -198,10 +198,10 @@ func BenchmarkHugeBody(b *testing.B) {
 func TestCheckFindsFaults(t *testing.T) {
 	t.Parallel()
 	for want, row := range map[string][3]string{
-		"has a malformed key":         {"rpc_calls", "short", ""},
-		"is queued without a request": {"rpc_calls", "0123456789abcdef", "\x00\x00\x00\x01e"},
-		"belongs to no queued call":   {"rpc_requests", "\x01e01234567", "\x01\x01\x00\x00\x00\x00"},
-		"is malformed":                {"rpc_streams", "../x", "\x01\x00"},
+		"has a malformed key":         {"rpc.calls", "short", ""},
+		"is queued without a request": {"rpc.calls", "0123456789abcdef", "\x00\x00\x00\x01e"},
+		"belongs to no queued call":   {"rpc.requests", "\x01e01234567", "\x01\x01\x00\x00\x00\x00"},
+		"is malformed":                {"rpc.streams", "../x", "\x01\x00"},
 	} {
 		s, ctx := dbtest.Must(store.Open(filepath.Join(t.TempDir(), "test.db"), store.Options{})), dbtest.Context(t)
 		backend.OnFile(s, backend.Config{})

@@ -22,6 +22,9 @@ move it into place while nothing has the database open.`,
 		Example: `  rlite --db events.db backup events-monday.db`,
 		Args:    operands("FILE"),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if args[0] == "-" {
+				return usageErrorf("a backup cannot go to standard output; name a file")
+			}
 			db, err := a.openExisting()
 			if err != nil {
 				return err
@@ -30,7 +33,7 @@ move it into place while nothing has the database open.`,
 				return db.Backup(ctx, args[0], progress)
 			})
 			if err != nil {
-				return err
+				return explainFolder(args[0], err)
 			}
 			stat, err := os.Stat(args[0])
 			if err != nil {

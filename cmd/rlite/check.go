@@ -1,9 +1,12 @@
 package main
 
 import (
+	"context"
 	"fmt"
 
 	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/rlite"
 )
 
 func init() { register(groupDatabase, newCheckCommand) }
@@ -17,16 +20,12 @@ Print "ok", or list the faults and exit with status 1. Other processes may keep
 running.`,
 		Example: `  rlite --db events.db check`,
 		Args:    operands(),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			db, err := a.openExisting()
-			if err != nil {
-				return err
-			}
-			if err := a.withProgress(cmd.Context(), "checking", db.Check); err != nil {
+		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {
+			if err := a.withProgress(ctx, "checking", db.Check); err != nil {
 				return err
 			}
 			fmt.Fprintln(a.stdout, "ok")
 			return nil
-		},
+		}),
 	}
 }

@@ -1,9 +1,12 @@
 package main
 
 import (
+	"context"
 	"fmt"
 
 	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/rlite"
 )
 
 func init() { register(groupDatabase, newCheckpointCommand) }
@@ -16,16 +19,12 @@ func newCheckpointCommand(a *app) *cobra.Command {
 holds everything committed so far. Other processes may keep running.`,
 		Example: `  rlite --db events.db checkpoint`,
 		Args:    operands(),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			db, err := a.openExisting()
-			if err != nil {
-				return err
-			}
-			if err := db.Checkpoint(cmd.Context()); err != nil {
+		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {
+			if err := db.Checkpoint(ctx); err != nil {
 				return err
 			}
 			fmt.Fprintf(a.stdout, "checkpointed %s\n", printable(db.Path()))
 			return nil
-		},
+		}),
 	}
 }

@@ -2,10 +2,13 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/rlite"
 )
 
 func init() { register(groupDatabase, newCompactCommand) }
@@ -19,13 +22,9 @@ after. It needs room for a copy of the data. Other processes wait until it is
 done, or fail at their busy timeout.`,
 		Example: `  rlite --db events.db compact`,
 		Args:    operands(),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			db, err := a.openExisting()
-			if err != nil {
-				return err
-			}
+		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {
 			before, statErr := os.Stat(db.Path()) // on Redis, Compact has the better error
-			if err := a.withProgress(cmd.Context(), "compacting", db.Compact); err != nil {
+			if err := a.withProgress(ctx, "compacting", db.Compact); err != nil {
 				return err
 			}
 			after, err := os.Stat(db.Path())
@@ -34,6 +33,6 @@ done, or fail at their busy timeout.`,
 			}
 			fmt.Fprintf(a.stdout, "compacted from %s to %s\n", formatSize(before.Size()), formatSize(after.Size()))
 			return nil
-		},
+		}),
 	}
 }

@@ -27,6 +27,8 @@ import (
 
 const defaultPath = "rlite.db"
 
+var errNoDatabase = errors.New("no database")
+
 // A database is the global flags and the handle that they open.
 type database struct {
 	flags            *pflag.FlagSet
@@ -125,7 +127,7 @@ func (d *database) open() (*rlite.DB, error) {
 	}
 	var db *rlite.DB
 	if url == "" {
-		db, err = rlite.Open(path, d.options()...)
+		db, err = d.openFile(path)
 	} else {
 		logging.Disable() // go-redis would print what the errors say anyway
 		db, err = redis.Open(context.Background(), url, d.redisOptions()...)
@@ -137,6 +139,28 @@ func (d *database) open() (*rlite.DB, error) {
 	return db, nil
 }
 
+// openFile tells a person at a terminal of a new file, which is the only sign of a
+// mistyped path or the wrong working directory.
+func (d *database) openFile(path string) (*rlite.DB, error) {
+	_, missing := os.Stat(path)
+	db, err := rlite.Open(path, d.options()...)
+	if err == nil && errors.Is(missing, fs.ErrNotExist) && isTerminal(os.Stderr) {
+		fmt.Fprintf(os.Stderr, "rlite: created the database %s\n", printable(db.Path()))
+	}
+	return db, explainFolder(path, err)
+}
+
+// explainFolder rewords the failure to make a file in a folder that does not exist.
+func explainFolder(path string, err error) error {
+	if !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if _, statErr := os.Stat(filepath.Dir(path)); errors.Is(statErr, fs.ErrNotExist) {
+		return fmt.Errorf("cannot create %s: the folder %s does not exist", path, filepath.Dir(path))
+	}
+	return err
+}
+
 // openExisting is open for commands that have no use for a new database.
 func (d *database) openExisting() (*rlite.DB, error) {
 	path, url, err := d.location()
@@ -146,11 +170,22 @@ func (d *database) openExisting() (*rlite.DB, error) {
 	switch stat, err := os.Stat(path); {
 	case url != "":
 	case errors.Is(err, fs.ErrNotExist):
-		return nil, fmt.Errorf("no database at %s; name one with --db or $RLITE_DB", path)
+		return nil, fmt.Errorf("%w at %s; name one with --db or $RLITE_DB", errNoDatabase, path)
 	case err == nil && stat.Mode().IsRegular() && stat.Size() == 0:
-		return nil, fmt.Errorf("no database at %s: the file is empty", path)
+		return nil, fmt.Errorf("%w at %s: the file is empty", errNoDatabase, path)
 	}
 	return d.open()
+}
+
+// onExisting makes a command that runs on a database that is already there.
+func (d *database) onExisting(run func(context.Context, *rlite.DB, []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		db, err := d.openExisting()
+		if err != nil {
+			return err
+		}
+		return run(cmd.Context(), db, args)
+	}
 }
 
 // fileOf returns the path of the database's file, or "" on Redis.

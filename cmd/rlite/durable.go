@@ -29,7 +29,8 @@ several such processes share its messages.`,
 	cmd.AddCommand(
 		newDurableSetUpCommand("create", "Create a subscription, which starts collecting at once", a.open, (*pubsub.Durable).Create),
 		newDurableSetUpCommand("update", "Change the settings that are given, and keep the rest", a.openExisting, (*pubsub.Durable).Update),
-		newDurableListCommand(a), newDurableInfoCommand(a), newDurableParkedCommand(a), newDurableRetryCommand(a),
+		newListCommand(a, "durable", "List the durable subscriptions", (*rlite.DB).Durables, durableTable),
+		newDurableInfoCommand(a), newDurableParkedCommand(a), newDurableRetryCommand(a),
 		&cobra.Command{
 			Use: "purge NAME", Short: "Discard the messages that no member holds, and print how many",
 			Example: "  rlite durable purge mailer", Args: operands("NAME"),
@@ -48,13 +49,9 @@ several such processes share its messages.`,
 
 // onDurable makes a command of fn, whose first argument names a subscription.
 func (a *app) onDurable(fn func(context.Context, *pubsub.Durable, []string) error) func(*cobra.Command, []string) error {
-	return func(cmd *cobra.Command, args []string) error {
-		db, err := a.openExisting()
-		if err != nil {
-			return err
-		}
-		return fn(cmd.Context(), db.Durable(args[0]), args[1:])
-	}
+	return a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error {
+		return fn(ctx, db.Durable(args[0]), args[1:])
+	})
 }
 
 func (a *app) printCount(n int, err error) error {
@@ -76,15 +73,15 @@ func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), 
 	f.StringArrayVar(&c.Channels, "channel", nil, "a `channel` to collect; may be repeated")
 	f.StringArrayVar(&c.Patterns, "pattern", nil, "a `pattern` to collect; may be repeated")
 	f.Var(sizeValue{&c.MaxBytes, 1, 1 << 50}, "max-bytes", "most data to keep")
-	f.DurationVar(&c.MaxAge, "max-age", 0, "longest that a message may wait; 0 is for ever")
+	f.Var(ageValue{(*durationValue)(&c.MaxAge)}, "max-age", "longest that a message may wait; 0 is for ever")
 	f.IntVar(&c.MaxAttempts, "max-attempts", pubsub.DefaultMaxAttempts, "park a message after `N` failed deliveries; 0 is never")
 	choiceFlag(cmd, f, &overflow, "overflow", "what happens at a limit", "drop-oldest", "refuse", "block")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if err := c.Overflow.UnmarshalText([]byte(overflow)); err != nil {
 			return err
 		}
-		if c.MaxAge < 0 || c.MaxAttempts < 0 {
-			return usageErrorf("--max-age and --max-attempts cannot be negative")
+		if c.MaxAttempts < 0 {
+			return usageErrorf("--max-attempts cannot be negative")
 		}
 		if verb == "create" && len(c.Channels)+len(c.Patterns) == 0 {
 			return usageErrorf("missing --channel or --pattern")
@@ -98,6 +95,9 @@ func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), 
 			if f.Changed(flag) {
 				options = append(options, option)
 			}
+		}
+		if len(options) == 0 {
+			return usageErrorf("missing a setting to change")
 		}
 		db, err := open()
 		if err != nil {
@@ -159,7 +159,13 @@ func newDurableRetryCommand(a *app) *cobra.Command {
 					return usageErrorf("%q is not the id of a message", arg)
 				}
 			}
-			return a.printCount(d.Retry(ctx, ids...))
+			n, err := d.Retry(ctx, ids...)
+			if errors.Is(err, pubsub.ErrNotFound) {
+				if _, infoErr := d.Info(ctx); infoErr == nil { // it is a message that is missing
+					return nothingErrorf("%w", err)
+				}
+			}
+			return a.printCount(n, err)
 		}),
 	}
 }

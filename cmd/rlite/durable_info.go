@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -26,54 +25,13 @@ func durableTable(r *report, all []pubsub.DurableInfo) {
 	}
 }
 
-func newDurableListCommand(a *app) *cobra.Command {
-	cmd := &cobra.Command{Use: "list", Short: "List the durable subscriptions", Example: "  rlite durable list", Args: operands()}
-	asJSON := cmd.Flags().Bool("json", false, "print a JSON array")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		db, err := a.openExisting()
-		if err != nil {
-			return err
-		}
-		all, err := db.Durables(cmd.Context())
-		if err != nil {
-			return err
-		}
-		if *asJSON {
-			return a.printJSON(all)
-		}
-		a.printReport(func(r *report) { durableTable(r, all) })
-		return nil
-	}
-	return cmd
-}
-
-// printReport prints what fill adds to an empty report.
-func (a *app) printReport(fill func(*report)) {
-	r := &report{now: time.Now(), counters: map[string]uint64{}}
-	fill(r)
-	if text := strings.TrimSpace(strings.Join(r.lines(0), "\n")); text != "" {
-		fmt.Fprintln(a.stdout, text)
-	}
-}
-
 func newDurableInfoCommand(a *app) *cobra.Command {
-	cmd := &cobra.Command{
+	return asView(a, &cobra.Command{
 		Use: "info NAME", Short: "Show a subscription's settings, messages and members",
-		Example: "  rlite durable info mailer --json", Args: operands("NAME"),
-	}
-	asJSON := cmd.Flags().Bool("json", false, "print one JSON object")
-	cmd.RunE = a.onDurable(func(ctx context.Context, d *pubsub.Durable, _ []string) error {
-		info, err := d.Info(ctx)
-		if err != nil {
-			return err
-		}
-		if *asJSON {
-			return a.printJSON(info)
-		}
-		a.printReport(func(r *report) { describeDurable(r, info) })
-		return nil
-	})
-	return cmd
+		Example: "  rlite durable info mailer --json",
+	}, func(ctx context.Context, db *rlite.DB, args []string) (pubsub.DurableInfo, error) {
+		return db.Durable(args[0]).Info(ctx)
+	}, asReport(a, describeDurable))
 }
 
 func describeDurable(r *report, d pubsub.DurableInfo) {

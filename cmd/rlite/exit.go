@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+
+	"github.com/rlitego/rlite-go/rlite"
 )
 
 // Exit statuses.
@@ -43,6 +45,14 @@ func usageErrorf(format string, args ...any) error {
 // nothingErrorf reports a timeout, or that there was nothing to take.
 func nothingErrorf(format string, args ...any) error {
 	return &exitError{statusNothing, fmt.Errorf(format, args...)}
+}
+
+// suggestCreate says what to do about something that system's create command makes.
+func suggestCreate(system string, err error) error {
+	if errors.Is(err, rlite.ErrNotFound) {
+		return fmt.Errorf("%w; make it with 'rlite %s create'", err, system)
+	}
+	return err
 }
 
 // untilStopped filters the result of a command whose normal end is a signal or

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/pflag"
 )
 
-// The flag values here refuse zero and less, so a variable that is still zero
+// Sizes, durations and counts refuse zero and less, so a variable that is still zero
 // means that its flag was not given.
 
 // A sizeValue is a number of bytes, such as 4096, 64K or 1.5GiB.
@@ -75,6 +75,18 @@ func (v *durationValue) Set(text string) error {
 		return errors.New("want a time above zero, such as 500ms, 5s or 2m")
 	}
 	*v = durationValue(d)
+	return nil
+}
+
+// An ageValue is a durationValue that may also be zero.
+type ageValue struct{ *durationValue }
+
+func (v ageValue) Set(text string) error {
+	if d, err := time.ParseDuration(text); err == nil && d == 0 {
+		*v.durationValue = 0
+	} else if v.durationValue.Set(text) != nil {
+		return errors.New("want 0, or a time such as 90s, 30m or 24h")
+	}
 	return nil
 }
 

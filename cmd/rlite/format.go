@@ -1,10 +1,6 @@
 package main
 
 import (
-	"bytes"
-	"encoding/base64"
-	"encoding/json"
-	"fmt"
 	"strconv"
 	"unicode"
 	"unicode/utf8"
@@ -33,10 +29,30 @@ func (a *app) newPrinter(cmd *cobra.Command) *printer {
 	if a.stdout.terminal {
 		p.format = formatText
 	}
-	choiceFlag(cmd, cmd.Flags(), &p.format, "format", "how to print", formatText, formatRaw, formatJSON)
+	formatFlags(cmd, &p.format, formatText, formatRaw, formatJSON)
 	flag := cmd.Flags().Lookup("format")
 	flag.DefValue, flag.Usage = "", flag.Usage+" (default text on a terminal, else raw)"
 	return p
+}
+
+// formatFlags adds --format to cmd, and --json as its short form.
+func formatFlags(cmd *cobra.Command, format *string, choices ...string) {
+	choiceFlag(cmd, cmd.Flags(), format, "format", "how to print", choices...)
+	cmd.Flags().VarPF(jsonValue{format}, "json", "", "the same as --format json").NoOptDefVal = "true"
+}
+
+// A jsonValue is a switch that sets a format.
+type jsonValue struct{ format *string }
+
+func (v jsonValue) Type() string   { return "bool" }
+func (v jsonValue) String() string { return strconv.FormatBool(*v.format == formatJSON) }
+
+func (v jsonValue) Set(text string) error {
+	on, err := strconv.ParseBool(text)
+	if on {
+		*v.format = formatJSON
+	}
+	return err
 }
 
 // message prints a message with its channel and pattern.
@@ -86,52 +102,6 @@ func (p *printer) finish(line, payload []byte) error {
 		return err
 	}
 	return p.out.WriteByte('\n')
-}
-
-// printJSON prints v as an indented document.
-func (a *app) printJSON(v any) error {
-	var document bytes.Buffer
-	encoder := json.NewEncoder(&document)
-	encoder.SetEscapeHTML(false)
-	encoder.SetIndent("", "  ")
-	if err := encoder.Encode(v); err != nil {
-		return err
-	}
-	var out []byte
-	for _, r := range document.String() {
-		if r != '\n' && isControl(r) { // JSON lets some stand in strings
-			out = fmt.Appendf(out, `\u%04x`, r)
-		} else {
-			out = utf8.AppendRune(out, r)
-		}
-	}
-	_, err := a.stdout.Write(out)
-	return err
-}
-
-// appendJSONField appends "name":"value", or "name_base64":"…" if value is not
-// UTF-8.
-func appendJSONField(dst []byte, name string, value []byte) []byte {
-	dst = append(append(dst, '"'), name...)
-	if !utf8.Valid(value) {
-		return append(base64.StdEncoding.AppendEncode(append(dst, `_base64":"`...), value), '"')
-	}
-	dst = append(dst, `":"`...)
-	for _, r := range string(value) {
-		switch {
-		case r == '"' || r == '\\':
-			dst = append(dst, '\\', byte(r))
-		case r == '\n':
-			dst = append(dst, `\n`...)
-		case r == '\t':
-			dst = append(dst, `\t`...)
-		case isControl(r):
-			dst = fmt.Appendf(dst, `\u%04x`, r)
-		default:
-			dst = utf8.AppendRune(dst, r)
-		}
-	}
-	return append(dst, '"')
 }
 
 // printable returns text in a form that is safe on a terminal.

@@ -1,9 +1,12 @@
 package main
 
 import (
+	"context"
 	"fmt"
 
 	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/rlite"
 )
 
 func init() { register(groupDatabase, newGCCommand) }
@@ -13,25 +16,17 @@ func newGCCommand(a *app) *cobra.Command {
 		Use:   "gc",
 		Short: "Remove what dead processes left behind",
 		Long: `Remove the subscriptions, inboxes and files of processes that have died.
-Publishing, opening the database and checkpoints do this too, so it is rarely
-needed.`,
+Every command does most of this as it opens the database, so gc is rarely needed,
+and has no count to give.`,
 		Example: `  rlite --db events.db gc`,
 		Args:    operands(),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			db, err := a.openExisting()
-			if err != nil {
+		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {
+			// Opening has done most of the work, so GC's count would mislead.
+			if _, err := db.GC(ctx); err != nil {
 				return err
 			}
-			// Opening has swept already, so GC's own count would mislead.
-			if _, err := db.GC(cmd.Context()); err != nil {
-				return err
-			}
-			info, err := db.Info(cmd.Context())
-			if err != nil {
-				return err
-			}
-			fmt.Fprintf(a.stdout, "swept; %s left\n", plural(len(info.PubSub.Subscribers), "live subscriber"))
+			fmt.Fprintf(a.stdout, "swept %s\n", printable(db.Path()))
 			return nil
-		},
+		}),
 	}
 }

@@ -2,10 +2,10 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -23,33 +23,14 @@ func init() {
 }
 
 func newInfoCommand(a *app) *cobra.Command {
-	var asJSON bool
-	cmd := &cobra.Command{
+	return asView(a, &cobra.Command{
 		Use:   "info",
 		Short: "Show the database and who is using it",
 		Long: `Show the size of the database, its channels and patterns, and each subscriber's
 name, process, backlog and age. Long names are shortened; --json has them whole.`,
 		Example: `  rlite info
   rlite info --json | jq .file_bytes`,
-		Args: operands(),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			db, err := a.openExisting()
-			if err != nil {
-				return err
-			}
-			info, err := db.Info(cmd.Context())
-			if err != nil {
-				return err
-			}
-			if asJSON {
-				return a.printJSON(info)
-			}
-			fmt.Fprintln(a.stdout, strings.Join(newReport(&info, time.Now(), false, nil).lines(0), "\n"))
-			return nil
-		},
-	}
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
-	return cmd
+	}, func(ctx context.Context, db *rlite.DB, _ []string) (rlite.Info, error) { return db.Info(ctx) }, asReport(a, describeAll))
 }
 
 func fileSection(r *report, info *rlite.Info) {

@@ -29,11 +29,19 @@ type input struct {
 	whole    bool
 }
 
-// newInput returns an input and adds its flags to cmd.
+// newInput returns an input and adds its flags to cmd, whose second argument is
+// the message.
 func (a *app) newInput(cmd *cobra.Command) *input {
 	in := &input{app: a}
 	cmd.Flags().BoolVar(&in.verbatim, "verbatim", false, "split the input on newlines and change nothing else")
 	cmd.Flags().BoolVar(&in.whole, "whole", false, "send all of the input, unchanged, as one message")
+	named := cmd.Args
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if len(args) == 2 && (in.whole || in.verbatim) { // or a file's name would go in place of the file
+			return fmt.Errorf("--whole and --verbatim are for standard input; to send the file %.60q, put < before it", args[1])
+		}
+		return named(cmd, args)
+	}
 	return in
 }
 

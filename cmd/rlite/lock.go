@@ -3,8 +3,8 @@ package main
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -14,56 +14,43 @@ import (
 
 func init() {
 	register(groupSystems, newLockCommand)
-	registerSection(40, lockSection)
+	registerSection(40, func(r *report, info *rlite.Info) { lockTable(r, info.Locks) })
 }
 
 func newLockCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{Use: "lock", Short: "Run commands one at a time", Example: "  rlite lock run deploy -- ./deploy.sh"}
 	cmd.AddCommand(asRunCommand(&cobra.Command{
 		Short: "Run a command while holding a mutex",
-		Long:  "Wait for the mutex NAME, which needs no creating, and hold it while CMD runs.",
+		Long: `Wait for the mutex NAME, which needs no creating, and hold it while CMD runs.
+Only commands on the same database exclude each other, so under cron give --db
+an absolute path. With --no-wait, a run is skipped while another is under way.`,
 		Example: `  rlite lock run deploy -- ./deploy.sh production
-  rlite lock run backup --no-wait -- rsync -a data/ backup/`,
+  rlite --db ~/locks.db lock run backup --no-wait -- rsync -a data/ backup/`,
 	}, func(name string) (acquirer, error) {
 		db, err := a.open()
 		if err != nil {
 			return nil, err
 		}
 		return db.Mutex(name), nil
-	}), a.asLockInfoCommand(&cobra.Command{
+	}), asView(a, &cobra.Command{
+		Use:     "info NAME",
 		Short:   "Show a mutex's holder and waiters",
 		Example: "  rlite lock info deploy",
-	}, func(ctx context.Context, db *rlite.DB, name string) (lock.Info, error) {
-		return db.Mutex(name).Info(ctx)
-	}))
+	}, func(ctx context.Context, db *rlite.DB, args []string) (lock.Info, error) {
+		return db.Mutex(args[0]).Info(ctx)
+	}, asReport(a, describeLock)), newListCommand(a, "lock", "List the mutexes that are held", locksOf(lock.KindMutex), lockTable))
 	return cmd
 }
 
-// asLockInfoCommand makes cmd print what describe returns.
-func (a *app) asLockInfoCommand(cmd *cobra.Command, describe func(context.Context, *rlite.DB, string) (lock.Info, error)) *cobra.Command {
-	var asJSON bool
-	cmd.Use, cmd.Args = "info NAME", operands("NAME")
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		db, err := a.openExisting()
-		if err != nil {
-			return err
-		}
-		info, err := describe(cmd.Context(), db, args[0])
-		if err != nil {
-			return err
-		}
-		if asJSON {
-			return a.printJSON(info)
-		}
-		fmt.Fprintln(a.stdout, strings.Join(lockReport(info, time.Now()).lines(0), "\n"))
-		return nil
+// locksOf returns a function that lists the locks of one kind.
+func locksOf(kind lock.Kind) func(*rlite.DB, context.Context) ([]lock.Info, error) {
+	return func(db *rlite.DB, ctx context.Context) ([]lock.Info, error) {
+		all, err := db.Locks(ctx)
+		return slices.DeleteFunc(all, func(l lock.Info) bool { return l.Kind != kind }), err
 	}
-	return cmd
 }
 
-func lockReport(info lock.Info, now time.Time) *report {
-	r := &report{now: now}
+func describeLock(r *report, info lock.Info) {
 	r.fact("name", "%s", info.Name)
 	r.fact("slots", "%s", slotsOf(info))
 	r.fact("held", "%d", len(info.Holders))
@@ -79,7 +66,6 @@ func lockReport(info lock.Info, now time.Time) *report {
 	for i, w := range info.Waiters {
 		waiters.row(i+1, w.PID, r.age(w.Since))
 	}
-	return r
 }
 
 func slotsOf(info lock.Info) string {
@@ -89,9 +75,9 @@ func slotsOf(info lock.Info) string {
 	return fmt.Sprint(info.Slots)
 }
 
-func lockSection(r *report, info *rlite.Info) {
+func lockTable(r *report, all []lock.Info) {
 	t := r.table("LOCK", "KIND", "SLOTS", "HELD", "WAITING", "HOLDERS")
-	for _, l := range info.Locks {
+	for _, l := range all {
 		pids := []string{"-"}
 		for i, h := range l.Holders {
 			pids = append(pids[:i], fmt.Sprint(h.PID))

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
+	"strings"
 	"syscall"
 	"time"
 
@@ -32,23 +33,18 @@ type acquirer interface {
 	TryAcquire(context.Context) (*lock.Lock, error)
 }
 
-// nameAndCommand accepts "NAME -- CMD...".
+// nameAndCommand accepts "NAME -- CMD...", and "-- NAME CMD..." for a name that
+// starts with a hyphen.
 func nameAndCommand(cmd *cobra.Command, args []string) error {
 	switch dash := cmd.ArgsLenAtDash(); {
+	case dash == 0 && len(args) > 0 && !strings.HasPrefix(args[0], "-"): // or CMD's first word would be the name
+		return errors.New("missing NAME before --")
 	case len(args) < 2:
 		return operands("NAME", "CMD...")(cmd, args)
 	case dash < 0 || dash > 1:
 		return errors.New("put -- between NAME and CMD")
 	}
 	return nil
-}
-
-// withTimeout is context.WithTimeout for a flag that may not have been given.
-func (v durationValue) withTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
-	if v == 0 {
-		return context.WithCancel(ctx)
-	}
-	return context.WithTimeout(ctx, time.Duration(v))
 }
 
 // asRunCommand makes cmd run a command under the lock that find returns.
@@ -60,8 +56,10 @@ func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) 
 	cmd.Flags().Var(&timeout, "timeout", "give up, with status 3, after waiting this long")
 	cmd.Flags().BoolVar(&noWait, "no-wait", false, "give up, with status 3, rather than wait")
 	cmd.Flags().Var(&grace, "grace", "time between SIGTERM and SIGKILL when stopping CMD")
-	cmd.MarkFlagsMutuallyExclusive("timeout", "no-wait")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if noWait && timeout > 0 {
+			return usageErrorf("give --timeout or --no-wait, not both")
+		}
 		path, err := exec.LookPath(args[1])
 		if err != nil {
 			return err
@@ -72,10 +70,8 @@ func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) 
 		}
 		// From before the wait, so that none falls between it and the command.
 		signals := make(chan os.Signal, 16)
-		signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
-		if !signal.Ignored(syscall.SIGHUP) {
-			signal.Notify(signals, syscall.SIGHUP)
-		}
+		signal.Notify(signals, syscall.SIGINT)
+		notifyOfTermination(signals)
 		acquire := wanted.Acquire
 		if noWait {
 			acquire = wanted.TryAcquire
@@ -85,11 +81,11 @@ func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) 
 		held, err := acquire(ctx)
 		switch {
 		case errors.Is(err, context.DeadlineExceeded):
-			return nothingErrorf("no slot of %.60q came free within %v", args[0], &timeout)
+			return nothingErrorf("timed out: %.60q was not free within %v", args[0], &timeout)
 		case errors.Is(err, lock.ErrNoSlot):
-			return nothingErrorf("%w", err)
+			return nothingErrorf("%.60q is not free, so the command did not run", args[0])
 		case err != nil:
-			return explainMissing(err)
+			return suggestCreate("semaphore", err)
 		}
 		signal.Notify(signals, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2)
 		err = runHolding(cmd.Context(), held, guard.Command{Path: path, Args: args[1:], Grace: time.Duration(grace)}, signals)

@@ -2,8 +2,9 @@
 // share, and looks after that file. Run "rlite help" for its commands.
 //
 // Each command has a file, and adds itself with register. What commands share
-// is in database.go (opening), input.go (reading messages), output.go and
-// format.go (writing them), exit.go (statuses) and report.go (info and top).
+// is in database.go (opening), input.go (reading messages), output.go, format.go
+// and json.go (writing them), exit.go (statuses), and view.go and report.go
+// (info, list and top).
 package main
 
 import (
@@ -64,7 +65,8 @@ func run(args []string) int {
 }
 
 // handleSignals makes the first request to terminate cancel the command. A
-// second one kills the process as usual.
+// SIGINT after that kills the process as usual. SIGTERM and SIGHUP do not, since
+// timeout(1) and a closing terminal send them twice.
 func (a *app) handleSignals() {
 	// With a handler, a write to a broken pipe fails with EPIPE. The signal
 	// itself says nothing about standard output, since waking a subscriber
@@ -72,15 +74,22 @@ func (a *app) handleSignals() {
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 
 	signals := make(chan os.Signal, 1)
-	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
+	signal.Notify(signals, syscall.SIGINT)
+	notifyOfTermination(signals)
+	go func() {
+		number, _ := (<-signals).(syscall.Signal)
+		notifyOfTermination(make(chan os.Signal, 1))
+		signal.Stop(signals)
+		a.stop(exitStatus(statusSignal + int(number)))
+	}()
+}
+
+// notifyOfTermination relays SIGTERM and SIGHUP to signals.
+func notifyOfTermination(signals chan<- os.Signal) {
+	signal.Notify(signals, syscall.SIGTERM)
 	if !signal.Ignored(syscall.SIGHUP) { // as under nohup
 		signal.Notify(signals, syscall.SIGHUP)
 	}
-	go func() {
-		number, _ := (<-signals).(syscall.Signal)
-		a.stop(exitStatus(statusSignal + int(number)))
-		signal.Stop(signals)
-	}()
 }
 
 // await returns the command's result. A write to a full pipe cannot be

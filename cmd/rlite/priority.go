@@ -17,7 +17,7 @@ import (
 
 func init() {
 	register(groupSystems, newPriorityCommand)
-	registerSection(21, prioritySection)
+	registerSection(21, func(r *report, info *rlite.Info) { priorityTable(r, info.PriorityQueues) })
 }
 
 func newPriorityCommand(a *app) *cobra.Command {
@@ -31,32 +31,43 @@ first, and of equals the item that reached it first.`,
   rlite priority next pages`,
 	}
 	cmd.AddCommand(
-		a.priorityCommand("update NAME ID AMOUNT", "Add an item, or add to its priority", "61 5",
+		a.priorityCommand("update NAME ID AMOUNT", "Add an item, or add to its priority", "61 5", a.open,
 			func(ctx context.Context, q *priority.Queue, n []uint32) error {
 				_, err := q.Update(ctx, n[0], n[1])
 				return err
 			}),
 		newPriorityNextCommand(a),
-		a.priorityCommand("peek NAME", "Print the id that is next, and leave it", "",
+		a.priorityCommand("peek NAME", "Print the id that is next, and leave it", "", a.openForItem,
 			func(ctx context.Context, q *priority.Queue, _ []uint32) error {
 				item, err := q.Peek(ctx)
 				return a.printNumber(item.ID, err)
 			}),
-		a.priorityCommand("score NAME ID", "Print an item's priority", "61",
+		a.priorityCommand("score NAME ID", "Print an item's priority", "61", a.openForItem,
 			func(ctx context.Context, q *priority.Queue, n []uint32) error {
 				return a.printNumber(q.Score(ctx, n[0]))
 			}),
-		a.priorityCommand("remove NAME ID", "Remove an item", "61",
+		a.priorityCommand("remove NAME ID", "Remove an item", "61", a.openForItem,
 			func(ctx context.Context, q *priority.Queue, n []uint32) error { return q.Remove(ctx, n[0]) }),
-		newPriorityStatsCommand(a),
-		a.priorityCommand("delete NAME", "Remove a queue and all its items", "",
+		newPriorityInfoCommand(a), newPriorityStatsCommand(a),
+		newListCommand(a, "priority", "List the priority queues", (*rlite.DB).PriorityQueues, priorityTable),
+		a.priorityCommand("delete NAME", "Remove a queue and all its items", "", a.openExisting,
 			func(ctx context.Context, q *priority.Queue, _ []uint32) error { return q.Delete(ctx) }),
 	)
 	return cmd
 }
 
+// openForItem opens the database to look for an item. A priority queue needs no
+// creating, so with no database there is simply no item.
+func (a *app) openForItem() (*rlite.DB, error) {
+	db, err := a.openExisting()
+	if errors.Is(err, errNoDatabase) {
+		err = nothingErrorf("%w", err)
+	}
+	return db, err
+}
+
 // priorityCommand makes a command whose usage line has a NAME and then numbers.
-func (a *app) priorityCommand(use, short, example string, run func(context.Context, *priority.Queue, []uint32) error) *cobra.Command {
+func (a *app) priorityCommand(use, short, example string, open func() (*rlite.DB, error), run func(context.Context, *priority.Queue, []uint32) error) *cobra.Command {
 	words := strings.Fields(use)
 	return &cobra.Command{
 		Use:     use,
@@ -72,7 +83,7 @@ func (a *app) priorityCommand(use, short, example string, run func(context.Conte
 				}
 				numbers = append(numbers, uint32(n))
 			}
-			db, err := a.open()
+			db, err := open()
 			if err != nil {
 				return err
 			}
@@ -99,7 +110,7 @@ func newPriorityNextCommand(a *app) *cobra.Command {
 		wait    bool
 		timeout time.Duration
 	)
-	cmd := a.priorityCommand("next NAME", "Remove the item with the highest priority, and print its id", "--wait",
+	cmd := a.priorityCommand("next NAME", "Remove the item with the highest priority, and print its id", "--wait", a.open,
 		func(ctx context.Context, q *priority.Queue, _ []uint32) error {
 			held, err := q.TryReserve(ctx)
 			if errors.Is(err, priority.ErrEmpty) && (wait || timeout > 0) {
@@ -122,27 +133,33 @@ func newPriorityNextCommand(a *app) *cobra.Command {
 	return cmd
 }
 
-func newPriorityStatsCommand(a *app) *cobra.Command {
-	var asJSON bool
-	cmd := a.priorityCommand("stats NAME", "Count items, distinct priorities (pools) and updates", "--json",
-		func(ctx context.Context, q *priority.Queue, _ []uint32) error {
-			s, err := q.Stats(ctx)
-			if err != nil {
-				return err
-			}
-			if asJSON {
-				return a.printJSON(s)
-			}
-			fmt.Fprintf(a.stdout, "items %d\nreserved %d\npools %d\nupdates %d\n", s.Items, s.Reserved, s.Pools, s.Updates)
-			return nil
-		})
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
-	return cmd
+func newPriorityInfoCommand(a *app) *cobra.Command {
+	return asView(a, &cobra.Command{
+		Use: "info NAME", Short: "Show a queue's length and counters", Example: "  rlite priority info pages",
+	}, func(ctx context.Context, db *rlite.DB, args []string) (priority.Info, error) {
+		return db.PriorityQueue(args[0]).Info(ctx)
+	}, asReport(a, func(r *report, info priority.Info) {
+		r.fact("name", "%s", info.Name)
+		r.fact("length", "%d", info.Len)
+		r.fact("reserved", "%d", info.Reserved)
+		r.fact("updates", "%d", info.Updates)
+	}))
 }
 
-func prioritySection(r *report, info *rlite.Info) {
-	t := r.table("PRIORITY QUEUE", "ITEMS", "RESERVED", "UPDATES", "UPDATES/S")
-	for _, q := range info.PriorityQueues {
+func newPriorityStatsCommand(a *app) *cobra.Command {
+	return asView(a, &cobra.Command{
+		Use: "stats NAME", Short: "Count waiting items, distinct priorities (pools) and updates",
+		Example: "  rlite priority stats pages --json",
+	}, func(ctx context.Context, db *rlite.DB, args []string) (priority.Stats, error) {
+		return db.PriorityQueue(args[0]).Stats(ctx)
+	}, func(s priority.Stats) {
+		fmt.Fprintf(a.stdout, "items %d\nreserved %d\npools %d\nupdates %d\n", s.Items, s.Reserved, s.Pools, s.Updates)
+	})
+}
+
+func priorityTable(r *report, all []priority.Info) {
+	t := r.table("PRIORITY QUEUE", "LENGTH", "RESERVED", "UPDATES", "UPDATES/S")
+	for _, q := range all {
 		t.row(q.Name, q.Len, q.Reserved, q.Updates, r.rate("priority "+q.Name, q.Updates))
 	}
 }

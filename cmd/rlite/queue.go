@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -16,7 +15,7 @@ import (
 
 func init() {
 	register(groupSystems, newQueueCommand)
-	registerSection(20, queueSection)
+	registerSection(20, func(r *report, info *rlite.Info) { queueTable(r, info.Queues) })
 }
 
 func newQueueCommand(a *app) *cobra.Command {
@@ -27,55 +26,40 @@ func newQueueCommand(a *app) *cobra.Command {
 while it is full and "get" while it is empty. Each item goes to one consumer.`,
 		Example: `  rlite queue create jobs --bound 100
   find . -name '*.jpg' | rlite queue put jobs --close   # in one terminal
-  rlite queue get jobs | xargs -n 1 echo resizing       # in another`,
+  rlite queue get jobs | xargs -I{} echo resizing {}    # in another`,
 	}
 	cmd.AddCommand(newQueueCreateCommand(a), newQueuePutCommand(a), newQueueGetCommand(a), &cobra.Command{
 		Use:     "close NAME",
 		Short:   "Take no more items, and let consumers finish",
 		Example: "  rlite queue close jobs",
 		Args:    operands("NAME"),
-		RunE:    a.onQueue(func(ctx context.Context, q *queue.Queue, _ []string) error { return q.Close(ctx) }),
+		RunE:    a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error { return db.Queue(args[0]).Close(ctx) }),
 	}, &cobra.Command{
 		Use:     "delete NAME",
 		Short:   "Remove a queue and its items; whoever waits on it fails",
 		Example: "  rlite queue delete jobs",
 		Args:    operands("NAME"),
-		RunE:    a.onQueue(func(ctx context.Context, q *queue.Queue, _ []string) error { return q.Delete(ctx) }),
-	}, newQueueInfoCommand(a))
+		RunE:    a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error { return db.Queue(args[0]).Delete(ctx) }),
+	}, asView(a, &cobra.Command{
+		Use:     "info NAME",
+		Short:   "Show a queue's length and counters, and who last used it",
+		Example: "  rlite queue info jobs --json | jq .length",
+	}, func(ctx context.Context, db *rlite.DB, args []string) (queue.Info, error) {
+		return db.Queue(args[0]).Info(ctx)
+	}, asReport(a, describeQueue)), newListCommand(a, "queue", "List the queues", (*rlite.DB).Queues, queueTable))
 	return cmd
 }
 
 // onQueue makes a command that acts on the queue that its first argument names,
 // and never on a later one of that name. run is given the other arguments.
 func (a *app) onQueue(run func(context.Context, *queue.Queue, []string) error) func(*cobra.Command, []string) error {
-	return func(cmd *cobra.Command, args []string) error {
-		db, err := a.openExisting()
+	return a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error {
+		q, err := db.Queue(args[0]).Pin(ctx)
 		if err != nil {
-			return err
+			return suggestCreate("queue", err)
 		}
-		q, err := db.Queue(args[0]).Pin(cmd.Context())
-		if errors.Is(err, queue.ErrNotFound) {
-			err = fmt.Errorf("%w; make it with 'rlite queue create'", err)
-		} else if err == nil {
-			err = run(cmd.Context(), q, args[1:])
-		}
-		return err
-	}
-}
-
-// callWithin calls wait, for at most timeout unless that is zero. what names the
-// thing that it waits for.
-func callWithin[T any](ctx context.Context, timeout time.Duration, what string, wait func(context.Context) (T, error)) (T, error) {
-	if timeout == 0 {
-		return wait(ctx)
-	}
-	ctx, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	value, err := wait(ctx)
-	if errors.Is(err, context.DeadlineExceeded) {
-		err = nothingErrorf("timed out: no %s for %v", what, timeout)
-	}
-	return value, err
+		return run(ctx, q, args[1:])
+	})
 }
 
 func newQueueCreateCommand(a *app) *cobra.Command {
@@ -154,37 +138,16 @@ func putAll(ctx context.Context, q *queue.Queue, items [][]byte, timeout time.Du
 	return done, err
 }
 
-func newQueueInfoCommand(a *app) *cobra.Command {
-	var asJSON bool
-	cmd := &cobra.Command{
-		Use:     "info NAME",
-		Short:   "Show a queue's length and counters, and who last used it",
-		Example: "  rlite queue info jobs --json | jq .length",
-		Args:    operands("NAME"),
-		RunE: a.onQueue(func(ctx context.Context, q *queue.Queue, _ []string) error {
-			info, err := q.Info(ctx)
-			if err != nil {
-				return err
-			}
-			if asJSON {
-				return a.printJSON(info)
-			}
-			var r report
-			r.fact("queue", "%s", info.Name)
-			r.fact("state", "%s", queueState(info))
-			r.fact("length", "%d", info.Len)
-			r.fact("reserved", "%d", info.Reserved)
-			r.fact("bound", "%s", queueBound(info))
-			r.fact("produced", "%s, %s", plural(int(info.ProducedMessages), "item"), formatSize(int64(info.ProducedBytes)))
-			r.fact("consumed", "%s, %s", plural(int(info.ConsumedMessages), "item"), formatSize(int64(info.ConsumedBytes)))
-			r.fact("producer", "%s", cmp.Or(info.Producer, "-"))
-			r.fact("consumer", "%s", cmp.Or(info.Consumer, "-"))
-			fmt.Fprintln(a.stdout, strings.Join(r.lines(0), "\n"))
-			return nil
-		}),
-	}
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
-	return cmd
+func describeQueue(r *report, info queue.Info) {
+	r.fact("name", "%s", info.Name)
+	r.fact("state", "%s", queueState(info))
+	r.fact("length", "%d", info.Len)
+	r.fact("reserved", "%d", info.Reserved)
+	r.fact("bound", "%s", queueBound(info))
+	r.fact("produced", "%s, %s", plural(int(info.ProducedMessages), "item"), formatSize(int64(info.ProducedBytes)))
+	r.fact("consumed", "%s, %s", plural(int(info.ConsumedMessages), "item"), formatSize(int64(info.ConsumedBytes)))
+	r.fact("producer", "%s", cmp.Or(info.Producer, "-"))
+	r.fact("consumer", "%s", cmp.Or(info.Consumer, "-"))
 }
 
 func queueState(info queue.Info) string {
@@ -201,9 +164,9 @@ func queueBound(info queue.Info) string {
 	return fmt.Sprint(info.Bound)
 }
 
-func queueSection(r *report, info *rlite.Info) {
+func queueTable(r *report, all []queue.Info) {
 	t := r.table("QUEUE", "STATE", "LENGTH", "BOUND", "PRODUCED", "IN/S", "CONSUMED", "OUT/S")
-	for _, q := range info.Queues {
+	for _, q := range all {
 		t.row(q.Name, queueState(q), q.Len, queueBound(q),
 			q.ProducedMessages, r.rate("queue in "+q.Name, q.ProducedMessages),
 			q.ConsumedMessages, r.rate("queue out "+q.Name, q.ConsumedMessages))

@@ -45,13 +45,17 @@ type table struct {
 // newReport lays out info. Rates are measured against previous.
 func newReport(info *rlite.Info, now time.Time, live bool, previous *report) *report {
 	r := &report{now: now, live: live, previous: previous, counters: map[string]uint64{}}
-	for _, place := range slices.Sorted(maps.Keys(sections)) {
-		for _, section := range sections[place] {
-			section(r, info)
-		}
-	}
+	describeAll(r, *info)
 	r.previous = nil // or every page would stay in memory
 	return r
+}
+
+func describeAll(r *report, info rlite.Info) {
+	for _, place := range slices.Sorted(maps.Keys(sections)) {
+		for _, section := range sections[place] {
+			section(r, &info)
+		}
+	}
 }
 
 // fact adds a line to the top of the page.

@@ -2,10 +2,12 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 )
 
 // The headings under which help lists commands.
@@ -34,11 +36,11 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 timed out or nothing there.`,
 		Example: `  rlite demo                     # watch it work
   rlite subscribe news           # in one terminal
   rlite publish news hello       # in another`,
-		SilenceErrors:              true,
-		SilenceUsage:               true,
-		SuggestionsMinimumDistance: 2,
+		SilenceErrors: true,
+		SilenceUsage:  true,
 	}
 	addVersionFlag(root)
+	root.SetFlagErrorFunc(explainFlag)
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
 	a.addDatabaseFlags(root)
@@ -94,11 +96,45 @@ func rejectUnknownCommand(cmd *cobra.Command, args []string) error {
 	if len(args) == 0 {
 		return nil
 	}
-	cmd.SuggestionsMinimumDistance = cmd.Root().SuggestionsMinimumDistance
-	if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
-		return usageErrorf("unknown command %q; did you mean %s?", args[0], strings.Join(similar, " or "))
+	return usageErrorf("unknown command %q%s", args[0], didYouMean(cmd, args[0], ""))
+}
+
+// didYouMean offers the subcommands of cmd that are like typed, each after prefix.
+func didYouMean(cmd *cobra.Command, typed, prefix string) string {
+	cmd.SuggestionsMinimumDistance = 2
+	similar := cmd.SuggestionsFor(typed)
+	if len(similar) == 0 {
+		return ""
 	}
-	return usageErrorf("unknown command %q", args[0])
+	return "; did you mean " + prefix + strings.Join(similar, " or "+prefix) + "?"
+}
+
+// explainFlag says what an unknown flag may have been meant for.
+func explainFlag(cmd *cobra.Command, err error) error {
+	unknown, ok := errors.AsType[*pflag.NotExistError](err)
+	if !ok {
+		return err
+	}
+	name, dashes := unknown.GetSpecifiedName(), "--"
+	if letters := unknown.GetSpecifiedShortnames(); letters != "" {
+		name, dashes = letters, "-"
+	}
+	flags := &cobra.Command{} // cobra has suggestions only for commands
+	cmd.Flags().VisitAll(func(f *pflag.Flag) {
+		flags.AddCommand(&cobra.Command{Use: f.Name, RunE: showHelpAsUsage})
+	})
+	var advice string
+	if len(name) > 1 {
+		advice = didYouMean(flags, name, "--")
+	}
+	switch {
+	case advice != "":
+	case strings.Contains(cmd.Use, " -- "):
+		advice = "; put -- between NAME and CMD"
+	case dashes == "-" && strings.Contains(cmd.Use, " "):
+		advice = "; put -- before an argument that starts with a hyphen"
+	}
+	return fmt.Errorf("unknown flag %.60q%s", dashes+name, advice)
 }
 
 func showHelpAsUsage(cmd *cobra.Command, _ []string) error {

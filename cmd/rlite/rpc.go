@@ -54,10 +54,10 @@ control characters are escaped. A failure says whether the request may have run.
 			defer cancel()
 			err = a.call(ctx, db.Endpoint(args[0]), args[1:], rpc.WithPickupTimeout(time.Duration(pickup)))
 			if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, rpc.ErrNotCollected) {
-				return nothingErrorf("%w", err)
+				return nothingErrorf("%w", reword(err, context.DeadlineExceeded, "timed out after "+timeout.String()))
 			}
 			if _, underWay := errors.AsType[*rpc.Error](err); underWay && errors.Is(err, context.Canceled) {
-				a.warn(err.Error()) // a signal's status alone would not say whether it ran
+				a.warn(reword(err, context.Canceled, "interrupted").Error()) // a signal's status alone would not say whether it ran
 			}
 			return err
 		},
@@ -65,6 +65,14 @@ control characters are escaped. A failure says whether the request may have run.
 	cmd.Flags().Var(&timeout, "timeout", "cancel the call, with status 3, after this long")
 	cmd.Flags().Var(&pickup, "pickup-timeout", "give up, with status 3, if no worker takes the request in this time")
 	return cmd
+}
+
+// reword puts text in place of the words of a call's error, if cause is why it failed.
+func reword(err, cause error, text string) error {
+	if e, ok := errors.AsType[*rpc.Error](err); ok && errors.Is(err, cause) {
+		return &rpc.Error{Endpoint: e.Endpoint, MayHaveRun: e.MayHaveRun, Err: errors.New(text)}
+	}
+	return err
 }
 
 func (a *app) call(ctx context.Context, endpoint *rpc.Endpoint, payload []string, option rpc.CallOption) error {

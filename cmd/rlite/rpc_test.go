@@ -3,11 +3,13 @@ package main
 import (
 	"io"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
 	"testing/iotest"
+	"time"
 
 	"github.com/rlitego/rlite-go/internal/dbtest"
 	"github.com/rlitego/rlite-go/rlite/rpc"
@@ -47,13 +49,35 @@ func TestServeDrainsAtASignal(t *testing.T) {
 	server.exits(0, "")
 }
 
+func TestOnlySIGINTCutsAStopShort(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	// A background job ignores SIGINT, and the server would inherit that.
+	caught := make(chan os.Signal, 1)
+	signal.Notify(caught, syscall.SIGINT)
+	server := serveScript(t, dir, `echo started >&2; while kill -0 $PPID; do sleep 0.01; done`)
+	signal.Stop(caught)
+	dbtest.Must(openIn(t, dir).Endpoint("e").Send(t.Context(), rpc.Message{}))
+	server.expect(server.stderr, "started")
+	for range 20 { // spread out, so that they do not merge into one
+		server.signal(syscall.SIGTERM)
+		time.Sleep(2 * time.Millisecond)
+	}
+	ended := make(chan *os.ProcessState, 1)
+	go func() { ended <- dbtest.Must(server.cmd.Process.Wait()) }()
+	eventually(func() bool { return server.cmd.Process.Signal(syscall.SIGINT) != nil })
+	if state := <-ended; state.Sys().(syscall.WaitStatus).Signal() != syscall.SIGINT {
+		t.Errorf("it ended with %v", state)
+	}
+}
+
 func TestInterruptedCallSaysWhetherItRan(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	caller := startProcess(t, dir, "rpc", "call", "e", "")
 	dbtest.Must(openIn(t, dir).Endpoint("e").Collect(dbtest.Context(t)))
 	caller.signal(syscall.SIGINT)
-	caller.exits(128+int(syscall.SIGINT), "may have run")
+	caller.exits(128+int(syscall.SIGINT), "interrupted (the request may have run)")
 }
 
 func TestCopyPrintable(t *testing.T) {

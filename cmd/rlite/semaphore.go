@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"strconv"
 
 	"github.com/spf13/cobra"
@@ -35,29 +34,21 @@ lock, and each slot stays taken until it is released. With 0, everyone waits.`,
 		Short:   "Run a command while holding a slot",
 		Long:    "Wait for a slot of the semaphore NAME, and hold it while CMD runs.",
 		Example: "  rlite semaphore run gpus --timeout 10m -- ./train.py",
-	}, func(name string) (acquirer, error) { return a.existingSemaphore(name) }), a.asLockInfoCommand(&cobra.Command{
+	}, func(name string) (acquirer, error) {
+		db, err := a.openExisting()
+		if err != nil {
+			return nil, err
+		}
+		return db.Semaphore(name), nil
+	}), asView(a, &cobra.Command{
+		Use:     "info NAME",
 		Short:   "Show a semaphore's slots, holders and waiters",
 		Example: "  rlite semaphore info gpus --json",
-	}, func(ctx context.Context, db *rlite.DB, name string) (lock.Info, error) {
-		return db.Semaphore(name).Info(ctx)
-	}), newSemaphoreDeleteCommand(a), newSemaphoreDrainCommand(a))
+	}, func(ctx context.Context, db *rlite.DB, args []string) (lock.Info, error) {
+		return db.Semaphore(args[0]).Info(ctx)
+	}, asReport(a, describeLock)), newSemaphoreDeleteCommand(a), newSemaphoreDrainCommand(a),
+		newListCommand(a, "semaphore", "List the semaphores", locksOf(lock.KindSemaphore), lockTable))
 	return cmd
-}
-
-func (a *app) existingSemaphore(name string) (*lock.Semaphore, error) {
-	db, err := a.openExisting()
-	if err != nil {
-		return nil, err
-	}
-	return db.Semaphore(name), nil
-}
-
-// explainMissing says what to do about a semaphore that does not exist.
-func explainMissing(err error) error {
-	if errors.Is(err, lock.ErrNotFound) {
-		return fmt.Errorf("%w; make it with 'rlite semaphore create'", err)
-	}
-	return err
 }
 
 // asSlotsCommand makes cmd set the number of a semaphore's slots.
@@ -72,7 +63,7 @@ func asSlotsCommand(cmd *cobra.Command, open func() (*rlite.DB, error), set func
 		if err != nil {
 			return err
 		}
-		return explainMissing(set(db.Semaphore(args[0]), cmd.Context(), slots))
+		return suggestCreate("semaphore", set(db.Semaphore(args[0]), cmd.Context(), slots))
 	}
 	return cmd
 }
@@ -84,13 +75,9 @@ func newSemaphoreDeleteCommand(a *app) *cobra.Command {
 		Long:    "Delete a semaphore. Its holders lose the lock, and its waiters fail.",
 		Example: "  rlite semaphore delete gpus",
 		Args:    operands("NAME"),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			s, err := a.existingSemaphore(args[0])
-			if err != nil {
-				return err
-			}
-			return s.Delete(cmd.Context())
-		},
+		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error {
+			return db.Semaphore(args[0]).Delete(ctx)
+		}),
 	}
 }
 
@@ -101,18 +88,15 @@ func newSemaphoreDrainCommand(a *app) *cobra.Command {
 		Short:   "Wait until the slots that were removed are released",
 		Example: "  rlite semaphore resize gpus 0 && rlite semaphore drain gpus --timeout 1m",
 		Args:    operands("NAME"),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			s, err := a.existingSemaphore(args[0])
-			if err != nil {
-				return err
-			}
-			ctx, cancel := timeout.withTimeout(cmd.Context())
+		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error {
+			ctx, cancel := timeout.withTimeout(ctx)
 			defer cancel()
-			if err = s.Drain(ctx); errors.Is(err, context.DeadlineExceeded) {
-				return nothingErrorf("removed slots of %.60q are still held after %v", args[0], &timeout)
+			err := db.Semaphore(args[0]).Drain(ctx)
+			if errors.Is(err, context.DeadlineExceeded) {
+				return nothingErrorf("timed out: removed slots of %.60q are still held after %v", args[0], &timeout)
 			}
 			return err
-		},
+		}),
 	}
 	cmd.Flags().Var(&timeout, "timeout", "give up, with status 3, after waiting this long")
 	return cmd

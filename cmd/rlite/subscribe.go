@@ -90,7 +90,11 @@ func (s *subscription) run(cmd *cobra.Command, names []string) error {
 
 // follow subscribes and prints messages. Closing the database unsubscribes.
 func (s *subscription) follow(ctx context.Context, names []string) error {
-	db, err := s.app.open()
+	open := s.app.open
+	if len(names) == 0 { // so the durable subscription must be there already
+		open = s.app.openExisting
+	}
+	db, err := open()
 	if err != nil {
 		return err
 	}
@@ -159,14 +163,6 @@ func (s *subscription) wait(ctx context.Context, block func(context.Context) err
 	if err := s.app.stdout.Flush(); err != nil {
 		return err
 	}
-	if s.timeout == 0 {
-		return block(ctx)
-	}
-	ctx, cancel := context.WithTimeout(ctx, s.timeout)
-	defer cancel()
-	err := block(ctx)
-	if errors.Is(err, context.DeadlineExceeded) {
-		return nothingErrorf("timed out: no message for %v", s.timeout)
-	}
+	_, err := callWithin(ctx, s.timeout, "message", func(ctx context.Context) (struct{}, error) { return struct{}{}, block(ctx) })
 	return err
 }

@@ -33,14 +33,10 @@ Into a pipe or a file, the pages follow one another.`,
 		Example: `  rlite top
   rlite top --interval 10s --count 6 > minute.txt`,
 		Args: operands(),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			db, err := a.openExisting()
-			if err != nil {
-				return err
-			}
+		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {
 			a.stopWhenOutputCloses()
-			return untilStopped(cmd.Context(), t.watch(cmd.Context(), db))
-		},
+			return untilStopped(ctx, t.watch(ctx, db))
+		}),
 	}
 	cmd.Flags().Var((*durationValue)(&t.interval), "interval", "time between pages")
 	cmd.Flags().Var((*countValue)(&t.count), "count", "print this many pages, one after another, and exit")

@@ -83,7 +83,7 @@ func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) 
 		case errors.Is(err, context.DeadlineExceeded):
 			return nothingErrorf("timed out: %.60q was not free within %v", args[0], &timeout)
 		case errors.Is(err, lock.ErrNoSlot):
-			return nothingErrorf("%.60q is not free, so the command did not run", args[0])
+			return nothingErrorf("%w, so the command did not run", err)
 		case err != nil:
 			return suggestCreate("semaphore", err)
 		}

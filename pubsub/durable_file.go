@@ -10,7 +10,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// fileDurable is the engine.Durable on a database file.
+// fileDurable is the [engine.Durable] on a database file.
 type fileDurable struct {
 	engine *fileEngine
 	name   string

@@ -35,7 +35,7 @@ func TestDeadMembersMessagesMoveOn(t *testing.T) {
 	first.Stop()
 	m := dbtest.Must(jobs.Join(ctx))
 	_, err := m.PollWait(150 * time.Millisecond) // stopped is not dead
-	wantError(t, err, pubsub.ErrNoMessage)
+	dbtest.WantError(t, err, pubsub.ErrNoMessage)
 	dbtest.OK(m.Close())
 
 	second := holder.Start(t, db.Path())
@@ -106,7 +106,7 @@ func TestLargeMessagesMoveInBoundedSteps(t *testing.T) {
 	}
 	first, second := dbtest.Must(m.Poll()), dbtest.Must(m.Poll())
 	_, err := m.Poll() // it holds more than 64 MiB
-	wantError(t, err, pubsub.ErrNoMessage)
+	dbtest.WantError(t, err, pubsub.ErrNoMessage)
 	dbtest.OK(first.Nak(ctx))
 	dbtest.OK(second.Nak(ctx))
 	dbtest.OK(dbtest.Must(m.Poll()).Nak(ctx))

@@ -11,7 +11,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// fileInbox is the engine.Inbox on a database file.
+// fileInbox is the [engine.Inbox] on a database file.
 type fileInbox struct {
 	engine *fileEngine
 	id     string

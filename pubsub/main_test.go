@@ -48,13 +48,6 @@ func expect(t *testing.T, sub *pubsub.Subscriber, want ...string) {
 	}
 }
 
-func wantError(t *testing.T, err, want error) {
-	t.Helper()
-	if !errors.Is(err, want) {
-		t.Fatalf("got the error %v, want %v", err, want)
-	}
-}
-
 // files returns the names in the database's folder.
 func files(db *rlite.DB) (names []string) {
 	for _, entry := range dbtest.Must(os.ReadDir(filepath.Dir(db.Path()))) {

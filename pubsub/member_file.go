@@ -22,7 +22,7 @@ const (
 	reapEvery = 5 * time.Millisecond
 )
 
-// fileMember is the engine.Member on a database file.
+// fileMember is the [engine.Member] on a database file.
 type fileMember struct {
 	engine *fileEngine
 	config engine.MemberConfig
@@ -102,25 +102,13 @@ func (m *fileMember) Take(ctx context.Context, limit int, wait bool) (batch []De
 	var dropped uint64
 	err = m.update(ctx, min(limit, 1024)*(takeBytes/1024), func(l *ledger) error {
 		var next store.Wait
-		// Reaping must come before giving up, but only now and then before taking.
-		for reap := l.now-m.reaped > nanos(reapEvery); ; reap = true {
-			if reap {
-				_, next = l.reap()
-				m.reaped = l.now
-			}
-			var due nanos
-			if batch, due = m.take(l, limit); reap || len(batch) > 0 {
-				if !next.Until.IsZero() {
-					due = due.sooner(nanos(next.Until.UnixNano()))
-				}
-				next.Until = due.time()
-				break
-			}
-		}
-		if m.told = m.told && len(batch) == 0; len(batch) == 0 && l.unreported > 0 {
+		if batch, next = m.reapAndTake(l, limit); len(batch) > 0 {
+			m.told = false
+		} else if l.unreported > 0 {
 			dropped, l.unreported, m.told = l.unreported, 0, true
 		}
-		if l.save(); len(batch) == 0 && dropped == 0 && wait {
+		l.save()
+		if len(batch) == 0 && dropped == 0 && wait {
 			return l.tx.Wait(next)
 		}
 		return nil
@@ -134,6 +122,24 @@ func (m *fileMember) Take(ctx context.Context, limit int, wait bool) (batch []De
 		return nil, ErrNoMessage
 	}
 	return batch, nil
+}
+
+// reapAndTake takes back what the dead and the late hold: always before it gives up,
+// but only now and then before it takes. With no batch, it says what to wait for.
+func (m *fileMember) reapAndTake(l *ledger, limit int) ([]Delivery, store.Wait) {
+	if l.now-m.reaped <= nanos(reapEvery) {
+		if batch, _ := m.take(l, limit); len(batch) > 0 {
+			return batch, store.Wait{}
+		}
+	}
+	_, next := l.reap()
+	m.reaped = l.now
+	batch, due := m.take(l, limit)
+	if !next.Until.IsZero() {
+		due = due.sooner(nanos(next.Until.UnixNano()))
+	}
+	next.Until = due.time()
+	return batch, next
 }
 
 // take hands out what is due again, and then the backlog; but a loss is reported first,

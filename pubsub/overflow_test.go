@@ -39,7 +39,7 @@ func TestCutOffTakesNoPartOfABatch(t *testing.T) {
 	sub := dbtest.Must(db.Subscribe(ctx, "c"))
 	dbtest.Must(db.PublishBatch(ctx, batchOf("123")))
 	_, err := sub.Poll()
-	wantError(t, err, pubsub.ErrOverflow)
+	dbtest.WantError(t, err, pubsub.ErrOverflow)
 }
 
 func TestBlockLosesNothing(t *testing.T) {
@@ -75,7 +75,7 @@ func TestBlockedPublisherIsReleased(t *testing.T) {
 			short, cancel := context.WithTimeout(ctx, 20*time.Millisecond)
 			defer cancel()
 			_, err := db.Publish(short, "c", []byte("cancelled"))
-			wantError(t, err, context.DeadlineExceeded)
+			dbtest.WantError(t, err, context.DeadlineExceeded)
 			expect(t, other, "[message c 1]", "[message c 2]")
 			switch name {
 			case "read":

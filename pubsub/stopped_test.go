@@ -29,7 +29,7 @@ func TestPollWaitEndsBehindALockHolder(t *testing.T) {
 	child := hog.Start(t, db.Path())
 	child.Expect("locked")
 	_, err := sub.PollWait(time.Millisecond)
-	wantError(t, err, pubsub.ErrNoMessage)
+	dbtest.WantError(t, err, pubsub.ErrNoMessage)
 	child.Finish()
 	dbtest.Must(sub.PollWait(time.Nanosecond))
 }

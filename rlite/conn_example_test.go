@@ -4,21 +4,13 @@ import (
 	"bufio"
 	"context"
 	"fmt"
-	"log"
-	"os"
-	"path/filepath"
 
-	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/internal/example"
 )
 
 func ExampleConn_Do() {
-	dir, _ := os.MkdirTemp("", "example")
-	defer os.RemoveAll(dir)
-	db, err := rlite.Open(filepath.Join(dir, "events.db"))
-	if err != nil {
-		log.Fatal(err)
-	}
-	defer db.Close()
+	db, done := example.Open()
+	defer done()
 
 	ctx := context.Background()
 	subscriber, publisher := db.Conn(), db.Conn()
@@ -36,19 +28,12 @@ func ExampleConn_Do() {
 }
 
 func ExampleDB_Dial() {
-	dir, _ := os.MkdirTemp("", "example")
-	defer os.RemoveAll(dir)
-	db, err := rlite.Open(filepath.Join(dir, "events.db"))
-	if err != nil {
-		log.Fatal(err)
-	}
-	defer db.Close()
+	db, done := example.Open()
+	defer done()
 
 	// With go-redis: redis.NewClient(&redis.Options{Dialer: db.Dial})
 	conn, err := db.Dial(context.Background(), "", "")
-	if err != nil {
-		log.Fatal(err)
-	}
+	example.Check(err)
 	defer conn.Close()
 	fmt.Fprint(conn, "PING\r\n")
 	reply, _ := bufio.NewReader(conn).ReadString('\n')

@@ -2,12 +2,16 @@ package rlite_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log"
 	"os"
 	"path/filepath"
 
+	"github.com/rlitego/rlite-go/internal/example"
 	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/queue"
+	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
 func Example() {
@@ -39,4 +43,19 @@ func Example() {
 	}
 	fmt.Printf("%d delivery: %s\n", n, msg.Reply())
 	// Output: 1 delivery: [message news hello]
+}
+
+// Each system has its own errors, and those of one kind are also an error of this package.
+func Example_errors() {
+	db, done := example.Open()
+	defer done()
+	ctx := context.Background()
+
+	_, err := db.Queue("jobs").TryGet(ctx)
+	fmt.Println(err, errors.Is(err, queue.ErrNotFound), errors.Is(err, rlite.ErrNotFound))
+	_, err = db.Endpoint("resize").TryCollect(ctx)
+	fmt.Println(err, errors.Is(err, rpc.ErrNoRequest), errors.Is(err, rlite.ErrWouldWait))
+	// Output:
+	// queue "jobs": does not exist true true
+	// endpoint "resize": no request true true
 }

@@ -2,7 +2,6 @@ package conformance
 
 import (
 	"context"
-	"errors"
 	"sync"
 	"testing"
 	"time"
@@ -30,9 +29,7 @@ func runScenes[T ~struct{ scene }](t *testing.T, newDB Opener, tests map[string]
 
 func (t scene) is(err, want error) {
 	t.Helper()
-	if !errors.Is(err, want) {
-		t.Fatalf("got the error %v, want %v", err, want)
-	}
+	dbtest.WantError(t.T, err, want)
 }
 
 // errorOf drops a call's value.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/rlitego/rlite-go/internal/testproc"
@@ -57,5 +58,18 @@ func Must[T any](v T, err error) T {
 func OK(err error) {
 	if err != nil {
 		panic(err)
+	}
+}
+
+// WantError fails the test unless err is want, which may be nil, and has the words.
+func WantError(t testing.TB, err, want error, words ...string) {
+	t.Helper()
+	if !errors.Is(err, want) {
+		t.Fatalf("got the error %v, want %v %q", err, want, words)
+	}
+	for _, word := range words {
+		if !strings.Contains(err.Error(), word) {
+			t.Fatalf("the error %q does not say %q", err, word)
+		}
 	}
 }

@@ -209,9 +209,9 @@ func TestJournalDamagedInUse(t *testing.T) {
 		dbtest.OK(err)
 	}
 	edit(path+"-journal", func(data []byte) { data[bytes.Index(data, filler(1, 2))] ^= 1 })
-	wantError(t, s.Checkpoint(background), rlite.ErrCorrupt, "journal")
-	wantError(t, s.Check(background, nil), rlite.ErrCorrupt, "journal")
-	wantError(t, s.Close(), rlite.ErrCorrupt, "journal")
+	dbtest.WantError(t, s.Checkpoint(background), rlite.ErrCorrupt, "journal")
+	dbtest.WantError(t, s.Check(background, nil), rlite.ErrCorrupt, "journal")
+	dbtest.WantError(t, s.Close(), rlite.ErrCorrupt, "journal")
 	if count, aside := recoverLedger(t, path); count != 1 || aside == nil {
 		t.Errorf("%d commits are left and %d bytes set aside", count, len(aside))
 	}
@@ -223,7 +223,7 @@ func TestHeaderDamagedInUse(t *testing.T) {
 	flip := func(data []byte) { data[0] ^= 1 }
 	edit(db.Path()+"-journal", flip)
 	_, err := rlite.Open(db.Path())
-	wantError(t, err, rlite.ErrCorrupt, "header", "open it again")
+	dbtest.WantError(t, err, rlite.ErrCorrupt, "header", "open it again")
 }
 
 // bbolt would fall back on its other meta page, and so lose a checkpoint in silence.
@@ -241,6 +241,6 @@ func TestDamagedMetaPageIsNotAPowerLoss(t *testing.T) {
 			}
 			data[40] ^= 1
 		})
-		wantError(t, judge(path, func(context.Context, *rlite.DB) error { return nil }), rlite.ErrCorrupt, "meta page")
+		dbtest.WantError(t, judge(path, func(context.Context, *rlite.DB) error { return nil }), rlite.ErrCorrupt, "meta page")
 	}
 }

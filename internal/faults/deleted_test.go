@@ -138,11 +138,11 @@ func TestLostFilesAreReported(t *testing.T) {
 			if line := child.Line(); !strings.Contains(line, c.says) {
 				t.Errorf("the sleeping subscriber says %q, want %q", line, c.says)
 			}
-			wantError(t, <-waiting, rlite.ErrLost, c.says)
+			dbtest.WantError(t, <-waiting, rlite.ErrLost, c.says)
 			_, err = db.Subscribe(background, "news")
-			wantError(t, err, rlite.ErrLost, c.says)
-			wantError(t, db.Close(), rlite.ErrLost)
-			wantError(t, s.Close(), rlite.ErrLost)
+			dbtest.WantError(t, err, rlite.ErrLost, c.says)
+			dbtest.WantError(t, db.Close(), rlite.ErrLost)
+			dbtest.WantError(t, s.Close(), rlite.ErrLost)
 			child.Kill()
 
 			dbtest.OK(os.MkdirAll(filepath.Dir(path), 0o700))
@@ -191,7 +191,7 @@ func TestCallsMeetTheLossFirst(t *testing.T) {
 			// Leaves bbolt open and ids in hand, so that the call needs only its own file.
 			dbtest.OK(dbtest.Must(backend.NewMutex(engines.Locks, "m").Acquire(background)).Release(background))
 			dbtest.OK(os.Rename(filepath.Dir(path), filepath.Dir(path)+"~"))
-			wantError(t, call(engines), rlite.ErrLost, "test.db was deleted or moved")
+			dbtest.WantError(t, call(engines), rlite.ErrLost, "test.db was deleted or moved")
 		})
 	}
 }
@@ -203,7 +203,7 @@ func TestSecondJournalIsRefused(t *testing.T) {
 		db := dbtest.New(t)
 		dbtest.OK(os.Link(db.Path(), db.Path()+"2"))
 		_, err := rlite.Open(db.Path()+"2", impatient)
-		wantError(t, err, rlite.ErrBusy, "second name")
+		dbtest.WantError(t, err, rlite.ErrBusy, "second name")
 		wantFiles(t, db.Path(), "test.db", "test.db-journal", "test.db2")
 	})
 	t.Run("deleted under a stopped process", func(t *testing.T) {
@@ -212,7 +212,7 @@ func TestSecondJournalIsRefused(t *testing.T) {
 		child.Stop()
 		dbtest.OK(os.Remove(path + "-journal"))
 		_, err := rlite.Open(path, impatient)
-		wantError(t, err, rlite.ErrBusy, "journal was deleted")
+		dbtest.WantError(t, err, rlite.ErrBusy, "journal was deleted")
 		child.Continue()
 		db := dbtest.Open(t, path, part{}.options()...) // once the child has let go
 		wantDelivery(t, db, dbtest.Must(db.Subscribe(background, "other", "news")))

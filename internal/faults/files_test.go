@@ -134,7 +134,7 @@ func TestWrongFileIsLeftUntouched(t *testing.T) {
 			c.make(path)
 			before := contents(path)
 			_, err := rlite.Open(path)
-			if wantError(t, err, c.want, c.says, path); !maps.Equal(contents(path), before) {
+			if dbtest.WantError(t, err, c.want, c.says, path); !maps.Equal(contents(path), before) {
 				t.Errorf("the folder has changed, and now holds %q", filesBeside(path))
 			}
 		})
@@ -144,7 +144,7 @@ func TestWrongFileIsLeftUntouched(t *testing.T) {
 func TestMissingFolder(t *testing.T) {
 	path := newPath(t)
 	_, err := rlite.Open(filepath.Join(path, "inner.db"))
-	wantError(t, err, fs.ErrNotExist, "folder")
+	dbtest.WantError(t, err, fs.ErrNotExist, "folder")
 	wantFiles(t, path)
 }
 
@@ -152,7 +152,7 @@ func TestNameTooLongForItsFIFO(t *testing.T) {
 	const longest = 208
 	path := filepath.Join(t.TempDir(), strings.Repeat("n", longest))
 	_, err := rlite.Open(path + "n")
-	wantError(t, err, syscall.ENAMETOOLONG, "FIFO", fmt.Sprint(longest))
+	dbtest.WantError(t, err, syscall.ENAMETOOLONG, "FIFO", fmt.Sprint(longest))
 	wantFiles(t, path)
 
 	write(path+"-journal", "to be set aside under a longer name")
@@ -172,7 +172,7 @@ func TestNetworkFileSystemIsRefused(t *testing.T) {
 	defer failpoint.Set(nil)
 	path := newPath(t)
 	_, err := rlite.Open(path)
-	wantError(t, err, rlite.ErrNetworkFS, "local disk")
+	dbtest.WantError(t, err, rlite.ErrNetworkFS, "local disk")
 	wantFiles(t, path)
 }
 

@@ -77,9 +77,9 @@ func TestCheckFindsDamageInTheFile(t *testing.T) {
 			defer db.Close()
 			dbtest.OK(db.Check(background, nil))
 			c.damage(path)
-			wantError(t, db.Check(background, nil), rlite.ErrCorrupt, c.says)
+			dbtest.WantError(t, db.Check(background, nil), rlite.ErrCorrupt, c.says)
 			// A backup that cannot be restored is worse than none.
-			wantError(t, db.Backup(background, path+".copy", nil), rlite.ErrCorrupt)
+			dbtest.WantError(t, db.Backup(background, path+".copy", nil), rlite.ErrCorrupt)
 			wantFiles(t, path, "test.db", "test.db-journal")
 		})
 	}
@@ -110,9 +110,9 @@ func TestCheckFindsBucketsThatDisagree(t *testing.T) {
 			sub := dbtest.Must(db.Subscribe(background, "news"))
 			dbtest.OK(errors.Join(sub.PSubscribe(background, "n*"), db.Check(background, nil)))
 			update(db.Path(), func(tx *store.Tx) { c.damage(tx, sub.ID()) })
-			wantError(t, db.Check(background, nil), rlite.ErrCorrupt, c.says) // in the journal
+			dbtest.WantError(t, db.Check(background, nil), rlite.ErrCorrupt, c.says) // in the journal
 			dbtest.OK(db.Checkpoint(background))
-			wantError(t, db.Check(background, nil), rlite.ErrCorrupt, c.says) // in bbolt
+			dbtest.WantError(t, db.Check(background, nil), rlite.ErrCorrupt, c.says) // in bbolt
 		})
 	}
 }
@@ -169,9 +169,9 @@ func TestRestoreOverLeftoverJournal(t *testing.T) {
 func TestBackupOverwritesNothing(t *testing.T) {
 	t.Parallel()
 	db, target := dbtest.New(t), newPath(t)
-	wantError(t, db.Backup(background, db.Path(), nil), fs.ErrExist)
-	wantError(t, db.Backup(background, target+"/missing/copy", nil), fs.ErrNotExist)
-	wantError(t, db.Backup(background, target, func(_, _ int64) { write(target, "came first") }), fs.ErrExist)
+	dbtest.WantError(t, db.Backup(background, db.Path(), nil), fs.ErrExist)
+	dbtest.WantError(t, db.Backup(background, target+"/missing/copy", nil), fs.ErrNotExist)
+	dbtest.WantError(t, db.Backup(background, target, func(_, _ int64) { write(target, "came first") }), fs.ErrExist)
 	if wantFiles(t, target, "test.db"); string(dbtest.Must(os.ReadFile(target))) != "came first" {
 		t.Error("the file that came first was overwritten")
 	}
@@ -224,7 +224,7 @@ func TestCancelledMaintenanceLeavesNothing(t *testing.T) {
 		"Backup": func(ctx context.Context, p rlite.Progress) error { return db.Backup(ctx, db.Path()+".copy", p) },
 	} {
 		ctx, cancel := context.WithCancel(background)
-		wantError(t, run(ctx, func(_, _ int64) { cancel() }), context.Canceled)
+		dbtest.WantError(t, run(ctx, func(_, _ int64) { cancel() }), context.Canceled)
 		if cancel(); len(filesBeside(db.Path())) != 2 {
 			t.Errorf("%s left %q", name, filesBeside(db.Path()))
 		}

@@ -111,7 +111,7 @@ func onSmallDisk(t *testing.T) string {
 // fillDisk uses up the disk, and returns how to make room again.
 func fillDisk(t *testing.T, path string) (makeRoom func()) {
 	ballast := filepath.Join(filepath.Dir(path), "ballast")
-	wantError(t, os.WriteFile(ballast, make([]byte, 4<<20), 0o600), syscall.ENOSPC)
+	dbtest.WantError(t, os.WriteFile(ballast, make([]byte, 4<<20), 0o600), syscall.ENOSPC)
 	return func() { dbtest.OK(os.Remove(ballast)) }
 }
 
@@ -125,10 +125,10 @@ func TestPrivilegedFullDisk(t *testing.T) {
 
 	makeRoom := fillDisk(t, path)
 	_, err := rlite.Open(path, s.part.options()...)
-	wantError(t, err, syscall.ENOSPC)
+	dbtest.WantError(t, err, syscall.ENOSPC)
 	makeRoom()
 	_, err = rlite.Open(path) // its journal is larger than the disk
-	wantError(t, err, syscall.ENOSPC)
+	dbtest.WantError(t, err, syscall.ENOSPC)
 	wantFiles(t, path, "test.db")
 
 	db := s.settle().publisher.db
@@ -137,11 +137,11 @@ func TestPrivilegedFullDisk(t *testing.T) {
 	for err = nil; err == nil; {
 		err = s.publish()
 	}
-	wantError(t, err, syscall.ENOSPC)
-	wantError(t, s.publisher.publishNews(background, 1, sized(10*smallJournal)), syscall.ENOSPC)
-	wantError(t, db.Checkpoint(background), syscall.ENOSPC)
-	wantError(t, db.Compact(background, nil), syscall.ENOSPC)
-	wantError(t, db.Backup(background, path+".copy", nil), syscall.ENOSPC)
+	dbtest.WantError(t, err, syscall.ENOSPC)
+	dbtest.WantError(t, s.publisher.publishNews(background, 1, sized(10*smallJournal)), syscall.ENOSPC)
+	dbtest.WantError(t, db.Checkpoint(background), syscall.ENOSPC)
+	dbtest.WantError(t, db.Compact(background, nil), syscall.ENOSPC)
+	dbtest.WantError(t, db.Backup(background, path+".copy", nil), syscall.ENOSPC)
 	if counts := dbtest.Must(db.NumSub(background, "news")); counts[0] != 3 {
 		t.Errorf("%d of 3 subscribers are left", counts[0])
 	}
@@ -159,7 +159,7 @@ func TestPrivilegedFullDisk(t *testing.T) {
 	dbtest.OK(db.Checkpoint(background))
 	makeRoom = fillDisk(t, path)
 	_, err = db.Subscribe(background, "one too many")
-	wantError(t, err, syscall.ENOSPC, "test.db-journal")
+	dbtest.WantError(t, err, syscall.ENOSPC, "test.db-journal")
 	makeRoom()
 	dbtest.Must(db.Subscribe(background, "one more"))
 	s.end()
@@ -176,14 +176,14 @@ func TestPrivilegedFullDiskAtClose(t *testing.T) {
 	for {
 		n, _, err := enter(background, s, 1)
 		if err != nil {
-			wantError(t, err, syscall.ENOSPC)
+			dbtest.WantError(t, err, syscall.ENOSPC)
 			break
 		}
 		acked = n
 	}
-	wantError(t, s.Close(), syscall.ENOSPC)
+	dbtest.WantError(t, s.Close(), syscall.ENOSPC)
 	_, err := openStore(path, false)
-	wantError(t, err, syscall.ENOSPC)
+	dbtest.WantError(t, err, syscall.ENOSPC)
 	makeRoom()
 	if count, _ := recoverLedger(t, path); count != acked || count == 0 {
 		t.Errorf("%d commits were acknowledged, and there are %d", acked, count)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"testing"
 	"time"
 
@@ -16,19 +15,6 @@ import (
 const shortTimeout = 200 * time.Millisecond
 
 var impatient = rlite.WithBusyTimeout(shortTimeout)
-
-// wantError fails the test unless err is want and says all the words.
-func wantError(t *testing.T, err, want error, words ...string) {
-	t.Helper()
-	if err == nil || want != nil && !errors.Is(err, want) {
-		t.Fatalf("got the error %v, want %v %q", err, want, words)
-	}
-	for _, word := range words {
-		if !strings.Contains(err.Error(), word) {
-			t.Fatalf("the error %q does not say %q", err, word)
-		}
-	}
-}
 
 func TestStoppedLockHolderIsNamed(t *testing.T) {
 	t.Parallel()
@@ -67,14 +53,14 @@ func TestStoppedLockHolderIsNamed(t *testing.T) {
 
 			start := time.Now()
 			err = blocked(hasty)
-			wantError(t, err, rlite.ErrBusy, fmt.Sprintf("process %d ", child.Cmd.Process.Pid))
+			dbtest.WantError(t, err, rlite.ErrBusy, fmt.Sprintf("process %d ", child.Cmd.Process.Pid))
 			if waited := time.Since(start); waited < shortTimeout {
 				t.Errorf("gave up after %v", waited)
 			}
 			if place != "open/open.entered" { // a wait also ends with its context
 				ctx, cancel := context.WithTimeout(background, 10*time.Millisecond)
 				defer cancel()
-				wantError(t, db.Checkpoint(ctx), context.DeadlineExceeded)
+				dbtest.WantError(t, db.Checkpoint(ctx), context.DeadlineExceeded)
 			}
 
 			child.Continue()

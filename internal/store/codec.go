@@ -8,6 +8,14 @@ func AppendField[T ~string | ~[]byte](dst []byte, field T) []byte {
 	return append(binary.AppendUvarint(dst, uint64(len(field))), field...)
 }
 
+// AppendUints appends numbers that [Decoder.Uint] reads.
+func AppendUints(dst []byte, numbers ...uint64) []byte {
+	for _, n := range numbers {
+		dst = binary.AppendUvarint(dst, n)
+	}
+	return dst
+}
+
 // AppendPosition appends what [Decoder.Position] reads.
 func AppendPosition(dst []byte, p Position) []byte {
 	return binary.AppendUvarint(binary.AppendUvarint(dst, p.Seq), p.Off)
@@ -75,4 +83,12 @@ func (d *Decoder) Position() Position { return Position{Seq: d.Uint(), Off: d.Ui
 func (d *Decoder) span() span {
 	n := len(d.Field())
 	return span{at: uint32(d.at - n), size: uint32(n)}
+}
+
+// Decoded ends the transaction with [ErrCorrupt] unless d has read its row
+// without fault.
+func (tx *Tx) Decoded(d *Decoder, bucket Bucket, key []byte) {
+	if !d.OK() {
+		must(Corrupt("the row %.60q in %s is malformed", key, bucket))
+	}
 }

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"runtime/debug"
+	"strings"
+	"syscall"
 
 	"github.com/rlitego/rlite-go/internal/journal"
 )
@@ -78,6 +80,9 @@ func must(err error) {
 	}
 }
 
+// Fail ends the transaction with err, unless that is nil, as its own methods do.
+func (tx *Tx) Fail(err error) { must(err) }
+
 // catch turns an abort, or a fault in mapped memory, into an error. Every way
 // into the store starts with
 //
@@ -98,4 +103,18 @@ func (s *Store) catch(err *error, panicOnFault bool) {
 	default:
 		panic(p)
 	}
+}
+
+// withErrno restores the cause of an error in growing the file, which bbolt
+// passes on only as text.
+func withErrno(err error) error {
+	if err == nil {
+		return nil
+	}
+	for _, errno := range []syscall.Errno{syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EIO} {
+		if text, ok := strings.CutSuffix(err.Error(), errno.Error()); ok && !errors.Is(err, errno) {
+			return fmt.Errorf("%s%w", text, errno)
+		}
+	}
+	return err
 }

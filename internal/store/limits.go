@@ -68,3 +68,21 @@ func CheckTransaction(size int) error {
 func exceeded(err error, size, limit int) error {
 	return fmt.Errorf("%w: %d bytes, and the limit is %d", err, size, limit)
 }
+
+// itemOverhead is about what the journal adds to an item of a list.
+const itemOverhead = 16
+
+// CheckItems checks a batch of a queue's items against the limits, and returns its
+// size in the journal.
+func (l Limits) CheckItems(items [][]byte) (size int, err error) {
+	for i, item := range items {
+		if err := l.CheckMessage(item); err != nil {
+			if len(items) > 1 {
+				err = fmt.Errorf("item %d of the batch: %w", i+1, err)
+			}
+			return 0, err
+		}
+		size += len(item) + itemOverhead
+	}
+	return size, CheckTransaction(size)
+}

@@ -13,7 +13,7 @@ import (
 
 var errRemoved = fmt.Errorf("%w: its slot was removed", ErrLost)
 
-// fileHold is the engine.Hold on a database file.
+// fileHold is the [engine.Hold] on a database file.
 type fileHold struct {
 	engine   *fileEngine
 	key      key

@@ -25,20 +25,13 @@ func TestMain(m *testing.M) {
 	goleak.VerifyTestMain(m)
 }
 
-func wantError(t *testing.T, err, want error) {
-	t.Helper()
-	if !errors.Is(err, want) {
-		t.Fatalf("got the error %v, want %v", err, want)
-	}
-}
-
 func TestConformance(t *testing.T) { conformance.Lock(t, conformance.OnFile) }
 
 func TestUncontendedLockStartsNothing(t *testing.T) {
 	db, ctx := dbtest.New(t), dbtest.Context(t)
 	before := runtime.NumGoroutine()
 	held := dbtest.Must(db.Mutex("m").Acquire(ctx))
-	wantError(t, held.Verify(ctx), nil)
+	dbtest.WantError(t, held.Verify(ctx), nil)
 	if now := runtime.NumGoroutine(); now > before {
 		t.Errorf("%d goroutines, and %d before", now, before)
 	}
@@ -54,8 +47,8 @@ func TestLostDatabaseLosesItsLocks(t *testing.T) {
 	case <-held.Context().Done():
 	case <-ctx.Done():
 	}
-	wantError(t, context.Cause(held.Context()), lock.ErrLost)
-	wantError(t, held.Verify(ctx), rlite.ErrLost)
+	dbtest.WantError(t, context.Cause(held.Context()), lock.ErrLost)
+	dbtest.WantError(t, held.Verify(ctx), rlite.ErrLost)
 }
 
 func TestReopening(t *testing.T) {
@@ -81,9 +74,9 @@ func TestReleaseBehindABusyDatabaseHappensLater(t *testing.T) {
 	s := dbtest.Must(store.Open(db.Path(), store.Options{}))
 	defer s.Close()
 	held := dbtest.Must(db.Mutex("m").Acquire(ctx))
-	wantError(t, s.View(ctx, func(*store.Tx) error { return held.Release(ctx) }), rlite.ErrBusy)
+	dbtest.WantError(t, s.View(ctx, func(*store.Tx) error { return held.Release(ctx) }), rlite.ErrBusy)
 	_, err := other.Mutex("m").Acquire(ctx)
-	wantError(t, err, nil)
+	dbtest.WantError(t, err, nil)
 	dbtest.OK(db.Close())
 }
 

@@ -63,7 +63,7 @@ func wantTaken(t *testing.T, s *lock.Semaphore) {
 	ctx, cancel := context.WithTimeout(t.Context(), 150*time.Millisecond)
 	defer cancel()
 	_, err := s.Acquire(ctx)
-	wantError(t, err, context.DeadlineExceeded)
+	dbtest.WantError(t, err, context.DeadlineExceeded)
 }
 
 func TestSlotsOfTheDeadPassDownTheLine(t *testing.T) {
@@ -89,7 +89,7 @@ func TestStoppedHolderKeepsItsSlot(t *testing.T) {
 	wantTaken(t, s)
 	dbtest.OK(s.Delete(ctx))
 	go child.Kill()
-	wantError(t, s.Drain(ctx), nil)
+	dbtest.WantError(t, s.Drain(ctx), nil)
 }
 
 func TestWaiterKeepsItsPlaceWhenItsSlotIsRemovedUnseen(t *testing.T) {
@@ -131,7 +131,7 @@ func TestTetherOutlivesItsHolder(t *testing.T) {
 			parent.Finish()
 		}
 		_, err := s.Acquire(dbtest.Context(t))
-		wantError(t, err, nil)
+		dbtest.WantError(t, err, nil)
 	}
 }
 

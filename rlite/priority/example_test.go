@@ -3,51 +3,50 @@ package priority_test
 import (
 	"context"
 	"fmt"
-	"log"
-	"os"
-	"path/filepath"
 
-	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/internal/example"
 )
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		log.Fatal(err)
-	}
-	return v
-}
-
 func Example() {
-	dir := must(os.MkdirTemp("", "example"))
-	defer os.RemoveAll(dir)
-	db := must(rlite.Open(filepath.Join(dir, "crawl.db")))
-	defer db.Close()
-
+	db, done := example.Open()
+	defer done()
 	ctx, stale := context.Background(), db.PriorityQueue("stale pages")
-	must(stale.Update(ctx, 61, 5))
-	must(stale.Update(ctx, 17, 8))
-	must(stale.Update(ctx, 61, 3)) // ties with 17, which got there first
-	for range 2 {
-		fmt.Printf("%+v\n", must(stale.Next(ctx)))
+
+	// 61 rises to tie with 17, which got there first.
+	for _, update := range []struct{ id, amount uint32 }{{61, 5}, {17, 8}, {61, 3}, {4, 1}} {
+		_, err := stale.Update(ctx, update.id, update.amount)
+		example.Check(err)
 	}
+	for item, err := range stale.Items(ctx) { // waits while there is none
+		example.Check(err)
+		if fmt.Printf("%+v\n", item); item.ID == 61 {
+			break
+		}
+	}
+	left, err := stale.Len(ctx)
+	example.Check(err)
+	fmt.Println(left, "left")
 	// Output:
 	// {ID:17 Priority:8}
 	// {ID:61 Priority:8}
+	// 1 left
 }
 
 func ExampleQueue_Reserve() {
-	dir := must(os.MkdirTemp("", "example"))
-	defer os.RemoveAll(dir)
-	db := must(rlite.Open(filepath.Join(dir, "crawl.db")))
-	defer db.Close()
-
+	db, done := example.Open()
+	defer done()
 	ctx, stale := context.Background(), db.PriorityQueue("stale pages")
-	must(stale.Update(ctx, 61, 5))
-	r := must(stale.Reserve(ctx))
-	must(stale.Update(ctx, 61, 2)) // the page changes again while it is being fetched
-	if err := r.Confirm(ctx); err != nil {
-		log.Fatal(err)
-	}
-	fmt.Printf("did %+v, next is %+v\n", r.Item, must(stale.Peek(ctx)))
+
+	_, err := stale.Update(ctx, 61, 5)
+	example.Check(err)
+	r, err := stale.Reserve(ctx)
+	example.Check(err)
+	_, err = stale.Update(ctx, 61, 2) // the page changes again while it is being fetched
+	example.Check(err)
+	example.Check(r.Confirm(ctx))
+
+	next, err := stale.Peek(ctx)
+	example.Check(err)
+	fmt.Printf("did %+v, next is %+v\n", r.Item, next)
 	// Output: did {ID:61 Priority:5}, next is {ID:61 Priority:2}
 }

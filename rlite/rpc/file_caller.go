@@ -18,7 +18,7 @@ const unwatched = 20 * time.Millisecond
 // errNotStored follows a sending that failed after it had seemed to work.
 var errNotStored = fmt.Errorf("%w: the request could not be stored", store.ErrBusy)
 
-// filePending is the engine.Pending on a database file.
+// filePending is the [engine.Pending] on a database file.
 type filePending struct {
 	engine   *fileEngine
 	endpoint string

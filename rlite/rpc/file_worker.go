@@ -9,7 +9,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// fileClaim is the engine.Claim on a database file.
+// fileClaim is the [engine.Claim] on a database file.
 type fileClaim struct {
 	engine *fileEngine
 	key    callKey

@@ -81,7 +81,7 @@ func TestWorkerDeathFailsTheCall(t *testing.T) {
 	child.Expect("responding")
 	child.Kill()
 	err := <-failed
-	if wantError(t, err, rpc.ErrWorkerDied); !rpc.MayHaveRun(err) {
+	if dbtest.WantError(t, err, rpc.ErrWorkerDied); !rpc.MayHaveRun(err) {
 		t.Errorf("got %v", err)
 	}
 	wantNothingStored(t, db.Path())
@@ -111,21 +111,21 @@ func TestCallerDeathCancelsTheHandlerAndWithdrawsTheRest(t *testing.T) {
 	child := caller.Start(t, db.Path())
 	child.Expect("sent")
 	request := dbtest.Must(db.Endpoint("e").Collect(ctx))
-	wantError(t, request.Context().Err(), nil)
+	dbtest.WantError(t, request.Context().Err(), nil)
 	child.Kill()
 	select {
 	case <-request.Context().Done():
 	case <-ctx.Done():
 	}
-	wantError(t, context.Cause(request.Context()), rpc.ErrCallerGone)
-	wantError(t, request.Respond(ctx, withBody()), nil)
+	dbtest.WantError(t, context.Cause(request.Context()), rpc.ErrCallerGone)
+	dbtest.WantError(t, request.Respond(ctx, withBody()), nil)
 	wantNothingStored(t, db.Path())
 
 	child = caller.Start(t, db.Path())
 	child.Expect("sent")
 	child.Kill()
 	_, err := db.Endpoint("e").TryCollect(ctx)
-	wantError(t, err, rpc.ErrNoRequest)
+	dbtest.WantError(t, err, rpc.ErrNoRequest)
 	wantNothingStored(t, db.Path())
 }
 

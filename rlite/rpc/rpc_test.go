@@ -26,13 +26,6 @@ func TestMain(m *testing.M) {
 	goleak.VerifyTestMain(m)
 }
 
-func wantError(t *testing.T, err, want error) {
-	t.Helper()
-	if !errors.Is(err, want) {
-		t.Fatalf("got the error %v, want %v", err, want)
-	}
-}
-
 // bodiesIn returns the files of bodies in the folder of a database.
 func bodiesIn(path string) []string {
 	return dbtest.Must(filepath.Glob(filepath.Join(filepath.Dir(path), "*stream-*")))
@@ -61,12 +54,12 @@ func TestLostDatabaseFailsTheCall(t *testing.T) {
 	call, request := dbtest.Must(db.Endpoint("e").Send(ctx, withBody())), dbtest.Must(db.Endpoint("e").Collect(ctx))
 	dbtest.OK(os.Remove(db.Path()))
 	_, err := call.Wait(ctx)
-	if wantError(t, err, rlite.ErrLost); !rpc.MayHaveRun(err) {
+	if dbtest.WantError(t, err, rlite.ErrLost); !rpc.MayHaveRun(err) {
 		t.Errorf("got %v", err)
 	}
 	<-request.Context().Done()
-	wantError(t, context.Cause(request.Context()), rlite.ErrLost)
-	wantError(t, request.Respond(ctx, withBody()), rlite.ErrLost)
+	dbtest.WantError(t, context.Cause(request.Context()), rlite.ErrLost)
+	dbtest.WantError(t, request.Respond(ctx, withBody()), rlite.ErrLost)
 	if left := bodiesIn(db.Path()); left != nil {
 		t.Errorf("left behind: %v", left)
 	}
@@ -84,7 +77,7 @@ func TestDamagedBodyFailsItsSizeCheck(t *testing.T) {
 		}
 		dbtest.OK(os.Truncate(file, size))
 		_, err := io.ReadAll(dbtest.Must(db.Endpoint("e").Collect(ctx)).Body)
-		wantError(t, err, rpc.ErrSize)
+		dbtest.WantError(t, err, rpc.ErrSize)
 		call.Cancel()
 	}
 }
@@ -115,7 +108,7 @@ func TestCallsEndAfterABusySpell(t *testing.T) {
 	cancelled, abandoned := dbtest.Must(caller.Send(ctx, rpc.Message{})), dbtest.Must(worker.Collect(ctx))
 	dbtest.OK(s.View(ctx, func(*store.Tx) error {
 		payload := []byte("kept")
-		wantError(t, request.Respond(ctx, rpc.Message{Payload: payload}), rlite.ErrBusy)
+		dbtest.WantError(t, request.Respond(ctx, rpc.Message{Payload: payload}), rlite.ErrBusy)
 		clear(payload)
 		cancelled.Cancel()
 		return nil

@@ -13,7 +13,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
-// The types of package engine, with the public ones filled in.
+// PubSub and the others are the types of package engine, with the public ones filled in.
 type (
 	PubSub = engine.PubSub[pubsub.Publication, pubsub.Kind, pubsub.Overflow, pubsub.Message, pubsub.Info,
 		pubsub.DurableConfig, pubsub.DurableInfo, pubsub.Delivery]

@@ -8,9 +8,6 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// version is set in a release build by -ldflags "-X main.version=v1.2.3".
-var version string
-
 func init() { register(groupOther, newVersionCommand) }
 
 func newVersionCommand(a *app) *cobra.Command {
@@ -26,15 +23,12 @@ func newVersionCommand(a *app) *cobra.Command {
 	}
 }
 
-// buildVersion describes this binary. Outside a release it gives the module
-// version that the go command recorded, which names the commit.
+// buildVersion describes this binary by the version that the go command stamped into
+// it: a tag, or a pseudo-version that names the commit, or "(devel)" if it knew neither.
 func buildVersion() string {
-	name := version
-	if name == "" {
-		name = "(devel)"
-		if build, ok := debug.ReadBuildInfo(); ok && build.Main.Version != "" {
-			name = build.Main.Version
-		}
+	name := "(devel)"
+	if build, ok := debug.ReadBuildInfo(); ok && build.Main.Version != "" {
+		name = build.Main.Version
 	}
 	return fmt.Sprintf("%s %s %s/%s", name, runtime.Version(), runtime.GOOS, runtime.GOARCH)
 }

@@ -20,6 +20,9 @@ import (
 // closeGrace is how long clean-ups may go on after Close has begun.
 const closeGrace = 2 * time.Second
 
+// defaultSilence stands in for the read timeout of a client that has none.
+const defaultSilence = 5 * time.Second
+
 // ownChannels starts the names of the channels that the systems use among
 // themselves. Subscribers and listings leave them out.
 const ownChannels = "__rlite__:"
@@ -32,8 +35,8 @@ type core struct {
 	backend.Config
 
 	client *goredis.Client
-	owned  bool   // the client is closed with the DB
-	id     string // of this handle
+	// disconnect closes the client, unless it is the caller's.
+	disconnect func() error
 
 	// life ends when Close begins.
 	life context.Context
@@ -55,9 +58,14 @@ type core struct {
 type cleanupKey struct{}
 
 func newCore(client *goredis.Client, owned bool, settings config, shared backend.Config) *core {
-	c := &core{config: settings, Config: shared, client: client, owned: owned, id: newID()}
+	c := &core{config: settings, Config: shared, client: client, disconnect: func() error { return nil }}
 	c.life, c.stop = context.WithCancel(context.Background())
 	c.cleanup, c.finish = context.WithCancel(context.WithValue(context.Background(), cleanupKey{}, true))
+	if owned {
+		// This also ends the commands that wait on a silent connection.
+		c.disconnect = sync.OnceValue(client.Close)
+		context.AfterFunc(c.cleanup, func() { _ = c.disconnect() })
+	}
 	return c
 }
 
@@ -78,10 +86,8 @@ func (c *core) channel(parts ...string) string { return ownChannels + c.key(part
 // greet checks that the server answers and is of a kind that will do. A server
 // that withholds INFO is taken on trust.
 func (c *core) greet(ctx context.Context) error {
-	if err := c.client.Ping(ctx).Err(); transient(err) {
-		return fmt.Errorf("%w: %w", ErrUnavailable, err)
-	} else if err != nil {
-		return c.scrub(err)
+	if err := c.client.Ping(ctx).Err(); err != nil {
+		return rebuff(err)
 	}
 	info := c.client.InfoMap(ctx, "server")
 	if info.Item("Server", "redis_mode") == "cluster" {
@@ -91,7 +97,15 @@ func (c *core) greet(ctx context.Context) error {
 	if n, _ := fmt.Sscanf(info.Item("Server", "redis_version"), "%d.%d", &major, &minor); n == 2 && (major < 6 || major == 6 && minor < 2) {
 		return fmt.Errorf("the server is Redis %d.%d, and 6.2 is the least: %w", major, minor, errors.ErrUnsupported)
 	}
-	return nil
+	return c.checkLayout(ctx)
+}
+
+// rebuff explains the failure of a command that is not tried again.
+func rebuff(err error) error {
+	if transient(err) {
+		return fmt.Errorf("%w: %w", ErrUnavailable, err)
+	}
+	return scrub(err)
 }
 
 // check returns why no call may start under ctx, if there is a reason.
@@ -131,6 +145,14 @@ func (c *core) spawn(task func()) bool {
 	return true
 }
 
+// silence is how long Redis may leave a question unanswered on a subscribed connection.
+func (c *core) silence() time.Duration {
+	if timeout := c.client.Options().ReadTimeout; timeout > 0 {
+		return timeout
+	}
+	return defaultSilence
+}
+
 func (c *core) Location() string { return location(c.client.Options()) }
 
 func (c *core) Stop() {
@@ -151,9 +173,7 @@ func (c *core) Close() (err error) {
 			time.Sleep(time.Millisecond)
 		}
 		c.finish()
-		if c.owned {
-			err = c.client.Close()
-		}
+		err = c.disconnect()
 	})
 	return err
 }

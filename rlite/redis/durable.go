@@ -42,10 +42,7 @@ func (d *durable) find(ctx context.Context) (r *durableRecord, text string, err 
 	if err := e.Limits.CheckNames(d.name); err != nil {
 		return nil, "", err
 	}
-	err = e.retry(ctx, func(ctx context.Context) (err error) {
-		text, err = e.client.HGet(ctx, e.registryKey, d.name).Result()
-		return err
-	})
+	text, err = fetch(ctx, e.core, func(ctx context.Context) (string, error) { return e.client.HGet(ctx, e.registryKey, d.name).Result() })
 	if err != nil {
 		return nil, "", noLedger(err)
 	}
@@ -63,7 +60,7 @@ if ARGV[2] == '' then redis.call('XGROUP', 'CREATE', l.stream, 'members', 0, 'MK
 pulse(l, 'room')
 return 1`)
 
-var shedScript = goredis.NewScript(onLedger + `
+var shedScript = newScript(onLedger + `
 shed(l)
 save(l)
 return budget > 0 and 1 or 0`)
@@ -122,7 +119,7 @@ redis.call('SET', KEYS[3], ARGV[3])
 for _, part in ipairs({'', ':stream', ':retrying', ':parked', ':deadlines', ':leases', ':members', ':excused'}) do
 	redis.call('UNLINK', KEYS[1] .. part)
 end
-for _, what in ipairs({':work', ':room'}) do redis.call('PUBLISH', '` + ownChannels + `' .. KEYS[1] .. what, '') end
+for _, what in ipairs({':work', ':room'}) do notify('` + ownChannels + `' .. KEYS[1] .. what) end
 return 1`)
 
 func (d *durable) Delete(ctx context.Context) error {
@@ -138,7 +135,7 @@ func (d *durable) Delete(ctx context.Context) error {
 	}
 }
 
-var durableInfoScript = goredis.NewScript(onLedger + `
+var durableInfoScript = newScript(onLedger + `
 tidy(l)
 save(l)
 local oldest, held, members = first(l, false), holdings(l), {}
@@ -230,7 +227,7 @@ return {chunk - budget, budget == 0 and last or 0}`)
 
 func (d *durable) Purge(ctx context.Context) (int, error) { return d.inChunks(ctx, purgeScript) }
 
-var parkedScript = goredis.NewScript(onLedger + `
+var parkedScript = newScript(onLedger + `
 tidy(l)
 save(l)
 local page, size = {}, 0

@@ -3,10 +3,7 @@ package redis
 import (
 	"context"
 	"fmt"
-	"strconv"
 	"time"
-
-	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/rlitego/rlite-go/internal/store"
 )
@@ -73,30 +70,3 @@ func until(ctx, other context.Context) (context.Context, context.CancelFunc) {
 		cancel()
 	}
 }
-
-// A verdict is the reply of lock.lua or rpc.lua: a status, and then values. Those that
-// are missing read as empty or 0.
-type verdict []any
-
-func verdictOf(cmd *goredis.Cmd) (verdict, error) { return cmd.Slice() }
-
-func (v verdict) status() string { return v.text(0) }
-
-func (v verdict) text(i int) (text string) {
-	if i < len(v) {
-		text, _ = v[i].(string)
-	}
-	return text
-}
-
-func (v verdict) number(i int) int64 {
-	if i < len(v) {
-		if n, ok := v[i].(int64); ok {
-			return n
-		}
-	}
-	n, _ := strconv.ParseInt(v.text(i), 10, 64)
-	return n
-}
-
-func (v verdict) duration(i int) time.Duration { return time.Duration(v.number(i)) * time.Millisecond }

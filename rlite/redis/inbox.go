@@ -238,12 +238,14 @@ func (in *inbox) Backlog(ctx context.Context) (int, error) {
 	in.mu.Unlock()
 	if !down && in.takeTurn(ctx) == nil {
 		if in.session != nil {
-			_ = in.sync() // after a failure, what has come is all that will
+			_ = in.sync(ctx.Done()) // after a failure, what has come is all that will
 		}
 		<-in.turn
 	}
 	if in.life.Err() != nil {
 		return 0, rlite.ErrClosed
+	} else if err := ctx.Err(); err != nil {
+		return 0, err
 	}
 	in.mu.Lock()
 	defer in.mu.Unlock()

@@ -9,8 +9,7 @@ package redis
 // to be retried or is parked. The hash "excused" has the attempts that do not count
 // toward the limit. Times are the server's, in microseconds.
 const ledgerLua = `
-local clock = redis.call('TIME')
-local now = clock[1] * 1000000 + clock[2]
+local now = micros
 -- A script drops or moves about a chunk of messages at most, so as not to stall Redis.
 local chunk = 1000
 local budget = chunk
@@ -28,7 +27,7 @@ local function open(key)
 		excused = key .. ':excused'}
 end
 
-local function pulse(l, what) redis.call('PUBLISH', '` + ownChannels + `' .. l.key .. ':' .. what, '') end
+local function pulse(l, what) notify('` + ownChannels + `' .. l.key .. ':' .. what) end
 
 local function save(l)
 	redis.call('HSET', l.key, 'cursor', l.cursor, 'bytes', l.bytes, 'backlog', l.backlog,
@@ -150,7 +149,7 @@ local function tidy(l)
 	expire(l)
 end
 
--- delivery is what parseDelivery reads.
+-- delivery is what parseDeliveries reads.
 local function delivery(entry, attempts)
 	local f = entry[2]
 	return {number_of(entry[1]), time_of(entry), attempts, tonumber(f[6]), f[8], f[10], f[12]}
@@ -162,4 +161,5 @@ end
 const onLedger = ledgerLua + `
 local l = open(KEYS[1])
 if not l then return nil end
+despite_maxmemory(l.key)
 `

@@ -10,8 +10,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	goredis "github.com/redis/go-redis/v9"
-
 	"github.com/rlitego/rlite-go/internal/backend"
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/rlite/lock"
@@ -19,9 +17,8 @@ import (
 
 var (
 	//go:embed lock.lua
-	lockSource      string
-	lockScript      = goredis.NewScript(lockSource)
-	lockAdminScript = newOnceScript(lockSource)
+	lockSource string
+	lockScript = newOpsScript(lockSource)
 )
 
 // lockEngine is the engine of lock on Redis.
@@ -65,7 +62,7 @@ func (e *lockEngine) command(op string, name lockName, args ...any) (keys []stri
 
 func (e *lockEngine) run(ctx context.Context, op string, name lockName, args ...any) (verdict, error) {
 	keys, args := e.command(op, name, args...)
-	return verdictOf(e.eval(ctx, lockScript, keys, args...))
+	return lockScript.run(ctx, e.core, op != "resize" && op != "delete", keys, args)
 }
 
 // refusals are the statuses of lock.lua that are errors.
@@ -129,8 +126,7 @@ func (e *lockEngine) administer(ctx context.Context, op, semaphore string, args 
 	if err != nil {
 		return err
 	}
-	keys, args := e.command(op, name, args...)
-	v, err := verdictOf(e.once(ctx, lockAdminScript, keys, args...))
+	v, err := e.run(ctx, op, name, args...)
 	if err != nil {
 		return err
 	}

@@ -1,10 +1,9 @@
--- Every operation on one mutex or semaphore. docs/scaling.md describes the keys.
+-- Every operation on one mutex or semaphore. docs/redis-keys.md describes the keys.
 -- Times are the server's, in milliseconds. A ticket names one acquisition, so running
 -- an operation on it again changes nothing more.
 local meta, semaphores, active, entries, leases, line, held, barred = unpack(KEYS)
 local op, id, channels, lease, floor = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), tonumber(ARGV[5])
-local time = redis.call('TIME')
-local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local now = math.floor(micros / 1000)
 local slots = 1 -- nil for a semaphore that does not exist
 if id:sub(1, 1) == 's' then
   slots = tonumber(redis.call('HGET', semaphores, id))
@@ -21,7 +20,7 @@ local function put(ticket, e)
   redis.call('HSET', entries, ticket, string.format('%.0f %.0f %.0f %.0f %.0f', e.pid, e.since, e.place, e.token, e.removed))
 end
 
-local function wake(who) redis.call('PUBLISH', channels .. who, '') end
+local function wake(who) notify(channels .. who) end
 
 local function drop(ticket)
   local e = get(ticket)
@@ -33,27 +32,22 @@ end
 -- Following the clock, numbers go on rising when the counter has been lost.
 local function nextNumber()
   local last = tonumber(redis.call('HGET', meta, 'token')) or 0
-  local number = math.max(last + 1, floor + 1, time[1] * 1000000 + time[2])
+  local number = math.max(last + 1, floor + 1, micros)
   redis.call('HSET', meta, 'token', string.format('%.0f', number))
   return number
-end
-
-local function serverInfo(section)
-  local text = redis.pcall('INFO', section)
-  return type(text) == 'string' and text or nil
 end
 
 -- A server that may have forgotten holders grants nothing until their leases are over.
 -- holdOff returns how much longer that is.
 local function holdOff()
-  local server = serverInfo('server') or ''
-  local run = server:match('run_id:(%x+)') or ''
+  local server = server_info('server') or ''
+  local run = run_id(server)
   local known = redis.call('HMGET', meta, 'run', 'opens')
   if known[1] == run then return math.max(0, known[2] - now) end
   local wait = lease
   if not known[1] and floor == 0 then
     -- Perhaps no lock was ever taken here. Without a flush, any holder is from before the start.
-    local stats, uptime = serverInfo('commandstats'), server:match('uptime_in_seconds:(%d+)')
+    local stats, uptime = server_info('commandstats'), server:match('uptime_in_seconds:(%d+)')
     if stats and uptime and not stats:find('cmdstat_flush') and not stats:find('cmdstat_swapdb') then
       wait = math.max(0, lease - math.max(0, uptime - 1) * 1000)
     end
@@ -176,7 +170,7 @@ end
 
 function ops.drain()
   for _, ticket in ipairs(redis.call('ZRANGE', held, 0, -1)) do
-    if get(ticket).removed == 1 then return {'wait', untilFirstExpiry()} end
+    if get(ticket).removed == 1 then return {'wait'} end
   end
   return {'done'}
 end
@@ -199,6 +193,7 @@ end
 
 if op == 'verify' then return {standing(ARGV[6])} end
 
+if op ~= 'acquire' and op ~= 'resize' then despite_maxmemory(meta) end
 local expired = redis.call('ZRANGEBYSCORE', leases, '-inf', now - 1)
 for _, ticket in ipairs(expired) do drop(ticket) end
 if #expired > 0 then serve() end

@@ -96,7 +96,8 @@ func (h *lease) renew() (verdict, error) {
 	ctx, cancel := context.WithTimeout(e.life, e.renewal())
 	defer cancel()
 	keys, args := e.command("renew", h.name, h.ticket)
-	return verdictOf(lockScript.Run(ctx, e.client, keys, args...))
+	cmd, _ := e.send(ctx, lockScript.repeatable, keys, args)
+	return cmd.Slice()
 }
 
 func (h *lease) judge(v verdict) {

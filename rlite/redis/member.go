@@ -75,7 +75,7 @@ func (d *durable) Join(ctx context.Context, config engine.MemberConfig) (backend
 	return m, nil
 }
 
-var attendScript = goredis.NewScript(onLedger + `
+var attendScript = newScript(onLedger + `
 attend(l, ARGV[1], ARGV[2], ARGV[3])
 return 1`)
 
@@ -83,7 +83,7 @@ func (m *member) attend(ctx context.Context) error {
 	return noLedger(m.core.eval(ctx, attendScript, m.keys, *m.consumer.Load(), micros(m.lease), m.about).Err())
 }
 
-var leaveScript = goredis.NewScript(onLedger + `
+var leaveScript = newScript(onLedger + `
 dismiss(l, ARGV[1], false)
 save(l)
 return 1`)

@@ -34,7 +34,7 @@ func configure(options []Option) (c config, err error) {
 	c = config{prefix: DefaultPrefix, patience: DefaultPatience}
 	c.lease, c.heartbeat = DefaultLease, DefaultHeartbeat
 	err = option.Apply(&c, options, func(o Option) option.Option[config] { return o.apply })
-	return c, err
+	return c, errors.Join(err, c.checkPrefixes())
 }
 
 // WithPrefix sets what keys start with, before a colon, so that several databases
@@ -93,7 +93,8 @@ func WithHeartbeat(interval time.Duration) Option {
 
 // WithQueuePrefix sets what the keys of bounded queues start with, before a colon:
 // the pressure protocol's PRESSURE_PREFIX. The default is [DefaultQueuePrefix], or
-// "PREFIX:queue" if [WithPrefix] has set the database apart from others.
+// "PREFIX:queue" if [WithPrefix] has set the database apart from others. It must differ
+// from that prefix, or a queue's keys could be those of another system.
 func WithQueuePrefix(prefix string) Option {
 	return Option{func(c *config) error {
 		if c.queuePrefix = prefix; prefix == "" {

@@ -13,7 +13,7 @@ import (
 //go:embed priority.lua
 var priorityLua string
 
-var priorityScript = newQueueScript(priorityLua)
+var priorityScript = newOpsScript(priorityLua)
 
 // priorityErrors are the statuses of priority.lua that are refusals.
 var priorityErrors = map[string]error{
@@ -131,10 +131,8 @@ func (e *priorityEngine) Stats(ctx context.Context, name string) (priority.Stats
 }
 
 func (e *priorityEngine) List(ctx context.Context) ([]priority.Info, error) {
-	var names []string
-	err := e.retry(ctx, func(ctx context.Context) (err error) {
-		names, err = e.client.SMembers(ctx, e.key("priority", "names")).Result()
-		return err
+	names, err := fetch(ctx, e.core, func(ctx context.Context) ([]string, error) {
+		return e.client.SMembers(ctx, e.key("priority", "names")).Result()
 	})
 	if err != nil {
 		return nil, err

@@ -8,8 +8,8 @@
 local waiting, stamps, meta, held, leases, names = unpack(KEYS, 1, 6)
 local op, name, channel, item = ARGV[1], ARGV[2], ARGV[3], ARGV[5]
 local call = redis.call
-local clock = call('TIME')
-local now = clock[1] * 1000000 + clock[2]
+local now = micros
+if op ~= 'update' then despite_maxmemory(meta) end
 
 local function member(id, stamp) return stamp .. ':' .. id end
 local function peers(priority) return call('ZCOUNT', waiting, priority, priority) end
@@ -44,7 +44,7 @@ local function unhold(id, hold, priority, stamp)
 	call('ZREM', leases, hold.ticket)
 	if priority then
 		place(id, priority, stamp)
-		call('PUBLISH', channel, '')
+		notify(channel)
 	end
 end
 
@@ -70,7 +70,7 @@ function ops.update()
 		call('HSET', held, item, cmsgpack.pack(hold))
 	elseif not old then
 		place(item, priority, stamp)
-		call('PUBLISH', channel, '')
+		notify(channel)
 	elseif amount > 0 then
 		displace(item, old, old_stamp)
 		place(item, priority, stamp)

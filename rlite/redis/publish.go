@@ -84,7 +84,7 @@ func (e *pubSubEngine) publish(ctx context.Context, batch []pubsub.Publication, 
 
 // unanswered turns the failure of a PUBLISH that may have run into one that is not retried.
 func (e *pubSubEngine) unanswered(guard *unrepeated, err error) error {
-	if guard.sent && transient(err) && !refused(err) {
+	if guard.lost(err) {
 		return fmt.Errorf("%w at %s: %s (%w)", ErrUnavailable, e.Location(), err.Error(), ErrUncertain)
 	}
 	return err
@@ -169,7 +169,8 @@ func (e *pubSubEngine) publishDurably(ctx context.Context, r *registry, batch []
 				args = append(args, i+1, int(to.kind), to.pattern, size)
 			}
 		}
-		reply, err := e.once(ctx, publishScript, keys, args...).Int64Slice()
+		cmd, again := e.onceOrAgain(ctx, publishScript, keys, args)
+		reply, err := cmd.Int64Slice()
 		if err != nil {
 			return err
 		}
@@ -180,6 +181,9 @@ func (e *pubSubEngine) publishDurably(ctx context.Context, r *registry, batch []
 			}
 			return nil
 		case publishStale:
+			if again && !out { // the cause may be a loss of data, after plain subscribers got the batch
+				return fmt.Errorf("%w at %s: a reply was lost, and the durable subscriptions have changed (%w)", ErrUnavailable, e.Location(), ErrUncertain)
+			}
 			r, err = e.readRegistry(ctx)
 		case publishRefused:
 			err = fmt.Errorf("%w: %.100q", pubsub.ErrFull, targets[values[0]-1].name)
@@ -230,13 +234,16 @@ local function messages(visit)
 		at = last + 1
 	end
 end
-messages(function(_, _, first, last)
+local forbidden
+messages(function(channel, _, first, last)
 	count = count + 1
+	if redis.acl_check_cmd and not redis.acl_check_cmd('PUBLISH', channel, '') then forbidden = true end
 	for at = first, last, 4 do
 		local l = ledgers[tonumber(ARGV[at])]
 		l.need = l.need + ARGV[at + 3]
 	end
 end)
+if forbidden then return redis.error_reply('NOPERM this user may not publish to one of the channels') end
 local blocked
 for i, l in ipairs(ledgers) do
 	if not out and l.overflow ~= 'drop-oldest' and not admits(l, l.need) then
@@ -249,18 +256,20 @@ if blocked then return {3, blocked} end
 -- Ids follow the clock, so that they rise even after Redis has lost its data.
 local id = math.max(tonumber(redis.call('GET', KEYS[2])) or 0, now)
 redis.call('SET', KEYS[2], id + count)
+-- Before Redis 7 a forbidden channel shows only here, so no stream is touched yet.
 local reply = {0}
 messages(function(channel, payload, first, last)
-	local n = out and 0 or redis.call('PUBLISH', channel, payload)
+	reply[#reply + 1] = (out and 0 or redis.call('PUBLISH', channel, payload)) + (last - first + 1) / 4
+end)
+messages(function(channel, payload, first, last)
 	id = id + 1
 	for at = first, last, 4 do
 		local l = ledgers[tonumber(ARGV[at])]
 		redis.call('XADD', l.stream, string.format('%.0f-0', id), 'size', ARGV[at + 3], 'time', now,
 			'kind', ARGV[at + 1], 'pattern', ARGV[at + 2], 'channel', channel, 'payload', payload)
 		l.work = l.work or l.backlog == 0
-		l.backlog, l.bytes, n = l.backlog + 1, l.bytes + ARGV[at + 3], n + 1
+		l.backlog, l.bytes = l.backlog + 1, l.bytes + ARGV[at + 3]
 	end
-	reply[#reply + 1] = n
 end)
 for _, l in ipairs(ledgers) do
 	budget = chunk + count

@@ -38,11 +38,7 @@ func (e *pubSubEngine) Channels(ctx context.Context, patterns []string) ([]strin
 	if err != nil {
 		return nil, err
 	}
-	var channels []string
-	err = e.retry(ctx, func(ctx context.Context) (err error) {
-		channels, err = e.client.PubSubChannels(ctx, "*").Result()
-		return err
-	})
+	channels, err := fetch(ctx, e.core, func(ctx context.Context) ([]string, error) { return e.client.PubSubChannels(ctx, "*").Result() })
 	if err != nil {
 		return nil, err
 	}
@@ -58,6 +54,11 @@ func (e *pubSubEngine) NumSub(ctx context.Context, channels []string) ([]int, er
 	if err := e.Limits.CheckNames(channels...); err != nil {
 		return nil, err
 	}
+	return e.numSub(ctx, channels)
+}
+
+// numSub takes names of any length, as other clients do.
+func (e *pubSubEngine) numSub(ctx context.Context, channels []string) ([]int, error) {
 	r, err := e.readRegistry(ctx)
 	if err != nil {
 		return nil, err
@@ -81,11 +82,7 @@ func (e *pubSubEngine) NumPat(ctx context.Context) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	var plain int64
-	err = e.retry(ctx, func(ctx context.Context) (err error) {
-		plain, err = e.client.PubSubNumPat(ctx).Result()
-		return err
-	})
+	plain, err := fetch(ctx, e.core, func(ctx context.Context) (int64, error) { return e.client.PubSubNumPat(ctx).Result() })
 	if err != nil {
 		return 0, err
 	}
@@ -100,7 +97,7 @@ func (e *pubSubEngine) Info(ctx context.Context) (info pubsub.Info, err error) {
 	if err != nil {
 		return pubsub.Info{}, err
 	}
-	counts, err := e.NumSub(ctx, channels)
+	counts, err := e.numSub(ctx, channels)
 	if err != nil {
 		return pubsub.Info{}, err
 	}

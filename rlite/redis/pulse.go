@@ -3,6 +3,7 @@ package redis
 import (
 	"context"
 	"errors"
+	"os"
 	"sync"
 	"time"
 
@@ -173,7 +174,7 @@ func (p *pulses) takeIdle() (idle []string, more bool) {
 
 func (c *core) readPulses(conn *goredis.PubSub) {
 	for pause := firstPause; ; {
-		event, err := conn.Receive(c.life)
+		event, err := c.nextEvent(conn)
 		if err != nil {
 			if errors.Is(err, goredis.ErrClosed) || c.sleep(c.life, pause) != nil {
 				return
@@ -189,6 +190,20 @@ func (c *core) readPulses(conn *goredis.PubSub) {
 			c.pulses.wake(event.Channel)
 		}
 	}
+}
+
+// nextEvent pings a quiet connection, and has go-redis replace one that stays silent.
+func (c *core) nextEvent(conn *goredis.PubSub) (any, error) {
+	event, err := conn.ReceiveTimeout(c.life, c.silence())
+	if !errors.Is(err, os.ErrDeadlineExceeded) {
+		return event, err
+	}
+	ctx, cancel := context.WithTimeout(c.life, c.silence())
+	defer cancel()
+	if err := conn.Ping(ctx); err != nil {
+		return nil, err
+	}
+	return conn.Receive(ctx) // unlike ReceiveTimeout, it takes a timeout for a failure
 }
 
 func (p *pulses) wake(name string) {

@@ -31,7 +31,7 @@ const (
 //go:embed queue.lua
 var boundedLua string
 
-var boundedScript = newQueueScript(boundedLua)
+var boundedScript = newOpsScript(boundedLua)
 
 var (
 	errRoleTaken      = errors.New("another client has not handed back its token")

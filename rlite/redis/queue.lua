@@ -13,8 +13,8 @@ local list, bound_key, producer, consumer, producer_free, consumer_free, not_ful
 local meta, held, leases, returned = unpack(KEYS, 13, 16)
 local op, wanted_id, items_channel, room_channel, client = ARGV[1], tonumber(ARGV[2]), ARGV[3], ARGV[4], ARGV[5]
 local call = redis.call
-local clock = call('TIME')
-local now = clock[1] * 1000000 + clock[2]
+local now = micros
+if op ~= 'put' and op ~= 'create' then despite_maxmemory(meta) end
 local lease_end = now + ARGV[6] * 1000
 
 local function exists(key) return call('EXISTS', key) == 1 end
@@ -25,8 +25,8 @@ local function wipe() call('UNLINK', unpack(KEYS, 1, 16)) end
 local function forget() call('UNLINK', meta, held, leases, returned) end
 
 local function wake_all()
-	call('PUBLISH', items_channel, '')
-	call('PUBLISH', room_channel, '')
+	notify(items_channel)
+	notify(room_channel)
 end
 
 local bound = call('GET', bound_key)
@@ -90,7 +90,7 @@ local function consume(items, n)
 	if n == 0 then return end
 	count(consumed_messages, consumed_bytes, items, 1, n)
 	if room() > 0 and not exists(not_full) then call('LPUSH', not_full, 0) end
-	if limit > 0 then call('PUBLISH', room_channel, '') end
+	if limit > 0 then notify(room_channel) end
 end
 
 -- unhold ends a reservation, and adds all but its first n items to back.
@@ -119,7 +119,7 @@ local function restore(back)
 		call('RPUSH', list, entry[2])
 		call('ZADD', returned, entry[1], entry[1])
 	end
-	call('PUBLISH', items_channel, '')
+	notify(items_channel)
 end
 
 local lapsed = call('ZRANGEBYSCORE', leases, 0, now)
@@ -145,7 +145,7 @@ function ops.put()
 		call('SET', producer, client)
 		count(produced_messages, produced_bytes, ARGV, 8, 7 + n)
 		if n == fit then call('DEL', not_full) end
-		call('PUBLISH', items_channel, '')
+		notify(items_channel)
 	end
 	return {n == left and 'ok' or n == fit and 'full' or 'more', id, n, math.min(fit, left) - n}
 end

@@ -30,7 +30,9 @@ var pressureSuffixes = []string{
 }
 
 // own names a key that the protocol does not have, where no queue's keys can be.
-func (s queueSpace) own(kind, name string) string { return string(s) + ".rlite:" + kind + ":" + name }
+func (s queueSpace) own(parts ...string) string {
+	return string(s) + ".rlite:" + strings.Join(parts, ":")
+}
 
 func (s queueSpace) channel(event, name string) string { return ownChannels + s.own(event, name) }
 

@@ -36,7 +36,8 @@ var (
 //	unix://[[user]:password@]/path[?db=database]
 //
 // The query takes the parameters of go-redis's ParseURL, such as read_timeout and
-// pool_size. ctx bounds only this call.
+// pool_size. ctx bounds only this call. If a later release has changed the layout of
+// the keys, Open fails with [rlite.ErrNewerFormat].
 func Open(ctx context.Context, url string, options ...Option) (*rlite.DB, error) {
 	settings, err := parseURL(url)
 	if err != nil {

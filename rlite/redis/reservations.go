@@ -7,8 +7,6 @@ import (
 	"sync"
 	"time"
 
-	goredis "github.com/redis/go-redis/v9"
-
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -17,10 +15,9 @@ const renewalsAtOnce = 500
 
 // renewReservations makes each ticket's lease end ARGV[1] ms from now, and returns
 // the indexes of those that have ended already.
-var renewReservations = sync.OnceValue(func() *goredis.Script {
-	return goredis.NewScript(`
-local clock = redis.call('TIME')
-local now, lost = clock[1] * 1000000 + clock[2], {}
+var renewReservations = newScript(`
+despite_maxmemory(KEYS[1])
+local now, lost = micros, {}
 for i, leases in ipairs(KEYS) do
 	if (tonumber(redis.call('ZSCORE', leases, ARGV[i + 1])) or 0) > now then
 		redis.call('ZADD', leases, now + ARGV[1] * 1000, ARGV[i + 1])
@@ -29,7 +26,6 @@ for i, leases in ipairs(KEYS) do
 	end
 end
 return lost`)
-})
 
 // A reservation is a ticket in a queue's sorted set of leases, scored by the server's
 // time in microseconds. Every script on the queue first takes back what has lapsed.
@@ -99,7 +95,7 @@ func (rs *reservations) renew(ctx context.Context, held map[reservation]func(), 
 		for _, r := range some {
 			keys, args = append(keys, r.leases), append(args, r.ticket)
 		}
-		lost, _ := rs.core.eval(ctx, renewReservations(), keys, args...).Int64Slice()
+		lost, _ := rs.core.eval(ctx, renewReservations, keys, args...).Int64Slice()
 		for _, i := range lost {
 			rs.drop(some[i])
 		}
@@ -116,22 +112,4 @@ func (rs *reservations) end(held map[reservation]func()) {
 			visit()
 		}
 	}
-}
-
-// A queueScript is the Lua of a kind of queue, for operations that change it and for
-// those that are safe to repeat.
-type queueScript struct {
-	change onceScript
-	look   func() *goredis.Script
-}
-
-func newQueueScript(lua string) queueScript {
-	return queueScript{newOnceScript(lua), sync.OnceValue(func() *goredis.Script { return goredis.NewScript(lua) })}
-}
-
-func (s queueScript) run(ctx context.Context, c *core, repeatable bool, keys []string, args []any) (verdict, error) {
-	if repeatable {
-		return verdictOf(c.eval(ctx, s.look(), keys, args...))
-	}
-	return verdictOf(c.once(ctx, s.change, keys, args...))
 }

@@ -7,6 +7,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"os"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -42,12 +43,11 @@ func transient(err error) bool {
 	return network || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || refused(err)
 }
 
-// An attemptContext outlasts its parent, so that a caller who gives up does not
-// throw away the reply to a command that has run, and with it perhaps an item.
+// An attemptContext has a later deadline than its parent. go-redis heeds the end of a
+// context while it waits for a connection, and only the deadline once it has sent the
+// command. So a caller who gives up does not throw away the reply to a command that has
+// run, and with it perhaps an item.
 type attemptContext struct{ context.Context }
-
-func (attemptContext) Done() <-chan struct{} { return nil }
-func (attemptContext) Err() error            { return nil }
 
 func (a attemptContext) Deadline() (time.Time, bool) {
 	deadline, ok := a.Context.Deadline()
@@ -65,6 +65,7 @@ func (c *core) retry(ctx context.Context, attempt func(context.Context) error) e
 		return err
 	}
 	var began time.Time
+	var outage error
 	for pause := firstPause; ; pause = min(2*pause, lastPause) {
 		err := attempt(attemptContext{ctx})
 		if err == nil {
@@ -76,14 +77,20 @@ func (c *core) retry(ctx context.Context, attempt func(context.Context) error) e
 		if c.life.Err() != nil && errors.Is(err, ErrUncertain) {
 			return fmt.Errorf("%w: %w", store.ErrClosed, err)
 		}
+		if ended := ctx.Err(); ended != nil && errors.Is(err, ended) && !errors.Is(err, os.ErrDeadlineExceeded) {
+			if outage == nil { // nothing was sent
+				return c.check(ctx)
+			}
+			return fmt.Errorf("%w: %w", c.check(ctx), outage)
+		}
 		if errors.Is(err, ErrUncertain) || !transient(err) {
-			return c.scrub(err)
+			return scrub(err)
 		}
 		if began.IsZero() {
 			began = time.Now()
 		}
 		// The cause is only quoted: a timeout of the network must not pass for ctx's.
-		outage := fmt.Errorf("%w at %s: %s", ErrUnavailable, c.Location(), err.Error())
+		outage = fmt.Errorf("%w at %s: %s", ErrUnavailable, c.Location(), err.Error())
 		left := c.patience - time.Since(began)
 		if left <= 0 {
 			return outage
@@ -94,14 +101,26 @@ func (c *core) retry(ctx context.Context, attempt func(context.Context) error) e
 	}
 }
 
+// fetch is retry for an attempt that has a result.
+func fetch[T any](ctx context.Context, c *core, attempt func(context.Context) (T, error)) (result T, err error) {
+	err = c.retry(ctx, func(ctx context.Context) (err error) {
+		result, err = attempt(ctx)
+		return err
+	})
+	return result, err
+}
+
 // unrepeated keeps a caller's own client from sending a command, or the pipeline
-// that it is in, again.
+// that it is in, again. The error of a last try would hide that an earlier one ran.
 type unrepeated struct {
 	goredis.Cmder
 	sent bool // false if the failure came while connecting
 }
 
 func (*unrepeated) NoRetry() bool { return true }
+
+// lost reports whether a command that failed with err may have run.
+func (u *unrepeated) lost(err error) bool { return u.sent && transient(err) && !refused(err) }
 
 // Args is how go-redis gets what it writes.
 func (u *unrepeated) Args() []any {

@@ -10,8 +10,6 @@ import (
 	"sync"
 	"time"
 
-	goredis "github.com/redis/go-redis/v9"
-
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/rlite"
@@ -24,7 +22,7 @@ const callerBeats, workerBeats = 6, 4
 var (
 	//go:embed rpc.lua
 	callSource string
-	callScript = goredis.NewScript(callSource)
+	callScript = newScript(callSource)
 
 	errCallLost = fmt.Errorf("%w: Redis has restarted or lost its data", rlite.ErrLost)
 )
@@ -63,7 +61,7 @@ func (e *callEngine) Logger() *slog.Logger { return e.Config.Logger }
 func (e *callEngine) run(ctx context.Context, op string, args ...any) (verdict, error) {
 	keys, beat := []string{e.key("rpc", "calls"), e.key("rpc", "streams")}, e.heartbeat.Milliseconds()
 	args = append([]any{op, e.key("rpc", ""), e.channel("rpc", ""), callerBeats * beat, workerBeats * beat}, args...)
-	return verdictOf(e.eval(ctx, callScript, keys, args...))
+	return e.eval(ctx, callScript, keys, args...).Slice()
 }
 
 // start begins the work in the background, unless it has begun.

@@ -1,4 +1,4 @@
--- Every operation on calls. docs/scaling.md describes the keys. Times are the
+-- Every operation on calls. docs/redis-keys.md describes the keys. Times are the
 -- server's, in milliseconds. A call only moves forwards through its states, and each
 -- operation acts on one state alone, so running it again changes nothing more:
 --
@@ -11,13 +11,12 @@
 local index, streams = KEYS[1], KEYS[2]
 local op, base, channels = ARGV[1], ARGV[2], ARGV[3]
 local callerTimeout, workerTimeout = tonumber(ARGV[4]), tonumber(ARGV[5])
-local time = redis.call('TIME')
-local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local now = math.floor(micros / 1000)
 local margin, responseTTL, day = 2 * 60000, 20 * 60000, 24 * 3600000
 
 local function callKey(id) return base .. 'call:' .. id end
 local function queueKey(endpoint) return base .. 'queue:' .. endpoint end
-local function pulse(kind, name) redis.call('PUBLISH', channels .. kind .. ':' .. name, '') end
+local function pulse(kind, name) notify(channels .. kind .. ':' .. name) end
 
 local function keep(key, ttl)
   if redis.call('PTTL', key) < ttl then redis.call('PEXPIRE', key, ttl) end
@@ -38,10 +37,7 @@ end
 
 local run
 local function thisRun()
-  if not run then
-    local text = redis.pcall('INFO', 'server')
-    run = type(text) == 'string' and text:match('run_id:(%x+)') or ''
-  end
+  run = run or run_id(server_info('server'))
   return run
 end
 
@@ -96,7 +92,7 @@ local ops = {}
 function ops.prepare(id, endpoint, payload, stream, size)
   local c = load(id)
   if c then return {'done', c.since} end
-  local since = string.format('%d%06d', time[1], time[2])
+  local since = string.format('%d%06d', clock[1], clock[2])
   redis.call('HSET', callKey(id), 'state', 'new', 'endpoint', endpoint, 'since', since, 'run', thisRun(),
     'outcome', 0, 'payload', payload, 'stream', stream, 'size', size)
   redis.call('PEXPIRE', callKey(id), callerTimeout + margin)
@@ -254,4 +250,5 @@ function ops.info()
   return reply
 end
 
+if op ~= 'prepare' and op ~= 'addStream' then despite_maxmemory(base) end
 return ops[op](unpack(ARGV, 6))

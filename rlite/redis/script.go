@@ -2,36 +2,63 @@ package redis
 
 import (
 	"context"
+	_ "embed"
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
+	"strings"
 	"sync"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
 )
 
+//go:embed script.lua
+var commonLua string
+
+// A script gives Lua and its hash. They are made when first needed, since the rlite
+// command pays for start-up even on a file.
+type script func() (source, hash string)
+
+func newScript(parts ...string) script {
+	return sync.OnceValues(func() (string, string) {
+		source := commonLua + strings.Join(parts, "")
+		return source, goredis.NewScript(source).Hash()
+	})
+}
+
+// send runs a script at most once. lost means that it may have run, and no reply came.
+func (c *core) send(ctx context.Context, s script, keys []string, args []any) (cmd *goredis.Cmd, lost bool) {
+	source, hash := s()
+	for verb, body := "evalsha", hash; ; verb, body = "eval", source {
+		words := append(make([]any, 0, 3+len(keys)+len(args)), verb, body, len(keys))
+		for _, key := range keys {
+			words = append(words, key)
+		}
+		cmd = goredis.NewCmd(ctx, append(words, args...)...)
+		guard := &unrepeated{Cmder: cmd}
+		if err := c.client.Process(ctx, guard); verb == "eval" || !goredis.HasErrorPrefix(err, "NOSCRIPT") {
+			return cmd, guard.lost(err)
+		}
+	}
+}
+
 // eval runs a script that is safe to repeat, through an outage. The result holds
 // the error, which is goredis.Nil if the script returns nil or false.
-func (c *core) eval(ctx context.Context, script *goredis.Script, keys []string, args ...any) *goredis.Cmd {
-	var reply any
-	err := c.retry(ctx, func(ctx context.Context) (err error) {
-		reply, err = script.Run(ctx, c.client, keys, args...).Result()
-		return err
-	})
-	return goredis.NewCmdResult(reply, err)
+func (c *core) eval(ctx context.Context, s script, keys []string, args ...any) *goredis.Cmd {
+	return goredis.NewCmdResult(fetch(ctx, c, func(ctx context.Context) (any, error) {
+		cmd, _ := c.send(ctx, s, keys, args)
+		return cmd.Result()
+	}))
 }
 
 // A onceScript is a script for [core.once].
-type onceScript struct{ script func() *goredis.Script }
+type onceScript struct{ script script }
 
 // newOnceScript wraps Lua, which sees only its own KEYS and ARGV, so that Redis
-// remembers its result under the operation's id. An error is not remembered, and
-// Redis undoes nothing: check first, then write.
-func newOnceScript(body string) onceScript {
-	// Not at start-up, which the rlite command pays for even on a file.
-	return onceScript{sync.OnceValue(func() *goredis.Script { return goredis.NewScript(onceHead + body + onceTail) })}
-}
+// remembers its result under the operation's id. An error is not remembered.
+func newOnceScript(body string) onceScript { return onceScript{newScript(onceHead, body, onceTail)} }
 
 const onceHead = `
 local once_key, once_ttl, once_turn = table.remove(KEYS), table.remove(ARGV), table.remove(ARGV)
@@ -80,7 +107,14 @@ func (c *core) freeLane(l *lane) {
 // once is eval for a script that must not run twice: an attempt after a lost reply
 // gets the first one's result. If it gives up after a lost reply, the error is also
 // an [ErrUncertain].
-func (c *core) once(ctx context.Context, script onceScript, keys []string, args ...any) *goredis.Cmd {
+func (c *core) once(ctx context.Context, s onceScript, keys []string, args ...any) *goredis.Cmd {
+	cmd, _ := c.onceOrAgain(ctx, s, keys, args)
+	return cmd
+}
+
+// onceOrAgain is once, and also reports whether a reply was lost on the way. Then the
+// script has run twice if Redis lost its data in between.
+func (c *core) onceOrAgain(ctx context.Context, s onceScript, keys []string, args []any) (_ *goredis.Cmd, uncertain bool) {
 	l := c.takeLane()
 	defer c.freeLane(l)
 	l.turn++
@@ -88,19 +122,57 @@ func (c *core) once(ctx context.Context, script onceScript, keys []string, args 
 	keys = append(slices.Clip(keys), l.key)
 	args = append(slices.Clip(args), l.turn, memory.Milliseconds())
 
-	var reply any
-	var uncertain bool
 	began := time.Now()
-	err := c.retry(ctx, func(ctx context.Context) (err error) {
+	reply, err := fetch(ctx, c, func(ctx context.Context) (any, error) {
 		if uncertain && time.Since(began) > memory-c.patience {
-			return fmt.Errorf("%w: the process was held up for too long to try again", ErrUnavailable)
+			return nil, fmt.Errorf("%w: the process was held up for too long to try again", ErrUnavailable)
 		}
-		reply, err = script.script().Run(ctx, c.client, keys, args...).Result()
-		uncertain = uncertain || transient(err) && !refused(err)
-		return err
+		cmd, lost := c.send(ctx, s.script, keys, args)
+		uncertain = uncertain || lost
+		return cmd.Result()
 	})
 	if uncertain && err != nil && !errors.Is(err, goredis.Nil) {
 		err = fmt.Errorf("%w (%w)", err, ErrUncertain)
 	}
-	return goredis.NewCmdResult(reply, err)
+	return goredis.NewCmdResult(reply, err), uncertain
 }
+
+// An opsScript is the Lua of all a system's operations, in both forms.
+type opsScript struct {
+	repeatable script
+	once       onceScript
+}
+
+func newOpsScript(lua string) opsScript { return opsScript{newScript(lua), newOnceScript(lua)} }
+
+func (s opsScript) run(ctx context.Context, c *core, repeatable bool, keys []string, args []any) (verdict, error) {
+	if repeatable {
+		return c.eval(ctx, s.repeatable, keys, args...).Slice()
+	}
+	return c.once(ctx, s.once, keys, args...).Slice()
+}
+
+// A verdict is the reply to an operation: a status, and then values. Those that are
+// missing read as empty or 0.
+type verdict []any
+
+func (v verdict) status() string { return v.text(0) }
+
+func (v verdict) text(i int) (text string) {
+	if i < len(v) {
+		text, _ = v[i].(string)
+	}
+	return text
+}
+
+func (v verdict) number(i int) int64 {
+	if i < len(v) {
+		if n, ok := v[i].(int64); ok {
+			return n
+		}
+	}
+	n, _ := strconv.ParseInt(v.text(i), 10, 64)
+	return n
+}
+
+func (v verdict) duration(i int) time.Duration { return time.Duration(v.number(i)) * time.Millisecond }

@@ -18,12 +18,8 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-const (
-	// defaultSilence stands in for the read timeout of a client that has none.
-	defaultSilence = 5 * time.Second
-	// farewell is how long a closing subscriber waits for Redis to forget it.
-	farewell = time.Second
-)
+// farewell is how long a closing subscriber waits for Redis to forget it.
+const farewell = time.Second
 
 // A session is one connection of an inbox. It ends at the first failure, and the
 // inbox makes another.
@@ -45,13 +41,6 @@ type session struct {
 	pong     string // what the last PING to be answered said
 	refusal  error  // of a command, until sync has returned it
 	answered chan struct{}
-}
-
-func (in *inbox) silence() time.Duration {
-	if timeout := in.engine.client.Options().ReadTimeout; timeout > 0 {
-		return timeout
-	}
-	return defaultSilence
 }
 
 func (in *inbox) takeTurn(ctx context.Context) error {
@@ -89,7 +78,7 @@ func (in *inbox) change(ctx context.Context, kind pubsub.Kind, names []string, a
 			return err
 		}
 		in.session.send(kind, names, add)
-		if err := in.sync(); err != nil {
+		if err := in.sync(nil); err != nil {
 			return err
 		}
 		in.update(func() {
@@ -128,7 +117,7 @@ func (in *inbox) connect() error {
 		return nil
 	}
 
-	s := &session{silence: in.silence(), done: make(chan struct{}), nudge: make(chan struct{}, 1), answered: make(chan struct{}, 1)}
+	s := &session{silence: in.engine.silence(), done: make(chan struct{}), nudge: make(chan struct{}, 1), answered: make(chan struct{}, 1)}
 	var err error
 	if s.conn, err = in.engine.dialSubscriber(in.life, s.silence); err != nil {
 		return err
@@ -138,12 +127,8 @@ func (in *inbox) connect() error {
 	defer context.AfterFunc(in.life, s.abandon)()
 	in.session = s
 	go in.attend(s)
-	for kind, names := range in.names {
-		if len(names) > 0 {
-			s.send(pubsub.Kind(kind), slices.Collect(maps.Keys(names)), true)
-		}
-	}
-	if err := in.sync(); err != nil {
+	in.sendAll(true)
+	if err := in.sync(nil); err != nil {
 		s.end(err)
 		return err
 	}
@@ -153,6 +138,15 @@ func (in *inbox) connect() error {
 		}
 	})
 	return nil
+}
+
+// sendAll is send for all that the inbox is subscribed to. The caller has the turn.
+func (in *inbox) sendAll(add bool) {
+	for kind, names := range in.names {
+		if len(names) > 0 {
+			in.session.send(pubsub.Kind(kind), slices.Collect(maps.Keys(names)), add)
+		}
+	}
 }
 
 // send changes subscriptions, and leaves the outcome to sync. names is not empty.
@@ -180,8 +174,9 @@ func (s *session) write(command string, args ...string) {
 }
 
 // sync returns when Redis has answered all that was sent, and so when every message
-// published before the call is in the inbox. The caller has the turn.
-func (in *inbox) sync() error {
+// published before the call is in the inbox, or at once when enough is closed. The caller
+// has the turn.
+func (in *inbox) sync(enough <-chan struct{}) error {
 	s := in.session
 	s.pings++
 	token := strconv.Itoa(s.pings)
@@ -206,6 +201,8 @@ func (in *inbox) sync() error {
 			reads = s.reads.Load()
 		case <-s.life.Done():
 			return context.Cause(s.life)
+		case <-enough:
+			return nil
 		}
 	}
 }
@@ -215,7 +212,7 @@ func (in *inbox) keep() {
 	defer close(in.done)
 	defer in.engine.inboxes.Delete(in)
 	defer in.hangUp()
-	ticker := time.NewTicker(in.silence())
+	ticker := time.NewTicker(in.engine.silence())
 	defer ticker.Stop()
 	for {
 		select {
@@ -234,7 +231,7 @@ func (in *inbox) keep() {
 					return err
 				}
 				defer context.AfterFunc(in.life, in.session.abandon)()
-				return in.sync()
+				return in.sync(nil)
 			})
 			if err == nil || errors.Is(err, pubsub.ErrOverflow) || in.life.Err() != nil {
 				break
@@ -252,17 +249,17 @@ func (in *inbox) keep() {
 // hangUp ends the subscriptions before it closes the connection, so that a publish
 // after Close does not count them.
 func (in *inbox) hangUp() {
+	in.mu.Lock()
+	if in.live != nil { // any other session is ending already
+		defer time.AfterFunc(farewell, in.live.abandon).Stop()
+	}
+	in.mu.Unlock()
 	in.turn <- struct{}{}
 	defer func() { <-in.turn }()
 	if s := in.session; s != nil {
 		s.interrupt()
-		defer time.AfterFunc(farewell, s.abandon).Stop()
-		for kind, names := range in.names {
-			if len(names) > 0 {
-				s.send(pubsub.Kind(kind), slices.Collect(maps.Keys(names)), false)
-			}
-		}
-		_ = in.sync()
+		in.sendAll(false)
+		_ = in.sync(nil)
 		s.abandon()
 		<-s.done
 	}

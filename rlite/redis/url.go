@@ -61,7 +61,7 @@ type redacted struct{ text string }
 func (e redacted) Error() string { return e.text }
 
 // scrub returns err, unless it is a reply that shows the credentials.
-func (c *core) scrub(err error) error {
+func scrub(err error) error {
 	if _, reply := errors.AsType[goredis.Error](err); !reply {
 		return err
 	}

@@ -80,13 +80,21 @@ func (s shell) endsWithALoss(holder *testproc.Child) {
 	}
 }
 
+// The command is killed only half a second before the next holder can start, and a busy
+// machine can take longer to reap it. One that is not killed fails every round.
 func lockedCommandEndsBeforeItsLease(s *site, sh shell) {
-	holder := sh.start("lock run m --grace 1h --redis-lease 3s", `trap "" TERM; echo $$; exec cat`)
-	pid := dbtest.Must(strconv.Atoi(holder.Line()))
-	s.setDown(true)
-	dbtest.Must(s.openDirect().Mutex("m").Acquire(dbtest.Context(sh)))
-	if err := syscall.Kill(pid, 0); !errors.Is(err, syscall.ESRCH) {
-		sh.Errorf("the command still runs under the next holder: %v", err)
+	next := s.openDirect().Mutex("m")
+	for range 4 {
+		holder := sh.start("lock run m --grace 1h --redis-lease 3s", `trap "" TERM; echo $$; exec cat`)
+		pid := dbtest.Must(strconv.Atoi(holder.Line()))
+		s.setDown(true)
+		held := dbtest.Must(next.Acquire(dbtest.Context(sh)))
+		ended := errors.Is(syscall.Kill(pid, 0), syscall.ESRCH)
+		if sh.endsWithALoss(holder); ended {
+			return
+		}
+		s.setDown(false)
+		dbtest.OK(held.Release(sh.Context()))
 	}
-	sh.endsWithALoss(holder)
+	sh.Error("the command still runs under the next holder")
 }

@@ -17,6 +17,9 @@ import (
 
 func TestDurable(t *testing.T) { conformance.Durable(t, onRedis) }
 
+// shortMemberLease gives members a shortLease.
+var shortMemberLease = redis.WithPatience(3 * shortLease)
+
 func joinJobs(t *testing.T, db *rlite.DB, options ...pubsub.DurableOption) *pubsub.Member {
 	return dbtest.Must(db.Durable("jobs").Join(dbtest.Context(t), append(options, pubsub.WithChannels("c"))...))
 }
@@ -154,10 +157,10 @@ func TestMemberKeepsItsLeaseUntilItIsCutOff(t *testing.T) {
 	t.Parallel()
 	s, ctx := newSite(t), dbtest.Context(t)
 	db := s.openDirect()
-	far, near := joinJobs(t, s.open(redis.WithPatience(3*time.Second))), joinJobs(t, db)
+	far, near := joinJobs(t, s.open(shortMemberLease)), joinJobs(t, db)
 	reaches(t, db, "c", "job", 1)
 	held := delivered(t, far, "job", 1)
-	_, err := near.PollWait(1500 * time.Millisecond) // longer than the lease
+	_, err := near.PollWait(shortLease + time.Second)
 	wraps(t, err, pubsub.ErrNoMessage)
 	s.setDown(true)
 	dbtest.OK(delivered(t, near, "job", 2).Ack(ctx))
@@ -170,32 +173,35 @@ func TestMemberKeepsItsLeaseUntilItIsCutOff(t *testing.T) {
 func TestDeliveryLostInTransitComesAgain(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
-	db := s.open(redis.WithPatience(3 * time.Second))
-	m := joinJobs(t, db)
-	reaches(t, db, "c", "job", 1)
-	// The wait ends as the reply is lost. Only a take has its limit in bytes as an argument.
+	m := joinJobs(t, s.open(shortMemberLease))
+	reaches(t, s.openDirect(), "c", "job", 1)
+	// The wait ends before a retry gets through. Only a take has its limit in bytes as an argument.
 	sprung := s.cutAfter("\r\n262144\r\n")
-	_, err := m.Receive(endsWith{dbtest.Context(t), sprung})
-	wraps(t, err, redis.ErrUncertain, context.Canceled)
+	s.shut()
+	ctx, cancel := context.WithCancel(dbtest.Context(t))
+	received := started(func() error { return failure(m.Receive(ctx)) })
+	<-sprung
+	cancel()
+	wraps(t, received(), redis.ErrUncertain, context.Canceled)
+	s.setDown(false)
 	delivered(t, m, "job", 2)
 }
 
-// endsWith is a context that is cancelled when a channel is closed.
-type endsWith struct {
-	context.Context
-	done <-chan struct{}
-}
-
-func (c endsWith) Done() <-chan struct{} { return c.done }
-func (c endsWith) Value(any) any         { return nil }
-
-func (c endsWith) Err() error {
-	select {
-	case <-c.done:
-		return context.Canceled
-	default:
-		return nil
-	}
+func TestPublishIsNotRepeatedAfterALossOfData(t *testing.T) {
+	t.Parallel()
+	s, ctx := newSite(t), dbtest.Context(t)
+	db, sub := s.open(), dbtest.Must(s.openDirect().Subscribe(ctx, "c"))
+	dbtest.OK(db.Durable("jobs").Create(ctx, pubsub.WithChannels("c")))
+	reaches(t, db, "c", "first", 2)
+	sprung := s.cutAfter("lost reply")
+	s.shut()
+	published := started(func() error { return failure(db.Publish(ctx, "c", []byte("lost reply"))) })
+	<-sprung
+	s.flush()
+	s.setDown(false)
+	wraps(t, published(), redis.ErrUncertain)
+	reaches(t, db, "c", "last", 1)
+	hears(t, sub, "first", "lost reply", "last")
 }
 
 func TestDurableWorksThroughMoreThanAChunk(t *testing.T) {

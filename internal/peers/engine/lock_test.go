@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -17,9 +16,6 @@ import (
 	"github.com/rlitego/rlite-go/rlite/lock"
 	"github.com/rlitego/rlite-go/rlite/redis"
 )
-
-// shortLease is for tests that wait for a lease to run out.
-const shortLease = 3 * time.Second
 
 // newLockSite returns a site whose hold-off after starting is already over.
 func newLockSite(t *testing.T, args ...string) *site {
@@ -36,22 +32,6 @@ func TestLockConformance(t *testing.T) {
 		s := newLockSite(t)
 		return func() *rlite.DB { return s.openDirect() }
 	})
-}
-
-func wantError(t *testing.T, err error, wants ...error) {
-	t.Helper()
-	for _, want := range wants {
-		if !errors.Is(err, want) {
-			t.Fatalf("got the error %v, want %v", err, want)
-		}
-	}
-}
-
-// inBackground starts a call, and returns a function that waits for its result.
-func inBackground[T any](call func() (T, error)) func() (T, error) {
-	result := sync.OnceValues(call)
-	go func() { _, _ = result() }()
-	return result
 }
 
 // joinLine returns once one more waiter is in line for the mutex m.
@@ -84,14 +64,14 @@ func TestHolderLearnsOfItsLossFirst(t *testing.T) {
 			if early := time.Until(held.Expiry()); early > 0 {
 				t.Errorf("the lock was handed on %v before the lease's end", early)
 			}
-			wantError(t, context.Cause(holding), lock.ErrLost)
-			wantError(t, held.Verify(ctx), lock.ErrLost)
+			wraps(t, context.Cause(holding), lock.ErrLost)
+			wraps(t, held.Verify(ctx), lock.ErrLost)
 			if next.Token() <= held.Token() {
 				t.Errorf("token %d follows %d", next.Token(), held.Token())
 			}
 			s.setDown(false)
-			wantError(t, held.Release(ctx), nil)
-			wantError(t, next.Verify(ctx), nil)
+			wraps(t, held.Release(ctx), nil)
+			wraps(t, next.Verify(ctx), nil)
 		})
 	}
 }
@@ -124,20 +104,21 @@ func TestTokensRiseWhenTheClockIsBehind(t *testing.T) {
 
 func TestLeaseAndLineOutlastShortOutages(t *testing.T) {
 	t.Parallel()
+	const lease = 12 * time.Second // a waiter on a silent connection misses 5 s of it
 	s, ctx := newLockSite(t, persistent...), dbtest.Context(t)
-	open := func() *rlite.DB { return s.open(redis.WithLease(2 * shortLease)) }
+	open := func() *rlite.DB { return s.open(redis.WithLease(lease)) }
 	held := dbtest.Must(open().Mutex("m").Acquire(ctx))
 	first, second := joinLine(t, open()), joinLine(t, open())
 	for _, fault := range []func(){s.restart, s.cut, s.silence} {
 		fault()
 		since := time.Now()
-		testproc.Eventually(t, "the lease is renewed", func() bool { return held.Expiry().After(since.Add(2 * shortLease)) })
-		wantError(t, held.Verify(ctx), nil)
+		testproc.Eventually(t, "the lease is renewed", func() bool { return held.Expiry().After(since.Add(lease)) })
+		wraps(t, held.Verify(ctx), nil)
 	}
 	s.cut() // rather than wait for the waiters' reads to time out
-	wantError(t, held.Release(ctx), nil)
-	wantError(t, dbtest.Must(first()).Release(ctx), nil)
-	wantError(t, dbtest.Must(second()).Verify(ctx), nil)
+	wraps(t, held.Release(ctx), nil)
+	wraps(t, dbtest.Must(first()).Release(ctx), nil)
+	wraps(t, dbtest.Must(second()).Verify(ctx), nil)
 }
 
 func TestLostRepliesChangeNoLock(t *testing.T) {
@@ -157,7 +138,7 @@ func TestLostRepliesChangeNoLock(t *testing.T) {
 		{"leave", func() error { return held.Release(ctx) }, 0},
 	} {
 		cut := s.cutAfter("\n" + step.op + "\r")
-		wantError(t, step.do(), nil)
+		wraps(t, step.do(), nil)
 		<-cut
 		if info := dbtest.Must(observer.Info(ctx)); len(info.Holders) != step.holders || len(info.Waiters) != 0 {
 			t.Fatalf("after %s: %+v", step.op, info)
@@ -171,7 +152,7 @@ func TestAcquireThatGivesUpLeavesNoHolder(t *testing.T) {
 	m := s.open(redis.WithLease(time.Hour), redis.WithPatience(time.Nanosecond)).Mutex("m")
 	s.cutAfter("\nacquire\r")
 	_, err := m.Acquire(ctx)
-	wantError(t, err, redis.ErrUnavailable)
+	wraps(t, err, redis.ErrUnavailable)
 	dbtest.Must(s.openDirect().Mutex("m").Acquire(ctx))
 }
 
@@ -186,9 +167,9 @@ func TestFlushUnderWaiters(t *testing.T) {
 	forMutex := joinLine(t, db)
 	s.flush()
 	_, err := forSlot()
-	wantError(t, err, lock.ErrNotFound)
-	wantError(t, dbtest.Must(forMutex()).Verify(ctx), nil)
-	wantError(t, held.Verify(ctx), lock.ErrLost)
+	wraps(t, err, lock.ErrNotFound)
+	wraps(t, dbtest.Must(forMutex()).Verify(ctx), nil)
+	wraps(t, held.Verify(ctx), lock.ErrLost)
 }
 
 // lockHolder takes the mutex m, and verifies it when told to.

@@ -1,12 +1,16 @@
 package engine
 
 import (
+	"flag"
 	"testing"
 
+	"github.com/rlitego/rlite-go/internal/dbtest"
 	"github.com/rlitego/rlite-go/internal/testproc"
 )
 
 func TestMain(m *testing.M) {
 	testproc.Dispatch()
+	// The long tests wait for leases and use no CPU, so the number of cores is no guide.
+	dbtest.OK(flag.Set("test.parallel", "6"))
 	m.Run()
 }

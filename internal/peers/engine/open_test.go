@@ -102,6 +102,19 @@ func TestOpenRefuses(t *testing.T) {
 	wraps(t, err, redis.ErrUnavailable)
 }
 
+func TestQueuesStayClearOfOtherKeys(t *testing.T) {
+	url := servers.Redis(t, servers.RedisConfig{}).URL()
+	for queues, apart := range map[string]bool{"a": false, "a:b": false, "a:b:lock": false, "a:b:priority:x": false, "a:b:jobs": true, "a:bc": true} {
+		db, err := redis.Open(dbtest.Context(t), url, redis.WithPrefix("a:b"), redis.WithQueuePrefix(queues))
+		if err == nil {
+			dbtest.OK(db.Close())
+		}
+		if apart && err != nil || !apart && !strings.Contains(fmt.Sprint(err), "overlaps") {
+			t.Errorf("the queue prefix %q gives %v", queues, err)
+		}
+	}
+}
+
 func TestRliteOptionsApply(t *testing.T) {
 	db, ctx := onRedisWith(redis.WithOptions(rlite.WithMaxMessageSize(4), rlite.WithInboxLimit(1)))(t)(), dbtest.Context(t)
 	sub := dbtest.Must(db.Subscribe(ctx, "c"))

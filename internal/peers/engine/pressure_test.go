@@ -76,7 +76,7 @@ func TestPressureKeyForKey(t *testing.T) {
 		get,
 		func() error { theirs.delete(); return q.Delete(ctx) },
 	} {
-		wantError(t, step(), nil)
+		wraps(t, step(), nil)
 		if got, want := ours.picture("ours"), theirs.picture("theirs"); !maps.Equal(got, want) || (len(got) == 0) != (i == 8) {
 			t.Fatalf("after step %d the keys are %q, want %q", i, got, want)
 		}
@@ -121,7 +121,7 @@ func TestPressureClientsOnBothSides(t *testing.T) {
 				})
 			}
 			producers.Wait()
-			wantError(t, q.Close(ctx), nil)
+			wraps(t, q.Close(ctx), nil)
 			consumers.Wait()
 			all, total := slices.Sorted(slices.Values(slices.Concat(got...))), each*len(sides.producers)
 			if len(all) != total || len(slices.Compact(all)) != total {
@@ -146,7 +146,7 @@ func TestBlockedPressureClientsAreWoken(t *testing.T) {
 		t.Helper()
 		get := inBackground(p.get)
 		s.untilBlocked(1)
-		wantError(t, wake(), nil)
+		wraps(t, wake(), nil)
 		if item, err := get(); item != want || !errors.Is(err, wantErr) {
 			t.Fatalf("they got %q, %v", item, err)
 		}
@@ -155,9 +155,9 @@ func TestBlockedPressureClientsAreWoken(t *testing.T) {
 		t.Helper()
 		put := started(func() error { return p.put(item) })
 		s.untilBlocked(1)
-		wantError(t, q.TryPut(ctx, nil), queue.ErrFull)
-		wantError(t, wake(), nil)
-		wantError(t, put(), wantErr)
+		wraps(t, q.TryPut(ctx, nil), queue.ErrFull)
+		wraps(t, wake(), nil)
+		wraps(t, put(), wantErr)
 	}
 	theyGet("a", nil, func() error { return q.Put(ctx, []byte("a")) })
 	dbtest.OK(q.Put(ctx, []byte("b")))
@@ -167,7 +167,7 @@ func TestBlockedPressureClientsAreWoken(t *testing.T) {
 	r = dbtest.Must(q.Reserve(ctx, 1))
 	theyGet("d", nil, func() error { return r.Release(ctx) })
 	theyGet("", queue.ErrClosed, func() error { return q.Close(ctx) })
-	wantError(t, p.put("e"), queue.ErrClosed)
+	wraps(t, p.put("e"), queue.ErrClosed)
 
 	dbtest.OK(errors.Join(q.Delete(ctx), q.Create(ctx, 1)))
 	theyGet("", queue.ErrClosed, func() error { return q.Delete(ctx) })
@@ -183,7 +183,7 @@ func TestPressureClientsEndOurWaits(t *testing.T) {
 	db, p := s.open(), s.foreign()
 	q := db.Queue("q")
 	dbtest.OK(errors.Join(p.create(1), p.put("a")))
-	wantError(t, q.Create(ctx, 1), queue.ErrExists)
+	wraps(t, q.Create(ctx, 1), queue.ErrExists)
 	want := queue.Info{Name: "q", Bound: 1, Len: 1, ProducedMessages: 1, ProducedBytes: 1, Producer: "foreign"}
 	if got := dbtest.Must(db.Queues(ctx)); !slices.Equal(got, []queue.Info{want}) {
 		t.Errorf("the queues are %+v", got)
@@ -192,15 +192,15 @@ func TestPressureClientsEndOurWaits(t *testing.T) {
 	put := started(func() error { return q.Put(ctx, nil) })
 	s.untilWaiting("room:q")
 	dbtest.OK(p.close())
-	wantError(t, put(), queue.ErrClosed)
+	wraps(t, put(), queue.ErrClosed)
 
 	p.delete()
 	dbtest.OK(p.create(1))
-	wantError(t, pinned.Put(ctx, nil), queue.ErrDeleted)
+	wraps(t, pinned.Put(ctx, nil), queue.ErrDeleted)
 	get := inBackground(func() ([]byte, error) { return q.Get(ctx) })
 	s.untilWaiting("items:q")
 	p.delete()
-	wantError(t, failure(get()), queue.ErrDeleted)
+	wraps(t, failure(get()), queue.ErrDeleted)
 	s.wantNoQueueKeys()
 }
 
@@ -212,19 +212,19 @@ func TestRolesOfOtherClientsAreRespected(t *testing.T) {
 	p.pop(":producer_free")
 	p.pop(":consumer_free")
 	get := inBackground(func() ([]byte, error) { return q.TryGet(ctx) })
-	wantError(t, q.TryPut(ctx, nil), queue.ErrFull)
-	wantError(t, failure(get()), queue.ErrEmpty)
+	wraps(t, q.TryPut(ctx, nil), queue.ErrFull)
+	wraps(t, failure(get()), queue.ErrEmpty)
 	closed := started(func() error { return q.Close(ctx) })
 	brief, cancel := context.WithTimeout(ctx, 50*time.Millisecond)
 	defer cancel()
-	wantError(t, q.Put(brief, nil), context.DeadlineExceeded)
+	wraps(t, q.Put(brief, nil), context.DeadlineExceeded)
 	if p.has(":closed") || p.length("") != 1 {
 		t.Fatalf("acted without a role: %q", p.picture("__pressure__"))
 	}
 	p.push(":producer_free")
-	wantError(t, closed(), nil)
+	wraps(t, closed(), nil)
 	// The consumer never comes back.
-	wantError(t, q.Delete(ctx), nil)
+	wraps(t, q.Delete(ctx), nil)
 	s.wantNoQueueKeys()
 }
 
@@ -233,7 +233,7 @@ func TestQueueKeysThatAreNotAQueue(t *testing.T) {
 	s, ctx := newSite(t), dbtest.Context(t)
 	db := s.open()
 	dbtest.OK(db.Queue("q").Create(ctx, 1))
-	wantError(t, db.Queue("q:closed").Create(ctx, 1), errors.ErrUnsupported)
+	wraps(t, db.Queue("q:closed").Create(ctx, 1), errors.ErrUnsupported)
 	if got := dbtest.Must(s.open(redis.WithQueuePrefix("__press*")).Queues(ctx)); len(got) != 0 {
 		t.Errorf("a prefix was taken for a pattern: %+v", got)
 	}
@@ -241,6 +241,6 @@ func TestQueueKeysThatAreNotAQueue(t *testing.T) {
 	if err := db.Queue("q").Put(ctx, nil); !strings.Contains(fmt.Sprint(err), ":bound") {
 		t.Errorf("a malformed bound gives %v", err)
 	}
-	wantError(t, db.Queue("q").Delete(ctx), nil)
+	wraps(t, db.Queue("q").Delete(ctx), nil)
 	s.wantNoQueueKeys()
 }

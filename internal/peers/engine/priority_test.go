@@ -96,7 +96,7 @@ func TestPriorityTrafficThroughRestartsAndCuts(t *testing.T) {
 		} else if n%10 == 0 {
 			s.cut()
 		}
-		wantError(t, updated(), nil)
+		wraps(t, updated(), nil)
 	}
 	sum, err := taken()
 	info, infoErr := consumer.Info(ctx)

@@ -21,12 +21,20 @@ type proxy struct {
 	trap  *trap
 }
 
-// A trap cuts the first connection on which a client sends text.
+// A trap breaks the first connection on which a client sends text.
 type trap struct {
 	text   []byte
-	after  bool // Redis runs the command first
+	kind   trapKind
 	sprung chan struct{}
 }
+
+type trapKind int
+
+const (
+	cutsBefore trapKind = iota
+	cutsAfter
+	silences
+)
 
 type link struct {
 	client, server net.Conn
@@ -59,16 +67,19 @@ func (p *proxy) url() string { return "redis://" + p.listener.Addr().String() }
 
 // cutBefore cuts the next connection that sends text, such as a key or a payload,
 // before Redis sees it. The channel is closed when that has happened.
-func (p *proxy) cutBefore(text string) <-chan struct{} { return p.setTrap(text, false) }
+func (p *proxy) cutBefore(text string) <-chan struct{} { return p.setTrap(text, cutsBefore) }
 
 // cutAfter is cutBefore, but Redis runs the command and only the reply is lost.
 // A reply of NOSCRIPT does not count, since nothing ran.
-func (p *proxy) cutAfter(text string) <-chan struct{} { return p.setTrap(text, true) }
+func (p *proxy) cutAfter(text string) <-chan struct{} { return p.setTrap(text, cutsAfter) }
 
-func (p *proxy) setTrap(text string, after bool) <-chan struct{} {
+// silenceAt is cutBefore, but the connection goes silent and stays open.
+func (p *proxy) silenceAt(text string) <-chan struct{} { return p.setTrap(text, silences) }
+
+func (p *proxy) setTrap(text string, kind trapKind) <-chan struct{} {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.trap = &trap{[]byte(text), after, make(chan struct{})}
+	p.trap = &trap{[]byte(text), kind, make(chan struct{})}
 	return p.trap.sprung
 }
 
@@ -97,6 +108,13 @@ func (p *proxy) setDown(down bool) {
 	}
 }
 
+// shut lets no new connection through until setDown(false), and leaves the present ones.
+func (p *proxy) shut() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.down = true
+}
+
 func (p *proxy) accept() {
 	for {
 		client, err := p.listener.Accept()
@@ -122,11 +140,11 @@ func (p *proxy) accept() {
 func (p *proxy) pump(l *link, from, to net.Conn, pass func(*link, []byte) bool) {
 	for buf := make([]byte, 64<<10); ; {
 		n, err := from.Read(buf)
-		if err == nil && l.silent.Load() {
-			continue
-		}
-		if err != nil || !pass(l, buf[:n]) {
+		if err != nil || !l.silent.Load() && !pass(l, buf[:n]) {
 			break
+		}
+		if l.silent.Load() {
+			continue
 		}
 		if _, err := to.Write(buf[:n]); err != nil {
 			break
@@ -145,12 +163,15 @@ func (p *proxy) passCommand(l *link, data []byte) bool {
 	if trap == nil || !bytes.Contains(data, trap.text) {
 		return true
 	}
-	if p.trap = nil; trap.after {
+	if p.trap = nil; trap.kind == cutsAfter {
 		l.doomed.Store(trap)
-	} else {
-		close(trap.sprung)
+		return true
 	}
-	return trap.after
+	if trap.kind == silences {
+		l.silent.Store(true)
+	}
+	close(trap.sprung)
+	return trap.kind == silences
 }
 
 func (p *proxy) passReply(l *link, data []byte) bool {

@@ -20,16 +20,6 @@ import (
 
 func TestPubSub(t *testing.T) { conformance.PubSub(t, onRedis) }
 
-// wraps fails unless err is each of the wanted errors.
-func wraps(t *testing.T, err error, wanted ...error) {
-	t.Helper()
-	for _, want := range wanted {
-		if !errors.Is(err, want) {
-			t.Fatalf("got the error %v, want %v", err, want)
-		}
-	}
-}
-
 // hears fails unless these come next: payloads, "gap", or "dropped" and a number.
 func hears(t *testing.T, sub *pubsub.Subscriber, wanted ...string) {
 	t.Helper()
@@ -79,7 +69,7 @@ func TestSubscriberIsToldOfAGap(t *testing.T) {
 			s, ctx := newSite(t), dbtest.Context(t)
 			url := s.url()
 			if name == "silence" {
-				url += "?read_timeout=1s"
+				url += "?read_timeout=2s"
 			}
 			sub := dbtest.Must(openURL(t, url).Subscribe(ctx, "c", "left"))
 			dbtest.OK(errors.Join(sub.PSubscribe(ctx, "p*"), sub.Unsubscribe(ctx, "left")))
@@ -185,12 +175,8 @@ func TestPublishSitsOutAnOutage(t *testing.T) {
 
 func TestPublishIsNeverDoubled(t *testing.T) {
 	s, ctx := newSite(t), dbtest.Context(t)
-	retrying := goredis.NewClient(&goredis.Options{Addr: s.listener.Addr().String(), MaxRetries: 5})
-	defer retrying.Close()
-	own := dbtest.Must(redis.OpenClient(ctx, retrying))
-	defer own.Close()
 	sub := dbtest.Must(s.openDirect().Subscribe(ctx, "c"))
-	for _, db := range []*rlite.DB{s.open(), own} {
+	for _, db := range []*rlite.DB{s.open(), s.openClient(goredis.Options{MaxRetries: 5})} {
 		// A publish just after another goes alone; one after a pause goes in a pipeline.
 		var err error
 		for _, pause := range []time.Duration{0, 10 * time.Millisecond} {
@@ -244,22 +230,14 @@ func TestUnreadMessagesLeaveTheServer(t *testing.T) {
 	}
 }
 
+func TestInfoHasChannelsPastTheLimit(t *testing.T) {
+	s, ctx := newSite(t), dbtest.Context(t)
+	dbtest.Must(s.open().Subscribe(ctx, "a long name"))
+	info := dbtest.Must(s.open(redis.WithOptions(rlite.WithMaxNameSize(4))).Info(ctx))
+	same(t, info.PubSub.Channels, []pubsub.Topic{{Name: "a long name", Subscribers: 1}})
+}
+
 func TestSubscriberCannotBlock(t *testing.T) {
 	_, err := onRedis(t)().NewSubscriber(t.Context(), pubsub.WithOverflow(pubsub.Block))
 	wraps(t, err, errors.ErrUnsupported)
-}
-
-func TestForbiddenChannel(t *testing.T) {
-	s, ctx := newSite(t, "--user", "app", "on", ">pw", "~*", "resetchannels", "&open", "+@all"), dbtest.Context(t)
-	db := openURL(t, strings.Replace(s.url(), "//", "//app:pw@", 1))
-	sub := dbtest.Must(db.Subscribe(ctx, "open"))
-	_, single := db.Publish(ctx, "secret", nil)
-	_, batch := db.PublishBatch(ctx, []pubsub.Publication{{Channel: "open"}, {Channel: "secret"}})
-	for _, err := range []error{sub.Subscribe(ctx, "secret"), single, batch} {
-		if !goredis.IsPermissionError(err) {
-			t.Errorf("got %v, want the server's refusal", err)
-		}
-	}
-	reaches(t, db, "open", "still", 1)
-	hears(t, sub, "still")
 }

@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	goredis "github.com/redis/go-redis/v9"
+
 	"github.com/rlitego/rlite-go/internal/conformance"
 	"github.com/rlitego/rlite-go/internal/dbtest"
 	"github.com/rlitego/rlite-go/internal/testproc"
@@ -23,15 +25,6 @@ func TestQueueConformance(t *testing.T) {
 	conformance.Queue(t, onRedis)
 }
 
-// failure drops a call's value.
-func failure[T any](_ T, err error) error { return err }
-
-// started is inBackground for a call without a value.
-func started(call func() error) func() error {
-	result := inBackground(func() (struct{}, error) { return struct{}{}, call() })
-	return func() error { return failure(result()) }
-}
-
 // throughCuts runs a test twice: the connection of each step is cut before its script
 // runs, and then after.
 func throughCuts(t *testing.T, test func(t *testing.T, s *site, step func(op string, call func() error))) {
@@ -42,7 +35,7 @@ func throughCuts(t *testing.T, test func(t *testing.T, s *site, step func(op str
 			test(t, s, func(op string, call func() error) {
 				t.Helper()
 				sprung := cut(s.proxy, "\n"+op+"\r")
-				wantError(t, call(), nil)
+				wraps(t, call(), nil)
 				<-sprung
 			})
 		})
@@ -91,12 +84,12 @@ func TestQueueTrafficThroughRestartsAndCuts(t *testing.T) {
 		} else if n%20 == 0 {
 			s.cut()
 		}
-		if wantError(t, r.Confirm(ctx), nil); string(r.Items[0]) != strconv.Itoa(n) {
+		if wraps(t, r.Confirm(ctx), nil); string(r.Items[0]) != strconv.Itoa(n) {
 			t.Fatalf("got %s, want %d", r.Items[0], n)
 		}
 	}
-	wantError(t, produced(), nil)
-	wantError(t, failure(consumer.Get(ctx)), queue.ErrClosed)
+	wraps(t, produced(), nil)
+	wraps(t, failure(consumer.Get(ctx)), queue.ErrClosed)
 }
 
 func TestQueuesWhenRedisLosesItsData(t *testing.T) {
@@ -117,10 +110,10 @@ func TestQueuesWhenRedisLosesItsData(t *testing.T) {
 			lose(s)
 			dbtest.OK(errors.Join(q.Create(ctx, 1), failure(pq.Update(ctx, 1, 2))))
 			for _, err := range []error{put(), get(), r.Release(ctx)} {
-				wantError(t, err, queue.ErrDeleted)
+				wraps(t, err, queue.ErrDeleted)
 			}
-			wantError(t, failure(q.TryGet(ctx)), queue.ErrEmpty)
-			wantError(t, pr.Release(ctx), priority.ErrNotHeld)
+			wraps(t, failure(q.TryGet(ctx)), queue.ErrEmpty)
+			wraps(t, pr.Release(ctx), priority.ErrNotHeld)
 			if item := dbtest.Must(next()); item != (priority.Item{ID: 1, Priority: 2}) {
 				t.Errorf("got %+v", item)
 			}
@@ -134,12 +127,23 @@ func TestPutAndReserveThatGiveUp(t *testing.T) {
 	q := s.open(redis.WithPatience(time.Nanosecond), redis.WithLease(200*time.Millisecond)).Queue("q")
 	dbtest.OK(q.Create(ctx, 0))
 	s.cutAfter("\nput\r")
-	wantError(t, q.Put(ctx, []byte("a")), redis.ErrUncertain)
+	wraps(t, q.Put(ctx, []byte("a")), redis.ErrUncertain)
 	s.cutAfter("\nreserve\r")
-	wantError(t, failure(q.Reserve(ctx, 1)), redis.ErrUncertain)
+	wraps(t, failure(q.Reserve(ctx, 1)), redis.ErrUncertain)
 	if got := dbtest.Must(s.openDirect().Queue("q").GetBatch(ctx, 9)); len(got) != 1 {
 		t.Errorf("got %q", got)
 	}
+}
+
+func TestClientsOwnRetriesHideNoLostReply(t *testing.T) {
+	t.Parallel()
+	s, ctx := newSite(t), dbtest.Context(t)
+	q := s.openClient(goredis.Options{MaxRetries: 5}, redis.WithPatience(time.Nanosecond)).Queue("q")
+	dbtest.OK(q.Create(ctx, 0))
+	s.cutAfter("\nput\r")
+	dbtest.OK(s.listener.Close()) // so that a retry fails before it has sent anything
+	wraps(t, q.Put(ctx, nil), redis.ErrUncertain)
+	same(t, dbtest.Must(s.openDirect().Queue("q").Len(ctx)), 1)
 }
 
 // queueHolder reserves from both kinds of queue, and then waits to put and to get.
@@ -186,15 +190,15 @@ func TestReservationsLastWhileRenewed(t *testing.T) {
 	r, pr := dbtest.Must(db.Queue("q").Reserve(ctx, 1)), dbtest.Must(db.PriorityQueue("q").Reserve(ctx))
 	longer, cancel := context.WithTimeout(ctx, shortLease+shortLease/3)
 	defer cancel()
-	wantError(t, failure(other.Queue("q").Get(longer)), context.DeadlineExceeded)
-	wantError(t, failure(other.PriorityQueue("q").TryNext(ctx)), priority.ErrEmpty)
+	wraps(t, failure(other.Queue("q").Get(longer)), context.DeadlineExceeded)
+	wraps(t, failure(other.PriorityQueue("q").TryNext(ctx)), priority.ErrEmpty)
 
 	s.setDown(true)
 	again, pAgain := dbtest.Must(other.Queue("q").Reserve(ctx, 1)), dbtest.Must(other.PriorityQueue("q").Reserve(ctx))
 	s.setDown(false)
-	wantError(t, r.Confirm(ctx), queue.ErrNotHeld)
-	wantError(t, pr.Confirm(ctx), priority.ErrNotHeld)
-	wantError(t, errors.Join(again.Confirm(ctx), pAgain.Confirm(ctx)), nil)
+	wraps(t, r.Confirm(ctx), queue.ErrNotHeld)
+	wraps(t, pr.Confirm(ctx), priority.ErrNotHeld)
+	wraps(t, errors.Join(again.Confirm(ctx), pAgain.Confirm(ctx)), nil)
 }
 
 func TestReturnedItemsKeepTheirOrder(t *testing.T) {

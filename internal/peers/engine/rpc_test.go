@@ -20,7 +20,7 @@ import (
 )
 
 // quickHeartbeat is for tests that wait for a silence to be noticed.
-const quickHeartbeat = 400 * time.Millisecond
+const quickHeartbeat = shortLease / 4
 
 func withFolder(dir string) redis.Option {
 	return redis.WithOptions(rlite.WithStreamStore(rpc.Folder(dir)))
@@ -66,9 +66,9 @@ func (s callSite) bodies() int { return len(dbtest.Must(os.ReadDir(s.dir))) }
 // completes responds to a request, and expects its call to get that response.
 func (s callSite) completes(call *rpc.Call, request *rpc.Request) {
 	s.t.Helper()
-	wantError(s.t, request.Respond(s.ctx, rpc.Message{Body: request.Body}), nil)
+	wraps(s.t, request.Respond(s.ctx, rpc.Message{Body: request.Body}), nil)
 	response, err := call.Wait(s.ctx)
-	wantError(s.t, err, nil)
+	wraps(s.t, err, nil)
 	if got, err := io.ReadAll(response.Reader()); string(got) != "request" {
 		s.t.Fatalf("got %q, %v", got, err)
 	}
@@ -76,7 +76,7 @@ func (s callSite) completes(call *rpc.Call, request *rpc.Request) {
 
 func (s callSite) failed(err, want error, mayHaveRun bool) {
 	s.t.Helper()
-	if wantError(s.t, err, want); rpc.MayHaveRun(err) != mayHaveRun {
+	if wraps(s.t, err, want); rpc.MayHaveRun(err) != mayHaveRun {
 		s.t.Fatalf("got %v, want MayHaveRun to be %v", err, mayHaveRun)
 	}
 }
@@ -93,13 +93,13 @@ func (s callSite) ends(request *rpc.Request, cause error) {
 	case <-request.Context().Done():
 	case <-s.ctx.Done():
 	}
-	wantError(s.t, context.Cause(request.Context()), cause)
+	wraps(s.t, context.Cause(request.Context()), cause)
 }
 
 func (s callSite) nothingToCollect() {
 	s.t.Helper()
 	_, err := s.worker.TryCollect(s.ctx)
-	wantError(s.t, err, rpc.ErrNoRequest)
+	wraps(s.t, err, rpc.ErrNoRequest)
 }
 
 func TestCallSurvivesACutAtEachStep(t *testing.T) {
@@ -162,7 +162,7 @@ func TestPollingStandsInForPulses(t *testing.T) {
 	})
 	s.completes(s.send(), dbtest.Must(collected()))
 	call, request := s.send(), s.collect()
-	wantError(t, request.Context().Err(), nil)
+	wraps(t, request.Context().Err(), nil)
 	call.Cancel()
 	s.ends(request, rpc.ErrCallerGone)
 }
@@ -177,7 +177,7 @@ func TestDataLossEndsCalls(t *testing.T) {
 			s.fails(running, rlite.ErrLost, true)
 			s.fails(queued, rlite.ErrLost, true)
 			s.ends(request, rlite.ErrLost)
-			wantError(t, request.Respond(s.ctx, rpc.Message{}), nil)
+			wraps(t, request.Respond(s.ctx, rpc.Message{}), nil)
 			s.completes(s.send(), s.collect())
 			if n := s.bodies(); n != 0 {
 				t.Errorf("%d bodies are left", n)
@@ -192,9 +192,7 @@ func TestRetryAfterDataLossDoesNotSendAgain(t *testing.T) {
 	s.nothingToCollect() // loads the script
 	// The reply is lost, and the retry is kept out until the request has run and been flushed.
 	cut := s.cutAfter("\nenqueue\r")
-	s.mu.Lock()
-	s.down = true // for new connections only
-	s.mu.Unlock()
+	s.shut()
 	result := inBackground(func() ([]byte, error) { return s.caller.Call(s.ctx, nil) })
 	<-cut
 	s.collect()
@@ -239,14 +237,14 @@ func TestRequestInALostReplyGoesBack(t *testing.T) {
 	call := s.send()
 	s.cutAfter("\ncollect\r")
 	_, err := s.open(redis.WithPatience(time.Nanosecond)).Endpoint("e").Collect(s.ctx)
-	wantError(t, err, redis.ErrUnavailable)
+	wraps(t, err, redis.ErrUnavailable)
 	s.completes(call, s.collect())
 }
 
 func TestEveryKeyOfACallExpires(t *testing.T) {
 	s := newCallSite(t)
 	s.send()
-	wantError(t, s.collect().Respond(s.ctx, withBody("answered")), nil)
+	wraps(t, s.collect().Respond(s.ctx, withBody("answered")), nil)
 	s.send()
 	s.collect()
 	s.send().Cancel()
@@ -269,7 +267,7 @@ func TestBodyNeedsAStreamStore(t *testing.T) {
 	s.failed(err, errors.ErrUnsupported, false)
 	s.send()
 	_, err = io.ReadAll(dbtest.Must(bare.Collect(s.ctx)).Body)
-	wantError(t, err, errors.ErrUnsupported)
+	wraps(t, err, errors.ErrUnsupported)
 }
 
 func TestHeartbeatsKeepALongCallAlive(t *testing.T) {
@@ -278,7 +276,7 @@ func TestHeartbeatsKeepALongCallAlive(t *testing.T) {
 	select {
 	case <-request.Context().Done():
 		t.Fatal(context.Cause(request.Context()))
-	case <-time.After(8 * quickHeartbeat): // longer than either side may be silent
+	case <-time.After(7 * quickHeartbeat): // longer than either side may be silent
 	}
 	s.completes(running, request)
 	s.completes(queued, s.collect())

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"errors"
 	"testing"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -65,6 +66,15 @@ func newSite(t *testing.T, args ...string) *site {
 func (s *site) open(options ...redis.Option) *rlite.DB {
 	s.t.Helper()
 	return openURL(s.t, s.url(), options...)
+}
+
+// openClient is open on a client of the test's own, with go-redis's retries.
+func (s *site) openClient(settings goredis.Options, options ...redis.Option) *rlite.DB {
+	settings.Addr = s.listener.Addr().String()
+	client := goredis.NewClient(&settings)
+	db := dbtest.Must(redis.OpenClient(dbtest.Context(s.t), client, options...))
+	s.t.Cleanup(func() { dbtest.OK(errors.Join(db.Close(), client.Close())) })
+	return db
 }
 
 // openDirect opens a handle that the proxy's faults do not touch.

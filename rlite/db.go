@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync/atomic"
 
 	"github.com/rlitego/rlite-go/internal/backend"
 	"github.com/rlitego/rlite-go/internal/command"
@@ -22,6 +23,8 @@ type DB struct {
 	store   *store.Store // nil on a server
 	engines backend.Engines
 	local   command.Local
+
+	sweptAtOpen atomic.Int64 // until GC reports it
 }
 
 // Open opens the database file at path. If there is none it creates one, with
@@ -37,10 +40,12 @@ func Open(path string, options ...Option) (*DB, error) {
 		return nil, err
 	}
 	db := &DB{store: s, engines: backend.OnFile(s, backend.Config{InboxLimit: c.inboxLimit, Logger: c.store.Logger, Streams: c.streams})}
-	if _, err := s.Sweep(context.Background()); err != nil {
+	found, err := s.Sweep(context.Background())
+	if err != nil {
 		_ = s.Close()
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
+	db.sweptAtOpen.Store(int64(found))
 	return db, nil
 }
 

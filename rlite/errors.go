@@ -25,7 +25,8 @@ var (
 	// ErrNotDatabase means that the file is something else. It was left untouched.
 	ErrNotDatabase = store.ErrNotDatabase
 
-	// ErrNewerFormat means that a later release wrote the file. It was left untouched.
+	// ErrNewerFormat means that a later release wrote the file, or the keys on Redis.
+	// They were left untouched.
 	ErrNewerFormat = store.ErrNewerFormat
 
 	// ErrNetworkFS means that the file is on a network file system.

@@ -14,12 +14,12 @@ import (
 // Info describes a database and who uses it. On Redis, the numbers that describe
 // the file and the journal are zero.
 type Info struct {
-	Path         string `json:"path"`
-	Format       int    `json:"format"`     // the version of the file format
-	Generation   uint64 `json:"generation"` // rises with each write to the database file
-	FileBytes    int64  `json:"file_bytes"`
-	JournalBytes int64  `json:"journal_bytes"` // the size of the journal's log
-	JournalUsed  int64  `json:"journal_used"`  // bytes of it filled since the last checkpoint
+	Path             string `json:"path"`
+	Format           int    `json:"format"`     // the version of the file format
+	Generation       uint64 `json:"generation"` // rises with each write to the database file
+	FileBytes        int64  `json:"file_bytes"`
+	JournalBytes     int64  `json:"journal_bytes"`      // the size of the journal's log
+	JournalUsedBytes int64  `json:"journal_used_bytes"` // of it, filled since the last checkpoint
 
 	PubSub pubsub.Info `json:"pubsub"`
 	Locks  []lock.Info `json:"locks"`
@@ -39,7 +39,7 @@ func (db *DB) Info(ctx context.Context) (Info, error) {
 		err = db.store.View(ctx, func(tx *store.Tx) error {
 			stats := tx.Stats()
 			info.Generation, info.FileBytes = stats.Generation, stats.FileBytes
-			info.JournalBytes, info.JournalUsed = stats.JournalBytes, stats.JournalUsed
+			info.JournalBytes, info.JournalUsedBytes = stats.JournalBytes, stats.JournalUsed
 			return nil
 		})
 	}

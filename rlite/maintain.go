@@ -21,13 +21,15 @@ func (db *DB) Checkpoint(ctx context.Context) error {
 
 // GC removes what dead processes have left, rows and files, and returns the number
 // of dead subscribers and other participants that it found. Open, checkpoints and
-// ordinary calls do the same as they go, so it is never required. On Redis, where
-// keys expire by themselves, it removes only the stored bodies of dead calls.
+// ordinary calls do the same as they go, so it is never required; the first GC counts
+// what Open found too. On Redis, where keys expire by themselves, it removes only the
+// stored bodies of dead calls, and counts nothing.
 func (db *DB) GC(ctx context.Context) (removed int, err error) {
 	if db.store != nil {
 		if removed, err = db.store.Collect(ctx); err != nil {
 			return removed, err
 		}
+		removed += int(db.sweptAtOpen.Swap(0))
 	}
 	return removed, db.engines.Calls.GC(ctx)
 }

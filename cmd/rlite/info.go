@@ -39,7 +39,7 @@ func fileSection(r *report, info *rlite.Info) {
 		return
 	}
 	r.fact("file", "%s, format %d, generation %d", formatSize(info.FileBytes), info.Format, info.Generation)
-	r.fact("journal", "%s of %s used", formatSize(info.JournalUsed), formatSize(info.JournalBytes))
+	r.fact("journal", "%s of %s used", formatSize(info.JournalUsedBytes), formatSize(info.JournalBytes))
 }
 
 func pubSubSection(r *report, info *rlite.Info) {

@@ -260,7 +260,7 @@ func TestGCRemovesAKilledSubscriber(t *testing.T) {
 	sub.signal(syscall.SIGKILL)
 	sub.exits(-1, "")
 	gc := startProcess(t, dir, "gc")
-	gc.expect(gc.stdout, "swept ")
+	gc.expect(gc.stdout, "removed 1")
 	gc.exits(0, "")
 	wantNoSubscriberFiles(t, dir)
 }

@@ -18,7 +18,7 @@ func Durable(t *testing.T, newDB Opener) {
 		"collects while detached": collectsWhileDetached, "settings are explicit": settingsAreExplicit,
 		"once for several matches": onceForSeveralMatches, "nak and park": nakAndPark, "nak with delay": nakWithDelay,
 		"max unacked": maxUnacked, "members share": membersShare, "closing gives back": closingGivesBack,
-		"deadline": ackDeadline, "drop by bytes": dropByBytes, "drop by age": dropByAge, "refuse": refuseWhenFull,
+		"deadline": ackDeadline, "extend": extend, "drop by bytes": dropByBytes, "drop by age": dropByAge, "refuse": refuseWhenFull,
 		"block": blockWhenFull, "purge and delete": purgeAndDelete, "waits end": memberWaitsEnd, "bad options": badDurableOptions,
 		"steady losses": steadyLosses, "late after retry": lateAfterRetry, "closing is no failure": closingIsNoFailure,
 	} {

@@ -123,22 +123,41 @@ func closingGivesBack(t *durableTest) {
 }
 
 func ackDeadline(t *durableTest) {
-	hung, patient := t.join(pubsub.WithAckDeadline(30*time.Millisecond)), t.join(pubsub.WithAckDeadline(time.Second))
+	hung, other := t.join(pubsub.WithAckDeadline(30*time.Millisecond)), t.join()
 	t.publish("1")
 	late := t.receive(hung, "1", 1)
-	again := t.receive(patient, "1", 2)
+	again := t.receive(other, "1", 2)
 	t.is(late.Ack(t.ctx), pubsub.ErrNotHeld)
 	t.is(late.Extend(t.ctx), pubsub.ErrNotHeld)
-	for start := time.Now(); time.Since(start) < 1100*time.Millisecond; {
-		dbtest.OK(again.Extend(t.ctx))
-		t.nothingFor(hung)
-	}
 	dbtest.OK(again.Ack(t.ctx))
 
 	t.publish("2") // late even though nobody has taken it yet
 	late = t.receive(hung, "2", 1)
 	time.Sleep(35 * time.Millisecond)
 	t.is(late.Ack(t.ctx), pubsub.ErrNotHeld)
+}
+
+// A delivery that is extended outlasts its first deadline. If the machine stalls for a
+// whole deadline it is rightly lost, and the test starts again with a longer one.
+func extend(t *durableTest) {
+	for deadline := 200 * time.Millisecond; ; deadline *= 2 {
+		m := t.join(pubsub.WithAckDeadline(deadline))
+		t.publish("1")
+		renewed := time.Now()
+		d := t.receive(m, "1", 1)
+		var err error
+		for received := time.Now(); err == nil; time.Sleep(deadline / 20) {
+			asked := time.Now()
+			if err = d.Extend(t.ctx); err == nil && asked.Sub(received) > deadline {
+				return
+			} else if err == nil {
+				renewed = asked
+			} else if t.is(err, pubsub.ErrNotHeld); time.Since(renewed) < deadline-time.Millisecond {
+				t.Fatalf("lost %v after it was extended by %v", time.Since(renewed), deadline)
+			}
+		}
+		dbtest.OK(errors.Join(m.Close(), t.sub.Delete(t.ctx)))
+	}
 }
 
 func memberWaitsEnd(t *durableTest) {

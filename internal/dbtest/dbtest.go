@@ -61,10 +61,11 @@ func OK(err error) {
 	}
 }
 
-// WantError fails the test unless err is want, which may be nil, and has the words.
+// WantError fails the test unless err is want and has the words. A nil want is no
+// error, or with words any error that has them.
 func WantError(t testing.TB, err, want error, words ...string) {
 	t.Helper()
-	if !errors.Is(err, want) {
+	if anyWillDo := want == nil && len(words) > 0; !anyWillDo && !errors.Is(err, want) || anyWillDo && err == nil {
 		t.Fatalf("got the error %v, want %v %q", err, want, words)
 	}
 	for _, word := range words {

@@ -65,6 +65,19 @@ func contents(path string) map[string]string {
 	return all
 }
 
+// The database of the shorter name would set such a file aside as a damaged journal.
+func TestNameOfAJournalIsRefused(t *testing.T) {
+	t.Parallel()
+	path := newPath(t)
+	_, err := rlite.Open(path + "-journal")
+	dbtest.WantError(t, err, rlite.ErrNotDatabase, `journal of "test.db"`)
+	wantFiles(t, path)
+
+	db := dbtest.Open(t, path+"2")
+	dbtest.WantError(t, db.Backup(background, path+"-journal", nil), rlite.ErrNotDatabase, `journal of "test.db"`)
+	wantFiles(t, path, "test.db2", "test.db2-journal")
+}
+
 func TestWrongFileIsLeftUntouched(t *testing.T) {
 	t.Parallel()
 	foreignBolt := func(options *bolt.Options) func(string) {

@@ -33,6 +33,9 @@ func (s *Store) Backup(ctx context.Context, path string, progress Progress) (err
 	if _, err := os.Lstat(path); err == nil {
 		return &fs.PathError{Op: "back up to", Path: path, Err: fs.ErrExist}
 	}
+	if err := refuseJournalName(path); err != nil {
+		return fmt.Errorf("back up to %s: %w", path, err)
+	}
 	sweepBackups(filepath.Dir(path))
 	temp := filepath.Join(filepath.Dir(path), backupPrefix+rand.Text())
 	lock, err := gc.Hold(temp+lockSuffix, s.like())

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 
 	"github.com/rlitego/rlite-go/internal/failpoint"
@@ -59,6 +60,9 @@ func inspect(path string) (fs.FileInfo, error) {
 	if n := len(filepath.Base(path)); n > maxBaseName {
 		return nil, fmt.Errorf("%w: the name has %d bytes and the FIFOs named after it allow %d", syscall.ENAMETOOLONG, n, maxBaseName)
 	}
+	if err := refuseJournalName(path); err != nil {
+		return nil, err
+	}
 	if kind := networkFS(filepath.Dir(path)); kind != "" || failpoint.Err("open.statfs") != nil {
 		return nil, fmt.Errorf("%w (%s), where processes cannot share memory; put it on a local disk", ErrNetworkFS, kind)
 	}
@@ -93,6 +97,14 @@ func inspect(path string) (fs.FileInfo, error) {
 		return nil, fmt.Errorf("%w: it is a SQLite database", ErrNotDatabase)
 	}
 	return nil, fmt.Errorf("%w: it is not a bbolt file", ErrNotDatabase)
+}
+
+// refuseJournalName keeps a database from where another would take it for its journal.
+func refuseJournalName(path string) error {
+	if database, ok := strings.CutSuffix(filepath.Base(path), journalSuffix); ok {
+		return fmt.Errorf("%w: its name is that of the journal of %q", ErrNotDatabase, database)
+	}
+	return nil
 }
 
 func inode(info fs.FileInfo) uint64 { return info.Sys().(*syscall.Stat_t).Ino }

@@ -83,7 +83,7 @@ func TestCommandLine(t *testing.T) {
 	sh.run("subscribe --durable mailer --timeout 50ms", 3, "timed out")
 	sh.run("info", 0, "redis://"+addr+"/0")
 	sh.run("info --json", 0, `"mailer"`)
-	sh.run("gc", 0, "swept")
+	sh.run("gc", 0, "removed 0")
 	for _, line := range []string{"checkpoint", "check", "compact", "backup copy.db", "--sync always info", "subscribe c --overflow block"} {
 		sh.run(line, 1, "unsupported")
 	}

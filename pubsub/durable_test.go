@@ -32,7 +32,7 @@ func TestDeadMembersMessagesMoveOn(t *testing.T) {
 	publish(t, db, "c", "poison", 1)
 	first := holder.Start(t, db.Path())
 	first.Expect("poison 1")
-	first.Stop()
+	dbtest.Stop(first, db)
 	m := dbtest.Must(jobs.Join(ctx))
 	_, err := m.PollWait(150 * time.Millisecond) // stopped is not dead
 	dbtest.WantError(t, err, pubsub.ErrNoMessage)

@@ -232,7 +232,7 @@ func TestKilledSubscriberIsRemoved(t *testing.T) {
 			victim, survivor := printer.Start(t, db.Path()), printer.Start(t, db.Path())
 			id := victim.Line()
 			survivor.Line()
-			victim.Stop() // so that it leaves a message in bbolt
+			dbtest.Stop(victim, db) // so that it leaves a message in bbolt
 			publish(t, db, "c", "before", 2)
 			dbtest.OK(db.Checkpoint(ctx))
 			survivor.Expect("before")
@@ -261,7 +261,7 @@ func TestStoppedSubscriberCatchesUp(t *testing.T) {
 	db := dbtest.New(t, tinyJournal)
 	child := printer.Start(t, db.Path())
 	child.Line()
-	child.Stop()
+	dbtest.Stop(child, db)
 	other := dbtest.Must(db.Subscribe(dbtest.Context(t), "c"))
 	const total = 5000
 	for i := range total {

@@ -11,8 +11,11 @@ var (
 	ErrClosed = store.ErrClosed
 
 	// ErrBusy means that a living process kept a lock for longer than the busy
-	// timeout, most likely because it is stopped. The error names the process.
-	// Nothing was changed, and the call may be tried again.
+	// timeout, most likely because it is stopped. The error names the process if that
+	// is known. The step that needed the lock changed nothing, and may be tried again.
+	// But a PutBatch may have put some items, and a call's request may have been sent,
+	// as their results say; and a lock's Release, a member's Close and a Respond go on
+	// trying by themselves.
 	ErrBusy = store.ErrBusy
 
 	// ErrMessageTooLarge means that a payload is past [WithMaxMessageSize], or a

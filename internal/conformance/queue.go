@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/rlitego/rlite-go/internal/dbtest"
 	"github.com/rlitego/rlite-go/rlite"
@@ -27,6 +28,7 @@ func Queue(t *testing.T, newDB Opener) {
 		"Counters":         queueTest.counters,
 		"Close":            queueTest.close,
 		"Delete":           queueTest.delete,
+		"DeleteUnderACall": queueTest.deleteUnderACall,
 		"Cancel":           queueTest.cancel,
 		"ClosedDatabase":   queueTest.closedDatabase,
 		"Iterator":         queueTest.iterator,
@@ -226,7 +228,7 @@ func (t queueTest) close() {
 func (t queueTest) delete() {
 	q, other := t.create(1, "old")
 	r, pinned := dbtest.Must(q.Reserve(t.ctx, 1)), dbtest.Must(q.Pin(t.ctx))
-	put, get := t.blocked(t.ctx, putting(q, "lost")), t.blocked(t.ctx, getting(q, ""))
+	put, get := t.blocked(t.ctx, putting(pinned, "lost")), t.blocked(t.ctx, getting(pinned, ""))
 	t.is(other.Delete(t.ctx), nil)
 	t.is(other.Create(t.ctx, 0), nil)
 	t.is(other.Put(t.ctx, []byte("new")), nil)
@@ -238,6 +240,26 @@ func (t queueTest) delete() {
 		t.Errorf("the new queue is %+v", info)
 	}
 	t.drain(q, queue.ErrEmpty, "new")
+}
+
+// A call is tied to its queue from when it reaches the engine. On Redis nothing shows
+// that moment, so a round that Delete may have won is played again with more time.
+func (t queueTest) deleteUnderACall() {
+	for start := time.Millisecond; ; start *= 4 {
+		q, other := t.create(1, "old")
+		dbtest.Must(q.Reserve(t.ctx, 1))
+		put, get := t.blocked(t.ctx, putting(q, "lost")), t.blocked(t.ctx, getting(q, ""))
+		time.Sleep(start)
+		t.is(errors.Join(other.Delete(t.ctx), other.Create(t.ctx, 0), other.Put(t.ctx, []byte("new"))), nil)
+		putErr, getErr := put(), get()
+		if errors.Is(putErr, queue.ErrDeleted) && errors.Is(getErr, queue.ErrDeleted) {
+			t.drain(q, queue.ErrEmpty, "new")
+			return
+		} else if start > 2*time.Second {
+			t.Fatalf("Put returned %v and Get %v", putErr, getErr)
+		}
+		t.is(other.Delete(t.ctx), nil)
+	}
 }
 
 func (t queueTest) cancel() {

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/rlitego/rlite-go/internal/testproc"
 	"github.com/rlitego/rlite-go/rlite"
@@ -72,5 +73,20 @@ func WantError(t testing.TB, err, want error, words ...string) {
 		if !strings.Contains(err.Error(), word) {
 			t.Fatalf("the error %q does not say %q", err, word)
 		}
+	}
+}
+
+// Stop stops a child that has db open, at a moment when it does not hold the write
+// lock. Even an idle one takes that now and then, to look after the files.
+func Stop(child *testproc.Child, db *rlite.DB) {
+	for child.Stop(); ; child.Stop() {
+		ctx, cancel := context.WithTimeout(context.Background(), 100*time.Millisecond)
+		_, err := db.Queues(ctx) // which needs the lock, and changes nothing
+		if cancel(); !errors.Is(err, context.DeadlineExceeded) {
+			OK(err)
+			return
+		}
+		child.Continue()
+		time.Sleep(time.Millisecond)
 	}
 }

@@ -55,7 +55,7 @@ func TestSubscriberRepairsItsFiles(t *testing.T) {
 			child, fifo := listening(t, db)
 			testproc.Eventually(t, "the subscriber sleeps", func() bool { return asleep(db.Path()) })
 
-			child.Stop() // so that the publisher meets the damage
+			dbtest.Stop(child, db) // so that the publisher meets the damage
 			dbtest.OK(meddle(fifo, other))
 			if removed, n := dbtest.Must(db.GC(background)), dbtest.Must(db.Publish(background, "news", []byte("first"))); removed != 0 || n != 1 {
 				t.Fatalf("%d were taken for dead, and %d delivered to", removed, n)

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlitego/rlite-go/internal/dbtest"
+	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/testproc"
 	"github.com/rlitego/rlite-go/rlite"
 )
@@ -141,7 +142,11 @@ func TestIdleCommitReachesTheDisk(t *testing.T) {
 // written again.
 func TestFailedSyncIsNotTrusted(t *testing.T) {
 	t.Parallel()
-	s := newScene(t).settle()
+	s := newScene(t)
+	// Keeps the child from being alone. It never takes the lock, or it could do the
+	// writing again itself, unseen.
+	idle := dbtest.Must(store.Open(s.part.Path, store.Options{JournalSize: smallJournal, LookInterval: time.Hour}))
+	defer idle.Close()
 	var metaWritten, failed, rewritten, trusted atomic.Bool
 	launch := intercept(t, func(c *call) verdict {
 		if file, _ := os.Readlink(c.file()); file != s.part.Path {
@@ -161,8 +166,9 @@ func TestFailedSyncIsNotTrusted(t *testing.T) {
 	child := launch(unlucky.Command(s.nextPart().encode(), fmt.Sprint(int(unix.EIO))))
 	child.Line()
 	child.Say("mended")
-	if child.Finish(); trusted.Load() {
+	if child.Finish(); trusted.Load() || !rewritten.Load() {
 		t.Error("the file was synced again without its meta page being written again")
 	}
+	dbtest.OK(idle.Close())
 	s.end()
 }

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -44,11 +45,21 @@ func putSealed(b *bolt.Bucket, key, value string) error {
 
 func write(path, content string) { dbtest.OK(os.WriteFile(path, []byte(content), 0o600)) }
 
+// edit writes only the bytes that change: the others may be shared memory in use.
 func edit(path string, change func(data []byte)) {
 	file := dbtest.Must(os.OpenFile(path, os.O_RDWR, 0))
 	data := dbtest.Must(os.ReadFile(path))
+	before := slices.Clone(data)
 	change(data)
-	dbtest.Must(file.WriteAt(data, 0))
+	for i := 0; i < len(data); i++ {
+		start := i
+		for i < len(data) && data[i] != before[i] {
+			i++
+		}
+		if i > start {
+			dbtest.Must(file.WriteAt(data[start:i], int64(start)))
+		}
+	}
 	dbtest.OK(file.Close())
 }
 

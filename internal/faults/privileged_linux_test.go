@@ -67,7 +67,7 @@ func TestPrivilegedPIDNamespaces(t *testing.T) {
 	}
 	first, second := contained(), contained()
 	ask(first, "gc -> 0", "publish hello -> 2", "receive -> hello")
-	first.Stop()
+	dbtest.Stop(first, db)
 	ask(second, "gc -> 0", "receive -> hello", "publish stopped -> 2")
 	first.Kill()
 	third := contained()

@@ -81,8 +81,12 @@ func TestStoppedSyncerBlocksNobody(t *testing.T) {
 	t.Parallel()
 	s := newScene(t).settle()
 	db := dbtest.Must(rlite.Open(s.part.Path, s.part.options()...))
-	child := s.holdAt("publish/journal.sync")
-	child.Stop()
+	var child *testproc.Child
+	testproc.Eventually(t, "a tour syncs before another's look does it", func() bool {
+		child, _ = s.visit("publish/journal.sync")
+		return child != nil
+	})
+	dbtest.Stop(child, db)
 	dbtest.Must(db.Publish(dbtest.Context(t), "news2", nil))
 	dbtest.OK(dbtest.Must(db.Subscribe(dbtest.Context(t), "other")).Close()) // waits for a sync
 	if removed := dbtest.Must(db.GC(background)); removed != 0 {

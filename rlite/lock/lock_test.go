@@ -8,6 +8,7 @@ import (
 	"runtime"
 	"strings"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 
@@ -69,7 +70,7 @@ func TestReopening(t *testing.T) {
 // A handle that sits in a transaction is to others what a stopped process is.
 func TestReleaseBehindABusyDatabaseHappensLater(t *testing.T) {
 	t.Parallel()
-	db, ctx := dbtest.New(t, rlite.WithBusyTimeout(1)), dbtest.Context(t)
+	db, ctx := dbtest.New(t, rlite.WithBusyTimeout(time.Second)), dbtest.Context(t)
 	other := dbtest.Open(t, db.Path())
 	s := dbtest.Must(store.Open(db.Path(), store.Options{}))
 	defer s.Close()

@@ -84,7 +84,7 @@ func TestStoppedHolderKeepsItsSlot(t *testing.T) {
 	t.Parallel()
 	db, s := newSemaphore(t, 1)
 	ctx, child := dbtest.Context(t), startHolder(t, db)
-	child.Stop()
+	dbtest.Stop(child, db)
 	dbtest.Must(db.GC(ctx))
 	wantTaken(t, s)
 	dbtest.OK(s.Delete(ctx))
@@ -96,14 +96,8 @@ func TestWaiterKeepsItsPlaceWhenItsSlotIsRemovedUnseen(t *testing.T) {
 	t.Parallel()
 	db, s := newSemaphore(t, 0)
 	ctx, first, _ := dbtest.Context(t), startWaiter(t, db, 1), startWaiter(t, db, 2)
-	for first.Stop(); ; first.Stop() { // until it is stopped outside a transaction
-		short, cancel := context.WithTimeout(ctx, 100*time.Millisecond)
-		err := s.Resize(short, 1)
-		if cancel(); err == nil {
-			break
-		}
-		first.Continue()
-	}
+	dbtest.Stop(first, db)
+	dbtest.OK(s.Resize(ctx, 1))
 	dbtest.OK(s.Resize(ctx, 0))
 	first.Continue()
 	awaitWaiters(t, s, 2)

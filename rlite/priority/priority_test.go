@@ -46,7 +46,7 @@ func TestReservedItemReturnsOnlyAtADeath(t *testing.T) {
 	}
 	child, q := holder.Start(t, db.Path(), "a", "b", "c"), db.PriorityQueue("a")
 	child.Expect("holding")
-	child.Stop()
+	dbtest.Stop(child, db)
 	dbtest.Must(q.Update(background, 1<<32-1, 2))
 	if _, err := q.TryNext(background); !errors.Is(err, priority.ErrEmpty) || dbtest.Must(db.GC(background)) != 0 {
 		t.Fatalf("with the holder stopped: %v", err)

@@ -88,7 +88,7 @@ func TestReservedItemsReturnOnlyAtADeath(t *testing.T) {
 	q := create(db, 0, "a", "b", "c")
 	holder := start(t, db, "reserve")
 	holder.Expect("<nil>")
-	holder.Stop()
+	dbtest.Stop(holder, db)
 	expect(t, q, "c")
 	if _, err := q.TryGet(background); !errors.Is(err, queue.ErrEmpty) {
 		t.Fatalf("with the holder stopped: %v", err)

@@ -140,8 +140,8 @@ func TestBothSidesKilled(t *testing.T) {
 		a, b := caller.Start(t, args...), worker.Start(t, args...)
 		a.Expect("sent")
 		b.Expect("responding")
+		b.Kill() // first, since it watches the caller and would clear up after it
 		a.Kill()
-		b.Kill()
 		if ownStore { // a process with another store must leave the bodies to those who can reach them
 			dbtest.OK(dbtest.Must(rlite.Open(args[0])).Close())
 		}

@@ -54,8 +54,9 @@ func (e *Endpoint) wrap(err error) error { return engine.About("endpoint", e.nam
 func (r *Request) Context() context.Context { return &r.ctx }
 
 // Respond answers the request. If the caller is gone, the response is ignored and
-// that is no error. If the response cannot be sent, the call fails with the same
-// error that Respond returns. Answering again gives [ErrFinished].
+// that is no error. If the response is refused, or its body cannot be stored, the
+// caller gets the error's text as a [HandlerError]. After rlite.ErrBusy the response
+// follows as soon as it can. Answering again gives [ErrFinished].
 func (r *Request) Respond(ctx context.Context, response Message) error {
 	if r.answered.Swap(true) {
 		response.closeBody()

@@ -9,6 +9,7 @@ import (
 	"runtime"
 	"strings"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 
@@ -100,7 +101,7 @@ func TestGCRemovesOnlyBodiesWithoutACall(t *testing.T) {
 // A handle that sits in a transaction is to others what a stopped process is.
 func TestCallsEndAfterABusySpell(t *testing.T) {
 	t.Parallel()
-	db, ctx := dbtest.New(t, rlite.WithBusyTimeout(1)), dbtest.Context(t)
+	db, ctx := dbtest.New(t, rlite.WithBusyTimeout(time.Second)), dbtest.Context(t)
 	caller, worker := db.Endpoint("e"), dbtest.Open(t, db.Path()).Endpoint("e")
 	s := dbtest.Must(store.Open(db.Path(), store.Options{}))
 	defer s.Close()

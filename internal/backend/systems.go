@@ -13,19 +13,29 @@ import (
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
-// PubSub and the others are the types of package engine, with the public ones filled in.
+// The types of package engine, with the public ones filled in.
 type (
+	// PubSub is the engine of publish and subscribe.
 	PubSub = engine.PubSub[pubsub.Publication, pubsub.Kind, pubsub.Overflow, pubsub.Message, pubsub.Info,
 		pubsub.DurableConfig, pubsub.DurableInfo, pubsub.Delivery]
-	InboxConfig    = engine.InboxConfig[pubsub.Overflow]
-	Inbox          = engine.Inbox[pubsub.Kind, pubsub.Message]
-	Durable        = engine.Durable[pubsub.DurableConfig, pubsub.DurableInfo, pubsub.Delivery]
-	Member         = engine.Member[pubsub.Delivery]
-	Queues         = engine.Queues[queue.Info]
+	// InboxConfig is what a subscriber asks of its inbox.
+	InboxConfig = engine.InboxConfig[pubsub.Overflow]
+	// Inbox is the engine of one subscriber.
+	Inbox = engine.Inbox[pubsub.Kind, pubsub.Message]
+	// Durable is the engine of one durable subscription.
+	Durable = engine.Durable[pubsub.DurableConfig, pubsub.DurableInfo, pubsub.Delivery]
+	// Member is the engine of one member of a durable subscription.
+	Member = engine.Member[pubsub.Delivery]
+	// Queues is the engine of bounded queues.
+	Queues = engine.Queues[queue.Info]
+	// PriorityQueues is the engine of priority queues.
 	PriorityQueues = engine.PriorityQueues[priority.Item, priority.Info, priority.Stats]
-	Calls          = engine.Calls[rpc.Info]
-	Locks          = engine.Locks[lock.Kind, lock.Info]
-	LockID         = engine.LockID[lock.Kind]
+	// Calls is the engine of request/response calls.
+	Calls = engine.Calls[rpc.Info]
+	// Locks is the engine of mutexes and semaphores.
+	Locks = engine.Locks[lock.Kind, lock.Info]
+	// LockID tells one lock from the others.
+	LockID = engine.LockID[lock.Kind]
 )
 
 // The constructors of the public handles.

@@ -3,7 +3,7 @@
 # tool PACKAGE VERSION installs a Go command once, and prints its path.
 tool() {
 	local dir=${XDG_CACHE_HOME:-$HOME/.cache}/rlite-go/${1##*/}-$2
-	[[ -x $dir/${1##*/} ]] || GOBIN=$dir go install "$1@$2" >&2 || return
+	[[ -x $dir/${1##*/} ]] || GOBIN=$dir go install -ldflags='-s -w' "$1@$2" >&2 || return
 	echo "$dir/${1##*/}"
 }
 

@@ -16,8 +16,10 @@ import (
 // each message over would cost a third of the speed. While none waits, the session's
 // own goroutine reads, so that Redis never has to keep messages for long.
 
-// handover is how long a connection may go unread.
-const handover = 5 * time.Millisecond
+// handover is how long a connection may go unread. Its timer runs for as long as
+// messages flow, and a short one slows every wait of the process: 5 ms costs a round
+// trip about 6% on a virtual machine. A long one lets Redis's output buffer fill.
+const handover = 20 * time.Millisecond
 
 // attend is the session's own goroutine.
 func (in *inbox) attend(s *session) {

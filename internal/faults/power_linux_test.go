@@ -40,31 +40,50 @@ type machine struct {
 func (m *machine) decide(c *call) verdict {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	// The notes come first: what they acknowledge is in the files by now.
-	var record []byte
 	kind := c.name()
 	if target, err := os.Readlink(c.file()); err == nil && c.name() != "msync" {
 		kind += " " + filepath.Base(target)
 	}
 	// The rarer a call has been, the likelier a cut, so that each kind has its turn.
 	m.calls[kind]++
-	cutting := m.wanted > 0 && m.random.IntN(3+min(m.calls[kind], 20)) == 0
-	if cutting {
-		record = dbtest.Must(os.ReadFile(m.record))
-	}
-	if cutting || c.name() != "pwrite" { // bbolt writes no page twice between syncs
-		m.disk.observe()
-	}
-	if cutting {
-		written := []float64{0, 0.5, 0.5, 0.9, 1}[m.random.IntN(5)]
+	if m.wanted > 0 && m.random.IntN(3+min(m.calls[kind], 20)) == 0 {
+		record, written := notesDuring(m.record, m.disk.observe), []float64{0, 0.5, 0.5, 0.9, 1}[m.random.IntN(5)]
 		m.outages = append(m.outages, outage{m.disk.cut(m.random, written), record, kind})
 		m.wanted--
+	} else if c.name() != "pwrite" { // bbolt writes no page twice between syncs
+		m.disk.observe()
 	}
 	if !c.isSync() {
 		return proceed
 	}
 	m.disk.sync(c)
 	return pretend
+}
+
+// notesDuring repeats observe until no note is added meanwhile, and returns the notes.
+// Other processes commit through their mappings until they need a call, and earlier
+// notes would lack the intent of what observe saw, while later ones would acknowledge
+// what it did not see.
+func notesDuring(path string, observe func()) []byte {
+	for {
+		record := dbtest.Must(os.ReadFile(path))
+		if observe(); dbtest.Must(os.Stat(path)).Size() == int64(len(record)) {
+			return record
+		}
+	}
+}
+
+func TestNotesAgreeWithWhatWasObserved(t *testing.T) {
+	a, observations := newActor(newPart(t, newPath(t))), 0
+	defer a.record.Close()
+	record := notesDuring(a.Record, func() {
+		if observations++; observations <= 2 {
+			a.note("processed", observations)
+		}
+	})
+	if notes := len(decodeHistory(record)); notes != 2 || observations != 3 {
+		t.Errorf("got %d notes after %d observations, want 2 after 3", notes, observations)
+	}
 }
 
 func (m *machine) do(fn func()) {

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"runtime/pprof"
 	"sync"
 	"syscall"
 	"testing"
@@ -162,10 +163,15 @@ func (c *Child) Expect(want string) {
 	}
 }
 
-// Wait closes the child's input and waits for it to end, killing it if it does not.
+// Wait closes the child's input and waits for it to end. If it does not, the stacks of
+// both processes are printed, and it is killed.
 func (c *Child) Wait() error {
 	c.stdin.Close()
-	defer time.AfterFunc(Patience, func() { _ = c.Cmd.Process.Kill() }).Stop()
+	defer time.AfterFunc(Patience, func() {
+		_ = pprof.Lookup("goroutine").WriteTo(os.Stderr, 1) // the child may be waiting for one
+		_ = c.Cmd.Process.Signal(syscall.SIGQUIT)
+	}).Stop()
+	defer time.AfterFunc(Patience+5*time.Second, func() { _ = c.Cmd.Process.Kill() }).Stop()
 	return c.wait()
 }
 

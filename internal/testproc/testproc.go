@@ -163,11 +163,12 @@ func (c *Child) Expect(want string) {
 	}
 }
 
-// Wait closes the child's input and waits for it to end. If it does not, the stacks of
-// both processes are printed, and it is killed.
+// Wait closes the child's input and waits for it to end. If it does not, the test
+// fails, the stacks of both processes are printed, and the child is killed.
 func (c *Child) Wait() error {
 	c.stdin.Close()
 	defer time.AfterFunc(Patience, func() {
+		c.t.Errorf("child %d did not end within %v", c.Cmd.Process.Pid, Patience)
 		_ = pprof.Lookup("goroutine").WriteTo(os.Stderr, 1) // the child may be waiting for one
 		_ = c.Cmd.Process.Signal(syscall.SIGQUIT)
 	}).Stop()

@@ -15,8 +15,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlitego/rlite-go/internal/perm"
-	"github.com/rlitego/rlite-go/internal/quick"
+	"github.com/rlitego/rlite-go/internal/sys/perm"
+	"github.com/rlitego/rlite-go/internal/sys/rawcall"
 )
 
 // ErrNotFIFO means that something else stands where a FIFO should. It has not
@@ -29,7 +29,7 @@ type Sleeper struct {
 	path  string
 	file  *os.File
 	info  fs.FileInfo
-	drain *quick.Drain
+	drain *rawcall.Drain
 
 	mu sync.Mutex // guards fd
 	fd int        // file's descriptor, or -1 once closed
@@ -42,7 +42,7 @@ func Create(path string, like fs.FileInfo) (*Sleeper, error) {
 		return nil, &fs.PathError{Op: "mkfifo", Path: path, Err: err}
 	}
 	// Holding the writing end too keeps a read from ever seeing end of file.
-	fd, err := open(path, unix.O_RDWR|quick.NoAccessTime)
+	fd, err := open(path, unix.O_RDWR|rawcall.NoAccessTime)
 	if errors.Is(err, unix.EPERM) { // the file system gives its files another owner
 		fd, err = open(path, unix.O_RDWR)
 	}
@@ -56,7 +56,7 @@ func Create(path string, like fs.FileInfo) (*Sleeper, error) {
 		s.info, err = s.file.Stat()
 	}
 	if err == nil {
-		s.drain, err = quick.NewDrain(s.file)
+		s.drain, err = rawcall.NewDrain(s.file)
 	}
 	if err != nil {
 		_ = s.file.Close()
@@ -171,7 +171,7 @@ func open(path string, access int) (int, error) {
 var token = []byte{1}
 
 func signal(fd int) error {
-	err := quick.Write(fd, token)
+	err := rawcall.Write(fd, token)
 	if errors.Is(err, unix.EAGAIN) { // full of wake-ups already
 		return nil
 	}

@@ -15,7 +15,7 @@ import (
 	"github.com/gofrs/flock"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlitego/rlite-go/internal/perm"
+	"github.com/rlitego/rlite-go/internal/sys/perm"
 )
 
 const openFlags = os.O_RDONLY | unix.O_NOFOLLOW | unix.O_NONBLOCK

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
-	"github.com/rlitego/rlite-go/internal/option"
+	"github.com/rlitego/rlite-go/internal/engine/option"
 )
 
 // A Durable is a named subscription that outlives its processes. It collects

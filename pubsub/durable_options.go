@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
-	"github.com/rlitego/rlite-go/internal/option"
+	"github.com/rlitego/rlite-go/internal/engine/option"
 )
 
 // Defaults for durable subscriptions and their members.

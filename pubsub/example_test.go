@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/rlitego/rlite-go/internal/example"
+	"github.com/rlitego/rlite-go/internal/testkit/example"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 

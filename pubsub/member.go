@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
-	"github.com/rlitego/rlite-go/internal/option"
+	"github.com/rlitego/rlite-go/internal/engine/option"
 )
 
 // A Member takes a share of a durable subscription's messages. A lone member gets

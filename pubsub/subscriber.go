@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/option"
+	"github.com/rlitego/rlite-go/internal/engine/option"
 )
 
 // A Subscriber receives the messages of its channels and patterns. It is safe for

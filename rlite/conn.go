@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/rlitego/rlite-go/internal/command"
-	"github.com/rlitego/rlite-go/internal/resp"
+	"github.com/rlitego/rlite-go/internal/wire/command"
+	"github.com/rlitego/rlite-go/internal/wire/resp"
 )
 
 // A Conn runs Redis commands on a database, as one Redis connection would. It is

@@ -5,7 +5,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/rlitego/rlite-go/internal/example"
+	"github.com/rlitego/rlite-go/internal/testkit/example"
 )
 
 func ExampleConn_Do() {

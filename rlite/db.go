@@ -13,8 +13,8 @@ import (
 	"sync/atomic"
 
 	"github.com/rlitego/rlite-go/internal/backend"
-	"github.com/rlitego/rlite-go/internal/command"
 	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/wire/command"
 )
 
 // A DB is an open database. It is safe for concurrent use, and one process may

@@ -8,7 +8,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/rlitego/rlite-go/internal/example"
+	"github.com/rlitego/rlite-go/internal/testkit/example"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/queue"
 	"github.com/rlitego/rlite-go/rlite/rpc"

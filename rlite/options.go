@@ -6,9 +6,9 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/journal"
-	"github.com/rlitego/rlite-go/internal/option"
+	"github.com/rlitego/rlite-go/internal/engine/option"
 	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )

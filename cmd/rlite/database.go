@@ -17,8 +17,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/rlitego/rlite-go/internal/journal"
 	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/redis"

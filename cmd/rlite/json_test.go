@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 )
 
 func TestDocumentsLoseNoBytes(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rlitego/rlite-go/internal/guard"
+	"github.com/rlitego/rlite-go/internal/sys/guard"
 	"github.com/rlitego/rlite-go/rlite/lock"
 )
 

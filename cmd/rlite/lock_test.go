@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 )
 
 // pids reads a line of process ids that a command has printed.

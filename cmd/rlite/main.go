@@ -15,7 +15,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/guard"
+	"github.com/rlitego/rlite-go/internal/sys/guard"
 )
 
 // stallTimeout is how long a command that was told to stop may be stuck in one

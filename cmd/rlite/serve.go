@@ -12,9 +12,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rlitego/rlite-go/internal/command"
-	"github.com/rlitego/rlite-go/internal/resp"
-	"github.com/rlitego/rlite-go/internal/server"
+	"github.com/rlitego/rlite-go/internal/wire/command"
+	"github.com/rlitego/rlite-go/internal/wire/resp"
+	"github.com/rlitego/rlite-go/internal/wire/server"
 	"github.com/rlitego/rlite-go/rlite"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rlitego/rlite-go/internal/server"
+	"github.com/rlitego/rlite-go/internal/wire/server"
 	"github.com/rlitego/rlite-go/rlite"
 )
 

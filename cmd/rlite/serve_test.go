@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/server/servertest"
+	"github.com/rlitego/rlite-go/internal/testkit/servertest"
 )
 
 // startServer runs "rlite serve" on a free loopback port, which it returns.

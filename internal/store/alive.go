@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/gc"
-	"github.com/rlitego/rlite-go/internal/failpoint"
-	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
 // An Owner names a handle in any process. It may be stored: it is alive until

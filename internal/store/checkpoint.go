@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/failpoint"
-	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
 // A checkpoint is due when the log is nearly full, and earlier if the index or

@@ -16,8 +16,8 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/rlitego/rlite-go/gc"
-	"github.com/rlitego/rlite-go/internal/failpoint"
-	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
 const (

@@ -1,6 +1,6 @@
 package store
 
-import "github.com/rlitego/rlite-go/internal/journal"
+import "github.com/rlitego/rlite-go/internal/store/journal"
 
 // The head of an inbox is not journalled: it is the cursor in its slot, which
 // holds the low bits of a position. The reader moves it, and so does a writer

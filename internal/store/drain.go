@@ -5,7 +5,7 @@ import (
 	"runtime"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/store/journal"
 )
 
 // Before a checkpoint, a writer lets go of the lock and gives readers time to finish,

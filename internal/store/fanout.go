@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 	"slices"
 
-	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/store/journal"
 )
 
 // A Target is a list, and the bytes that go in front of a shared body in it.

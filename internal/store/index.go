@@ -1,7 +1,7 @@
 package store
 
 import (
-	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/store/journal"
 )
 
 // The operations in a record. Lists and groups are numbered within one log, in

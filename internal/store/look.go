@@ -9,8 +9,8 @@ import (
 	"runtime/debug"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/journal"
-	"github.com/rlitego/rlite-go/internal/quick"
+	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/sys/rawcall"
 )
 
 // watch does, once a second, what no other process can be relied on to prompt.
@@ -100,7 +100,7 @@ func (s *Store) briefly(fn func(*Tx) error) error {
 }
 
 func (s *Store) inspectFolder(seen *sighting, posts []*post) error {
-	changed, statErr := quick.ModTime(filepath.Dir(s.path))
+	changed, statErr := rawcall.ModTime(filepath.Dir(s.path))
 	if statErr == nil && changed.Equal(seen.folder) {
 		return nil
 	}
@@ -123,7 +123,7 @@ func (s *Store) inspectFile(seen *sighting) error {
 		seen.rewrites = rewrites
 		return nil
 	}
-	changed, err := quick.ModTime(s.path)
+	changed, err := rawcall.ModTime(s.path)
 	if err != nil || changed.Equal(seen.file) {
 		return nil // a missing file is for inspectFolder
 	}

@@ -12,9 +12,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/failpoint"
-	"github.com/rlitego/rlite-go/internal/journal"
-	"github.com/rlitego/rlite-go/internal/perm"
+	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/sys/failpoint"
+	"github.com/rlitego/rlite-go/internal/sys/perm"
 )
 
 // Format is the version of the file format that this code writes.

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/rlitego/rlite-go/internal/failpoint"
+	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
 const (

@@ -13,8 +13,8 @@ import (
 
 	"github.com/rlitego/rlite-go/fifo"
 	"github.com/rlitego/rlite-go/gc"
-	"github.com/rlitego/rlite-go/internal/failpoint"
-	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
 // A post is where something in this handle sleeps: a slot, a FIFO and a lock

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/failpoint"
-	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
 // recover is the work of a handle that finds itself alone: it makes the database

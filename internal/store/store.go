@@ -11,9 +11,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/failpoint"
-	"github.com/rlitego/rlite-go/internal/journal"
-	"github.com/rlitego/rlite-go/internal/quick"
+	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/sys/failpoint"
+	"github.com/rlitego/rlite-go/internal/sys/rawcall"
 )
 
 // Defaults for [Options].
@@ -57,7 +57,7 @@ type Store struct {
 
 	posts   posts
 	waiters waiters
-	ticker  *quick.Ticker // of the background look
+	ticker  *rawcall.Ticker // of the background look
 
 	ended      atomic.Pointer[error] // set under mu, once
 	done       chan struct{}         // closed when ended is set
@@ -108,7 +108,7 @@ func (s *Store) open(path string) (err error) {
 	if err != nil {
 		return err
 	}
-	if s.ticker, err = quick.NewTicker(s.opts.LookInterval); err != nil {
+	if s.ticker, err = rawcall.NewTicker(s.opts.LookInterval); err != nil {
 		return err
 	}
 	var alone bool

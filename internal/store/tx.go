@@ -7,8 +7,8 @@ import (
 	"runtime/debug"
 	"slices"
 
-	"github.com/rlitego/rlite-go/internal/failpoint"
-	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
 // A Tx is a transaction. It has the database to itself and sees its own writes.

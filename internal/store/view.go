@@ -6,7 +6,7 @@ import (
 	"io/fs"
 	"os"
 
-	"github.com/rlitego/rlite-go/internal/journal"
+	"github.com/rlitego/rlite-go/internal/store/journal"
 )
 
 // openCurrent opens the database file and makes sure that it is the one that the

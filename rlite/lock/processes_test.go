@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/dbtest"
-	"github.com/rlitego/rlite-go/internal/testproc"
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/lock"
 )

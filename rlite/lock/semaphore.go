@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"github.com/rlitego/rlite-go/internal/engine"
-	"github.com/rlitego/rlite-go/internal/option"
+	"github.com/rlitego/rlite-go/internal/engine/option"
 )
 
 // MaxSlots is the most slots that a semaphore can have.

@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/rlitego/rlite-go/internal/example"
+	"github.com/rlitego/rlite-go/internal/testkit/example"
 )
 
 func Example() {

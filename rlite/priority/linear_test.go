@@ -10,9 +10,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/dbtest"
-	"github.com/rlitego/rlite-go/internal/linear"
-	"github.com/rlitego/rlite-go/internal/testproc"
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/linear"
+	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/priority"
 )

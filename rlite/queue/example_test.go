@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/rlitego/rlite-go/internal/example"
+	"github.com/rlitego/rlite-go/internal/testkit/example"
 )
 
 // A pipe with back-pressure: the producer is never more than two items ahead.

@@ -7,7 +7,7 @@ import (
 	"iter"
 
 	"github.com/rlitego/rlite-go/internal/engine"
-	"github.com/rlitego/rlite-go/internal/option"
+	"github.com/rlitego/rlite-go/internal/engine/option"
 )
 
 // A Queue is a handle on the queue of one name. It holds no resources, and is safe

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/option"
+	"github.com/rlitego/rlite-go/internal/engine/option"
 	"github.com/rlitego/rlite-go/rlite"
 )
 

@@ -13,7 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/resp"
+	"github.com/rlitego/rlite-go/internal/wire/resp"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 )

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/example"
+	"github.com/rlitego/rlite-go/internal/testkit/example"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 

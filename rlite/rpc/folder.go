@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlitego/rlite-go/internal/perm"
+	"github.com/rlitego/rlite-go/internal/sys/perm"
 )
 
 // A StreamStore keeps bodies outside the database, from when they are sent until

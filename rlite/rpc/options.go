@@ -3,7 +3,7 @@ package rpc
 import (
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/option"
+	"github.com/rlitego/rlite-go/internal/engine/option"
 )
 
 // DefaultPickupTimeout is the default of [WithPickupTimeout].

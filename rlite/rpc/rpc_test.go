@@ -14,10 +14,10 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/rlitego/rlite-go/internal/backend"
-	"github.com/rlitego/rlite-go/internal/conformance"
-	"github.com/rlitego/rlite-go/internal/dbtest"
 	"github.com/rlitego/rlite-go/internal/store"
-	"github.com/rlitego/rlite-go/internal/testproc"
+	"github.com/rlitego/rlite-go/internal/testkit/conformance"
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )

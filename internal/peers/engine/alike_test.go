@@ -3,7 +3,7 @@ package engine
 import (
 	"testing"
 
-	"github.com/rlitego/rlite-go/internal/conformance"
+	"github.com/rlitego/rlite-go/internal/testkit/conformance"
 	"github.com/rlitego/rlite-go/rlite"
 )
 

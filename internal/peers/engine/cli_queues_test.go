@@ -1,6 +1,6 @@
 package engine
 
-import "github.com/rlitego/rlite-go/internal/dbtest"
+import "github.com/rlitego/rlite-go/internal/testkit/dbtest"
 
 func queueCommands(s *site, sh shell) {
 	p := pressure{dbtest.Context(sh), s.admin, "shared:q"}

@@ -11,10 +11,10 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"github.com/rlitego/rlite-go/internal/dbtest"
 	"github.com/rlitego/rlite-go/internal/peers/child"
 	"github.com/rlitego/rlite-go/internal/peers/servers"
-	"github.com/rlitego/rlite-go/internal/testproc"
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/rlite/redis"
 )
 

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/lock"

@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/conformance"
-	"github.com/rlitego/rlite-go/internal/dbtest"
-	"github.com/rlitego/rlite-go/internal/testproc"
+	"github.com/rlitego/rlite-go/internal/testkit/conformance"
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/lock"
 	"github.com/rlitego/rlite-go/rlite/redis"

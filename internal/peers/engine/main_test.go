@@ -4,8 +4,8 @@ import (
 	"flag"
 	"testing"
 
-	"github.com/rlitego/rlite-go/internal/dbtest"
-	"github.com/rlitego/rlite-go/internal/testproc"
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 )
 
 func TestMain(m *testing.M) {

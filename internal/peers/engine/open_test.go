@@ -12,9 +12,9 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 	"go.uber.org/goleak"
 
-	"github.com/rlitego/rlite-go/internal/dbtest"
 	"github.com/rlitego/rlite-go/internal/peers/servers"
-	"github.com/rlitego/rlite-go/internal/server/servertest"
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/servertest"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/redis"

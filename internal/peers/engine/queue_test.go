@@ -12,9 +12,9 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"github.com/rlitego/rlite-go/internal/conformance"
-	"github.com/rlitego/rlite-go/internal/dbtest"
-	"github.com/rlitego/rlite-go/internal/testproc"
+	"github.com/rlitego/rlite-go/internal/testkit/conformance"
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/rlite/priority"
 	"github.com/rlitego/rlite-go/rlite/queue"
 	"github.com/rlitego/rlite-go/rlite/redis"

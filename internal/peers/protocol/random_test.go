@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rlitego/rlite-go/internal/command/transcript"
-	"github.com/rlitego/rlite-go/internal/resp"
+	"github.com/rlitego/rlite-go/internal/testkit/transcript"
+	"github.com/rlitego/rlite-go/internal/wire/resp"
 )
 
 var seeds = flag.Int("seeds", 10, "random conversations to compare in each protocol")

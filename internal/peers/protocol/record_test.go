@@ -13,8 +13,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/rlitego/rlite-go/internal/command/transcript"
 	"github.com/rlitego/rlite-go/internal/peers/servers"
+	"github.com/rlitego/rlite-go/internal/testkit/transcript"
 )
 
 var rewrite = flag.Bool("record", false, "write Redis's replies into the transcripts")

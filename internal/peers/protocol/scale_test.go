@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/resp"
+	"github.com/rlitego/rlite-go/internal/wire/resp"
 )
 
 func send(t *testing.T, conn net.Conn, args ...string) {

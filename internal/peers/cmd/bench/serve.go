@@ -17,7 +17,7 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/peers/child"
 	"github.com/rlitego/rlite-go/internal/peers/servers"
-	"github.com/rlitego/rlite-go/internal/resp"
+	"github.com/rlitego/rlite-go/internal/wire/resp"
 )
 
 func init() {

@@ -1,0 +1,258 @@
+package faults
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/sys/failpoint"
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/testproc"
+	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+var background = context.Background()
+
+// A tour is one process doing each thing once, in legs. It makes the notes of the
+// workloads pubsub and ledger. A leg that has failed may be tried again.
+type tour struct {
+	*actor
+	store *store.Store
+	sub   *pubsub.Subscriber
+	woke  atomic.Bool
+}
+
+type leg struct {
+	name string
+	run  func() error
+}
+
+func (tr *tour) legs() []leg {
+	return []leg{
+		{"open", func() (err error) {
+			tr.db, err = rlite.Open(tr.Path, tr.options()...)
+			return err
+		}},
+		{"join", func() (err error) {
+			tr.store, err = openStore(tr.Path, tr.SyncAlways)
+			return err
+		}},
+		{"subscribe", func() (err error) {
+			if tr.sub, err = tr.db.Subscribe(background, "news"); err == nil {
+				tr.note("subscribed")
+			}
+			return err
+		}},
+		{"publish", func() error { return tr.publishNews(background, 2, sized(100)) }},
+		{"wake", tr.wake},
+		{"enter", tr.enter},
+		{"checkpoint", func() error { return tr.db.Checkpoint(background) }},
+		{"overflow", func() error { // the second does not fit behind the first
+			return errors.Join(tr.enter(), tr.publishNews(background, 1, sized(9000)), tr.publishNews(background, 1, sized(9000)))
+		}},
+		{"large", func() error { return tr.publishNews(background, 2, sized(smallJournal)) }},
+		{"gc", func() error {
+			_, err := tr.db.GC(background)
+			return err
+		}},
+		{"backup", func() error {
+			_ = os.Remove(tr.backupPath())
+			return tr.db.Backup(background, tr.backupPath(), nil)
+		}},
+		{"compact", func() error { return tr.db.Compact(background, nil) }},
+		{"read", func() error { return errors.Join(tr.drainNews(tr.sub), tr.enter()) }},
+		{"leave", once(func() error { return tr.store.Close() })},
+		{"close", once(func() error { return tr.db.Close() })},
+	}
+}
+
+// once is for what is over even if it fails.
+func once(fn func() error) func() error {
+	var done sync.Once
+	return func() (err error) {
+		done.Do(func() { err = fn() })
+		return err
+	}
+}
+
+func (p part) backupPath() string { return filepath.Join(filepath.Dir(p.Record), "backup.db") }
+
+func (tr *tour) enter() error {
+	n, id, err := enter(background, tr.store, tr.Life)
+	if err == nil {
+		tr.note("committed", n, id)
+	}
+	return err
+}
+
+// wake publishes until that has woken another subscriber, if there is one.
+func (tr *tour) wake() error {
+	counts, err := tr.db.NumSub(background, "news")
+	for tr.woke.Store(false); err == nil && counts[0] > 1 && !tr.woke.Load(); time.Sleep(time.Millisecond) {
+		err = tr.publishNews(background, 1, sized(10))
+	}
+	return err
+}
+
+// takeTour runs each leg through try, and calls at with "leg/step" at each step.
+func takeTour(arg string, try func(leg) error, at func(place string)) error {
+	tr := &tour{actor: newActor(decodePart(arg))}
+	var current atomic.Pointer[string]
+	failpoint.Set(func(step string) error {
+		if at != nil {
+			at(*current.Load() + "/" + step)
+		}
+		if step == "wake.done" {
+			tr.woke.Store(true)
+		}
+		return nil
+	})
+	for _, l := range tr.legs() {
+		current.Store(&l.name)
+		if err := try(l); err != nil {
+			return fmt.Errorf("%s: %w", l.name, err)
+		}
+	}
+	return nil
+}
+
+// tourist says each place when it first comes to it. At the place args[1] it then
+// waits for a line.
+var tourist = testproc.NewRole("tourist", func(args []string) error {
+	var seen sync.Map
+	return takeTour(args[0], func(l leg) error { return l.run() }, func(place string) {
+		if _, again := seen.LoadOrStore(place, true); !again {
+			if fmt.Println(place); place == args[1] {
+				testproc.Hear()
+			}
+		}
+	})
+})
+
+// A scene is a database that tours visit.
+type scene struct {
+	t      *testing.T
+	part   part // of the latest actor
+	launch func(*exec.Cmd) *testproc.Child
+
+	// The residents, if any, live in this process.
+	publisher *actor
+	leave     []func() error
+}
+
+func newScene(t *testing.T) *scene {
+	s := &scene{t: t, part: newPart(t, newPath(t))}
+	s.launch = func(cmd *exec.Cmd) *testproc.Child { return testproc.Launch(t, cmd) }
+	s.part.SyncAlways = true // which has the most steps
+	return s
+}
+
+func (s *scene) nextPart() part {
+	s.part.Life++
+	return s.part
+}
+
+// settle adds a publisher, a subscriber that keeps up and one that reads only at
+// the end.
+func (s *scene) settle() *scene {
+	ctx, cancel := context.WithCancel(background)
+	s.t.Cleanup(cancel)
+	resident := func() *actor {
+		a := newActor(s.nextPart())
+		a.SyncAlways = false
+		a.db = dbtest.Must(rlite.Open(a.Path, a.options()...))
+		s.t.Cleanup(func() {
+			a.db.Close()
+			a.record.Close()
+		})
+		return a
+	}
+	s.publisher = resident()
+	for _, keepsUp := range []bool{true, false} {
+		a := resident()
+		sub := dbtest.Must(a.db.Subscribe(ctx, "news"))
+		a.note("subscribed")
+		ended := make(chan error, 1)
+		go func() {
+			var err error
+			for keepsUp && err == nil {
+				err = a.takeNews(sub.Receive(ctx))
+			}
+			ended <- err
+		}()
+		s.leave = append(s.leave, func() error {
+			cancel()
+			if err := <-ended; err != nil && !errors.Is(err, context.Canceled) {
+				return err
+			}
+			return errors.Join(a.drainNews(sub), a.db.Close())
+		})
+	}
+	dbtest.OK(s.publish())
+	return s
+}
+
+func (s *scene) publish() error { return s.publisher.publishNews(background, 2, sized(50)) }
+
+// visit starts a tourist, and returns it once it waits at place. If it ends without
+// coming there, the result is nil and the places that it did come to.
+func (s *scene) visit(place string) (*testproc.Child, []string) {
+	child := s.launch(tourist.Command(s.nextPart().encode(), place))
+	defer time.AfterFunc(testproc.Patience, child.Kill).Stop()
+	var places []string
+	for line := range child.Lines() {
+		if line == place {
+			return child, nil
+		}
+		places = append(places, line)
+	}
+	child.Finish()
+	return nil, places
+}
+
+func (s *scene) holdAt(place string) *testproc.Child {
+	s.t.Helper()
+	child, places := s.visit(place)
+	if child == nil {
+		s.t.Fatalf("the tour has no %s, only %q", place, places)
+	}
+	return child
+}
+
+// end verifies that nothing was lost, repeated or left behind.
+func (s *scene) end() {
+	s.t.Helper()
+	var err error
+	if s.publisher != nil {
+		err = s.publish()
+		for _, leave := range s.leave {
+			err = errors.Join(err, leave())
+		}
+		err = errors.Join(err, s.publisher.db.Close(), checkDeliveries(s.part.history()))
+		wantFiles(s.t, s.part.Path, "test.db")
+	}
+	err = errors.Join(err, judge(s.part.Path, func(ctx context.Context, db *rlite.DB) error {
+		if info, err := db.Info(ctx); err != nil || len(info.PubSub.Subscribers) > 0 {
+			return errors.Join(err, fmt.Errorf("subscribers are left: %v", info.PubSub.Subscribers))
+		}
+		return checkLedger(ctx, db, s.part.history(), true)
+	}))
+	if _, statErr := os.Stat(s.part.backupPath()); statErr == nil { // whole, or not there at all
+		err = errors.Join(err, judge(s.part.backupPath(), func(ctx context.Context, db *rlite.DB) error {
+			return checkLedger(ctx, db, nil, false)
+		}))
+	}
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	wantFiles(s.t, s.part.Path, "test.db")
+}

@@ -1,0 +1,166 @@
+package command
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/wire/resp"
+)
+
+// identity is who a session is, and what it has said of itself.
+type identity struct {
+	id                  int64
+	addr, localAddr     string
+	since               time.Time
+	name                string
+	libName, libVersion string
+	index               int // from SELECT
+}
+
+// A client is a session as its last command left it: a line of CLIENT LIST.
+type client struct {
+	identity
+	command            string
+	active             time.Time
+	channels, patterns int
+	queued             int // -1 outside MULTI
+	protocol           int
+}
+
+// show lets other sessions see the state of this one. They read a copy, so that
+// a session that is waiting for its client holds nobody up.
+func (s *session) show(command string) {
+	c := client{s.identity, command, time.Now(), s.channels.len(), s.patterns.len(), -1, s.protocol()}
+	if s.tx != nil {
+		c.queued = len(s.tx.queue)
+	}
+	s.shownMu.Lock()
+	defer s.shownMu.Unlock()
+	s.shown = c
+}
+
+func (s *session) describe() client {
+	s.shownMu.Lock()
+	defer s.shownMu.Unlock()
+	return s.shown
+}
+
+func (c client) subscribed() bool { return c.channels+c.patterns > 0 }
+
+func (c client) String() string {
+	var flags string
+	if c.subscribed() {
+		flags += "P"
+	}
+	if c.queued >= 0 {
+		flags += "x"
+	}
+	if flags == "" {
+		flags = "N"
+	}
+	return fmt.Sprintf("id=%d addr=%s laddr=%s name=%s age=%d idle=%d flags=%s db=%d sub=%d psub=%d ssub=0 multi=%d cmd=%s user=%s resp=%d lib-name=%s lib-ver=%s",
+		c.id, c.addr, c.localAddr, c.name, secondsSince(c.since), secondsSince(c.active), flags, c.index,
+		c.channels, c.patterns, c.queued, c.command, defaultUser, c.protocol, c.libName, c.libVersion)
+}
+
+func secondsSince(t time.Time) int64 { return int64(time.Since(t) / time.Second) }
+
+func (s *session) clientID([][]byte) { s.reply().Int(s.id) }
+
+func (s *session) clientGetName([][]byte) {
+	if s.name == "" {
+		s.reply().Null()
+	} else {
+		s.reply().String(s.name)
+	}
+}
+
+func (s *session) clientSetName(args [][]byte) {
+	if s.setName(args[2]) {
+		s.ok()
+	}
+}
+
+func (s *session) setName(name []byte) bool { return s.setLabel(&s.name, "Client names", name) }
+
+func (s *session) clientSetInfo(args [][]byte) {
+	label := map[string]*string{"lib-name": &s.libName, "lib-ver": &s.libVersion}[keyword(args[2])]
+	if label == nil {
+		s.reply().Error("ERR Unrecognized option " + quoted(args[2]))
+	} else if s.setLabel(label, string(args[2]), args[3]) {
+		s.ok()
+	}
+}
+
+// setLabel accepts only what keeps CLIENT LIST readable by splitting on spaces.
+// It answers with an error if it reports false.
+func (s *session) setLabel(label *string, what string, value []byte) bool {
+	if slices.ContainsFunc(value, func(c byte) bool { return c < '!' || c > '~' }) {
+		s.reply().Error("ERR " + what + " cannot contain spaces, newlines or special characters.")
+		return false
+	}
+	*label = string(value)
+	return true
+}
+
+func (s *session) clientList(args [][]byte) {
+	s.show("client|list")
+	clients, refusal := filterClients(s.service.clients(), args[2:])
+	if refusal != "" {
+		s.reply().Error(refusal)
+		return
+	}
+	var text strings.Builder
+	for _, c := range clients {
+		fmt.Fprintln(&text, c)
+	}
+	s.reply().Verbatim(text.String())
+}
+
+func filterClients(all []client, filter [][]byte) (clients []client, refusal string) {
+	switch {
+	case len(filter) == 0:
+		return all, ""
+	case len(filter) == 2 && keyword(filter[0]) == "type":
+		switch kind := keyword(filter[1]); kind {
+		case "normal", "pubsub":
+			return slices.DeleteFunc(all, func(c client) bool { return c.subscribed() != (kind == "pubsub") }), ""
+		case "master", "replica", "slave":
+			return nil, ""
+		}
+		return nil, "ERR Unknown client type " + quoted(filter[1])
+	case len(filter) >= 2 && keyword(filter[0]) == "id":
+		byID := make(map[int64]client, len(all))
+		for _, c := range all {
+			byID[c.id] = c
+		}
+		for _, arg := range filter[1:] {
+			id, ok := resp.ParseInt(arg)
+			if !ok {
+				return nil, "ERR Invalid client ID"
+			}
+			if c, ok := byID[id]; ok {
+				clients = append(clients, c)
+				delete(byID, id) // or repeating an id would multiply the reply
+			}
+		}
+		return clients, ""
+	}
+	return nil, syntaxError
+}
+
+func (s *session) clientReply(args [][]byte) {
+	switch keyword(args[2]) {
+	case "on":
+		s.replies.off, s.replies.skip = false, false
+		s.ok()
+	case "off":
+		s.replies.off = true
+	case "skip":
+		s.replies.skipNext = s.replies.skipNext || !s.replies.off
+	default:
+		s.reply().Error(syntaxError)
+	}
+}

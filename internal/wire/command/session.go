@@ -1,0 +1,227 @@
+package command
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/wire/resp"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// A transport carries a session's output to its client.
+type transport interface {
+	// attach is told of the session's subscriber, once, when it is made.
+	attach(sub *pubsub.Subscriber)
+	// deliver writes every message that is waiting now, if messages are pushed.
+	deliver()
+	// spill is called between replies, so that a long run of them need not be
+	// held in memory.
+	spill()
+}
+
+// errQuit ends a session whose client asked for that.
+var errQuit = errors.New("quit")
+
+// A session is the state of one connection. Its transport makes sure that only
+// one goroutine uses it at a time, describe excepted.
+type session struct {
+	service   *Service
+	transport transport
+	ctx       context.Context // bounds calls to the database
+	ended     error           // why no more commands may run
+	cause     error           // the database's error behind the last error reply
+
+	out   resp.Writer // what is to be sent
+	trash resp.Writer // takes the replies that CLIENT REPLY suppresses
+
+	identity
+	authenticated bool
+	replies       replyMode
+	sub           *pubsub.Subscriber // nil until the first subscription
+	channels      topicSet
+	patterns      topicSet
+	tx            *transaction // nil outside MULTI
+	batch         []pubsub.Publication
+	lastChannel   string // of a PUBLISH
+	handled       int64  // commands not yet added to the service's count
+
+	shownMu sync.Mutex // guards shown, which other sessions read
+	shown   client
+}
+
+// replyMode is the state of CLIENT REPLY.
+type replyMode struct {
+	off      bool
+	skip     bool // the reply to this command
+	skipNext bool
+}
+
+func (sv *Service) newSession(ctx context.Context, t transport, addr, localAddr string) *session {
+	s := &session{
+		service:       sv,
+		transport:     t,
+		ctx:           ctx,
+		identity:      identity{addr: addr, localAddr: localAddr, since: time.Now()},
+		authenticated: sv.config.Password == "",
+	}
+	sv.register(s)
+	return s
+}
+
+// close ends the session's subscriptions.
+func (s *session) close() error {
+	s.service.unregister(s)
+	if s.sub == nil {
+		return nil
+	}
+	return s.sub.Close()
+}
+
+// end stops the session after the current command. The first reason stands.
+func (s *session) end(reason error) {
+	if s.ended == nil {
+		s.ended = reason
+	}
+}
+
+// handle takes one request. A PUBLISH may be left in the batch, still pointing
+// into args, until the next other command or settle.
+func (s *session) handle(args [][]byte) {
+	if len(args) > 0 {
+		s.handled++
+		c, refusal := s.admit(args)
+		if refusal == "" && c.name == "publish" && s.mayBatch() {
+			s.batch = append(s.batch, s.publication(args))
+			return
+		}
+		s.commitBatch()
+		s.dispatch(c, refusal, args)
+	}
+	s.replies.skip, s.replies.skipNext = s.replies.skipNext, false
+}
+
+// settle finishes what handle has put off.
+func (s *session) settle() {
+	s.commitBatch()
+	s.service.commands.Add(s.handled)
+	s.handled = 0
+}
+
+// admit looks a request up and makes Redis's checks in Redis's order. A refusal
+// is the text of an error reply; c is nil if there is no such command.
+func (s *session) admit(args [][]byte) (c *command, refusal string) {
+	if c = root.find(args[0]); c == nil {
+		return nil, unknownCommand(args)
+	}
+	if len(c.subs) > 0 && len(args) > 1 {
+		parent := c
+		if c = parent.find(args[1]); c == nil {
+			return nil, fmt.Sprintf("ERR unknown subcommand '%s'. Try %s HELP.", excerpt(args[1], maxExcerpt), strings.ToUpper(parent.name))
+		}
+	}
+	switch {
+	case !c.accepts(len(args)):
+		return c, wrongArity(c.name)
+	case !s.authenticated && c.flags&beforeAuth == 0:
+		return c, "NOAUTH Authentication required."
+	case s.confined() && c.flags&whileSubscribed == 0:
+		return c, "ERR Can't execute '" + c.name + "': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context"
+	}
+	return c, ""
+}
+
+func (s *session) dispatch(c *command, refusal string, args [][]byte) {
+	if c == nil {
+		s.refuse(refusal)
+		return
+	}
+	switch {
+	case refusal != "" && c.name == "exec":
+		s.tx = nil
+		s.reply().Error("EXECABORT Transaction discarded because of: " + strings.TrimPrefix(refusal, "ERR "))
+	case refusal != "":
+		s.refuse(refusal)
+	case s.tx != nil && c.flags&notQueued == 0:
+		s.enqueue(c, args)
+	default:
+		c.run(s, args)
+	}
+	s.show(c.name)
+}
+
+// refuse answers a command that was not run, which dooms a transaction.
+func (s *session) refuse(text string) {
+	if s.tx != nil {
+		s.tx.doom()
+	}
+	s.reply().Error(text)
+}
+
+// reply returns where the current command's reply goes. Messages and
+// confirmations are not replies: they always go to s.out.
+func (s *session) reply() *resp.Writer {
+	if s.replies.off || s.replies.skip {
+		s.trash.Buf = s.trash.Buf[:0]
+		return &s.trash
+	}
+	return &s.out
+}
+
+func (s *session) ok() { s.reply().Status("OK") }
+
+// fail answers with an error from the database.
+func (s *session) fail(err error) {
+	s.cause = err
+	s.reply().Error("ERR " + err.Error())
+}
+
+// subscriptions is the running count that confirmations carry.
+func (s *session) subscriptions() int { return s.channels.len() + s.patterns.len() }
+
+// confined reports whether the session is in RESP2's subscribed state, where
+// a client could not tell most replies from messages.
+func (s *session) confined() bool { return !s.out.RESP3 && s.subscriptions() > 0 }
+
+const (
+	syntaxError = "ERR syntax error"
+	notInteger  = "ERR value is not an integer or out of range"
+	maxExcerpt  = 128
+)
+
+func wrongArity(name string) string {
+	return "ERR wrong number of arguments for '" + name + "' command"
+}
+
+func unknownCommand(args [][]byte) string {
+	var rest string
+	for _, arg := range args[1:] {
+		if len(rest) >= maxExcerpt {
+			break
+		}
+		rest += "'" + excerpt(arg, maxExcerpt-len(rest)) + "' "
+	}
+	return "ERR unknown command '" + excerpt(args[0], maxExcerpt) + "', with args beginning with: " + rest
+}
+
+// excerpt returns as much of arg as Redis quotes in an error: at most limit
+// bytes, and none after a NUL.
+func excerpt(arg []byte, limit int) string {
+	arg, _, _ = bytes.Cut(arg[:min(limit, len(arg))], []byte{0})
+	return string(arg)
+}
+
+// quoted is excerpt where Redis sets no limit.
+func quoted(arg []byte) string { return "'" + excerpt(arg, len(arg)) + "'" }
+
+func texts(args [][]byte) []string {
+	names := make([]string, len(args))
+	for i, arg := range args {
+		names[i] = string(arg)
+	}
+	return names
+}

@@ -1,0 +1,242 @@
+package command
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/wire/resp"
+)
+
+// sendAt is how much output is gathered, at most, for one write.
+const sendAt = 64 << 10
+
+var (
+	errGone        = errors.New("the client has gone")
+	errHTTP        = errors.New("the client speaks HTTP")
+	errAuthTimeout = errors.New("the client did not authenticate in time")
+	errStalled     = errors.New("the client does not read its replies")
+)
+
+// A stream serves one session on a connection. One goroutine reads and runs
+// commands; a second, from the first subscription on, pushes messages.
+type stream struct {
+	conn   net.Conn
+	in     *resp.Reader
+	outbox *outbox
+	ctx    context.Context
+	abort  context.CancelCauseFunc // ends the connection without sending what is left
+	pusher sync.WaitGroup
+
+	// mu guards the fields below. It is held from taking a message out of the
+	// inbox until it is in the output, and for the whole of a command, so the
+	// client sees both in the order in which they happened.
+	mu         sync.Mutex
+	session    *session
+	output     *[]byte     // borrowed from outputs
+	reading    bool        // there will be another read, which the pusher may interrupt
+	guestBytes int         // read since the session became unauthenticated
+	guestTimer *time.Timer // nil while it is authenticated
+}
+
+// ServeConn speaks the Redis protocol on conn until the client leaves or ctx
+// ends. A read that passes its deadline is a request to finish: the client is
+// sent what it is owed. The error says why a client was thrown out, and is nil
+// otherwise. The caller closes conn.
+func (sv *Service) ServeConn(ctx context.Context, conn net.Conn) error {
+	ctx, abort := context.WithCancelCause(ctx)
+	defer abort(nil)
+	stopInterrupting := context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })
+	st := &stream{conn: conn, in: resp.NewReader(conn), outbox: newOutbox(conn), ctx: ctx, abort: abort}
+	addr, localAddr := addresses(conn)
+	st.session = sv.newSession(ctx, st, addr, localAddr)
+
+	st.watchGuest()
+	for more := true; more; {
+		more = st.turn(st.in.Fill())
+	}
+	stopInterrupting()
+	err := st.finish()
+	if errors.Is(err, errQuit) || errors.Is(err, errGone) || errors.Is(err, context.Canceled) {
+		return nil
+	}
+	return err
+}
+
+func addresses(conn net.Conn) (remote, local string) {
+	if addr := conn.LocalAddr(); addr.Network() == "unix" {
+		return addr.String() + ":0", addr.String() + ":0"
+	}
+	return conn.RemoteAddr().String(), conn.LocalAddr().String()
+}
+
+// turn answers everything that one read brought, with one write if it can, and
+// reports whether to read again.
+func (st *stream) turn(readErr error) bool {
+	st.lock()
+	defer st.unlock()
+	s := st.session
+	switch {
+	case s.ended != nil: // by the pusher
+	case st.ctx.Err() != nil:
+		s.end(context.Cause(st.ctx))
+	case errors.Is(readErr, os.ErrDeadlineExceeded):
+		s.leaveAll()
+		s.end(errQuit)
+	default:
+		// What was published before the client wrote comes before its replies.
+		st.deliver()
+		if readErr != nil {
+			s.end(errGone)
+		}
+	}
+	for s.ended == nil && st.step() {
+		st.spill()
+	}
+	s.settle()
+	st.send()
+	st.reading = s.ended == nil
+	return st.reading
+}
+
+// reason returns why the connection was aborted, or err if it was not.
+func (st *stream) reason(err error) error { return cmp.Or(context.Cause(st.ctx), err) }
+
+// step handles the next request, if all of it has arrived.
+func (st *stream) step() bool {
+	s := st.session
+	limits := resp.Limits{Args: s.service.config.MaxArgs, Bulk: s.service.config.MaxBulk, Request: s.service.maxRequest()}
+	if !s.authenticated {
+		limits.Guest, limits.Request = true, maxGuestBytes-st.guestBytes
+	}
+	args, ok, err := st.in.Next(limits)
+	if ok && limits.Guest {
+		if st.guestBytes += st.in.Size(); st.guestBytes > maxGuestBytes {
+			err = resp.ProtocolError("too big request")
+		}
+	}
+	switch {
+	case err != nil:
+		s.commitBatch()
+		s.reply().Error("ERR " + err.Error())
+		s.end(err)
+	case !ok:
+		return false
+	case speaksHTTP(args):
+		s.end(errHTTP)
+	default:
+		s.handle(args)
+		st.watchGuest()
+	}
+	return true
+}
+
+// speaksHTTP recognises a request line or a Host header. A web page can make a
+// browser send a request to a loopback port, and its body would otherwise run
+// as inline commands.
+func speaksHTTP(args [][]byte) bool {
+	if len(args) == 0 {
+		return false
+	}
+	return bytes.EqualFold(args[0], []byte("POST")) || bytes.EqualFold(args[0], []byte("Host:")) ||
+		len(args) == 3 && bytes.HasPrefix(args[2], []byte("HTTP/")) && root.find(args[0]) == nil
+}
+
+// watchGuest keeps the clock running exactly while the session is unauthenticated.
+func (st *stream) watchGuest() {
+	switch s := st.session; {
+	case !s.authenticated && st.guestTimer == nil:
+		st.guestBytes = 0
+		st.guestTimer = time.AfterFunc(s.service.config.AuthTimeout, func() { st.abort(errAuthTimeout) })
+	case s.authenticated && st.guestTimer != nil:
+		st.guestTimer.Stop()
+		st.guestTimer = nil
+	}
+}
+
+// finish ends the subscriptions, lets the client read what is left, and returns
+// why the session ended.
+func (st *stream) finish() error {
+	if st.guestTimer != nil {
+		st.guestTimer.Stop()
+	}
+	closeErr := st.session.close()
+	st.flush()
+	st.abort(nil)
+	st.pusher.Wait()
+	if closeErr != nil && !errors.Is(closeErr, store.ErrClosed) {
+		return fmt.Errorf("end the subscriptions: %w", closeErr)
+	}
+	return st.session.ended
+}
+
+// flush waits for the client to read its last replies. Input is thrown away
+// meanwhile, since the client may not read until it has written everything.
+func (st *stream) flush() {
+	if unwritten, _ := st.outbox.above(0); unwritten == nil {
+		return
+	}
+	var discarding sync.WaitGroup
+	_ = st.conn.SetReadDeadline(time.Time{})
+	discarding.Go(func() { _, _ = io.Copy(io.Discard, st.conn) })
+	_ = st.outbox.wait(st.ctx, 0, st.checkStall) // the reason for ending is already known
+	_ = st.conn.SetReadDeadline(time.Now())
+	discarding.Wait()
+}
+
+func (st *stream) checkStall(stalled time.Duration) error {
+	if stalled >= st.session.service.config.Stall {
+		return errStalled
+	}
+	return nil
+}
+
+// outputs lends buffers, so that an idle connection holds none.
+var outputs = sync.Pool{New: func() any { return new([]byte) }}
+
+// lock takes mu, and gives the session a buffer to write into until unlock.
+func (st *stream) lock() {
+	st.mu.Lock()
+	st.output = outputs.Get().(*[]byte)
+	st.session.out.Buf = *st.output
+}
+
+func (st *stream) unlock() {
+	if buf := st.session.out.Buf; cap(buf) <= 4*sendAt {
+		*st.output = buf[:0]
+		outputs.Put(st.output)
+	}
+	st.output, st.session.out.Buf = nil, nil
+	st.mu.Unlock()
+}
+
+// handOver moves the session's output to the outbox. A client that has gone may
+// have left commands behind, so that ends nothing: they run, then a read fails.
+func (st *stream) handOver() {
+	st.outbox.send(st.session.out.Buf)
+	st.session.out.Buf = st.session.out.Buf[:0]
+}
+
+// send is handOver, and then waits if the client has left MaxOutput unread.
+func (st *stream) send() {
+	st.handOver()
+	s := st.session
+	if err := st.outbox.wait(st.ctx, s.service.config.MaxOutput, st.checkStall); err != nil && !errors.Is(err, errGone) {
+		s.end(err)
+		st.abort(err)
+	}
+}
+
+func (st *stream) spill() {
+	if len(st.session.out.Buf) >= sendAt {
+		st.send()
+	}
+}

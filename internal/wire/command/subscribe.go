@@ -1,0 +1,155 @@
+package command
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/wire/resp"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// topics is what differs between subscribing to channels and to patterns.
+type topics struct {
+	joined, left string // the first element of each confirmation
+	set          func(*session) *topicSet
+	join, leave  func(*pubsub.Subscriber, context.Context, ...string) error
+}
+
+var (
+	channelTopics = topics{
+		"subscribe", "unsubscribe", func(s *session) *topicSet { return &s.channels },
+		(*pubsub.Subscriber).Subscribe, (*pubsub.Subscriber).Unsubscribe,
+	}
+	patternTopics = topics{
+		"psubscribe", "punsubscribe", func(s *session) *topicSet { return &s.patterns },
+		(*pubsub.Subscriber).PSubscribe, (*pubsub.Subscriber).PUnsubscribe,
+	}
+)
+
+// subscribe confirms before any message of the new subscriptions is written,
+// because nothing is delivered while a command runs unless it asks.
+func (t topics) subscribe(s *session, args [][]byte) {
+	names := texts(args[1:])
+	err := s.ensureSubscriber()
+	if err == nil {
+		err = t.join(s.sub, s.ctx, names...)
+	}
+	if err != nil {
+		s.fail(err)
+		return
+	}
+	for _, name := range names {
+		t.set(s).add(name)
+		s.confirm(t.joined, &name)
+	}
+}
+
+func (t topics) unsubscribe(s *session, args [][]byte) {
+	names := texts(args[1:])
+	if len(names) == 0 {
+		names = t.set(s).names()
+	}
+	if len(names) == 0 {
+		s.confirm(t.left, nil)
+		return
+	}
+	if err := t.drop(s, names); err != nil {
+		s.fail(err)
+		return
+	}
+	for _, name := range names {
+		t.set(s).remove(name)
+		s.confirm(t.left, &name)
+	}
+}
+
+// drop ends subscriptions in the database and then delivers what they had
+// collected. That order leaves no message to follow the confirmation, and loses
+// none that a publisher counted.
+func (t topics) drop(s *session, names []string) error {
+	held := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !t.set(s).has(name) })
+	if len(held) == 0 {
+		return nil
+	}
+	if err := t.leave(s.sub, s.ctx, held...); err != nil {
+		return err
+	}
+	s.transport.deliver()
+	return nil
+}
+
+func (s *session) ensureSubscriber() error {
+	if s.sub != nil {
+		return nil
+	}
+	name := fmt.Sprintf("redis client %d", s.id)
+	if s.name != "" {
+		name += " " + s.name
+	}
+	sub, err := s.service.db.NewSubscriber(s.ctx, pubsub.WithSubscriberName(name))
+	if errors.Is(err, store.ErrNameTooLong) { // the name is only a courtesy to operators
+		sub, err = s.service.db.NewSubscriber(s.ctx)
+	}
+	if err != nil {
+		return err
+	}
+	s.sub = sub
+	s.transport.attach(sub)
+	return nil
+}
+
+// confirm writes one confirmation. name is nil when there was nothing to leave.
+func (s *session) confirm(kind string, name *string) {
+	s.out.Push(3)
+	s.out.String(kind)
+	if name == nil {
+		s.out.Null()
+	} else {
+		s.out.String(*name)
+	}
+	s.out.Int(int64(s.subscriptions()))
+}
+
+func writeMessage(w *resp.Writer, m pubsub.Message) {
+	if m.Kind == pubsub.KindPMessage {
+		w.Push(4)
+		w.String(m.Kind.String())
+		w.String(m.Pattern)
+	} else {
+		w.Push(3)
+		w.String(m.Kind.String())
+	}
+	w.String(m.Channel)
+	w.Bulk(m.Payload)
+}
+
+// A topicSet holds names in the order in which they were added.
+type topicSet struct {
+	order map[string]uint64
+	added uint64
+}
+
+func (t *topicSet) len() int { return len(t.order) }
+
+func (t *topicSet) has(name string) bool { return t.order[name] != 0 }
+
+func (t *topicSet) remove(name string) { delete(t.order, name) }
+
+func (t *topicSet) add(name string) {
+	if t.order == nil {
+		t.order = map[string]uint64{}
+	}
+	if !t.has(name) {
+		t.added++
+		t.order[name] = t.added
+	}
+}
+
+func (t *topicSet) names() []string {
+	return slices.SortedFunc(maps.Keys(t.order), func(a, b string) int { return cmp.Compare(t.order[a], t.order[b]) })
+}

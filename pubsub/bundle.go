@@ -15,7 +15,7 @@ func unbundle(tx *store.Tx, dst []parcel, key, value []byte) []parcel {
 	for first := true; first || d.More(); first = false {
 		dst = append(dst, readParcel(&d))
 	}
-	tx.Decoded(&d, unackedBucket, key)
+	tx.CheckDecoded(&d, unackedBucket, key)
 	return dst
 }
 

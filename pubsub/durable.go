@@ -31,7 +31,7 @@ func newDurable(e anyEngine, name string) *Durable {
 // Name returns the subscription's name.
 func (d *Durable) Name() string { return d.name }
 
-func (d *Durable) wrap(err error) error { return engine.About("durable subscription", d.name, err) }
+func (d *Durable) wrap(err error) error { return engine.WrapError("durable subscription", d.name, err) }
 
 // Create makes the subscription, which needs a channel or a pattern. If it exists,
 // Create changes nothing, and returns [ErrExists] if it is as the options say and

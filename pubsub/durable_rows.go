@@ -93,7 +93,7 @@ func (p parcel) append(dst []byte) []byte {
 func parseParcel(tx *store.Tx, bucket store.Bucket, key, value []byte) parcel {
 	d := store.NewDecoder(value)
 	p := readParcel(&d)
-	tx.Decoded(&d, bucket, key)
+	tx.CheckDecoded(&d, bucket, key)
 	return p
 }
 
@@ -124,7 +124,7 @@ type counters struct {
 func getCounters(tx *store.Tx, key []byte) counters {
 	d := store.NewDecoder(tx.Get(membersBucket, key))
 	c := counters{retrying: d.Uint(), parked: d.Uint(), bytes: d.Uint(), dropped: d.Uint(), unreported: d.Uint(), acked: d.Uint()}
-	tx.Decoded(&d, membersBucket, key)
+	tx.CheckDecoded(&d, membersBucket, key)
 	return c
 }
 
@@ -154,7 +154,7 @@ func parseMember(tx *store.Tx, key, value []byte) memberRow {
 		number: keyNumber(key), owner: store.Owner(d.Uint()), unacked: d.Uint(), bytes: d.Uint(), acked: d.Uint(),
 		deadline: nanos(d.Uint()), since: nanos(d.Uint()), name: d.Field(), process: d.Field(),
 	}
-	tx.Decoded(&d, membersBucket, key)
+	tx.CheckDecoded(&d, membersBucket, key)
 	return m
 }
 

@@ -12,7 +12,7 @@ import (
 var (
 	// ErrNoMessage means that Poll or a Try call found no message, or that PollWait
 	// timed out. It is an rlite.ErrWouldWait.
-	ErrNoMessage = engine.Refine(engine.ErrWouldWait, "no message")
+	ErrNoMessage = engine.NewError(engine.ErrWouldWait, "no message")
 
 	// ErrOverflow means that the subscriber was cut off because its inbox was full.
 	// It comes after the last message that fitted, and is final.
@@ -24,11 +24,11 @@ var (
 
 	// ErrNotFound means that there is no such durable subscription or parked message.
 	// It is an rlite.ErrNotFound.
-	ErrNotFound = engine.Refine(engine.ErrNotFound, "does not exist")
+	ErrNotFound = engine.NewError(engine.ErrNotFound, "does not exist")
 
 	// ErrExists means that Create found the durable subscription, set up as it was
 	// asked to. It is an rlite.ErrExists.
-	ErrExists = engine.Refine(engine.ErrExists, "already exists")
+	ErrExists = engine.NewError(engine.ErrExists, "already exists")
 
 	// ErrMismatch means that a durable subscription exists and is set up otherwise.
 	// [Durable.Update] changes it. It is not an ErrExists, so that a program which
@@ -38,7 +38,7 @@ var (
 	// ErrNotHeld means that a delivery has been settled already or has missed its
 	// deadline, so that another member may have the message now. It is an
 	// rlite.ErrNotHeld.
-	ErrNotHeld = engine.Refine(engine.ErrNotHeld, "the delivery is no longer held")
+	ErrNotHeld = engine.NewError(engine.ErrNotHeld, "the delivery is no longer held")
 
 	// ErrDropped is what every [DroppedError] is.
 	ErrDropped = errors.New("messages were dropped")

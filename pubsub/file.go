@@ -81,7 +81,7 @@ func (e *fileEngine) detach(all ...attachment) (err error) {
 	for _, a := range all {
 		err = errors.Join(err, a.stop())
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), store.Tidying)
+	ctx, cancel := context.WithTimeout(context.Background(), store.CleanupTimeout)
 	defer cancel()
 	_ = e.store.Update(ctx, func(tx *store.Tx) error {
 		for _, a := range all {

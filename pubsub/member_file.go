@@ -265,7 +265,7 @@ func (m *fileMember) Close() error {
 	}
 	_ = m.stop()
 	// This handle lives on, so nobody else would ever give the messages back.
-	return m.engine.store.Insist(context.Background(), func(tx *store.Tx) error {
+	return m.engine.store.CleanUp(context.Background(), func(tx *store.Tx) error {
 		m.leave(tx)
 		return nil
 	})

@@ -113,7 +113,7 @@ func TestFourByFour(t *testing.T) {
 
 // withoutLook opens pub/sub with no periodic look, so a lost wake-up hangs.
 func withoutLook(path string) (*store.Store, backend.PubSub) {
-	s := dbtest.Must(store.Open(path, store.Options{LookInterval: time.Hour, JournalSize: 64 << 10}))
+	s := dbtest.Must(store.Open(path, store.Options{MaintenanceInterval: time.Hour, JournalSize: 64 << 10}))
 	return s, backend.OnFile(s, backend.Config{}).PubSub
 }
 

@@ -54,7 +54,7 @@ func (rt *router) route(tx *store.Tx, channel string) (r *route, err error) {
 		if r = rt.last; r == nil || r.channel != channel {
 			r = rt.routes[channel]
 		}
-		if r != nil && tx.Reaches(r.fanout) {
+		if r != nil && tx.AllAlive(r.fanout) {
 			rt.last = r
 			return r, nil
 		}

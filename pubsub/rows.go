@@ -169,7 +169,7 @@ func remove(tx *store.Tx, id string) {
 
 // removeIfGone reports whether the subscriber was dead, and is now removed.
 func removeIfGone(tx *store.Tx, r *record) bool {
-	gone := !r.durable && tx.Gone(r.addr)
+	gone := !r.durable && tx.RemoveIfDead(r.addr)
 	if gone {
 		remove(tx, r.id)
 	}

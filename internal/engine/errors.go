@@ -13,8 +13,8 @@ var (
 	ErrNotHeld   = errors.New("no longer held")
 )
 
-// Refine returns a new error that reads as text, and is also a kind.
-func Refine(kind error, text string) error { return &refined{kind, text} }
+// NewError returns a new error that reads as text, and is also a kind.
+func NewError(kind error, text string) error { return &refined{kind, text} }
 
 type refined struct {
 	kind error
@@ -24,8 +24,8 @@ type refined struct {
 func (e *refined) Error() string { return e.text }
 func (e *refined) Unwrap() error { return e.kind }
 
-// About puts what failed, such as queue "jobs", in front of err, unless that is nil.
-func About(what, name string, err error) error {
+// WrapError puts what failed, such as queue "jobs", in front of err, unless that is nil.
+func WrapError(what, name string, err error) error {
 	if err == nil {
 		return nil
 	}

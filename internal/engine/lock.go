@@ -25,7 +25,7 @@ type LockID[Kind ~string] struct {
 	Name string
 }
 
-// Wrap is [About] this lock.
+// Wrap is [WrapError] this lock.
 func (id LockID[Kind]) Wrap(err error) error { return About(string(id.Kind), id.Name, err) }
 
 // A Creation says what [Locks.SetSlots] expects to find.

@@ -70,10 +70,10 @@ func (tx *Tx) Alive(o Owner) bool {
 	return tx.s.living.has(tx.s.j, o)
 }
 
-// Gone reports whether the reader at addr has closed or died, and if so removes
+// RemoveIfDead reports whether the reader at addr has closed or died, and if so removes
 // its files. One probe of its handle vouches for all the inboxes of that handle;
 // without the handle, its own lock file has the last word.
-func (tx *Tx) Gone(addr Address) bool {
+func (tx *Tx) RemoveIfDead(addr Address) bool {
 	slot := addr.live(tx.s.j.Slots())
 	if slot != nil && tx.Alive(Owner(slot.Owner.Load())) {
 		return false
@@ -108,7 +108,7 @@ func (s *Store) Sweep(ctx context.Context) (found int, err error) {
 		}
 		for i := range s.j.Slots() {
 			if addr, used := addressAt(s.j.Slots(), uint32(i)); used {
-				tx.Gone(addr)
+				tx.RemoveIfDead(addr)
 			}
 		}
 		_ = os.Remove(s.sibling(compactSuffix)) // a living compactor would hold the lock

@@ -85,9 +85,9 @@ func (d *Decoder) span() span {
 	return span{at: uint32(d.at - n), size: uint32(n)}
 }
 
-// Decoded ends the transaction with [ErrCorrupt] unless d has read its row
+// CheckDecoded ends the transaction with [ErrCorrupt] unless d has read its row
 // without fault.
-func (tx *Tx) Decoded(d *Decoder, bucket Bucket, key []byte) {
+func (tx *Tx) CheckDecoded(d *Decoder, bucket Bucket, key []byte) {
 	if !d.OK() {
 		must(Corrupt("the row %.60q in %s is malformed", key, bucket))
 	}

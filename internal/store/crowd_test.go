@@ -8,7 +8,7 @@ import (
 )
 
 func openLooking(t *testing.T, path string, interval time.Duration) *Store {
-	s, err := Open(path, Options{LookInterval: interval})
+	s, err := Open(path, Options{MaintenanceInterval: interval})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -36,7 +36,7 @@ type fanoutInbox struct {
 }
 
 // NewFanout returns a Fanout to targets, in which a list may occur repeatedly.
-// The addresses of its inboxes must not be [Tx.Gone].
+// The addresses of its inboxes must not be [Tx.RemoveIfDead].
 func (tx *Tx) NewFanout(targets []Target) *Fanout {
 	f := &Fanout{targets: targets}
 	slots := tx.s.j.Slots()
@@ -67,8 +67,8 @@ func (tx *Tx) Lists(f *Fanout) []*List {
 	return f.lists
 }
 
-// Reaches reports whether none of f's inboxes is [Tx.Gone].
-func (tx *Tx) Reaches(f *Fanout) bool {
+// AllAlive reports whether none of f's inboxes is [Tx.RemoveIfDead].
+func (tx *Tx) AllAlive(f *Fanout) bool {
 	for i := range f.inboxes {
 		if in := &f.inboxes[i]; in.slot.ID[0].Load() != in.tag {
 			return false
@@ -84,7 +84,7 @@ func (tx *Tx) Reaches(f *Fanout) bool {
 	}
 	for _, owner := range f.owners {
 		if !living.has(tx.s.j, owner) {
-			return !slices.ContainsFunc(f.inboxes, func(in fanoutInbox) bool { return tx.Gone(in.addr) })
+			return !slices.ContainsFunc(f.inboxes, func(in fanoutInbox) bool { return tx.RemoveIfDead(in.addr) })
 		}
 	}
 	if f.window = living.window; opened {

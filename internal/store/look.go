@@ -134,9 +134,9 @@ func (s *Store) inspectFile(seen *sighting) error {
 	})
 }
 
-// Blame returns err, unless that is about a missing file and the reason is that the
+// ExplainLoss returns err, unless that is about a missing file and the reason is that the
 // database is lost: a call can meet the loss before the next look has noticed it.
-func (s *Store) Blame(ctx context.Context, err error) error {
+func (s *Store) ExplainLoss(ctx context.Context, err error) error {
 	if errors.Is(err, fs.ErrNotExist) {
 		if lost := s.checkFiles(ctx); errors.Is(lost, ErrLost) {
 			return lost

@@ -22,17 +22,17 @@ const (
 	DefaultBusyTimeout = 5 * time.Second
 )
 
-// Tidying is how long to try work that a sweep would otherwise do later.
-const Tidying = 250 * time.Millisecond
+// CleanupTimeout is how long to try work that a sweep would otherwise do later.
+const CleanupTimeout = 250 * time.Millisecond
 
 // Options configure one handle. A zero field means its default.
 type Options struct {
-	JournalSize  int // counts only for the handle that finds itself alone
-	BusyTimeout  time.Duration
-	SyncAlways   bool
-	LookInterval time.Duration // between two runs of the background look; default 1 s
-	Logger       *slog.Logger
-	Limits       Limits
+	JournalSize         int // counts only for the handle that finds itself alone
+	BusyTimeout         time.Duration
+	SyncAlways          bool
+	MaintenanceInterval time.Duration // between two runs of the background look; default 1 s
+	Logger              *slog.Logger
+	Limits              Limits
 }
 
 // A Store is one handle on a database. It is safe for concurrent use.
@@ -90,8 +90,8 @@ func (o *Options) setDefaults() {
 	if o.BusyTimeout == 0 {
 		o.BusyTimeout = DefaultBusyTimeout
 	}
-	if o.LookInterval == 0 {
-		o.LookInterval = time.Second
+	if o.MaintenanceInterval == 0 {
+		o.MaintenanceInterval = time.Second
 	}
 	if o.Logger == nil {
 		o.Logger = slog.Default()
@@ -108,7 +108,7 @@ func (s *Store) open(path string) (err error) {
 	if err != nil {
 		return err
 	}
-	if s.ticker, err = rawcall.NewTicker(s.opts.LookInterval); err != nil {
+	if s.ticker, err = rawcall.NewTicker(s.opts.MaintenanceInterval); err != nil {
 		return err
 	}
 	var alone bool

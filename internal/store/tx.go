@@ -66,7 +66,7 @@ func (s *Store) UpdateSized(ctx context.Context, size int, fn func(*Tx) error) e
 		if err := s.run(ctx, size, fn); err == nil {
 			return nil
 		} else if !errors.Is(err, errNeedIDs) {
-			return s.Blame(ctx, err)
+			return s.ExplainLoss(ctx, err)
 		}
 		if err := s.reserveIDs(ctx); err != nil {
 			return err

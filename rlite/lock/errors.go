@@ -5,22 +5,22 @@ import "github.com/rlitego/rlite-go/internal/engine"
 // The errors of locks. Package rlite has those of the database.
 var (
 	// ErrNoSlot means that TryAcquire found no free slot. It is an rlite.ErrWouldWait.
-	ErrNoSlot = engine.Refine(engine.ErrWouldWait, "no slot is free")
+	ErrNoSlot = engine.NewError(engine.ErrWouldWait, "no slot is free")
 
 	// ErrNotFound means that there is no such semaphore, or that it was deleted
 	// during a wait. It is an rlite.ErrNotFound.
-	ErrNotFound = engine.Refine(engine.ErrNotFound, "does not exist")
+	ErrNotFound = engine.NewError(engine.ErrNotFound, "does not exist")
 
 	// ErrExists means that Create found a semaphore of that name. It is an
 	// rlite.ErrExists.
-	ErrExists = engine.Refine(engine.ErrExists, "already exists")
+	ErrExists = engine.NewError(engine.ErrExists, "already exists")
 
 	// ErrLost means that the holder must stop its work and release the lock: its slot
 	// was removed, its lease on Redis could not be renewed, or its database is closed or
 	// lost. The error says which. It is an rlite.ErrNotHeld; rlite.ErrLost is about the
 	// database.
-	ErrLost = engine.Refine(engine.ErrNotHeld, "lock was lost")
+	ErrLost = engine.NewError(engine.ErrNotHeld, "lock was lost")
 
 	// ErrReleased means that the lock has been released. It is an rlite.ErrNotHeld.
-	ErrReleased = engine.Refine(engine.ErrNotHeld, "lock was released")
+	ErrReleased = engine.NewError(engine.ErrNotHeld, "lock was released")
 )

@@ -53,7 +53,7 @@ func (e *fileEngine) Acquire(ctx context.Context, id lockID, wait bool) (engine.
 		err = e.store.Update(ctx, a.step)
 	}
 	if k, ticket := a.key, a.ticket; err != nil && ticket != 0 {
-		_ = e.store.InsistBriefly(func(tx *store.Tx) error {
+		_ = e.store.CleanUpBriefly(func(tx *store.Tx) error {
 			k.leave(tx, ticket)
 			return nil
 		})
@@ -190,7 +190,7 @@ func (e *fileEngine) Close() error {
 		return nil
 	}
 	// Rows that this leaves go like any dead owner's.
-	_ = e.store.InsistBriefly(resign)
+	_ = e.store.CleanUpBriefly(resign)
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for _, tether := range e.tethers {

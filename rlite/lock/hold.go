@@ -102,7 +102,7 @@ func (h *fileHold) Tether(ctx context.Context) (file *os.File, err error) {
 }
 
 func (h *fileHold) Release(ctx context.Context) error {
-	err := h.engine.store.Insist(ctx, h.release)
+	err := h.engine.store.CleanUp(ctx, h.release)
 	if e := h.engine; h.tethered.Load() {
 		e.mu.Lock()
 		defer e.mu.Unlock()

@@ -10,11 +10,11 @@ import (
 var (
 	// ErrEmpty means that Peek, TryNext or TryReserve found no item waiting. It is an
 	// rlite.ErrWouldWait.
-	ErrEmpty = engine.Refine(engine.ErrWouldWait, "it is empty")
+	ErrEmpty = engine.NewError(engine.ErrWouldWait, "it is empty")
 
 	// ErrNotFound means that the queue does not have the item. It is an
 	// rlite.ErrNotFound.
-	ErrNotFound = engine.Refine(engine.ErrNotFound, "no such item")
+	ErrNotFound = engine.NewError(engine.ErrNotFound, "no such item")
 
 	// ErrOverflow means that an Update would take a priority past 4,294,967,295.
 	// Nothing was changed.
@@ -22,5 +22,5 @@ var (
 
 	// ErrNotHeld means that a reservation has already been confirmed or released,
 	// or that its item has been removed. It is an rlite.ErrNotHeld.
-	ErrNotHeld = engine.Refine(engine.ErrNotHeld, "the item is no longer reserved")
+	ErrNotHeld = engine.NewError(engine.ErrNotHeld, "the item is no longer reserved")
 )

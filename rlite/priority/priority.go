@@ -40,7 +40,7 @@ type Stats struct {
 // Name returns the queue's name.
 func (q *Queue) Name() string { return q.name }
 
-func (q *Queue) wrap(err error) error { return engine.About("priority queue", q.name, err) }
+func (q *Queue) wrap(err error) error { return engine.WrapError("priority queue", q.name, err) }
 
 // Update adds an item with amount as its priority, or adds amount to the priority
 // of a known one. It returns the new priority, or [ErrOverflow]. Adding 0 to a

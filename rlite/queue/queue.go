@@ -47,7 +47,7 @@ type Info struct {
 // Name returns the queue's name.
 func (q *Queue) Name() string { return q.ref.Name }
 
-func (q *Queue) wrap(err error) error { return engine.About("queue", q.ref.Name, err) }
+func (q *Queue) wrap(err error) error { return engine.WrapError("queue", q.ref.Name, err) }
 
 // target returns a reference for one call to fill in.
 func (q *Queue) target() *engine.QueueRef { return new(q.ref) }

@@ -29,7 +29,7 @@ var (
 	ErrDrainTimeout = errors.New("the worker is shutting down")
 
 	// ErrNoRequest means that TryCollect found no request. It is an rlite.ErrWouldWait.
-	ErrNoRequest = engine.Refine(engine.ErrWouldWait, "no request")
+	ErrNoRequest = engine.NewError(engine.ErrWouldWait, "no request")
 
 	// ErrFinished means that a request was answered twice, or a call waited for twice.
 	ErrFinished = errors.New("the call is already finished")

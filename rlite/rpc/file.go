@@ -101,10 +101,10 @@ func (e *fileEngine) Close() error {
 	}
 	e.reaper.stop()
 	// What this leaves, behind a stopped process say, goes like any dead owner's.
-	if e.used.Load() && e.store.InsistBriefly(resign) != nil {
+	if e.used.Load() && e.store.CleanUpBriefly(resign) != nil {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), store.Tidying)
+	ctx, cancel := context.WithTimeout(context.Background(), store.CleanupTimeout)
 	defer cancel()
 	_ = e.reap(ctx)
 	return nil

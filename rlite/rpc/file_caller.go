@@ -129,7 +129,7 @@ func (p *filePending) Withdraw() (mayHaveRun bool) {
 	}
 	p.withdrawn.Store(true)
 	var uncollected, hadBody atomic.Bool // the transaction may run in the background
-	err := p.engine.store.InsistBriefly(func(tx *store.Tx) error {
+	err := p.engine.store.CleanUpBriefly(func(tx *store.Tx) error {
 		if c, ok := getCall(tx, p.key); ok {
 			uncollected.Store(c.state.waiting() || c.state == expired)
 			if drop(tx, c); c.response.Stream != "" {

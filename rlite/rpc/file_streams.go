@@ -26,12 +26,12 @@ func (e *fileEngine) CreateStream(ctx context.Context, id string) (io.WriteClose
 		return nil, err
 	}
 	body, err := e.streams.Create(ctx, id)
-	return body, e.store.Blame(ctx, err)
+	return body, e.store.ExplainLoss(ctx, err)
 }
 
 func (e *fileEngine) OpenStream(ctx context.Context, id string) (io.ReadCloser, error) {
 	body, err := e.streams.Open(ctx, id)
-	return body, e.store.Blame(ctx, err)
+	return body, e.store.ExplainLoss(ctx, err)
 }
 
 func (e *fileEngine) RemoveStream(id string) {
@@ -45,7 +45,7 @@ func (e *fileEngine) remove(from StreamStore, id string) error {
 	ctx, cancel := context.WithTimeout(context.Background(), removeTimeout)
 	defer cancel()
 	err := from.Remove(ctx, id)
-	_ = e.store.InsistBriefly(func(tx *store.Tx) error {
+	_ = e.store.CleanUpBriefly(func(tx *store.Tx) error {
 		if err == nil {
 			tx.Delete(streamsBucket, []byte(id))
 		} else {

@@ -40,7 +40,7 @@ func (e *fileEngine) Collect(ctx context.Context, endpoint string, wait bool) (e
 	})
 	switch {
 	case err != nil && claim != nil: // it may have committed all the same
-		_ = e.store.InsistBriefly(claim.answer(failure(engine.Failed, err.Error()), ""))
+		_ = e.store.CleanUpBriefly(claim.answer(failure(engine.Failed, err.Error()), ""))
 	case err == nil && claim == nil:
 		err = ErrNoRequest
 	case err == nil:
@@ -128,9 +128,9 @@ func (cl *fileClaim) Respond(ctx context.Context, response engine.Envelope) erro
 	switch {
 	case err == nil:
 	case errors.Is(err, store.ErrBusy) || errors.Is(err, ctx.Err()):
-		err = s.InsistBriefly(cl.answer(copied(response), response.Stream))
+		err = s.CleanUpBriefly(cl.answer(copied(response), response.Stream))
 	default: // a full disk, say, may still have room for the bad news
-		_ = s.InsistBriefly(cl.answer(failure(engine.Failed, "send the response: "+err.Error()), response.Stream))
+		_ = s.CleanUpBriefly(cl.answer(failure(engine.Failed, "send the response: "+err.Error()), response.Stream))
 	}
 	if response.Stream != "" && (errors.Is(err, store.ErrClosed) || errors.Is(err, store.ErrLost)) {
 		cl.engine.RemoveStream(response.Stream)

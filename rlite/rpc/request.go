@@ -46,7 +46,7 @@ func (e *Endpoint) collect(ctx, parent context.Context, wait bool) (*Request, er
 	return &Request{Content: unseal(parent, e.engine, request, false), endpoint: e, ctx: requestContext{parent: parent, claim: claim}}, nil
 }
 
-func (e *Endpoint) wrap(err error) error { return engine.About("endpoint", e.name, err) }
+func (e *Endpoint) wrap(err error) error { return engine.WrapError("endpoint", e.name, err) }
 
 // Context returns a context that ends when the caller cancels or dies, with
 // [ErrCallerGone] as its [context.Cause], and also when the database is closed or

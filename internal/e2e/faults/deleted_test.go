@@ -185,7 +185,7 @@ func TestCallsMeetTheLossFirst(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			path := newPath(t)
-			s := dbtest.Must(store.Open(path, store.Options{LookInterval: time.Hour}))
+			s := dbtest.Must(store.Open(path, store.Options{MaintenanceInterval: time.Hour}))
 			defer s.Close()
 			engines := backend.OnFile(s, backend.Config{})
 			// Leaves bbolt open and ids in hand, so that the call needs only its own file.

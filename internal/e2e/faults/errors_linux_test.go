@@ -145,7 +145,7 @@ func TestFailedSyncIsNotTrusted(t *testing.T) {
 	s := newScene(t)
 	// Keeps the child from being alone. It never takes the lock, or it could do the
 	// writing again itself, unseen.
-	idle := dbtest.Must(store.Open(s.part.Path, store.Options{JournalSize: smallJournal, LookInterval: time.Hour}))
+	idle := dbtest.Must(store.Open(s.part.Path, store.Options{JournalSize: smallJournal, MaintenanceInterval: time.Hour}))
 	defer idle.Close()
 	var metaWritten, failed, rewritten, trusted atomic.Bool
 	launch := intercept(t, func(c *call) verdict {

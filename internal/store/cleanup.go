@@ -10,25 +10,25 @@ import (
 // insistPause is the rest between two tries of a transaction that must commit.
 const insistPause = 50 * time.Millisecond
 
-// Insist is Update for giving back what others may be waiting for. It runs fn even
+// CleanUp is Update for giving back what others may be waiting for. It runs fn even
 // if ctx has ended, and if that fails it returns the error and keeps trying in
 // the background, until it succeeds or the handle's end makes it needless. So fn
-// must be safe to run again, and after Insist has returned.
-func (s *Store) Insist(ctx context.Context, fn func(*Tx) error) error {
+// must be safe to run again, and after CleanUp has returned.
+func (s *Store) CleanUp(ctx context.Context, fn func(*Tx) error) error {
 	err := s.Update(ctx, fn)
 	if err != nil && ctx.Err() != nil {
-		return s.InsistBriefly(fn)
+		return s.CleanUpBriefly(fn)
 	}
 	return s.keepTrying(err, fn)
 }
 
-// InsistBriefly is Insist for a caller who waits no longer than [Tidying].
-func (s *Store) InsistBriefly(fn func(*Tx) error) error {
-	ctx, cancel := context.WithTimeout(context.Background(), Tidying)
+// CleanUpBriefly is CleanUp for a caller who waits no longer than [CleanupTimeout].
+func (s *Store) CleanUpBriefly(fn func(*Tx) error) error {
+	ctx, cancel := context.WithTimeout(context.Background(), CleanupTimeout)
 	defer cancel()
 	err := s.Update(ctx, fn)
 	if errors.Is(err, context.DeadlineExceeded) {
-		err = fmt.Errorf("%w: no turn to write within %v", ErrBusy, Tidying)
+		err = fmt.Errorf("%w: no turn to write within %v", ErrBusy, CleanupTimeout)
 	}
 	return s.keepTrying(err, fn)
 }

@@ -1,98 +1,41 @@
 package store
 
 import (
-	"crypto/rand"
-	"encoding/hex"
-
 	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/store/wake"
 )
 
-const idSize = 20
-
-// An ID names a FIFO, its lock file and its inbox.
-type ID [idSize]byte
+// An ID names an inbox, its FIFO and its lock file.
+type ID = wake.ID
 
 // NewID returns a random ID.
-func NewID() (id ID) {
-	rand.Read(id[:])
-	return id
-}
+func NewID() ID { return wake.NewID() }
 
-// String returns the 40 hex digits that stand in file names and keys.
-func (id ID) String() string { return hex.EncodeToString(id[:]) }
-
-// ParseID is the inverse of [ID.String].
-func ParseID(digits []byte) (id ID, ok bool) {
-	if len(digits) != 2*idSize {
-		return id, false
-	}
-	_, err := hex.Decode(id[:], digits)
-	return id, err == nil
-}
+// ParseID is the inverse of ID.String.
+func ParseID(digits []byte) (id ID, ok bool) { return wake.ParseID(digits) }
 
 // An Address says where an inbox is. It may be stored.
-type Address struct {
-	ID   ID
-	Slot uint32
-}
-
-func newAddress(slot uint32) Address {
-	addr := Address{Slot: slot}
-	for addr.tag() == 0 {
-		addr.ID = NewID()
-	}
-	return addr
-}
+type Address wake.Address
 
 // Inbox returns the name of the address's list.
 func (a Address) Inbox(bucket Bucket) ListName {
 	return ListName{Bucket: bucket, Key: a.ID.String(), slot: a.Slot + 1}
 }
 
-func (n ListName) address() Address {
+// Room returns the event that tells a writer that the inbox has been read or closed.
+func (a Address) Room() Event { return wake.Address(a).Room() }
+
+// address returns the address of the inbox that n names.
+func (n ListName) address() wake.Address {
 	id, _ := ParseID([]byte(n.Key))
-	return Address{ID: id, Slot: n.slot - 1}
+	return wake.Address{ID: id, Slot: n.slot - 1}
 }
 
-// tag is the part of the id that says whose a slot is. A slot may be freed at any
-// moment, but is taken only under the write lock.
-func (a Address) tag() uint64 { return be.Uint64(a.ID[:]) }
-
-// live returns the address's slot, or nil if it has lost it.
-func (a Address) live(slots []journal.Slot) *journal.Slot {
-	if int(a.Slot) < len(slots) && a.tag() != 0 && slots[a.Slot].ID[0].Load() == a.tag() {
-		return &slots[a.Slot]
-	}
-	return nil
-}
-
-func (n ListName) live(slots []journal.Slot) *journal.Slot {
+// liveSlot returns the slot of the inbox that n names. It returns nil if n is not an
+// inbox, or if its reader has given up the slot.
+func (n ListName) liveSlot(slots []journal.Slot) *journal.Slot {
 	if !n.isInbox() {
 		return nil
 	}
-	return n.address().live(slots)
-}
-
-func (a Address) occupy(slot *journal.Slot, owner Owner) {
-	slot.BaseSeq.Store(0)
-	slot.BaseOff.Store(0)
-	slot.Cursor.Store(0)
-	slot.Asleep.Store(0)
-	slot.WantRoom.Store(0)
-	slot.Stalled.Store(0)
-	slot.Owner.Store(uint64(owner))
-	slot.ID[2].Store(uint64(be.Uint32(a.ID[16:])))
-	slot.ID[1].Store(be.Uint64(a.ID[8:]))
-	slot.ID[0].Store(a.tag())
-}
-
-func addressAt(slots []journal.Slot, i uint32) (addr Address, used bool) {
-	if int(i) >= len(slots) {
-		return addr, false
-	}
-	addr.Slot = i
-	be.PutUint64(addr.ID[:], slots[i].ID[0].Load())
-	be.PutUint64(addr.ID[8:], slots[i].ID[1].Load())
-	be.PutUint32(addr.ID[16:], uint32(slots[i].ID[2].Load()))
-	return addr, addr.tag() != 0
+	return n.address().LiveSlot(slots)
 }

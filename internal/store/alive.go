@@ -2,14 +2,11 @@ package store
 
 import (
 	"context"
-	"encoding/hex"
 	"os"
-	"path/filepath"
-	"strings"
 	"time"
 
-	"github.com/rlitego/rlite-go/gc"
 	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/store/wake"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
@@ -21,11 +18,6 @@ type Owner = journal.Owner
 // every message would cost several times the message.
 const probeReuse = 100 * time.Microsecond
 
-var processStart = time.Now()
-
-// now reads the monotonic clock.
-func now() time.Duration { return time.Since(processStart) }
-
 // living remembers who was found alive in the current window of time.
 type living struct {
 	window uint64
@@ -35,7 +27,7 @@ type living struct {
 
 // refresh opens a new window if the last is over, and reports whether it did.
 func (l *living) refresh() bool {
-	t := now()
+	t := journal.Now()
 	if l.window != 0 && t-l.since < probeReuse {
 		return false
 	}
@@ -74,12 +66,12 @@ func (tx *Tx) Alive(o Owner) bool {
 // its files. One probe of its handle vouches for all the inboxes of that handle;
 // without the handle, its own lock file has the last word.
 func (tx *Tx) RemoveIfDead(addr Address) bool {
-	slot := addr.live(tx.s.j.Slots())
+	slot := wake.Address(addr).LiveSlot(tx.s.j.Slots())
 	if slot != nil && tx.Alive(Owner(slot.Owner.Load())) {
 		return false
 	}
 	failpoint.Hit("sweep.found")
-	dead := tx.s.sweepFiles(addr.ID.String())
+	dead := tx.s.hub.RemoveFilesIfDead(addr.ID)
 	failpoint.Hit("sweep.unlinked")
 	if slot == nil {
 		return true
@@ -87,12 +79,6 @@ func (tx *Tx) RemoveIfDead(addr Address) bool {
 	if dead {
 		slot.ID[0].Store(0)
 	}
-	return dead
-}
-
-func (s *Store) sweepFiles(id string) (dead bool) {
-	// A file that cannot be removed, in a sticky folder say, does no harm.
-	dead, _ = gc.Sweep(s.sibling(id)+lockSuffix, s.sibling(id))
 	return dead
 }
 
@@ -107,8 +93,8 @@ func (s *Store) Sweep(ctx context.Context) (found int, err error) {
 			}
 		}
 		for i := range s.j.Slots() {
-			if addr, used := addressAt(s.j.Slots(), uint32(i)); used {
-				tx.RemoveIfDead(addr)
+			if addr, used := wake.AddressAt(s.j.Slots(), uint32(i)); used {
+				tx.RemoveIfDead(Address(addr))
 			}
 		}
 		_ = os.Remove(s.sibling(compactSuffix)) // a living compactor would hold the lock
@@ -125,28 +111,9 @@ func (s *Store) Collect(ctx context.Context) (int, error) {
 	}
 	// A lock file is created and locked under the write lock.
 	return found, s.View(ctx, func(*Tx) error {
-		s.removeOrphans()
+		s.hub.RemoveOrphans(s.j.Slots())
 		return nil
 	})
-}
-
-func (s *Store) removeOrphans() {
-	inUse := map[string]bool{}
-	if s.attached {
-		for i := range s.j.Slots() {
-			if addr, used := addressAt(s.j.Slots(), uint32(i)); used {
-				inUse[addr.ID.String()] = true
-			}
-		}
-	}
-	files, _ := os.ReadDir(filepath.Dir(s.path))
-	prefix := filepath.Base(s.sibling(""))
-	for _, file := range files {
-		id, ours := strings.CutPrefix(strings.TrimSuffix(file.Name(), lockSuffix), prefix)
-		if raw, err := hex.DecodeString(id); ours && err == nil && len(raw) == idSize && !inUse[id] {
-			s.sweepFiles(id)
-		}
-	}
 }
 
 // A Tether is an [Owner] that lives on in the processes that inherit its file.

@@ -7,17 +7,13 @@ import (
 	"os"
 	"runtime/debug"
 
-	bolt "go.etcd.io/bbolt"
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
+	"github.com/rlitego/rlite-go/internal/store/codec"
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 )
 
 // Progress is told how many of the bytes of a long operation are done.
-type Progress func(done, total int64)
-
-func (p Progress) report(done, total int64) {
-	if p != nil {
-		p(min(done, total), total)
-	}
-}
+type Progress = boltfile.Progress
 
 // Stats describe the files.
 type Stats struct {
@@ -29,14 +25,14 @@ type Stats struct {
 func (tx *Tx) Stats() Stats {
 	x := &tx.s.index
 	info, err := os.Stat(tx.s.path)
-	must(err)
+	dberr.Must(err)
 	return Stats{Generation: x.base.Generation, FileBytes: info.Size(), JournalBytes: int64(len(x.log)), JournalUsed: int64(x.at.Offset)}
 }
 
 // snapshot opens the database file with a shared flock and without the write
 // lock. Others go on committing, and wait only if they need to write to bbolt.
 // With complete, the file has everything committed so far.
-func (s *Store) snapshot(ctx context.Context, complete bool) (f *boltFile, err error) {
+func (s *Store) snapshot(ctx context.Context, complete bool) (f *boltfile.File, err error) {
 	err = s.View(ctx, func(*Tx) (err error) {
 		if complete {
 			if err := s.checkpoint(ctx, true); err != nil {
@@ -52,8 +48,8 @@ func (s *Store) snapshot(ctx context.Context, complete bool) (f *boltFile, err e
 }
 
 // release closes a snapshot.
-func (s *Store) release(f *boltFile) {
-	f.close()
+func (s *Store) release(f *boltfile.File) {
+	f.Close()
 	s.j.Shared().Reader.CompareAndSwap(uint64(s.Self()), 0)
 }
 
@@ -86,72 +82,24 @@ func (s *Store) checkFile(ctx context.Context, progress Progress) (err error) {
 		return err
 	}
 	defer s.release(f)
-	return f.verify(ctx, progress)
-}
-
-// verify checks all that can be checked of the file alone.
-func (f *boltFile) verify(ctx context.Context, progress Progress) error {
-	if err := checkPages(ctx, f, allLeaves); err != nil {
-		return err
-	}
-	var done int64
-	err := f.eachRow(ctx, func(_ Bucket, key, sealed []byte) error {
-		done += int64(len(key) + len(sealed))
-		progress.report(done, f.tx.Size())
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	// bbolt checks in a goroutine of its own, where a fault would be fatal; so only
-	// now that the pages are known to be sound.
-	var faults []error
-	for err := range f.tx.Check() {
-		faults = append(faults, Corrupt("%v", err))
-	}
-	if faults != nil {
-		return errors.Join(faults...)
-	}
-	if err := f.guard(f.checkLists); err != nil {
-		return err
-	}
-	progress.report(f.tx.Size(), f.tx.Size())
-	return nil
-}
-
-// eachRow calls fn for every row of every bucket, after verifying its checksum.
-func (f *boltFile) eachRow(ctx context.Context, fn func(bucket Bucket, key, sealed []byte) error) error {
-	return f.guard(func() error {
-		return f.tx.ForEach(func(name []byte, b *bolt.Bucket) error {
-			if b == nil {
-				return Corrupt("%.60q is not a bucket", name)
-			}
-			bucket := Bucket(name)
-			return b.ForEach(func(key, sealed []byte) error {
-				if _, err := unseal(key, sealed); err != nil {
-					return err
-				}
-				return errors.Join(ctx.Err(), fn(bucket, key, sealed))
-			})
-		})
-	})
+	return f.Verify(ctx, progress, checkLists)
 }
 
 // checkLists verifies that each list's chunks hold just its entries, and that
 // there are no chunks without a list.
-func (f *boltFile) checkLists() error {
+func checkLists(f *boltfile.File) error {
 	chunks := map[Bucket]int{}
-	for _, l := range append(f.catalog(inboxKind), f.catalog(listKind)...) {
-		c := f.cursor(l.name.Bucket)
+	for _, l := range append(readCatalog(f, inboxKind), readCatalog(f, listKind)...) {
+		c := f.Cursor(l.name.Bucket)
 		at, next := l.head.Off, l.head // how far the chunks reach, and the next entry
-		for k, data := f.move(c, chunkKey(l.name, 0)); k != nil && bytes.HasPrefix(k, []byte(l.name.Key)); k, data = f.move(c, nil) {
+		for k, data := c.Seek(chunkKey(l.name, 0)); k != nil && bytes.HasPrefix(k, []byte(l.name.Key)); k, data = c.Next() {
 			end := be.Uint64(k[len(k)-8:])
 			start := end - uint64(len(data))
 			if end <= at || start > at || start < at && at != l.head.Off {
 				return Corrupt("the list %.60q in %s has a gap or an overlap at %d", l.name.Key, l.name.Bucket, at)
 			}
-			for next.Off >= start && next.Off+frameSize <= end {
-				next = next.after(int(be.Uint32(data[next.Off-start:])))
+			for next.Off >= start && next.Off+codec.FrameSize <= end {
+				next = next.After(int(be.Uint32(data[next.Off-start:])))
 			}
 			at = end
 			chunks[l.name.Bucket]++
@@ -160,21 +108,14 @@ func (f *boltFile) checkLists() error {
 			return Corrupt("the list %.60q in %s does not have the entries that it should", l.name.Key, l.name.Bucket)
 		}
 	}
-	return f.tx.ForEach(func(name []byte, b *bolt.Bucket) error {
-		if n := chunks[Bucket(name)]; n > 0 || isMark(b.Sequence()) && b.Sequence()&markChunks != 0 {
-			if rows := b.Stats().KeyN; rows != n {
-				return Corrupt("%s has %d rows that belong to no list", name, rows-n)
-			}
-		}
-		return nil
-	})
+	return f.CheckChunkCounts(chunks)
 }
 
 // ListNames returns the names of the lists in a bucket that have entries. It is for
 // checks: it reads the whole catalog.
 func (tx *Tx) ListNames(bucket Bucket) (names []ListName) {
 	x := &tx.s.index
-	for _, l := range append(tx.disk().catalog(listKind), x.bound...) {
+	for _, l := range append(readCatalog(tx.disk(), listKind), x.bound...) {
 		live := tx.List(l.name)
 		if l.name.Bucket == bucket && (l == live || !live.bound) && live.Len() > 0 {
 			names = append(names, l.name)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
@@ -45,7 +46,7 @@ func (s *Store) makeRoom(ctx context.Context, size int, drained bool) (*drain, e
 			return d, nil
 		}
 	}
-	if t := now(); t-s.lastSweep > time.Second {
+	if t := journal.Now(); t-s.lastSweep > time.Second {
 		s.lastSweep, s.tx.outcome.sweep = t, true
 	}
 	return nil, s.checkpoint(ctx, false)
@@ -83,14 +84,14 @@ func (s *Store) checkpoint(ctx context.Context, force bool) error {
 	if force || x.durable || x.backlog(s.j.Slots()) > 0 {
 		f, m, err := s.openToFold(ctx)
 		if err == nil {
-			defer f.close()
+			defer f.Close()
 			shared.Rewrites.Add(1)
 			s.dropStaleView()
-			m = m.next()
-			err = f.commit(m, func() {
+			m = m.Next()
+			err = f.Commit(m, func() {
 				for _, system := range s.systems {
 					for _, name := range system.Buckets {
-						f.bucket(name)
+						f.Writer(name)
 					}
 				}
 				x.fold(f, s.j.Slots())
@@ -99,7 +100,7 @@ func (s *Store) checkpoint(ctx context.Context, force bool) error {
 		if err != nil {
 			return fmt.Errorf("checkpoint: %w", err)
 		}
-		base = m.stamp
+		base = m.Stamp
 		failpoint.Hit("checkpoint.folded")
 	}
 	s.moveBases(x.bound)
@@ -107,11 +108,11 @@ func (s *Store) checkpoint(ctx context.Context, force bool) error {
 }
 
 // openToFold opens the database file for writing, once it is safe to fold into it.
-func (s *Store) openToFold(ctx context.Context) (*boltFile, meta, error) {
+func (s *Store) openToFold(ctx context.Context) (*boltfile.File, boltfile.Meta, error) {
 	// Damage to a record since it was read would get a new checksum in bbolt.
 	if x := &s.index; x.durable && !x.sound() {
 		x.epoch = 0
-		return nil, meta{}, Corrupt("a record in the journal fails its checksum; close the database in every process and open it again to keep the earlier ones")
+		return nil, boltfile.Meta{}, Corrupt("a record in the journal fails its checksum; close the database in every process and open it again to keep the earlier ones")
 	}
 	f, m, err := s.openCurrent(ctx, true)
 	if reader := Owner(s.j.Shared().Reader.Load()); errors.Is(err, ErrBusy) && s.j.Alive(reader) {
@@ -123,7 +124,7 @@ func (s *Store) openToFold(ctx context.Context) (*boltFile, meta, error) {
 	// Whoever renamed the file may have died before syncing the folder. And recovery
 	// takes a torn meta page for a power loss only if it finds a journal.
 	if err := s.j.SyncName(); err != nil {
-		f.close()
+		f.Close()
 		return nil, m, err
 	}
 	return f, m, nil
@@ -142,7 +143,7 @@ func (x *index) sound() bool {
 // moveBases tells the readers of inboxes where the next log starts for them.
 func (s *Store) moveBases(lists []*List) {
 	for _, l := range lists {
-		if slot := l.name.live(s.j.Slots()); slot != nil && l.tail.Seq >= slot.BaseSeq.Load() {
+		if slot := l.name.liveSlot(s.j.Slots()); slot != nil && l.tail.Seq >= slot.BaseSeq.Load() {
 			slot.BaseOff.Store(l.tail.Off)
 			slot.BaseSeq.Store(l.tail.Seq)
 		}
@@ -169,28 +170,28 @@ func (s *Store) resume(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	defer f.close()
-	if intact && m.stamp != s.index.base && m.previous != s.index.base {
+	defer f.Close()
+	if intact && m.Stamp != s.index.base && m.Previous != s.index.base {
 		return s.lose(replacedDatabase)
 	}
 	failpoint.Hit("resume.opened")
-	if shared := s.j.Shared(); shared.Inode.Load() != inode(f.info) {
+	if shared := s.j.Shared(); shared.Inode.Load() != boltfile.Inode(f.Info()) {
 		if err := journal.SyncDir(s.path); err != nil {
 			return err
 		}
-		shared.Inode.Store(inode(f.info))
+		shared.Inode.Store(boltfile.Inode(f.Info()))
 	}
-	if intact && m.stamp == s.index.base {
+	if intact && m.Stamp == s.index.base {
 		s.j.Shared().Folding.Store(0)
 		return nil
 	}
 	if intact {
 		// Its commit may not have reached the disk, and may have included a
 		// transaction too large for the log.
-		if err := syncFile(s.path); err != nil {
+		if err := boltfile.SyncMetaPages(s.path); err != nil {
 			return err
 		}
-		s.moveBases(append(f.catalog(inboxKind), s.index.bound...))
+		s.moveBases(append(readCatalog(f, inboxKind), s.index.bound...))
 	}
-	return s.restart(m.stamp)
+	return s.restart(m.Stamp)
 }

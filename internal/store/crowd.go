@@ -1,6 +1,10 @@
 package store
 
-import "math/rand/v2"
+import (
+	"math/rand/v2"
+
+	"github.com/rlitego/rlite-go/internal/store/wake"
+)
 
 // wakeOthers wakes the readers, in any process, that have something to read or an
 // error to hear of. It is what lets a crowd of processes take turns at looking.
@@ -11,7 +15,7 @@ func (s *Store) wakeOthers(seen *sighting) {
 	}
 	addrs, ok := s.unreadInboxes(lost)
 	for _, addr := range addrs {
-		s.wake(addr)
+		s.hub.WakeAddress(addr)
 	}
 	if ok {
 		seen.tail, seen.lost = tail, lost
@@ -20,7 +24,7 @@ func (s *Store) wakeOthers(seen *sighting) {
 
 // unreadInboxes returns other handles' inboxes that are not empty, or all of them. It
 // reports whether it could tell.
-func (s *Store) unreadInboxes(all bool) (addrs []Address, ok bool) {
+func (s *Store) unreadInboxes(all bool) (addrs []wake.Address, ok bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.ended.Load() != nil {
@@ -29,14 +33,14 @@ func (s *Store) unreadInboxes(all bool) (addrs []Address, ok bool) {
 	if ok, _ := s.catchUp(); !ok && !all {
 		return nil, false
 	}
-	slots, tails := s.j.Slots(), map[Address]Position{}
+	slots, tails := s.j.Slots(), map[wake.Address]Position{}
 	for _, l := range s.index.bound {
 		if l.name.isInbox() {
 			tails[l.name.address()] = l.tail
 		}
 	}
 	for i := range slots {
-		addr, used := addressAt(slots, uint32(i))
+		addr, used := wake.AddressAt(slots, uint32(i))
 		tail, inLog := tails[addr]
 		if !inLog {
 			tail = baseOf(&slots[i])
@@ -57,7 +61,7 @@ func (s *Store) rest(seen *sighting) int {
 	looks, first := s.j.Tally().Looks.Add(1), seen.looks == 0
 	crowded := !first && looks-seen.looks > crowdLooks*uint64(1+seen.rest)
 	// Nobody else can tell that a transaction's wait is overdue.
-	if seen.looks, seen.rest = looks, 0; crowded && !s.waiters.overdue() {
+	if seen.looks, seen.rest = looks, 0; crowded && !s.hub.HasWaiters() {
 		seen.rest = 2 + rand.IntN(5)
 	}
 	return seen.rest

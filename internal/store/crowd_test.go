@@ -5,6 +5,8 @@ import (
 	"path/filepath"
 	"testing"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 )
 
 func openLooking(t *testing.T, path string, interval time.Duration) *Store {
@@ -22,16 +24,16 @@ func TestOneHandleLooksForAnother(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "db")
 	resting, looking := openLooking(t, path, time.Hour), openLooking(t, path, 5*time.Millisecond)
 	var in *Inbox
-	must(resting.Update(ctx, func(tx *Tx) error {
+	dberr.Must(resting.Update(ctx, func(tx *Tx) error {
 		in = tx.OpenInbox("inboxes")
 		return nil
 	}))
 	woken := make(chan error)
 	go func() { woken <- in.Wait(ctx, time.Time{}) }()
-	for in.slot.Asleep.Swap(0) == 0 { // as a writer does, that then dies
+	for in.endpoint.Slot().Asleep.Swap(0) == 0 { // as a writer does, that then dies
 		time.Sleep(time.Millisecond)
 	}
-	must(looking.Update(ctx, func(tx *Tx) error {
+	dberr.Must(looking.Update(ctx, func(tx *Tx) error {
 		tx.FanOut(tx.NewFanout([]Target{{List: in.name}}), []byte("entry"))
 		return nil
 	}))

@@ -1,6 +1,9 @@
 package store
 
-import "github.com/rlitego/rlite-go/internal/store/journal"
+import (
+	"github.com/rlitego/rlite-go/internal/store/dberr"
+	"github.com/rlitego/rlite-go/internal/store/journal"
+)
 
 // The head of an inbox is not journalled: it is the cursor in its slot, which
 // holds the low bits of a position. The reader moves it, and so does a writer
@@ -32,14 +35,14 @@ func baseOf(slot *journal.Slot) Position {
 // followCursor brings an inbox's head up to date. One without a reader is empty.
 func (l *List) followCursor(slots []journal.Slot) {
 	if l.slot == nil {
-		l.slot, l.tag = l.name.live(slots), l.name.address().tag()
+		l.slot, l.tag = l.name.liveSlot(slots), l.name.address().Tag()
 	}
 	if l.slot == nil || l.slot.ID[0].Load() != l.tag {
 		l.head = l.tail
 		return
 	}
-	if l.head = unpack(l.slot.Cursor.Load(), l.tail); !l.head.upTo(l.tail) {
-		must(Corrupt("the cursor of the inbox %s is past its end", l.name.Key))
+	if l.head = unpack(l.slot.Cursor.Load(), l.tail); !l.head.UpTo(l.tail) {
+		dberr.Must(Corrupt("the cursor of the inbox %s is past its end", l.name.Key))
 	}
 }
 
@@ -59,7 +62,7 @@ func (l *List) KeepNewest(limit uint64) {
 func (tx *Tx) applyCaps() {
 	defer func() {
 		switch p := recover().(type) {
-		case nil, abort:
+		case nil, dberr.Abort:
 		default:
 			panic(p)
 		}
@@ -82,9 +85,6 @@ func (l *List) dropOldest(limit uint64) {
 	}
 }
 
-// Room is the event that tells a writer that an inbox has been read or closed.
-func (a Address) Room() Event { return Event(a.tag()) }
-
 // WaitForRoom is [Tx.Wait] until the reader of an inbox reads on or is gone. It
 // follows a call of Fits that said no.
 func (l *List) WaitForRoom() error {
@@ -97,7 +97,7 @@ func (l *List) WaitForRoom() error {
 		l.slot.WantRoom.Store(1)
 	}
 	if l.Head() != seen || l.head == l.tail { // it may not have seen the flag
-		l.tx.outcome.wait.due = true
+		l.tx.outcome.wait.End()
 	}
 	return err
 }

@@ -66,9 +66,9 @@ func (d *drain) progress() (read uint64, done bool) {
 }
 
 func (d *drain) wait(ctx context.Context) {
-	for start := now(); ctx.Err() == nil; {
+	for start := journal.Now(); ctx.Err() == nil; {
 		read, done := d.progress()
-		waited := now() - start
+		waited := journal.Now() - start
 		if done {
 			return
 		}

@@ -4,12 +4,14 @@ import (
 	"path/filepath"
 	"testing"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 )
 
 func TestStalledReaderIsWaitedForOnce(t *testing.T) {
 	s, ctx := openLooking(t, filepath.Join(t.TempDir(), "db"), time.Hour), t.Context()
 	var in *Inbox
-	must(s.Update(ctx, func(tx *Tx) error {
+	dberr.Must(s.Update(ctx, func(tx *Tx) error {
 		in = tx.OpenInbox("inboxes")
 		for range 2 {
 			tx.FanOut(tx.NewFanout([]Target{{List: in.name}}), []byte("entry"))
@@ -18,7 +20,7 @@ func TestStalledReaderIsWaitedForOnce(t *testing.T) {
 	}))
 	worthWaiting := func() bool {
 		var d *drain
-		must(s.View(ctx, func(*Tx) error {
+		dberr.Must(s.View(ctx, func(*Tx) error {
 			s.index.backlog(s.j.Slots())
 			d = s.index.planDrain()
 			return nil
@@ -30,7 +32,7 @@ func TestStalledReaderIsWaitedForOnce(t *testing.T) {
 	}
 	read := func() {
 		_, _, err := in.Next(ctx, func(_, _ []byte) bool { return true })
-		must(err)
+		dberr.Must(err)
 	}
 	if !worthWaiting() || worthWaiting() {
 		t.Error("a reader that does not read is to be waited for once")

@@ -3,10 +3,18 @@ package store
 import (
 	"iter"
 	"sort"
+
+	"github.com/rlitego/rlite-go/internal/store/codec"
 )
 
 // A span is a place in the log.
 type span struct{ at, size uint32 }
+
+// readSpan reads a field and returns where it is.
+func readSpan(d *Decoder) span {
+	n := len(d.Field())
+	return span{at: uint32(d.Offset() - n), size: uint32(n)}
+}
 
 func (s span) of(log []byte) []byte { return log[s.at : s.at+s.size : s.at+s.size] }
 
@@ -73,7 +81,7 @@ func (x *index) extend(m *member, count uint32, bytes uint64) {
 		l.runs = append(l.runs, run{prefix: m.prefix, first: first, count: count, before: uint32(l.tail.Seq - l.base.Seq)})
 		x.runs++
 	}
-	bytes += uint64(count) * uint64(frameSize+m.prefix.size)
+	bytes += uint64(count) * uint64(codec.FrameSize+m.prefix.size)
 	l.tail.Seq += uint64(count)
 	l.tail.Off += bytes
 	l.dropped = false

@@ -1,33 +1,29 @@
 package store
 
 import (
-	"errors"
 	"fmt"
 	"runtime/debug"
-	"strings"
-	"syscall"
 
-	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 )
 
 // The errors that the store shares with everything above it. Package rlite
 // explains each.
 var (
-	ErrClosed      = errors.New("closed")
-	ErrBusy        = journal.ErrBusy
-	ErrNewerFormat = journal.ErrNewerFormat
-	ErrNotDatabase = errors.New("not an rlite database")
-	ErrCorrupt     = errors.New("database is damaged")
-	ErrLost        = errors.New("database was lost while in use")
-	ErrNetworkFS   = errors.New("database is on a network file system")
-	ErrTooLarge    = errors.New("message too large")
-	ErrNameTooLong = errors.New("name too long")
+	ErrClosed      = dberr.ErrClosed
+	ErrBusy        = dberr.ErrBusy
+	ErrNewerFormat = dberr.ErrNewerFormat
+	ErrNotDatabase = dberr.ErrNotDatabase
+	ErrCorrupt     = dberr.ErrCorrupt
+	ErrLost        = dberr.ErrLost
+	ErrNetworkFS   = dberr.ErrNetworkFS
+	ErrTooLarge    = dberr.ErrTooLarge
+	ErrNameTooLong = dberr.ErrNameTooLong
 )
 
 // Corrupt returns an [ErrCorrupt] with details.
-func Corrupt(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", ErrCorrupt, fmt.Sprintf(format, args...))
-}
+func Corrupt(format string, args ...any) error { return dberr.Corrupt(format, args...) }
 
 // A loss is a reason for [ErrLost], as all processes see it in the journal.
 type loss uint32
@@ -45,9 +41,9 @@ func (s *Store) lossError(why loss) error {
 	case replacedDatabase:
 		what = "%s was replaced or overwritten"
 	case lostJournal:
-		what = "%s" + journalSuffix + " was deleted or replaced"
+		what = "%s" + boltfile.JournalSuffix + " was deleted or replaced"
 	case faultyJournal:
-		what = "%s" + journalSuffix + " was truncated, or its disk failed or is full"
+		what = "%s" + boltfile.JournalSuffix + " was truncated, or its disk failed or is full"
 	}
 	return fmt.Errorf("%w: "+what+"; close it in every process and open it again", ErrLost, s.path)
 }
@@ -70,18 +66,8 @@ func (s *Store) usable() error {
 	return nil
 }
 
-// An abort carries an error out of a transaction, so that no code above goes on
-// with a value that could not be read.
-type abort struct{ err error }
-
-func must(err error) {
-	if err != nil {
-		panic(abort{err})
-	}
-}
-
 // Fail ends the transaction with err, unless that is nil, as its own methods do.
-func (tx *Tx) Fail(err error) { must(err) }
+func (tx *Tx) Fail(err error) { dberr.Must(err) }
 
 // catch turns an abort, or a fault in mapped memory, into an error. Every way
 // into the store starts with
@@ -91,8 +77,8 @@ func (s *Store) catch(err *error, panicOnFault bool) {
 	debug.SetPanicOnFault(panicOnFault)
 	switch p := recover().(type) {
 	case nil:
-	case abort:
-		*err = p.err
+	case dberr.Abort:
+		*err = p.Err
 	case interface{ Addr() uintptr }:
 		if s.j == nil || !s.j.Maps(p.Addr()) {
 			*err = Corrupt("%s was truncated or cannot be read", s.path)
@@ -105,16 +91,8 @@ func (s *Store) catch(err *error, panicOnFault bool) {
 	}
 }
 
-// withErrno restores the cause of an error in growing the file, which bbolt
-// passes on only as text.
-func withErrno(err error) error {
-	if err == nil {
-		return nil
-	}
-	for _, errno := range []syscall.Errno{syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EIO} {
-		if text, ok := strings.CutSuffix(err.Error(), errno.Error()); ok && !errors.Is(err, errno) {
-			return fmt.Errorf("%s%w", text, errno)
-		}
-	}
-	return err
+// guard runs fn behind [Store.catch].
+func (s *Store) guard(fn func() error) (err error) {
+	defer s.catch(&err, debug.SetPanicOnFault(true))
+	return fn()
 }

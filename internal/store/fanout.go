@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/store/wake"
 )
 
 // A Target is a list, and the bytes that go in front of a shared body in it.
@@ -30,7 +31,7 @@ type Fanout struct {
 }
 
 type fanoutInbox struct {
-	addr Address
+	addr wake.Address
 	tag  uint64
 	slot *journal.Slot
 }
@@ -47,7 +48,7 @@ func (tx *Tx) NewFanout(targets []Target) *Fanout {
 		}
 		addr := t.List.address()
 		slot := &slots[addr.Slot]
-		f.inboxes = append(f.inboxes, fanoutInbox{addr: addr, tag: addr.tag(), slot: slot})
+		f.inboxes = append(f.inboxes, fanoutInbox{addr: addr, tag: addr.Tag(), slot: slot})
 		if owner := Owner(slot.Owner.Load()); owner != tx.Self() && !slices.Contains(f.owners, owner) {
 			f.owners = append(f.owners, owner)
 		}
@@ -84,11 +85,11 @@ func (tx *Tx) AllAlive(f *Fanout) bool {
 	}
 	for _, owner := range f.owners {
 		if !living.has(tx.s.j, owner) {
-			return !slices.ContainsFunc(f.inboxes, func(in fanoutInbox) bool { return tx.RemoveIfDead(in.addr) })
+			return !slices.ContainsFunc(f.inboxes, func(in fanoutInbox) bool { return tx.RemoveIfDead(Address(in.addr)) })
 		}
 	}
 	if f.window = living.window; opened {
-		living.since = now() // or probing many owners would use up the window
+		living.since = journal.Now() // or probing many owners would use up the window
 	}
 	return true
 }

@@ -1,13 +1,12 @@
 package store
 
 import (
-	"bytes"
 	"encoding/binary"
 	"maps"
 	"slices"
 
-	bolt "go.etcd.io/bbolt"
-
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
+	"github.com/rlitego/rlite-go/internal/store/codec"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 )
 
@@ -17,24 +16,24 @@ const chunkSize = 64<<10 - 256
 
 // fold writes the net changes in x to f. An inbox without its slot is removed,
 // which after a recovery is every inbox.
-func (x *index) fold(f *boltFile, slots []journal.Slot) {
+func (x *index) fold(f *boltfile.File, slots []journal.Slot) {
 	for name, t := range x.tables {
-		b := f.bucket(name)
+		b := f.Writer(name)
 		for _, key := range slices.Sorted(maps.Keys(t.masked)) {
-			must(b.Delete([]byte(key)))
+			b.Delete([]byte(key))
 		}
 		t.rows.Scan(func(r row) bool {
-			put(b, r.key, r.value)
+			b.Put(r.key, r.value)
 			return true
 		})
 	}
 	// Reading an inbox leaves no trace in the log, so look at each that is stored.
-	for _, l := range f.catalog(inboxKind) {
+	for _, l := range readCatalog(f, inboxKind) {
 		if known := x.lists[l.name]; known != nil && known.bound {
 			continue
 		}
 		storedHead := l.head
-		if slot := l.name.live(slots); slot != nil {
+		if slot := l.name.liveSlot(slots); slot != nil {
 			l.tail = baseOf(slot)
 			l.base = l.tail
 		}
@@ -51,35 +50,28 @@ func (x *index) fold(f *boltFile, slots []journal.Slot) {
 }
 
 // catalog returns the stored lists of one kind.
-func (f *boltFile) catalog(kind byte) (lists []*List) {
-	c := f.cursor(listBucket)
-	for k, v := f.move(c, []byte{kind}); k != nil && k[0] == kind; k, v = f.move(c, nil) {
+func readCatalog(f *boltfile.File, kind byte) (lists []*List) {
+	c := f.Cursor(boltfile.ListBucket)
+	for k, v := c.Seek([]byte{kind}); k != nil && k[0] == kind; k, v = c.Next() {
 		lists = append(lists, parseCatalog(k, v))
 	}
 	return lists
 }
 
-func (x *index) foldList(f *boltFile, l *List) {
-	b, catalog := f.bucket(l.name.Bucket), f.bucket(listBucket)
-	must(b.SetSequence(b.Sequence() | markChunks))
-	var spent [][]byte
-	last, c := chunkKey(l.name, l.head.Off), b.Cursor()
-	for k, _ := c.Seek(chunkKey(l.name, 0)); k != nil && bytes.Compare(k, last) <= 0; k, _ = c.Next() {
-		spent = append(spent, k)
-	}
-	for _, k := range spent {
-		must(b.Delete(k))
-	}
+func (x *index) foldList(f *boltfile.File, l *List) {
+	b, catalog := f.Writer(l.name.Bucket), f.Writer(boltfile.ListBucket)
+	b.MarkChunks()
+	b.DeleteRange(chunkKey(l.name, 0), chunkKey(l.name, l.head.Off))
 	if l.dropped || l.name.isInbox() && l.head == l.tail {
-		must(catalog.Delete(catalogKey(l.name)))
+		catalog.Delete(catalogKey(l.name))
 		return
 	}
-	put(catalog, catalogKey(l.name), binary.AppendUvarint(AppendPosition(AppendPosition(nil, l.head), l.tail), uint64(l.name.slot)))
+	catalog.Put(catalogKey(l.name), binary.AppendUvarint(AppendPosition(AppendPosition(nil, l.head), l.tail), uint64(l.name.slot)))
 
 	w := chunkWriter{bucket: b, name: l.name, off: max(l.head.Off, l.base.Off), end: l.tail.Off}
-	var frame [frameSize]byte
+	var frame [codec.FrameSize]byte
 	for e := range x.entriesFrom(l, max(l.head.Seq, l.base.Seq)) {
-		if len(w.data)+frameSize+e.size() > chunkSize {
+		if len(w.data)+codec.FrameSize+e.size() > chunkSize {
 			w.flush()
 		}
 		be.PutUint32(frame[:], uint32(e.size()))
@@ -91,7 +83,7 @@ func (x *index) foldList(f *boltFile, l *List) {
 }
 
 type chunkWriter struct {
-	bucket   *bolt.Bucket
+	bucket   boltfile.Writer
 	name     ListName
 	data     []byte
 	off, end uint64 // in the list: of data, and of all that is to come
@@ -103,7 +95,7 @@ func (w *chunkWriter) write(p []byte) {
 			w.flush()
 		}
 		if w.data == nil { // bbolt keeps each value until the commit
-			w.data = make([]byte, 0, min(w.end-w.off, chunkSize)+sealSize)
+			w.data = make([]byte, 0, min(w.end-w.off, chunkSize)+boltfile.ChecksumSize)
 		}
 		n := min(len(p), chunkSize-len(w.data))
 		w.data, p = append(w.data, p[:n]...), p[n:]
@@ -113,8 +105,7 @@ func (w *chunkWriter) write(p []byte) {
 func (w *chunkWriter) flush() {
 	if len(w.data) > 0 {
 		w.off += uint64(len(w.data))
-		key := chunkKey(w.name, w.off)
-		must(w.bucket.Put(key, seal(key, w.data)))
+		w.bucket.PutOwned(chunkKey(w.name, w.off), w.data)
 		w.data = nil
 	}
 }

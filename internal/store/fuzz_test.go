@@ -2,12 +2,14 @@ package store
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"log/slog"
 	"os"
 	"path/filepath"
 	"testing"
 
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 )
 
@@ -38,7 +40,7 @@ func FuzzRecovery(f *testing.F) {
 	ok(f, errors.Join(s.Update(ctx, write), s.Checkpoint(ctx)))
 	database, err := os.ReadFile(path)
 	ok(f, err)
-	empty, err := os.ReadFile(path + journalSuffix)
+	empty, err := os.ReadFile(path + boltfile.JournalSuffix)
 	ok(f, errors.Join(err, s.Update(ctx, write)))
 	const start = journal.LabelSize + journal.RecordHeader
 	f.Add(append([]byte(nil), s.j.Log()[start:s.j.Tail().Offset()]...))
@@ -48,9 +50,9 @@ func FuzzRecovery(f *testing.F) {
 
 	f.Fuzz(func(t *testing.T, record []byte) {
 		file := append([]byte(nil), empty[:journal.HeaderSize+journal.LabelSize]...)
-		sum := journal.Checksum(native.Uint32(file[len(file)-4:]), record)
-		file = append(native.AppendUint32(native.AppendUint32(file, uint32(len(record))), sum), record...)
-		ok(t, errors.Join(os.WriteFile(path, database, 0o600), os.WriteFile(path+journalSuffix, file, 0o600)))
+		sum := journal.Checksum(binary.NativeEndian.Uint32(file[len(file)-4:]), record)
+		file = append(binary.NativeEndian.AppendUint32(binary.NativeEndian.AppendUint32(file, uint32(len(record))), sum), record...)
+		ok(t, errors.Join(os.WriteFile(path, database, 0o600), os.WriteFile(path+boltfile.JournalSuffix, file, 0o600)))
 		s, err := Open(path, options)
 		if err == nil {
 			err = errors.Join(s.Check(ctx, nil), s.Close())

@@ -4,10 +4,16 @@ import (
 	"context"
 	"errors"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 )
 
 // idBlock is how many ids one sync reserves.
 const idBlock = 1 << 24
+
+// idLimitKey is the row of the meta bucket that holds the end of the reserved ids.
+var idLimitKey = []byte("ids")
 
 var errNeedIDs = errors.New("no ids reserved")
 
@@ -17,12 +23,12 @@ var errNeedIDs = errors.New("no ids reserved")
 // it before any effect outside the store.
 func (tx *Tx) NextID(n int) uint64 {
 	if n > idBlock {
-		must(exceeded(ErrTooLarge, n, idBlock))
+		dberr.Must(exceeded(ErrTooLarge, n, idBlock))
 	}
 	tally := tx.s.j.Tally()
 	id := tally.NextID
 	if id+uint64(n) > tally.IDLimit {
-		must(errNeedIDs)
+		dberr.Must(errNeedIDs)
 	}
 	tally.NextID += uint64(n)
 	return id
@@ -34,10 +40,10 @@ func (s *Store) reserveIDs(ctx context.Context) error {
 	return s.Update(ctx, func(tx *Tx) error {
 		// The clock keeps ids rising after a backup is restored, too.
 		first := uint64(max(time.Now().UnixMicro(), 1))
-		if stored := tx.Get(metaBucket, idLimitKey); len(stored) == 8 {
+		if stored := tx.Get(boltfile.MetaBucket, idLimitKey); len(stored) == 8 {
 			first = max(first, be.Uint64(stored))
 		}
-		tx.Put(metaBucket, idLimitKey, be.AppendUint64(nil, first+idBlock))
+		tx.Put(boltfile.MetaBucket, idLimitKey, be.AppendUint64(nil, first+idBlock))
 		if err := tx.commit(); err != nil {
 			return err
 		}

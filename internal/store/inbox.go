@@ -3,10 +3,14 @@ package store
 import (
 	"context"
 	"errors"
-	"os"
 	"runtime/debug"
 	"sync/atomic"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/store/codec"
+	"github.com/rlitego/rlite-go/internal/store/dberr"
+	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/store/wake"
 )
 
 // How much a reader takes at a time: places in the log, or bytes from bbolt.
@@ -18,10 +22,11 @@ const (
 // An Inbox is the reading end of a list that lives and dies with its reader. It
 // is safe for concurrent use.
 type Inbox struct {
-	post
-	name ListName
+	s        *Store
+	endpoint wake.Endpoint
+	name     ListName
 
-	// post.reading guards these. Either entries or copied holds what comes at pos.
+	// endpoint.CursorMu guards these. Either entries or copied holds what comes at pos.
 	pos     Position
 	entries []entry // in the log of epoch
 	next    int     // of entries
@@ -30,27 +35,24 @@ type Inbox struct {
 	buffer  []byte
 	chasing bool // the last refill found a few entries, all just written
 
-	held     atomic.Bool   // the first of copied is already behind pos and the cursor
-	empty    atomic.Uint64 // a tail of the journal at which there was nothing to read
-	sleeping atomic.Bool
-
-	spinner spinner
+	held  atomic.Bool   // the first of copied is already behind pos and the cursor
+	empty atomic.Uint64 // a tail of the journal at which there was nothing to read
 }
 
 // OpenInbox creates an inbox whose entries go into bucket. The caller closes it,
 // also if the transaction then fails.
 func (tx *Tx) OpenInbox(bucket Bucket) *Inbox {
-	in := new(Inbox)
-	in.open(tx, func() bool { return in.sleeping.Load() && in.ready() })
-	in.name = in.addr.Inbox(bucket)
+	in := &Inbox{s: tx.s}
+	dberr.Must(in.endpoint.Open(tx.s.hub, func() bool { return in.endpoint.Sleeping() && in.ready() }))
+	in.name = in.Address().Inbox(bucket)
 	return in
 }
 
 // Address returns where writers find the inbox.
-func (in *Inbox) Address() Address { return in.addr }
+func (in *Inbox) Address() Address { return Address(in.endpoint.Address()) }
 
 // Close discards the inbox and its files, and ends any Wait.
-func (in *Inbox) Close() error { return in.close() }
+func (in *Inbox) Close() error { return in.endpoint.Close() }
 
 // A Parser copies what it needs out of an entry, which comes in two parts split
 // where the writer split it, or whole in body. It may be handed garbage, in which
@@ -63,9 +65,9 @@ type Parser func(prefix, body []byte) bool
 func (in *Inbox) Next(ctx context.Context, parse Parser) (found bool, dropped uint64, err error) {
 	s := in.s
 	defer s.catch(&err, debug.SetPanicOnFault(true))
-	in.reading.Lock()
-	defer in.reading.Unlock()
-	for !in.closed.Load() {
+	in.endpoint.CursorMu.Lock()
+	defer in.endpoint.CursorMu.Unlock()
+	for !in.endpoint.Closed() {
 		var size int
 		var valid bool
 		switch {
@@ -78,8 +80,8 @@ func (in *Inbox) Next(ctx context.Context, parse Parser) (found bool, dropped ui
 			}
 		case len(in.copied) > 0:
 			size = int(be.Uint32(in.copied))
-			valid = parse(nil, in.copied[frameSize:][:size])
-			if in.copied = in.copied[frameSize+size:]; len(in.copied) == 0 && cap(in.buffer) > 2*readBytes {
+			valid = parse(nil, in.copied[codec.FrameSize:][:size])
+			if in.copied = in.copied[codec.FrameSize+size:]; len(in.copied) == 0 && cap(in.buffer) > 2*readBytes {
 				in.copied, in.buffer = nil, nil
 			}
 		default:
@@ -111,14 +113,14 @@ func (in *Inbox) closedError() error {
 
 // advance moves past an entry, unless a writer has dropped it meanwhile.
 func (in *Inbox) advance(size int) bool {
-	next := in.pos.after(size)
-	if !in.slot.Cursor.CompareAndSwap(pack(in.pos), pack(next)) {
+	next := in.pos.After(size)
+	if !in.endpoint.Slot().Cursor.CompareAndSwap(pack(in.pos), pack(next)) {
 		return false
 	}
 	in.pos = next
-	if in.slot.WantRoom.Load() != 0 {
-		in.slot.WantRoom.Store(0)
-		in.s.signal(in.addr.Room())
+	if in.endpoint.Slot().WantRoom.Load() != 0 {
+		in.endpoint.Slot().WantRoom.Store(0)
+		in.s.hub.Signal(in.Address().Room())
 	}
 	return true
 }
@@ -135,7 +137,7 @@ func (in *Inbox) refill(ctx context.Context) (more bool, dropped uint64, err err
 	if settled, err := in.fromLog(); settled || err != nil {
 		return len(in.entries) > 0, 0, err
 	}
-	in.slot.Stalled.Store(0) // waiting for the lock counts as stirring
+	in.endpoint.Slot().Stalled.Store(0) // waiting for the lock counts as stirring
 	err = in.s.View(ctx, func(tx *Tx) error {
 		dropped = in.fromList(tx.List(in.name))
 		return nil
@@ -163,10 +165,10 @@ func (in *Inbox) inLog() (l *List, base, tail Position, ok bool, err error) {
 	if l = s.index.lists[in.name]; l != nil && l.bound {
 		base, tail = l.base, l.tail
 	} else {
-		base = baseOf(in.slot)
+		base = baseOf(in.endpoint.Slot())
 		tail = base
 	}
-	if in.slot.Cursor.Load() == pack(tail) {
+	if in.endpoint.Slot().Cursor.Load() == pack(tail) {
 		in.empty.Store(uint64(mark))
 	}
 	return l, base, tail, true, nil
@@ -180,7 +182,7 @@ func (in *Inbox) fromLog() (settled bool, err error) {
 	x := &in.s.index
 	known := x.at.Offset
 	l, base, tail, ok, err := in.inLog()
-	if !ok || in.pos.Seq < base.Seq || in.pos.Seq > tail.Seq || in.slot.Cursor.Load() != pack(in.pos) {
+	if !ok || in.pos.Seq < base.Seq || in.pos.Seq > tail.Seq || in.endpoint.Slot().Cursor.Load() != pack(in.pos) {
 		return false, err
 	}
 	if in.pos.Seq == tail.Seq {
@@ -192,7 +194,7 @@ func (in *Inbox) fromLog() (settled bool, err error) {
 		}
 	}
 	if in.epoch = x.epoch; len(in.entries) >= streamEntries {
-		in.spinner.forgive()
+		in.endpoint.ResetSpin()
 	}
 	in.chasing = len(in.entries) > 1 && x.at.Offset != known && x.at.Offset-known < chaseBytes
 	return true, nil
@@ -219,7 +221,7 @@ func (in *Inbox) fromList(l *List) (dropped uint64) {
 
 // ready reports whether Next has something to return, be it an error.
 func (in *Inbox) ready() bool {
-	if in.held.Load() || in.closed.Load() {
+	if in.held.Load() || in.endpoint.Closed() {
 		return true
 	}
 	if in.surelyEmpty() {
@@ -228,7 +230,7 @@ func (in *Inbox) ready() bool {
 	in.s.mu.Lock()
 	defer in.s.mu.Unlock()
 	_, _, tail, ok, _ := in.inLog()
-	return !ok || in.slot.Cursor.Load() != pack(tail) || in.s.usable() != nil
+	return !ok || in.endpoint.Slot().Cursor.Load() != pack(tail) || in.s.usable() != nil
 }
 
 // Len returns the number of unread entries.
@@ -240,64 +242,33 @@ func (in *Inbox) Len(tx *Tx) uint64 {
 	return n
 }
 
-// Closed reports whether Close has been called, on the inbox or on its handle.
-func (in *Inbox) Closed() bool { return in.closed.Load() }
-
 // Wait returns when Next may have something to return. At the deadline, unless
 // that is zero, it fails with [os.ErrDeadlineExceeded].
 func (in *Inbox) Wait(ctx context.Context, deadline time.Time) (err error) {
 	defer in.s.catch(&err, debug.SetPanicOnFault(true))
-	if err := in.takeTurn(ctx, deadline); err != nil {
-		return err
-	}
-	defer func() { <-in.turn }()
-	if in.closed.Load() {
+	if err = in.endpoint.Wait(ctx, deadline, in.ready); errors.Is(err, ErrClosed) {
 		return in.closedError()
 	}
-	if in.spinner.spin(in.ready) {
-		return nil
-	}
-	in.wakeAtEndOf(ctx)
-	in.sleeping.Store(true)
-	defer in.sleeping.Store(false)
-	defer in.slot.Asleep.Store(0)
-	for {
-		// Writers commit and then read the flag; we set the flag and then look.
-		sleeper := in.fifo.Load()
-		in.slot.Asleep.Store(1)
-		if in.ready() {
-			return nil
-		}
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		if err := sleeper.Wait(deadline); err != nil && !errors.Is(err, os.ErrClosed) {
-			return err
-		}
-		if in.ready() {
-			return nil
-		}
-	}
+	return err
 }
 
-func (in *Inbox) takeTurn(ctx context.Context, deadline time.Time) error {
-	select {
-	case in.turn <- struct{}{}:
-		return nil
-	default:
-	}
-	var expired <-chan time.Time
-	if !deadline.IsZero() {
-		expired = time.After(time.Until(deadline))
-	}
-	select {
-	case in.turn <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-expired:
-		return os.ErrDeadlineExceeded
-	case <-in.done:
-		return in.closedError()
+// Closed reports whether Close has been called, on the inbox or on its handle.
+func (in *Inbox) Closed() bool { return in.endpoint.Closed() }
+
+// streamEntries found at once show a stream, for which a late spin is no loss: it
+// saves the writer a wake-up at every message.
+const streamEntries = 8
+
+// A reader right behind a busy writer takes the cache lines that the writer is
+// about to use, at every message. So one that has found a run of less than
+// chaseBytes lets the writer get ahead before it looks again. A lone message, as in
+// a request and its answer, is never held back.
+const (
+	chaseBytes = 8 << 10
+	chasePause = 10 * time.Microsecond
+)
+
+func holdBack() {
+	for start := journal.Now(); journal.Now()-start < chasePause; {
 	}
 }

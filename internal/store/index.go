@@ -1,6 +1,7 @@
 package store
 
 import (
+	"github.com/rlitego/rlite-go/internal/store/codec"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 )
 
@@ -101,11 +102,11 @@ func (s *Store) catchUp() (bool, error) {
 // apply applies the operations in x.log[start:end]. They may be garbage, if the
 // log is being overwritten, so it trusts nothing. The caller then settles.
 func (x *index) apply(start, end uint32) bool {
-	d := Decoder{data: x.log[:end], at: int(start)}
+	d := codec.NewDecoderAt(x.log[:end], int(start))
 	for d.More() {
 		op := d.Uint()
 		if op == opFanOut {
-			group, body := d.Uint(), d.span()
+			group, body := d.Uint(), readSpan(&d)
 			if group >= uint64(len(x.groups)) {
 				return false
 			}
@@ -114,12 +115,12 @@ func (x *index) apply(start, end uint32) bool {
 		}
 		switch x.settle(); op {
 		case opAppend:
-			l, body := x.numbered(&d), d.span()
+			l, body := x.numbered(&d), readSpan(&d)
 			x.bodies = append(x.bodies, body)
 			x.extend(&member{list: l}, 1, uint64(body.size))
 		case opTrim:
 			l, head := x.numbered(&d), d.Position()
-			if !l.head.upTo(head) || !head.upTo(l.tail) {
+			if !l.head.UpTo(head) || !head.UpTo(l.tail) {
 				return false
 			}
 			l.head, x.durable = head, true
@@ -144,7 +145,7 @@ func (x *index) apply(start, end uint32) bool {
 		case opBind:
 			l := x.list(ListName{Bucket: Bucket(d.Field()), Key: string(d.Field()), slot: uint32(d.Uint())})
 			head, tail := d.Position(), d.Position()
-			if l.bound || !head.upTo(tail) || l.name.Bucket == "" {
+			if l.bound || !head.UpTo(tail) || l.name.Bucket == "" {
 				return false
 			}
 			l.known, l.bound, l.number = true, true, uint64(len(x.bound))
@@ -155,7 +156,7 @@ func (x *index) apply(start, end uint32) bool {
 			g := &group{members: make([]member, min(d.Uint(), uint64(end-start)))}
 			for i := 0; i < len(g.members) && d.OK(); i++ {
 				l := x.numbered(&d)
-				g.members[i], g.repeats = member{list: l, prefix: d.span()}, g.repeats || l.group == g
+				g.members[i], g.repeats = member{list: l, prefix: readSpan(&d)}, g.repeats || l.group == g
 				l.group = g
 			}
 			x.groups = append(x.groups, g)
@@ -170,7 +171,7 @@ func (x *index) apply(start, end uint32) bool {
 func (x *index) numbered(d *Decoder) *List {
 	n := d.Uint()
 	if n >= uint64(len(x.bound)) {
-		d.bad = true
+		d.Fail()
 		return new(List)
 	}
 	return x.bound[n]

@@ -4,24 +4,11 @@ import (
 	"bytes"
 	"encoding/binary"
 
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
+	"github.com/rlitego/rlite-go/internal/store/codec"
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 )
-
-// frameSize is the length in front of each entry in bbolt.
-const frameSize = 4
-
-// A Position is a place between two entries of a list: how many entries came
-// before it, and how many bytes with their frames.
-type Position struct{ Seq, Off uint64 }
-
-func (p Position) after(size int) Position {
-	return Position{Seq: p.Seq + 1, Off: p.Off + frameSize + uint64(size)}
-}
-
-func (p Position) upTo(q Position) bool { return p.Seq <= q.Seq && p.Off <= q.Off }
-
-// Bytes returns the total size of the entries before p.
-func (p Position) Bytes() uint64 { return p.Off - frameSize*p.Seq }
 
 // A ListName names a list. Of the keys in one bucket, none may be the prefix of
 // another.
@@ -58,7 +45,7 @@ type List struct {
 // A chunk is one bbolt value of a list: whole entries, or part of a large one.
 // Its key is the list's key and the offset of its end.
 type chunk struct {
-	from *boltFile
+	from *boltfile.File
 	data []byte
 	end  uint64
 }
@@ -83,8 +70,8 @@ func parseCatalog(key, value []byte) *List {
 	k, v := NewDecoder(key[1:]), NewDecoder(value)
 	l := &List{name: ListName{Bucket: Bucket(k.Field()), Key: string(k.Rest())}, head: v.Position(), tail: v.Position()}
 	l.name.slot, l.base = uint32(v.Uint()), l.tail
-	if !k.OK() || !v.OK() || !l.head.upTo(l.tail) || !bytes.Equal(catalogKey(l.name), key) {
-		must(Corrupt("the list %.60q has a malformed head or tail", key))
+	if !k.OK() || !v.OK() || !l.head.UpTo(l.tail) || !bytes.Equal(catalogKey(l.name), key) {
+		dberr.Must(Corrupt("the list %.60q has a malformed head or tail", key))
 	}
 	return l
 }
@@ -98,13 +85,13 @@ func (tx *Tx) List(name ListName) *List {
 	}
 	l.head, l.tail = Position{}, Position{}
 	if name.isInbox() {
-		if slot := name.live(tx.s.j.Slots()); slot != nil {
+		if slot := name.liveSlot(tx.s.j.Slots()); slot != nil {
 			l.tail = baseOf(slot)
 			l.head = unpack(slot.Cursor.Load(), l.tail)
 		}
 	} else {
 		key := catalogKey(name)
-		if value := tx.disk().get(listBucket, key); value != nil {
+		if value := tx.disk().Get(boltfile.ListBucket, key); value != nil {
 			stored := parseCatalog(key, value)
 			l.head, l.tail = stored.head, stored.tail
 		}
@@ -197,28 +184,28 @@ func (l *List) At(p Position) (entry []byte, next Position) {
 			tx.scratch = append(append(tx.scratch[:0], e.prefix.of(log)...), entry...)
 			entry = tx.scratch
 		}
-	} else if entry = l.stored(p.Off)[frameSize:]; len(entry) < size {
+	} else if entry = l.stored(p.Off)[codec.FrameSize:]; len(entry) < size {
 		for tx.scratch = append(tx.scratch[:0], entry...); len(tx.scratch) < size; {
-			tx.scratch = append(tx.scratch, l.stored(p.Off+frameSize+uint64(len(tx.scratch)))...)
+			tx.scratch = append(tx.scratch, l.stored(p.Off+codec.FrameSize+uint64(len(tx.scratch)))...)
 		}
 		entry = tx.scratch
 	}
-	return entry[:size:size], p.after(size)
+	return entry[:size:size], p.After(size)
 }
 
 // Skip returns the position after the entry at p, without reading the entry.
-func (l *List) Skip(p Position) Position { return p.after(l.sizeAt(p)) }
+func (l *List) Skip(p Position) Position { return p.After(l.sizeAt(p)) }
 
 func (l *List) sizeAt(p Position) int {
 	if p.Seq >= l.tail.Seq {
-		must(Corrupt("the list %.60q in %s has no entry %d", l.name.Key, l.name.Bucket, p.Seq))
+		dberr.Must(Corrupt("the list %.60q in %s has no entry %d", l.name.Key, l.name.Bucket, p.Seq))
 	}
 	if p.Seq >= l.base.Seq {
 		return l.tx.s.index.entryAt(l, p.Seq).size()
 	}
 	data := l.stored(p.Off)
-	if len(data) < frameSize || !p.after(int(be.Uint32(data))).upTo(l.base) {
-		must(Corrupt("entry %d of the list %.60q in %s is malformed", p.Seq, l.name.Key, l.name.Bucket))
+	if len(data) < codec.FrameSize || !p.After(int(be.Uint32(data))).UpTo(l.base) {
+		dberr.Must(Corrupt("entry %d of the list %.60q in %s is malformed", p.Seq, l.name.Key, l.name.Bucket))
 	}
 	return int(be.Uint32(data))
 }
@@ -227,10 +214,10 @@ func (l *List) sizeAt(p Position) int {
 func (l *List) stored(off uint64) []byte {
 	c, f := &l.chunk, l.tx.disk()
 	if c.from != f || off >= c.end || c.end-off > uint64(len(c.data)) {
-		key, data := f.seek(l.name.Bucket, chunkKey(l.name, off+1))
+		key, data := f.Seek(l.name.Bucket, chunkKey(l.name, off+1))
 		end, ok := bytes.CutPrefix(key, []byte(l.name.Key))
 		if !ok || len(end) != 8 || be.Uint64(end)-off-1 >= uint64(len(data)) {
-			must(Corrupt("the list %.60q in %s lacks its bytes at %d", l.name.Key, l.name.Bucket, off))
+			dberr.Must(Corrupt("the list %.60q in %s lacks its bytes at %d", l.name.Key, l.name.Bucket, off))
 		}
 		*c = chunk{from: f, data: data, end: be.Uint64(end)}
 	}

@@ -9,7 +9,9 @@ import (
 	"runtime/debug"
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
 	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/store/wake"
 	"github.com/rlitego/rlite-go/internal/sys/rawcall"
 )
 
@@ -62,20 +64,18 @@ const lookPatience = 500 * time.Millisecond
 func (s *Store) look(seen *sighting) (err error) {
 	defer s.catch(&err, debug.SetPanicOnFault(true))
 	s.j.Touch()
-	posts := s.posts.all()
+	endpoints := s.hub.Endpoints()
 	if s.usable() == nil {
-		if err = s.inspectFolder(seen, posts); err == nil {
+		if err = s.inspectFolder(seen, endpoints); err == nil {
 			err = s.inspectFile(seen)
 		}
 	}
-	for _, p := range posts {
-		if p.overdue() {
-			p.wake()
-		}
+	for _, e := range endpoints {
+		e.WakeIfOverdue()
 	}
 	s.wakeOthers(seen)
 	s.ticker.Skip(s.rest(seen))
-	s.posts.closeWakers(s.j.Slots())
+	s.hub.CloseStaleWakers()
 	s.releaseStale()
 	err = errors.Join(err, s.j.SyncWanted())
 	return errors.Join(err, s.saveUnsynced())
@@ -99,7 +99,7 @@ func (s *Store) briefly(fn func(*Tx) error) error {
 	return nil
 }
 
-func (s *Store) inspectFolder(seen *sighting, posts []*post) error {
+func (s *Store) inspectFolder(seen *sighting, endpoints []*wake.Endpoint) error {
 	changed, statErr := rawcall.ModTime(filepath.Dir(s.path))
 	if statErr == nil && changed.Equal(seen.folder) {
 		return nil
@@ -107,8 +107,8 @@ func (s *Store) inspectFolder(seen *sighting, posts []*post) error {
 	ctx, cancel := context.WithTimeout(context.Background(), lookPatience)
 	defer cancel()
 	err := s.checkFiles(ctx)
-	for i := 0; i < len(posts) && err == nil; i++ {
-		err = posts[i].repair()
+	for i := 0; i < len(endpoints) && err == nil; i++ {
+		err = endpoints[i].Repair()
 	}
 	if err == nil && statErr == nil {
 		seen.folder = settled(changed)
@@ -148,7 +148,7 @@ func (s *Store) ExplainLoss(ctx context.Context, err error) error {
 // checkFiles notices that the database or its journal has lost its name.
 func (s *Store) checkFiles(ctx context.Context) error {
 	info, err := os.Stat(s.path)
-	same := err == nil && inode(info) == inode(s.like())
+	same := err == nil && boltfile.Inode(info) == boltfile.Inode(s.like())
 	if same {
 		s.info.Store(&info) // its permissions may have changed
 	}

@@ -7,12 +7,15 @@ import (
 	"sync/atomic"
 
 	"github.com/tidwall/btree"
-	bolt "go.etcd.io/bbolt"
+
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
+	"github.com/rlitego/rlite-go/internal/store/dberr"
+	"github.com/rlitego/rlite-go/internal/store/journal"
 )
 
 // A Bucket names a bbolt bucket. It holds either one ordered map or the entries
 // of lists, and comes into being with its first row.
-type Bucket string
+type Bucket = boltfile.Bucket
 
 // A table is the changes to one map since the last checkpoint.
 type table struct {
@@ -70,14 +73,14 @@ func (t *table) seek(key []byte, after bool) (found row) {
 }
 
 // unmasked moves c, which is on the row k, to the first row that is not masked.
-func (t *table) unmasked(f *boltFile, c *bolt.Cursor, k, v []byte) (_, _ []byte) {
+func (t *table) unmasked(c boltfile.Cursor, k, v []byte) (_, _ []byte) {
 	first, last := k, []byte(nil)
 	for k != nil && t.masks(k) {
 		if reach := t.masked[string(k)]; reach != nil {
-			k, _ = f.move(c, reach)
+			k, _ = c.Seek(reach)
 		}
 		last = k
-		k, v = f.move(c, nil)
+		k, v = c.Next()
 	}
 	if last != nil && !bytes.Equal(first, last) && !bytes.Equal(t.masked[string(first)], last) {
 		t.masked[string(first)] = bytes.Clone(last)
@@ -95,13 +98,13 @@ func (tx *Tx) Get(bucket Bucket, key []byte) []byte {
 	if len(key) == 0 || t.masks(key) {
 		return nil
 	}
-	return tx.disk().get(bucket, key)
+	return tx.disk().Get(bucket, key)
 }
 
 // Put sets a row. The key has 1 to 32,768 bytes; see [AppendField].
 func (tx *Tx) Put(bucket Bucket, key, value []byte) {
-	if len(key) == 0 || len(key) > bolt.MaxKeySize {
-		must(fmt.Errorf("%w: a key in %s has %d bytes, and must have 1 to %d", ErrNameTooLong, bucket, len(key), bolt.MaxKeySize))
+	if len(key) == 0 || len(key) > boltfile.MaxKeySize {
+		dberr.Must(fmt.Errorf("%w: a key in %s has %d bytes, and must have 1 to %d", ErrNameTooLong, bucket, len(key), boltfile.MaxKeySize))
 	}
 	op := append(tx.reserve(len(bucket)+len(key)+len(value)), opPut)
 	tx.change(bucket, AppendField(AppendField(AppendField(op, bucket), key), value))
@@ -110,7 +113,7 @@ func (tx *Tx) Put(bucket Bucket, key, value []byte) {
 // Delete removes a row, if it exists.
 func (tx *Tx) Delete(bucket Bucket, key []byte) {
 	t, code := tx.s.index.tables[bucket], byte(opDelete)
-	if len(key) == 0 || t.masks(key) || tx.disk().get(bucket, key) == nil {
+	if len(key) == 0 || t.masks(key) || tx.disk().Get(bucket, key) == nil {
 		if _, ok := t.get(key); !ok {
 			return
 		}
@@ -130,18 +133,8 @@ func (tx *Tx) change(bucket Bucket, op []byte) {
 // so that what was read from it can be kept between transactions.
 func (tx *Tx) Version(bucket Bucket) uint64 { return tx.version(bucket).Load() }
 
-func (tx *Tx) version(bucket Bucket) *atomic.Uint64 { return tx.s.j.Version(bucket.hash()) }
-
-func (b Bucket) hash() uint32 { return hash(fnvBasis, string(b)) }
-
-const fnvBasis, fnvPrime = 2166136261, 16777619
-
-// hash continues an FNV-1a hash, which is the same in every process.
-func hash(h uint32, s string) uint32 {
-	for i := range len(s) {
-		h = (h ^ uint32(s[i])) * fnvPrime
-	}
-	return h
+func (tx *Tx) version(bucket Bucket) *atomic.Uint64 {
+	return tx.s.j.Version(journal.Hash(string(bucket)))
 }
 
 // Scan yields the rows whose keys start with prefix, in order. The loop may
@@ -156,13 +149,12 @@ func (tx *Tx) ScanFrom(bucket Bucket, prefix, from []byte) iter.Seq2[[]byte, []b
 		if len(from) == 0 {
 			from = []byte{0}
 		}
-		f := tx.disk()
-		c := f.cursor(bucket)
-		k, v := f.move(c, from)
+		c := tx.disk().Cursor(bucket)
+		k, v := c.Seek(from)
 		for at, after := from, false; ; after = true {
 			t := tx.s.index.tables[bucket]
 			if bytes.HasPrefix(k, prefix) {
-				k, v = t.unmasked(f, c, k, v)
+				k, v = t.unmasked(c, k, v)
 			}
 			next := t.seek(at, after)
 			if next.key == nil || k != nil && bytes.Compare(k, next.key) < 0 {
@@ -172,7 +164,7 @@ func (tx *Tx) ScanFrom(bucket Bucket, prefix, from []byte) iter.Seq2[[]byte, []b
 				return
 			}
 			if at = next.key; bytes.Equal(k, at) {
-				k, v = f.move(c, nil)
+				k, v = c.Next()
 			}
 		}
 	}

@@ -12,6 +12,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/rlitego/rlite-go/internal/store/codec"
 )
 
 // model is what the store should hold.
@@ -65,7 +67,7 @@ func (r *modelRun) key() string { return fmt.Sprintf("%c%d", 'a'+r.random.IntN(3
 func (r *modelRun) value() string {
 	size := r.random.IntN(60)
 	if r.random.IntN(150) == 0 {
-		size = []int{3000, 5000, chunkSize - frameSize, 2*chunkSize + 7}[r.random.IntN(4)]
+		size = []int{3000, 5000, chunkSize - codec.FrameSize, 2*chunkSize + 7}[r.random.IntN(4)]
 	}
 	return strings.Repeat(fmt.Sprint(r.random.Uint32()), size)[:size]
 }

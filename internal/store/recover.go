@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
@@ -28,7 +29,7 @@ func (s *Store) recover() (err error) {
 		}
 	}()
 	found, err := s.adopt()
-	torn := errors.Is(err, errTornMeta) && tornByPowerLoss(remains, found)
+	torn := errors.Is(err, boltfile.ErrTornMeta) && tornByPowerLoss(remains, found)
 	if err != nil && !torn {
 		return err
 	}
@@ -39,11 +40,11 @@ func (s *Store) recover() (err error) {
 			return err
 		}
 		failpoint.Hit("recover.folded")
-		s.removeOrphans()
+		s.hub.RemoveOrphans(nil)
 	}
 	// A commit mends a torn page, and parts a backup from its other copies.
-	if m == found && (torn || m.isBackup()) {
-		if m, err = s.commitAlone(func(*boltFile) {}); err != nil {
+	if m == found && (torn || m.IsBackup()) {
+		if m, err = s.commitAlone(func(*boltfile.File) {}); err != nil {
 			return err
 		}
 	}
@@ -51,24 +52,24 @@ func (s *Store) recover() (err error) {
 		s.opts.Logger.Warn("rlite: an unfinished checkpoint had damaged one of bbolt's meta pages, which is mended", "database", s.path)
 	}
 	disposable = true
-	if err := s.j.Format(s.opts.JournalSize, m.stamp, s.like(), s.opts.SyncAlways); err != nil {
+	if err := s.j.Format(s.opts.JournalSize, m.Stamp, s.like(), s.opts.SyncAlways); err != nil {
 		return err
 	}
-	s.j.Shared().Inode.Store(inode(s.like()))
+	s.j.Shared().Inode.Store(boltfile.Inode(s.like()))
 	return nil
 }
 
 // tornByPowerLoss reports whether a damaged meta page may belong to a commit that
 // never ended, so that the state m in the other page is the latest. The journal's
 // name is on disk before any commit begins, and its label never runs ahead of them.
-func tornByPowerLoss(remains journal.Remains, m meta) bool {
+func tornByPowerLoss(remains journal.Remains, m boltfile.Meta) bool {
 	base, _, err := journal.ReadLabel(remains.Log)
-	ahead := err == nil && base.Database == m.stamp.Database && base.Generation > m.stamp.Generation
+	ahead := err == nil && base.Database == m.Stamp.Database && base.Generation > m.Stamp.Generation
 	return remains.Found && !ahead
 }
 
 // adopt creates or verifies the database file, and claims it.
-func (s *Store) adopt() (meta, error) {
+func (s *Store) adopt() (boltfile.Meta, error) {
 	ctx := context.Background()
 	info, err := os.Stat(s.path)
 	if errors.Is(err, fs.ErrNotExist) || err == nil && info.Size() == 0 {
@@ -80,7 +81,7 @@ func (s *Store) adopt() (meta, error) {
 		err = s.claim(info)
 	}
 	if err != nil {
-		return meta{}, err
+		return boltfile.Meta{}, err
 	}
 	// Processes that have lost their journal let go at their next look.
 	err = journal.Retry(ctx, s.opts.BusyTimeout, func() error {
@@ -90,27 +91,45 @@ func (s *Store) adopt() (meta, error) {
 		return nil
 	})
 	if err != nil {
-		return meta{}, err
+		return boltfile.Meta{}, err
 	}
-	f, err := openBolt(ctx, s.path, false, s.opts.BusyTimeout)
+	f, err := boltfile.Open(ctx, s.path, false, s.opts.BusyTimeout)
 	if err != nil {
-		return meta{}, err
+		return boltfile.Meta{}, err
 	}
-	defer f.close()
-	damage := checkPages(ctx, f, quickLeaves)
-	if damage != nil && !errors.Is(damage, errTornMeta) {
-		return meta{}, damage
+	defer f.Close()
+	damage := f.CheckPages(ctx, boltfile.QuickLeaves)
+	if damage != nil && !errors.Is(damage, boltfile.ErrTornMeta) {
+		return boltfile.Meta{}, damage
 	}
-	m, err := f.readMeta()
+	m, err := f.ReadMeta()
 	if err != nil {
 		return m, err
 	}
 	return m, damage
 }
 
+// create makes the database under another name and moves it into place, so that
+// it is either whole or absent. The caller is alone.
+func (s *Store) create(like fs.FileInfo) error {
+	temp := s.sibling("new")
+	_ = os.Remove(temp)
+	err := boltfile.Build(temp, like, func(*os.File) error { return boltfile.StampFile(temp, boltfile.FirstMeta()) })
+	if err != nil {
+		return err
+	}
+	failpoint.Hit("create.built")
+	if err := os.Rename(temp, s.path); err != nil {
+		_ = os.Remove(temp)
+		return err
+	}
+	failpoint.Hit("create.renamed")
+	return journal.SyncDir(s.path)
+}
+
 // replay folds in the longest run of valid records, if the journal continues the
 // state m, and returns the state after it.
-func (s *Store) replay(remains journal.Remains, m meta) (meta, error) {
+func (s *Store) replay(remains journal.Remains, m boltfile.Meta) (boltfile.Meta, error) {
 	base, at, err := journal.ReadLabel(remains.Log)
 	switch {
 	case errors.Is(err, journal.ErrNoLabel) && remains.Restarting:
@@ -127,9 +146,9 @@ func (s *Store) replay(remains journal.Remains, m meta) (meta, error) {
 		return m, s.setAside(remains, "it is damaged or not a journal")
 	case err != nil:
 		return m, err
-	case base == m.previous: // folded, but perhaps not yet synced
-		return m, syncFile(s.path)
-	case base != m.stamp:
+	case base == m.Previous: // folded, but perhaps not yet synced
+		return m, boltfile.SyncMetaPages(s.path)
+	case base != m.Stamp:
 		if _, ok := at.Next(remains.Log); !ok {
 			return m, nil
 		}
@@ -149,27 +168,27 @@ func (s *Store) replay(remains journal.Remains, m meta) (meta, error) {
 	if !x.durable {
 		return m, nil
 	}
-	return s.commitAlone(func(f *boltFile) { x.fold(f, nil) })
+	return s.commitAlone(func(f *boltfile.File) { x.fold(f, nil) })
 }
 
 // commitAlone takes the database file to its next state, which it returns.
-func (s *Store) commitAlone(change func(*boltFile)) (meta, error) {
+func (s *Store) commitAlone(change func(*boltfile.File)) (boltfile.Meta, error) {
 	if err := journal.SyncDir(s.path); err != nil { // as in checkpoint
-		return meta{}, err
+		return boltfile.Meta{}, err
 	}
 	f, m, err := s.openAny(context.Background(), true)
 	if err != nil {
 		return m, err
 	}
-	defer f.close()
-	m = m.next()
-	return m, f.commit(m, func() { change(f) })
+	defer f.Close()
+	m = m.Next()
+	return m, f.Commit(m, func() { change(f) })
 }
 
 // setAside keeps a copy of a journal that recovery is about to discard.
 func (s *Store) setAside(remains journal.Remains, why string) error {
-	name := s.path + journalSuffix + ".unapplied-" + time.Now().UTC().Format("20060102T150405.000000")
-	err := build(name, s.like(), func(file *os.File) error {
+	name := s.path + boltfile.JournalSuffix + ".unapplied-" + time.Now().UTC().Format("20060102T150405.000000")
+	err := boltfile.Build(name, s.like(), func(file *os.File) error {
 		_, err := file.Write(remains.File)
 		return errors.Join(err, file.Sync())
 	})
@@ -181,22 +200,4 @@ func (s *Store) setAside(remains journal.Remains, why string) error {
 	}
 	s.opts.Logger.Warn("rlite: journal set aside", "reason", why, "copy", name)
 	return nil
-}
-
-// syncFile finishes a commit of bbolt that got as far as writing its meta page.
-// After a failed sync the kernel takes that page for written, so it is written again.
-func syncFile(path string) error {
-	file, err := os.OpenFile(path, os.O_RDWR, 0)
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	metas := make([]byte, 2*pageSize)
-	if _, err := file.ReadAt(metas, 0); err != nil {
-		return err
-	}
-	if _, err := file.WriteAt(metas, 0); err != nil {
-		return err
-	}
-	return file.Sync()
 }

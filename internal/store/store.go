@@ -6,12 +6,15 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"path/filepath"
 	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
 	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/store/wake"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 	"github.com/rlitego/rlite-go/internal/sys/rawcall"
 )
@@ -21,6 +24,9 @@ const (
 	DefaultJournalSize = 4 << 20
 	DefaultBusyTimeout = 5 * time.Second
 )
+
+// Format is the version of the file format that this code writes.
+const Format = boltfile.Format
 
 // CleanupTimeout is how long to try work that a sweep would otherwise do later.
 const CleanupTimeout = 250 * time.Millisecond
@@ -48,16 +54,15 @@ type Store struct {
 	mu           sync.Mutex
 	index        index
 	tx           Tx
-	view         *boltFile
+	view         *boltfile.File
 	viewRewrites uint64
 	claimed      *journal.Claim
 	living       living
 	systems      []System
 	lastSweep    time.Duration
 
-	posts   posts
-	waiters waiters
-	ticker  *rawcall.Ticker // of the background look
+	hub    *wake.Hub
+	ticker *rawcall.Ticker // of the background look
 
 	ended      atomic.Pointer[error] // set under mu, once
 	done       chan struct{}         // closed when ended is set
@@ -101,10 +106,10 @@ func (o *Options) setDefaults() {
 
 func (s *Store) open(path string) (err error) {
 	defer s.catch(&err, debug.SetPanicOnFault(true))
-	if s.path, err = resolve(path); err != nil {
+	if s.path, err = boltfile.Resolve(path); err != nil {
 		return err
 	}
-	like, err := inspect(s.path)
+	like, err := boltfile.Inspect(s.path, wake.MaxBaseName)
 	if err != nil {
 		return err
 	}
@@ -112,9 +117,10 @@ func (s *Store) open(path string) (err error) {
 		return err
 	}
 	var alone bool
-	if s.j, alone, err = journal.Open(s.path+journalSuffix, like, s.opts.BusyTimeout); err != nil {
+	if s.j, alone, err = journal.Open(s.path+boltfile.JournalSuffix, like, s.opts.BusyTimeout); err != nil {
 		return err
 	}
+	s.hub = wake.NewHub(s.j, wake.Host{Prefix: s.sibling(""), FileInfo: s.like, Usable: s.usable, Guard: s.guard})
 	failpoint.Hit("open.entered")
 	if alone {
 		err = s.recover()
@@ -185,7 +191,7 @@ func (s *Store) Close() error {
 // leave the last checkpoint to the other.
 func (s *Store) leave() (err error) {
 	defer s.catch(&err, debug.SetPanicOnFault(true))
-	s.posts.closeAll()
+	s.hub.Close()
 	failpoint.Hit("close.begun")
 	ctx := context.Background()
 	if err := errors.Join(s.usable(), s.checkFiles(ctx)); errors.Is(err, ErrLost) {
@@ -224,7 +230,7 @@ func (s *Store) end(err error) {
 	s.mu.Lock()
 	s.ended.CompareAndSwap(nil, &err)
 	if !s.j.Closed() {
-		s.view.close()
+		s.view.Close()
 		s.view = nil
 		s.claimed.Release()
 		s.j.Close()
@@ -233,5 +239,11 @@ func (s *Store) end(err error) {
 		close(s.done)
 	}
 	s.mu.Unlock()
-	s.posts.closeAll()
+	s.hub.Close()
+}
+
+// sibling returns the name of a hidden file beside the database.
+func (s *Store) sibling(suffix string) string {
+	dir, base := filepath.Split(s.path)
+	return dir + "." + base + "." + suffix
 }

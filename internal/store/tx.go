@@ -7,7 +7,9 @@ import (
 	"runtime/debug"
 	"slices"
 
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/store/wake"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
@@ -37,11 +39,11 @@ type Tx struct {
 
 // An outcome is what a transaction leaves to be done outside the lock.
 type outcome struct {
-	sync  journal.Mark
-	rings *[]uint32
-	sweep bool
-	wait  *waiter
-	drain *drain // comes before the transaction, which has not run
+	sync    journal.Mark
+	wakeups *wake.Batch
+	sweep   bool
+	wait    *wake.Waiter
+	drain   *drain // comes before the transaction, which has not run
 }
 
 // Update runs fn as one transaction, which commits unless fn returns an error.
@@ -89,8 +91,8 @@ func (s *Store) run(ctx context.Context, size int, fn func(*Tx) error) (err erro
 			out.drain.wait(ctx)
 			continue
 		}
-		if out.rings != nil {
-			s.ring(out.rings)
+		if out.wakeups != nil {
+			s.hub.Wake(out.wakeups)
 		}
 		if out.sync != 0 {
 			if err := s.j.Sync(out.sync); err != nil {
@@ -195,7 +197,7 @@ func (tx *Tx) reserve(size int) []byte {
 const opOverhead = 64
 
 func (tx *Tx) spill(start, need int) {
-	must(CheckTransaction(need))
+	dberr.Must(CheckTransaction(need))
 	x := &tx.s.index
 	log := make([]byte, min(max(need+1<<16, 2*len(x.log)), maxTransaction))
 	copy(log, x.log[:min(start, len(x.log))])
@@ -207,7 +209,7 @@ func (tx *Tx) emit(op []byte) {
 	start := tx.end
 	tx.end += uint32(len(op))
 	if !tx.s.index.apply(start, tx.end) {
-		must(Corrupt("operation %d contradicts the stored data", op[0]))
+		dberr.Must(Corrupt("operation %d contradicts the stored data", op[0]))
 	}
 	tx.s.index.settle()
 }
@@ -239,12 +241,12 @@ func (tx *Tx) commit() error {
 	for _, f := range tx.fanouts {
 		for _, in := range f.inboxes {
 			if in.slot.Asleep.Load() != 0 && in.slot.Asleep.Swap(0) != 0 {
-				tx.outcome.rings = addRing(tx.outcome.rings, in.addr.Slot)
+				tx.outcome.wakeups = tx.outcome.wakeups.Add(in.addr.Slot)
 			}
 		}
 	}
 	for _, event := range tx.events {
-		tx.outcome.rings = s.rouse(event, tx.outcome.rings)
+		tx.outcome.wakeups = s.hub.Collect(event, tx.outcome.wakeups)
 	}
 	if len(tx.caps) > 0 {
 		tx.applyCaps()
@@ -277,4 +279,4 @@ func appendOnce[T comparable](set []T, v T) []T {
 // before any other transaction can look at it. Slices and lists got earlier are
 // no longer valid. After it, the function given to Update must return nil or a
 // [Tx.Wait], or those whom it notified would not be woken.
-func (tx *Tx) Commit() { must(tx.commit()) }
+func (tx *Tx) Commit() { dberr.Must(tx.commit()) }

@@ -6,36 +6,38 @@ import (
 	"io/fs"
 	"os"
 
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 )
 
 // openCurrent opens the database file and makes sure that it is the one that the
 // journal continues. The caller holds the write lock.
-func (s *Store) openCurrent(ctx context.Context, writable bool) (*boltFile, meta, error) {
+func (s *Store) openCurrent(ctx context.Context, writable bool) (*boltfile.File, boltfile.Meta, error) {
 	// Before bbolt sees it: that would write to an empty file, and may to a foreign one.
-	if info, err := os.Stat(s.path); err == nil && (info.Size() == 0 || inode(info) != s.j.Shared().Inode.Load()) {
-		return nil, meta{}, s.lose(replacedDatabase)
+	if info, err := os.Stat(s.path); err == nil && (info.Size() == 0 || boltfile.Inode(info) != s.j.Shared().Inode.Load()) {
+		return nil, boltfile.Meta{}, s.lose(replacedDatabase)
 	}
 	f, m, err := s.openAny(ctx, writable)
-	if err == nil && (m.stamp != s.index.base || inode(f.info) != s.j.Shared().Inode.Load()) {
-		f.close()
+	if err == nil && (m.Stamp != s.index.base || boltfile.Inode(f.Info()) != s.j.Shared().Inode.Load()) {
+		f.Close()
 		return nil, m, s.lose(replacedDatabase)
 	}
 	return f, m, err
 }
 
 // openAny opens whatever database has the name now.
-func (s *Store) openAny(ctx context.Context, writable bool) (*boltFile, meta, error) {
-	f, err := openBolt(ctx, s.path, writable, s.opts.BusyTimeout)
+func (s *Store) openAny(ctx context.Context, writable bool) (*boltfile.File, boltfile.Meta, error) {
+	f, err := boltfile.Open(ctx, s.path, writable, s.opts.BusyTimeout)
 	if errors.Is(err, fs.ErrNotExist) && s.attached {
 		err = s.lose(lostDatabase)
 	}
 	if err != nil {
-		return nil, meta{}, err
+		return nil, boltfile.Meta{}, err
 	}
-	m, err := f.readMeta()
+	m, err := f.ReadMeta()
 	if err != nil {
-		f.close()
+		f.Close()
 		return nil, m, err
 	}
 	return f, m, nil
@@ -44,16 +46,16 @@ func (s *Store) openAny(ctx context.Context, writable bool) (*boltFile, meta, er
 // disk returns this handle's read-only view of the database file. The view has
 // no flock, so it is safe only under the write lock, and only until someone
 // writes to the file.
-func (tx *Tx) disk() *boltFile {
+func (tx *Tx) disk() *boltfile.File {
 	s := tx.s
 	if s.dropStaleView(); s.view == nil {
 		f, _, err := s.openCurrent(tx.ctx, false)
-		must(err)
-		if err := s.claim(f.info); err != nil {
-			f.close()
-			must(err)
+		dberr.Must(err)
+		if err := s.claim(f.Info()); err != nil {
+			f.Close()
+			dberr.Must(err)
 		}
-		f.unlock()
+		f.Unlock()
 		s.view, s.viewRewrites = f, s.j.Shared().Rewrites.Load()
 	}
 	return s.view
@@ -61,14 +63,14 @@ func (tx *Tx) disk() *boltFile {
 
 // reopen makes sure that the database file is still the one that the journal continues.
 func (tx *Tx) reopen() {
-	tx.s.view.close()
+	tx.s.view.Close()
 	tx.s.view = nil
 	tx.disk()
 }
 
 func (s *Store) dropStaleView() {
 	if s.view != nil && s.viewRewrites != s.j.Shared().Rewrites.Load() {
-		s.view.close()
+		s.view.Close()
 		s.view = nil
 	}
 }
@@ -76,7 +78,7 @@ func (s *Store) dropStaleView() {
 // claim moves this handle's claim to the file described by info, which differs
 // after a compaction.
 func (s *Store) claim(info fs.FileInfo) error {
-	if s.claimed != nil && inode(s.like()) == inode(info) {
+	if s.claimed != nil && boltfile.Inode(s.like()) == boltfile.Inode(info) {
 		return nil
 	}
 	claim, err := journal.NewClaim(s.path)

@@ -77,3 +77,16 @@ func (j *Journal) Version(hash uint32) *atomic.Uint64 { return &j.header.version
 
 // Event returns the event word for a hash.
 func (j *Journal) Event(hash uint32) *atomic.Uint32 { return &j.header.events[hash%Events] }
+
+// Hash returns the FNV-1a hash of the joined parts, which is the same in every
+// process. It selects a word for [Journal.Version] or [Journal.Event].
+func Hash(parts ...string) uint32 {
+	const basis, prime = 2166136261, 16777619
+	h := uint32(basis)
+	for _, s := range parts {
+		for i := range len(s) {
+			h = (h ^ uint32(s[i])) * prime
+		}
+	}
+	return h
+}

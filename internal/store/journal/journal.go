@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 	"github.com/rlitego/rlite-go/internal/sys/perm"
 )
@@ -71,7 +72,7 @@ func Open(path string, like fs.FileInfo, timeout time.Duration) (j *Journal, alo
 		case err != nil && !errors.Is(err, errReplaced):
 			return nil, false, err
 		case time.Since(start) > timeout:
-			return nil, false, fmt.Errorf("%w: %s keeps being replaced", ErrBusy, path)
+			return nil, false, fmt.Errorf("%w: %s keeps being replaced", dberr.ErrBusy, path)
 		}
 	}
 }

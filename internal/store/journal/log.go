@@ -9,6 +9,7 @@ import (
 	"runtime"
 	"sync/atomic"
 
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
@@ -23,12 +24,8 @@ const (
 	labelVersion = 1
 )
 
-var (
-	// ErrNoLabel means that a log does not start with a valid label.
-	ErrNoLabel = errors.New("the journal has no valid label")
-	// ErrNewerFormat means that a later release wrote the file.
-	ErrNewerFormat = errors.New("written by a newer version of rlite")
-)
+// ErrNoLabel means that a log does not start with a valid label.
+var ErrNoLabel = errors.New("the journal has no valid label")
 
 var (
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -73,7 +70,7 @@ func ReadLabel(log []byte) (Stamp, Cursor, error) {
 		return Stamp{}, Cursor{}, ErrNoLabel
 	}
 	if v := le.Uint32(log[8:]); v != labelVersion {
-		return Stamp{}, Cursor{}, fmt.Errorf("%w: journal format %d, where this one reads %d", ErrNewerFormat, v, labelVersion)
+		return Stamp{}, Cursor{}, fmt.Errorf("%w: journal format %d, where this one reads %d", dberr.ErrNewerFormat, v, labelVersion)
 	}
 	stamp := Stamp{Database: [16]byte(log[16:32]), Generation: le.Uint64(log[32:]), Salt: le.Uint64(log[40:])}
 	return stamp, Cursor{Offset: LabelSize, sum: sum}, nil

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 )
 
 // An Owner names one open handle, in any process. It is alive for as long as it
@@ -33,11 +35,8 @@ func newOwner() Owner {
 // PID returns the owner's process id, as its own PID namespace knows it.
 func (o Owner) PID() int { return int(o & (1<<pidBits - 1)) }
 
-// ErrBusy means that a living process held a lock for longer than the timeout.
-var ErrBusy = errors.New("database is busy")
-
 func busy(pid int, what string, timeout time.Duration) error {
-	return fmt.Errorf("%w: process %d holds %s and did not release it within %v; is it stopped?", ErrBusy, pid, what, timeout)
+	return fmt.Errorf("%w: process %d holds %s and did not release it within %v; is it stopped?", dberr.ErrBusy, pid, what, timeout)
 }
 
 // ranges is an open file used for its byte-range locks.
@@ -121,12 +120,12 @@ func (j *Journal) Join() error {
 	return j.locks.set(unix.F_UNLCK, 0, firstOwner-1)
 }
 
-// Retry calls try, with growing pauses, until it returns anything but [ErrBusy]
+// Retry calls try, with growing pauses, until it returns anything but [dberr.ErrBusy]
 // or the time is up.
 func Retry(ctx context.Context, timeout time.Duration, try func() error) error {
 	start := time.Now()
 	for pause := 100 * time.Microsecond; ; pause = min(2*pause, 5*time.Millisecond) {
-		if err := try(); !errors.Is(err, ErrBusy) || time.Since(start) >= timeout {
+		if err := try(); !errors.Is(err, dberr.ErrBusy) || time.Since(start) >= timeout {
 			return err
 		}
 		if err := ctx.Err(); err != nil {

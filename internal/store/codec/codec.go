@@ -1,4 +1,6 @@
-package store
+// Package codec encodes and decodes the varints, length-prefixed fields and list
+// positions that keys, rows and journal records are made of.
+package codec
 
 import "encoding/binary"
 
@@ -31,6 +33,15 @@ type Decoder struct {
 
 // NewDecoder returns a Decoder for data.
 func NewDecoder(data []byte) Decoder { return Decoder{data: data} }
+
+// NewDecoderAt returns a Decoder for data that starts reading at offset.
+func NewDecoderAt(data []byte, offset int) Decoder { return Decoder{data: data, at: offset} }
+
+// Offset returns the index in the data of the next byte to read.
+func (d *Decoder) Offset() int { return d.at }
+
+// Fail marks the data as malformed, for a value that decodes but makes no sense.
+func (d *Decoder) Fail() { d.bad = true }
 
 // OK reports whether all reads so far were valid.
 func (d *Decoder) OK() bool { return !d.bad }
@@ -78,17 +89,3 @@ func (d *Decoder) Rest() []byte { return d.Bytes(uint64(len(d.data) - d.at)) }
 
 // Position reads a list position.
 func (d *Decoder) Position() Position { return Position{Seq: d.Uint(), Off: d.Uint()} }
-
-// span reads a field and returns where it is.
-func (d *Decoder) span() span {
-	n := len(d.Field())
-	return span{at: uint32(d.at - n), size: uint32(n)}
-}
-
-// CheckDecoded ends the transaction with [ErrCorrupt] unless d has read its row
-// without fault.
-func (tx *Tx) CheckDecoded(d *Decoder, bucket Bucket, key []byte) {
-	if !d.OK() {
-		must(Corrupt("the row %.60q in %s is malformed", key, bucket))
-	}
-}

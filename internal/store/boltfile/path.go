@@ -1,4 +1,4 @@
-package store
+package boltfile
 
 import (
 	"encoding/binary"
@@ -11,20 +11,16 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
-const (
-	journalSuffix = "-journal"
-	lockSuffix    = ".lock"
-
-	// maxBaseName leaves room for ".NAME.<id>.lock" in a name of 255 bytes.
-	maxBaseName = 255 - len("..") - 2*idSize - len(lockSuffix)
-)
+// JournalSuffix follows the name of a database in the name of its journal.
+const JournalSuffix = "-journal"
 
 // resolve returns the one name by which all processes know the file, which need
 // not exist yet.
-func resolve(path string) (string, error) {
+func Resolve(path string) (string, error) {
 	if path == "" {
 		return "", errors.New("the path is empty")
 	}
@@ -56,15 +52,15 @@ func resolve(path string) (string, error) {
 
 // inspect refuses what cannot be a database before anything is created beside
 // it: "NAME-journal" is SQLite's name too. It returns nil for a missing file.
-func inspect(path string) (fs.FileInfo, error) {
+func Inspect(path string, maxBaseName int) (fs.FileInfo, error) {
 	if n := len(filepath.Base(path)); n > maxBaseName {
 		return nil, fmt.Errorf("%w: the name has %d bytes and the FIFOs named after it allow %d", syscall.ENAMETOOLONG, n, maxBaseName)
 	}
-	if err := refuseJournalName(path); err != nil {
+	if err := RefuseJournalName(path); err != nil {
 		return nil, err
 	}
 	if kind := networkFS(filepath.Dir(path)); kind != "" || failpoint.Err("open.statfs") != nil {
-		return nil, fmt.Errorf("%w (%s), where processes cannot share memory; put it on a local disk", ErrNetworkFS, kind)
+		return nil, fmt.Errorf("%w (%s), where processes cannot share memory; put it on a local disk", dberr.ErrNetworkFS, kind)
 	}
 	info, err := os.Stat(path)
 	switch {
@@ -73,9 +69,9 @@ func inspect(path string) (fs.FileInfo, error) {
 	case err != nil:
 		return nil, err
 	case info.IsDir():
-		return nil, fmt.Errorf("%w: it is a directory", ErrNotDatabase)
+		return nil, fmt.Errorf("%w: it is a directory", dberr.ErrNotDatabase)
 	case !info.Mode().IsRegular():
-		return nil, fmt.Errorf("%w: it is not a regular file", ErrNotDatabase)
+		return nil, fmt.Errorf("%w: it is not a regular file", dberr.ErrNotDatabase)
 	}
 	file, err := os.OpenFile(path, os.O_RDWR, 0)
 	if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) {
@@ -94,23 +90,17 @@ func inspect(path string) (fs.FileInfo, error) {
 	case n == 0, isBolt(0), isBolt(pageSize):
 		return info, nil
 	case string(start[:15]) == "SQLite format 3":
-		return nil, fmt.Errorf("%w: it is a SQLite database", ErrNotDatabase)
+		return nil, fmt.Errorf("%w: it is a SQLite database", dberr.ErrNotDatabase)
 	}
-	return nil, fmt.Errorf("%w: it is not a bbolt file", ErrNotDatabase)
+	return nil, fmt.Errorf("%w: it is not a bbolt file", dberr.ErrNotDatabase)
 }
 
 // refuseJournalName keeps a database from where another would take it for its journal.
-func refuseJournalName(path string) error {
-	if database, ok := strings.CutSuffix(filepath.Base(path), journalSuffix); ok {
-		return fmt.Errorf("%w: its name is that of the journal of %q", ErrNotDatabase, database)
+func RefuseJournalName(path string) error {
+	if database, ok := strings.CutSuffix(filepath.Base(path), JournalSuffix); ok {
+		return fmt.Errorf("%w: its name is that of the journal of %q", dberr.ErrNotDatabase, database)
 	}
 	return nil
 }
 
-func inode(info fs.FileInfo) uint64 { return info.Sys().(*syscall.Stat_t).Ino }
-
-// sibling returns the name of a hidden file beside the database.
-func (s *Store) sibling(suffix string) string {
-	dir, base := filepath.Split(s.path)
-	return dir + "." + base + "." + suffix
-}
+func Inode(info fs.FileInfo) uint64 { return info.Sys().(*syscall.Stat_t).Ino }

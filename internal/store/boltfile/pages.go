@@ -1,9 +1,11 @@
-package store
+package boltfile
 
 import (
 	"context"
 	"encoding/binary"
 	"hash/fnv"
+
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 )
 
 // bbolt's page layout. It trusts these fields, so damage to them can make it
@@ -23,19 +25,19 @@ const (
 
 // Open reads every branch of the tree but only so many leaves; Check reads all.
 const (
-	quickLeaves = 512
-	allLeaves   = 1 << 62
+	QuickLeaves = 512
+	AllLeaves   = 1 << 62
 )
 
 // errTornMeta means that bbolt has chosen the other of its two meta pages, which
 // may be a checkpoint behind.
-var errTornMeta = Corrupt("one of bbolt's two meta pages fails its checksum")
+var ErrTornMeta = dberr.Corrupt("one of bbolt's two meta pages fails its checksum")
 
 var native = binary.NativeEndian
 
 type pageChecker struct {
 	ctx    context.Context
-	f      *boltFile
+	f      *File
 	size   uint64 // of a page
 	used   []bool // by page id
 	leaves int64  // how many more to read
@@ -44,7 +46,7 @@ type pageChecker struct {
 
 // checkPages verifies that the pages of f form a tree, inside the file and apart
 // from the free ones.
-func checkPages(ctx context.Context, f *boltFile, leaves int64) error {
+func (f *File) CheckPages(ctx context.Context, leaves int64) error {
 	return f.guard(func() error {
 		size := uint64(f.db.Info().PageSize)
 		c := pageChecker{ctx: ctx, f: f, size: size, used: make([]bool, uint64(f.tx.Size())/size), leaves: leaves}
@@ -53,7 +55,7 @@ func checkPages(ctx context.Context, f *boltFile, leaves int64) error {
 			c.freelist(freelist)
 		}
 		if c.tree(root, 0, true); c.torn {
-			return errTornMeta
+			return ErrTornMeta
 		}
 		return nil
 	})
@@ -78,17 +80,17 @@ func (c *pageChecker) meta() (root, freelist uint64) {
 func (c *pageChecker) read(off, size uint64) []byte {
 	data := make([]byte, size)
 	_, err := c.f.file.ReadAt(data, int64(off))
-	must(err)
+	dberr.Must(err)
 	return data
 }
 
 func (c *pageChecker) use(id, n uint64) {
 	if id >= uint64(len(c.used)) || n > uint64(len(c.used))-id {
-		must(Corrupt("page %d is outside the file", id))
+		dberr.Must(dberr.Corrupt("page %d is outside the file", id))
 	}
 	for i := id; i < id+n; i++ {
 		if c.used[i] {
-			must(Corrupt("page %d is used twice", i))
+			dberr.Must(dberr.Corrupt("page %d is used twice", i))
 		}
 		c.used[i] = true
 	}
@@ -96,11 +98,11 @@ func (c *pageChecker) use(id, n uint64) {
 
 // page reads a header, and returns how many bytes follow it.
 func (c *pageChecker) page(id uint64) (kind uint16, count, room uint64) {
-	must(c.ctx.Err())
+	dberr.Must(c.ctx.Err())
 	c.use(id, 1)
 	h := c.read(id*c.size, pageHeader)
 	if native.Uint64(h) != id {
-		must(Corrupt("page %d has another's number", id))
+		dberr.Must(dberr.Corrupt("page %d has another's number", id))
 	}
 	overflow := uint64(native.Uint32(h[12:]))
 	if overflow > 0 {
@@ -116,7 +118,7 @@ func (c *pageChecker) freelist(id uint64) {
 		count, at, room = native.Uint64(c.read(at, 8)), at+8, room-8
 	}
 	if kind != freelistPage || count > room/8 {
-		must(Corrupt("page %d is not the list of free pages", id))
+		dberr.Must(dberr.Corrupt("page %d is not the list of free pages", id))
 	}
 	for ids := c.read(at, 8*count); len(ids) > 0; ids = ids[8:] {
 		c.use(native.Uint64(ids), 1)
@@ -128,12 +130,12 @@ func (c *pageChecker) freelist(id uint64) {
 func (c *pageChecker) tree(id uint64, depth int, top bool) (leaf bool) {
 	kind, count, room := c.page(id)
 	if kind != leafPage && (kind != branchPage || count == 0) || count*elementSize > room || depth > 64 {
-		must(Corrupt("page %d is neither a branch nor a leaf", id))
+		dberr.Must(dberr.Corrupt("page %d is neither a branch nor a leaf", id))
 	}
 	start := id*c.size + pageHeader
 	elements := c.read(start, count*elementSize)
 	if count == 0 && native.Uint64(c.read(start, 8)) != 0 {
-		must(Corrupt("page %d has lost its rows", id))
+		dberr.Must(dberr.Corrupt("page %d has lost its rows", id))
 	}
 	// Keys and values follow the elements without a gap, which vouches for the count.
 	end := count * elementSize
@@ -143,7 +145,7 @@ func (c *pageChecker) tree(id uint64, depth int, top bool) (leaf bool) {
 		if kind == branchPage {
 			key := i*elementSize + field(0)
 			if key != end || key+field(1) > room {
-				must(Corrupt("a key in page %d is out of place", id))
+				dberr.Must(dberr.Corrupt("a key in page %d is out of place", id))
 			}
 			end += field(1)
 			if child := native.Uint64(e[8:]); leaves && !top && c.leaves <= 0 {
@@ -155,11 +157,11 @@ func (c *pageChecker) tree(id uint64, depth int, top bool) (leaf bool) {
 		}
 		key, size := i*elementSize+field(1), field(2)+field(3)
 		if key != end || key+size > room || field(2) == 0 {
-			must(Corrupt("a row in page %d is out of place", id))
+			dberr.Must(dberr.Corrupt("a row in page %d is out of place", id))
 		}
 		if end += size; top {
 			if field(0) != bucketRow || field(3) < 16 {
-				must(Corrupt("a row in page %d is not a bucket", id))
+				dberr.Must(dberr.Corrupt("a row in page %d is not a bucket", id))
 			}
 			row := c.read(start+key, size)
 			c.bucket(id, row[:field(2)], row[field(2):])
@@ -174,7 +176,7 @@ func (c *pageChecker) tree(id uint64, depth int, top bool) (leaf bool) {
 // bucket checks a bucket's root, which a small one has in place of a page number.
 func (c *pageChecker) bucket(id uint64, name, value []byte) {
 	if mark := native.Uint64(value[8:]); isMark(mark) && mark&^markChunks != bucketMark(name) {
-		must(Corrupt("the name of the bucket %.60q fails its checksum", name))
+		dberr.Must(dberr.Corrupt("the name of the bucket %.60q fails its checksum", name))
 	}
 	if root := native.Uint64(value); root != 0 {
 		c.tree(root, 0, false)
@@ -182,17 +184,17 @@ func (c *pageChecker) bucket(id uint64, name, value []byte) {
 	}
 	page := value[16:]
 	if len(page) < pageHeader || native.Uint16(page[8:]) != leafPage {
-		must(Corrupt("a bucket in page %d is malformed", id))
+		dberr.Must(dberr.Corrupt("a bucket in page %d is malformed", id))
 	}
 	count, rows := uint64(native.Uint16(page[10:])), page[pageHeader:]
 	end := count * elementSize
 	for at := uint64(0); at < count*elementSize && end <= uint64(len(rows)); at += elementSize {
 		if at+uint64(native.Uint32(rows[at+4:])) != end {
-			must(Corrupt("a row of a bucket in page %d is out of place", id))
+			dberr.Must(dberr.Corrupt("a row of a bucket in page %d is out of place", id))
 		}
 		end += uint64(native.Uint32(rows[at+8:])) + uint64(native.Uint32(rows[at+12:]))
 	}
 	if end != uint64(len(rows)) {
-		must(Corrupt("the rows of a bucket in page %d do not fill it", id))
+		dberr.Must(dberr.Corrupt("the rows of a bucket in page %d do not fill it", id))
 	}
 }

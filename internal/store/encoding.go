@@ -1,0 +1,39 @@
+package store
+
+import (
+	"encoding/binary"
+
+	"github.com/rlitego/rlite-go/internal/store/codec"
+	"github.com/rlitego/rlite-go/internal/store/dberr"
+)
+
+// A Decoder reads what [AppendField], [AppendUints] and [AppendPosition] have appended.
+type Decoder = codec.Decoder
+
+// A Position is a place between two entries of a list.
+type Position = codec.Position
+
+// NewDecoder returns a Decoder for data.
+func NewDecoder(data []byte) Decoder { return codec.NewDecoder(data) }
+
+// AppendField appends a string with its length in front. As part of a key it is
+// never empty and never the prefix of another field, so any name will do.
+func AppendField[T ~string | ~[]byte](dst []byte, field T) []byte {
+	return codec.AppendField(dst, field)
+}
+
+// AppendUints appends numbers as unsigned varints.
+func AppendUints(dst []byte, numbers ...uint64) []byte { return codec.AppendUints(dst, numbers...) }
+
+// AppendPosition appends a list position.
+func AppendPosition(dst []byte, p Position) []byte { return codec.AppendPosition(dst, p) }
+
+// CheckDecoded ends the transaction with [ErrCorrupt] unless d has read its row
+// without fault.
+func (tx *Tx) CheckDecoded(d *Decoder, bucket Bucket, key []byte) {
+	if !d.OK() {
+		dberr.Must(Corrupt("the row %.60q in %s is malformed", key, bucket))
+	}
+}
+
+var be = binary.BigEndian

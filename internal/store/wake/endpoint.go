@@ -1,0 +1,112 @@
+package wake
+
+import (
+	"sync"
+	"sync/atomic"
+
+	"github.com/rlitego/rlite-go/fifo"
+	"github.com/rlitego/rlite-go/gc"
+	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/sys/failpoint"
+)
+
+// A post is where something in this handle sleeps: a slot, a FIFO and a lock
+// file. Each inbox has one, and all other waits of a handle share one.
+type Endpoint struct {
+	hub  *Hub
+	addr Address
+	slot *journal.Slot
+	// overdue reports whether the sleeper has work that no wake-up announced.
+	overdue func() bool
+
+	// turn is held by the one goroutine that may use the slot's flag and sleep.
+	// It also guards watched, the context whose end wakes the sleeper.
+	sleepToken chan struct{}
+	watched    <-chan struct{}
+	unwatch    func() bool
+	spinner    spinner
+	sleeping   atomic.Bool // Wait is past its spin
+
+	// reading is held by the one goroutine that may move the slot's cursor.
+	CursorMu sync.Mutex
+	closed   atomic.Bool
+	done     chan struct{}
+
+	mu   sync.Mutex // guards lock, and the replacing of fifo
+	fifo atomic.Pointer[fifo.Sleeper]
+	lock *gc.Lock
+}
+
+// open gives p its slot and files. The slot comes first, so that no file is ever
+// without something that leads a sweep to it.
+func (e *Endpoint) Open(h *Hub, overdue func() bool) error {
+	i, err := h.j.FreeSlot()
+	if err != nil {
+		return err
+	}
+	e.hub, e.addr, e.slot, e.overdue = h, newAddress(i), &h.j.Slots()[i], overdue
+	e.sleepToken, e.done = make(chan struct{}, 1), make(chan struct{})
+	e.addr.occupy(e.slot, h.j.Self())
+	failpoint.Hit("subscribe.slot")
+	if err = e.Repair(); err == nil {
+		err = h.add(e)
+	}
+	if err != nil {
+		_ = e.closeFiles()
+		e.slot.ID[0].Store(0)
+	}
+	return err
+}
+
+// Address returns where other handles find the endpoint.
+func (e *Endpoint) Address() Address { return e.addr }
+
+// Slot returns the endpoint's slot in the journal.
+func (e *Endpoint) Slot() *journal.Slot { return e.slot }
+
+// Closed reports whether Close has been called, on the endpoint or on its hub.
+func (e *Endpoint) Closed() bool { return e.closed.Load() }
+
+// Sleeping reports whether a goroutine is asleep in [Endpoint.Wait].
+func (e *Endpoint) Sleeping() bool { return e.sleeping.Load() }
+
+// ResetSpin makes the next Wait spin, however seldom spinning has paid off so far.
+func (e *Endpoint) ResetSpin() { e.spinner.reset() }
+
+// WakeIfOverdue wakes the sleeper if it has work that no wake-up announced.
+func (e *Endpoint) WakeIfOverdue() {
+	if e.overdue() {
+		e.wake()
+	}
+}
+
+func (e *Endpoint) wake() { e.fifo.Load().Wake() }
+
+// close needs no write lock, so it works behind a stopped process.
+func (e *Endpoint) Close() error {
+	if e.closed.Swap(true) {
+		return nil
+	}
+	return e.hub.host.Guard(e.release)
+}
+
+// release removes the files of a closed endpoint and frees its slot.
+func (e *Endpoint) release() error {
+	h := e.hub
+	close(e.done)
+	err := e.closeFiles()
+	h.remove(e)
+	if h.j.Closed() {
+		return err
+	}
+	// The slot may be someone else's as soon as it is free: see its users out.
+	e.sleepToken <- struct{}{}
+	if e.unwatch != nil {
+		e.unwatch()
+	}
+	e.CursorMu.Lock()
+	defer e.CursorMu.Unlock()
+	e.slot.ID[0].Store(0)
+	h.Signal(e.addr.Room())
+	return err
+}

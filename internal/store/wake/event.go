@@ -1,0 +1,219 @@
+package wake
+
+import (
+	"context"
+	"errors"
+	"os"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/store/dberr"
+	"github.com/rlitego/rlite-go/internal/store/journal"
+)
+
+// An Event is something that transactions wait for. It is a hash, so a wait may
+// end for another event's sake; the transaction then just looks again.
+//
+// Its word in the journal counts notifications, and the lowest bit says that
+// someone may be asleep on it.
+type Event uint32
+
+// EventOf returns the event with a name, which is the same in every process.
+func EventOf(kind, name string) Event {
+	h := journal.Hash(kind, name)
+	return Event(h ^ h>>16)
+}
+
+// flag is the event's bit in a slot. Bit 0 is for inboxes.
+func (e Event) flag() uint32 { return 2 << (e % 16) }
+
+// A Wait ends at whichever comes first.
+type Wait struct {
+	Event  Event           // is notified
+	Until  time.Time       // passes, unless it is zero
+	Owners []journal.Owner // one of them dies; noticed within ownerPoll
+}
+
+// ownerPoll is how often a wait probes its owners: a death sends no signal.
+const ownerPoll = 40 * time.Millisecond
+
+// Count records a notification of event, which ends the waits that are spinning or
+// about to sleep. Waking those that already sleep takes [Hub.Collect] and [Hub.Wake].
+func (h *Hub) Count(event Event) { h.j.Event(uint32(event)).Add(2) }
+
+// signal is Notify outside a transaction.
+func (h *Hub) Signal(event Event) {
+	h.Count(event)
+	if b := h.Collect(event, nil); b != nil {
+		h.Wake(b)
+	}
+}
+
+// rouse adds the slots asleep on event to rings, and clears their flags.
+func (h *Hub) Collect(event Event, b *Batch) *Batch {
+	word := h.j.Event(uint32(event))
+	if word.Load()&1 == 0 {
+		return b
+	}
+	word.And(^uint32(1))
+	slots := h.j.Slots()
+	for i := range slots {
+		if flags := &slots[i].Asleep; flags.Load()&event.flag() != 0 && flags.Swap(0) != 0 {
+			b = b.Add(uint32(i))
+		}
+	}
+	return b
+}
+
+type Waiter struct {
+	Wait
+	word  *atomic.Uint32
+	seen  uint32
+	due   bool // there is no need to wait at all
+	woken chan struct{}
+}
+
+// NewWaiter starts a wait: any later notification of its event ends it. The caller
+// holds the write lock.
+func (h *Hub) NewWaiter(w Wait) *Waiter {
+	word := h.j.Event(uint32(w.Event))
+	return &Waiter{Wait: w, word: word, seen: word.Load() &^ 1}
+}
+
+// End makes the wait return at once. Call it before [Hub.Spin].
+func (w *Waiter) End() { w.due = true }
+
+func (w *Waiter) notified() bool { return w.word.Load()&^1 != w.seen }
+
+// arm asks for a wake-up at bell, and reports whether it was in time.
+func (w *Waiter) arm(listener *Endpoint) bool {
+	if w.notified() {
+		return false
+	}
+	listener.slot.Asleep.Or(w.Event.flag())
+	return w.word.Or(1)&^1 == w.seen
+}
+
+// waiters are the goroutines of a handle that are asleep in a [Wait]. They share
+// one post, the bell, and one goroutine that listens to it.
+type waiters struct {
+	spinners [64]spinner
+	listener atomic.Pointer[Endpoint] // set under the write lock, once
+
+	mu     sync.Mutex // guards asleep
+	asleep map[*Waiter]struct{}
+}
+
+// Spin reports whether w has ended already, or ends within a short spin.
+func (h *Hub) Spin(w *Waiter) bool {
+	spinners := &h.waiters.spinners
+	return w.due || spinners[int(w.Event)%len(spinners)].spin(w.notified)
+}
+
+// HasListener reports whether [Hub.OpenListener] has succeeded.
+func (h *Hub) HasListener() bool { return h.waiters.listener.Load() != nil }
+
+// OpenListener opens the endpoint that all of the handle's waiters share. The caller
+// holds the write lock, and then runs [Hub.Listen] in a goroutine.
+func (h *Hub) OpenListener() error {
+	listener := new(Endpoint)
+	if err := listener.Open(h, h.waiters.overdue); err != nil {
+		return err
+	}
+	h.waiters.listener.Store(listener)
+	return nil
+}
+
+// Listen passes the listener's wake-ups on to the waiters that they are for, until
+// the listener is closed.
+func (h *Hub) Listen() error {
+	listener := h.waiters.listener.Load()
+	for !listener.closed.Load() {
+		sleeper := listener.fifo.Load()
+		h.waiters.dispatch(listener, h.host.Usable() != nil)
+		if err := sleeper.Wait(time.Time{}); err != nil && !errors.Is(err, os.ErrClosed) {
+			return errors.Join(err, listener.Close())
+		}
+	}
+	return nil
+}
+
+// HasWaiters reports whether any goroutine is in [Hub.Sleep].
+func (h *Hub) HasWaiters() bool { return h.waiters.overdue() }
+
+// Sleep blocks until w ends, ctx ends or the handle is closed. The hub has a listener.
+func (h *Hub) Sleep(ctx context.Context, w *Waiter) error {
+	ws := &h.waiters
+	listener := ws.listener.Load()
+	if !ws.add(w, listener) {
+		return nil
+	}
+	defer ws.remove(w)
+	var expired, poll <-chan time.Time
+	if !w.Until.IsZero() {
+		expired = time.After(time.Until(w.Until))
+	}
+	if slices.ContainsFunc(w.Owners, func(o journal.Owner) bool { return o != h.j.Self() }) {
+		poll = time.Tick(ownerPoll)
+	}
+	for {
+		select {
+		case <-w.woken:
+			return nil
+		case <-expired:
+			return nil
+		case <-poll:
+			if slices.ContainsFunc(w.Owners, func(o journal.Owner) bool { return !h.j.Alive(o) }) {
+				return nil
+			}
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-listener.done:
+			if err := h.host.Usable(); err != nil {
+				return err
+			}
+			return dberr.ErrClosed
+		}
+	}
+}
+
+func (ws *waiters) add(w *Waiter, listener *Endpoint) bool {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	if ws.asleep == nil {
+		ws.asleep = map[*Waiter]struct{}{}
+	}
+	if !w.arm(listener) {
+		return false
+	}
+	w.woken = make(chan struct{})
+	ws.asleep[w] = struct{}{}
+	return true
+}
+
+func (ws *waiters) remove(w *Waiter) {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	delete(ws.asleep, w)
+}
+
+func (ws *waiters) dispatch(listener *Endpoint, all bool) {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	for w := range ws.asleep {
+		if all || !w.arm(listener) {
+			close(w.woken)
+			delete(ws.asleep, w)
+		}
+	}
+}
+
+// overdue is true while anyone sleeps: a process that died after clearing the
+// bell's flags has disarmed every waiter, not only the one that it meant to wake.
+func (ws *waiters) overdue() bool {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	return len(ws.asleep) > 0
+}

@@ -28,7 +28,7 @@ func (x *index) full(size int) bool {
 	return false
 }
 
-func (s *Store) crowded(size int) bool {
+func (s *Store) checkpointDue(size int) bool {
 	x := &s.index
 	return x.full(size) || x.volume > uint64(len(x.log)) || s.j.SyncFailed()
 }
@@ -79,7 +79,7 @@ func (s *Store) Checkpoint(ctx context.Context) error {
 func (s *Store) checkpoint(ctx context.Context, force bool) error {
 	x, shared := &s.index, s.j.Shared()
 	base := x.base
-	shared.Folding.Store(1)
+	shared.Checkpointing.Store(1)
 	failpoint.Hit("checkpoint.begun")
 	if force || x.durable || x.backlog(s.j.Slots()) > 0 {
 		f, m, err := s.openToFold(ctx)
@@ -110,7 +110,7 @@ func (s *Store) checkpoint(ctx context.Context, force bool) error {
 // openToFold opens the database file for writing, once it is safe to fold into it.
 func (s *Store) openToFold(ctx context.Context) (*boltfile.File, boltfile.Meta, error) {
 	// Damage to a record since it was read would get a new checksum in bbolt.
-	if x := &s.index; x.durable && !x.sound() {
+	if x := &s.index; x.durable && !x.checksumsValid() {
 		x.epoch = 0
 		return nil, boltfile.Meta{}, Corrupt("a record in the journal fails its checksum; close the database in every process and open it again to keep the earlier ones")
 	}
@@ -131,7 +131,7 @@ func (s *Store) openToFold(ctx context.Context) (*boltfile.File, boltfile.Meta, 
 }
 
 // sound reports whether the records that x has read still pass their checksums.
-func (x *index) sound() bool {
+func (x *index) checksumsValid() bool {
 	log := x.log[:x.at.Offset]
 	_, at, err := journal.ReadLabel(log)
 	for ok := err == nil; ok; {
@@ -154,14 +154,14 @@ func (s *Store) moveBases(lists []*List) {
 func (s *Store) restart(base journal.Stamp) error {
 	s.j.Restart(base)
 	failpoint.Hit("checkpoint.restarted")
-	s.j.Shared().Folding.Store(0)
+	s.j.Shared().Checkpointing.Store(0)
 	_, err := s.catchUp()
 	return err
 }
 
 // resume ends a checkpoint or a compaction that was cut short. The stamp in the
 // database file tells whether its work there was done.
-func (s *Store) resume(ctx context.Context) error {
+func (s *Store) resumeCheckpoint(ctx context.Context) error {
 	intact, err := s.catchUp()
 	if err != nil {
 		return err
@@ -172,7 +172,7 @@ func (s *Store) resume(ctx context.Context) error {
 	}
 	defer f.Close()
 	if intact && m.Stamp != s.index.base && m.Previous != s.index.base {
-		return s.lose(replacedDatabase)
+		return s.markLost(replacedDatabase)
 	}
 	failpoint.Hit("resume.opened")
 	if shared := s.j.Shared(); shared.Inode.Load() != boltfile.Inode(f.Info()) {
@@ -182,7 +182,7 @@ func (s *Store) resume(ctx context.Context) error {
 		shared.Inode.Store(boltfile.Inode(f.Info()))
 	}
 	if intact && m.Stamp == s.index.base {
-		s.j.Shared().Folding.Store(0)
+		s.j.Shared().Checkpointing.Store(0)
 		return nil
 	}
 	if intact {

@@ -8,7 +8,7 @@ import (
 )
 
 // insistPause is the rest between two tries of a transaction that must commit.
-const insistPause = 50 * time.Millisecond
+const retryPause = 50 * time.Millisecond
 
 // CleanUp is Update for giving back what others may be waiting for. It runs fn even
 // if ctx has ended, and if that fails it returns the error and keeps trying in
@@ -34,16 +34,16 @@ func (s *Store) CleanUpBriefly(fn func(*Tx) error) error {
 }
 
 func (s *Store) keepTrying(err error, fn func(*Tx) error) error {
-	settled := func(err error) bool { return err == nil || errors.Is(err, ErrClosed) || errors.Is(err, ErrLost) }
-	if settled(err) {
+	final := func(err error) bool { return err == nil || errors.Is(err, ErrClosed) || errors.Is(err, ErrLost) }
+	if final(err) {
 		return err
 	}
 	s.Go(func(ctx context.Context) {
-		for !settled(s.Update(ctx, fn)) {
+		for !final(s.Update(ctx, fn)) {
 			select {
 			case <-ctx.Done():
 				return
-			case <-time.After(insistPause):
+			case <-time.After(retryPause):
 			}
 		}
 	})

@@ -36,7 +36,7 @@ func (s *Store) Backup(ctx context.Context, path string, progress Progress) (err
 	}
 	sweepBackups(filepath.Dir(path))
 	temp := filepath.Join(filepath.Dir(path), backupPrefix+rand.Text())
-	lock, err := gc.Hold(temp+wake.LockSuffix, s.like())
+	lock, err := gc.Hold(temp+wake.LockSuffix, s.fileInfo())
 	if err != nil {
 		return fmt.Errorf("back up to %s: %w", path, err)
 	}
@@ -121,12 +121,12 @@ func (s *Store) Compact(ctx context.Context, progress Progress) error {
 		}
 		failpoint.Hit("compact.built")
 		shared := s.j.Shared()
-		shared.Folding.Store(1)
+		shared.Checkpointing.Store(1)
 		shared.Rewrites.Add(1)
 		if err := os.Rename(temp, s.path); err != nil {
 			return errors.Join(err, os.Remove(temp))
 		}
 		failpoint.Hit("compact.renamed")
-		return errors.Join(s.resume(ctx), s.claim(info))
+		return errors.Join(s.resumeCheckpoint(ctx), s.claim(info))
 	})
 }

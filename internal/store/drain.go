@@ -82,7 +82,7 @@ func (d *drain) wait(ctx context.Context) {
 		if waited < drainSpin {
 			journal.Yield()
 		} else {
-			journal.Nap(100 * time.Microsecond)
+			journal.Sleep(100 * time.Microsecond)
 		}
 	}
 }

@@ -9,7 +9,7 @@ import (
 )
 
 func TestStalledReaderIsWaitedForOnce(t *testing.T) {
-	s, ctx := openLooking(t, filepath.Join(t.TempDir(), "db"), time.Hour), t.Context()
+	s, ctx := openWithInterval(t, filepath.Join(t.TempDir(), "db"), time.Hour), t.Context()
 	var in *Inbox
 	dberr.Must(s.Update(ctx, func(tx *Tx) error {
 		in = tx.OpenInbox("inboxes")

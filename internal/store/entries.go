@@ -46,25 +46,25 @@ type group struct {
 
 // A streak is the latest bodies, all for one group, that its lists have not yet
 // been told of.
-type streak struct {
+type pendingFanOut struct {
 	group *group
 	count uint32
 	bytes uint64
 }
 
 func (x *index) fanOut(g *group, body span) {
-	if g != x.streak.group || g.repeats {
-		x.settle()
-		x.streak.group = g
+	if g != x.pendingFanOut.group || g.repeats {
+		x.flushPending()
+		x.pendingFanOut.group = g
 	}
 	x.bodies = append(x.bodies, body)
-	x.streak.count++
-	x.streak.bytes += uint64(body.size)
+	x.pendingFanOut.count++
+	x.pendingFanOut.bytes += uint64(body.size)
 }
 
 // settle brings the lists up to date. It precedes every use of one.
-func (x *index) settle() {
-	if s := &x.streak; s.count > 0 {
+func (x *index) flushPending() {
+	if s := &x.pendingFanOut; s.count > 0 {
 		for i := range s.group.members {
 			x.extend(&s.group.members[i], s.count, s.bytes)
 		}

@@ -26,16 +26,16 @@ var (
 func Corrupt(format string, args ...any) error { return dberr.Corrupt(format, args...) }
 
 // A loss is a reason for [ErrLost], as all processes see it in the journal.
-type loss uint32
+type lossReason uint32
 
 const (
-	lostDatabase loss = 1 + iota
+	lostDatabase lossReason = 1 + iota
 	replacedDatabase
 	lostJournal
 	faultyJournal
 )
 
-func (s *Store) lossError(why loss) error {
+func (s *Store) lossError(why lossReason) error {
 	what := "%s was deleted or moved"
 	switch why {
 	case replacedDatabase:
@@ -49,14 +49,14 @@ func (s *Store) lossError(why loss) error {
 }
 
 // lose ends the use of the database in all processes.
-func (s *Store) lose(why loss) error {
+func (s *Store) markLost(why lossReason) error {
 	s.j.Shared().Lost.CompareAndSwap(0, uint32(why))
 	return s.lossError(why)
 }
 
 // usable returns the reason why the handle can do no more work, if there is one.
 func (s *Store) usable() error {
-	why := loss(s.j.Shared().Lost.Load())
+	why := lossReason(s.j.Shared().Lost.Load())
 	if err := s.ended.Load(); err != nil {
 		return *err
 	}
@@ -85,7 +85,7 @@ func (s *Store) catch(err *error, panicOnFault bool) {
 			return
 		}
 		*err = s.lossError(faultyJournal)
-		s.end(*err)
+		s.shutDown(*err)
 	default:
 		panic(p)
 	}

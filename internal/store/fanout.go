@@ -24,7 +24,7 @@ type Fanout struct {
 	owners  []Owner // of the inboxes, other than this handle
 	window  uint64  // in which the owners were last found alive
 
-	stamp   uint64 // of the index for which the fields below hold
+	resets  uint64 // of the index for which the fields below hold
 	lists   []*List
 	grouped bool
 	group   uint64
@@ -58,12 +58,12 @@ func (tx *Tx) NewFanout(targets []Target) *Fanout {
 
 // Lists returns the list of each target.
 func (tx *Tx) Lists(f *Fanout) []*List {
-	if stamp := tx.s.index.stamp; f.stamp != stamp {
+	if resets := tx.s.index.resets; f.resets != resets {
 		f.lists = f.lists[:0]
 		for _, t := range f.targets {
 			f.lists = append(f.lists, tx.List(t.List))
 		}
-		f.stamp, f.grouped = stamp, false
+		f.resets, f.grouped = resets, false
 	}
 	return f.lists
 }
@@ -78,18 +78,18 @@ func (tx *Tx) AllAlive(f *Fanout) bool {
 	if len(f.owners) == 0 {
 		return true
 	}
-	living := &tx.s.living
-	opened := living.refresh()
-	if f.window == living.window {
+	liveness := &tx.s.liveness
+	opened := liveness.refresh()
+	if f.window == liveness.window {
 		return true
 	}
 	for _, owner := range f.owners {
-		if !living.has(tx.s.j, owner) {
+		if !liveness.has(tx.s.j, owner) {
 			return !slices.ContainsFunc(f.inboxes, func(in fanoutInbox) bool { return tx.RemoveIfDead(Address(in.addr)) })
 		}
 	}
-	if f.window = living.window; opened {
-		living.since = journal.Now() // or probing many owners would use up the window
+	if f.window = liveness.window; opened {
+		liveness.since = journal.Now() // or probing many owners would use up the window
 	}
 	return true
 }

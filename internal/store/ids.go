@@ -25,12 +25,12 @@ func (tx *Tx) NextID(n int) uint64 {
 	if n > idBlock {
 		dberr.Must(exceeded(ErrTooLarge, n, idBlock))
 	}
-	tally := tx.s.j.Tally()
-	id := tally.NextID
-	if id+uint64(n) > tally.IDLimit {
+	counters := tx.s.j.Counters()
+	id := counters.NextID
+	if id+uint64(n) > counters.IDLimit {
 		dberr.Must(errNeedIDs)
 	}
-	tally.NextID += uint64(n)
+	counters.NextID += uint64(n)
 	return id
 }
 
@@ -51,8 +51,8 @@ func (s *Store) reserveIDs(ctx context.Context) error {
 			return err
 		}
 		// In this order, a death between the two leaves no ids rather than old ones.
-		s.j.Tally().NextID = first
-		s.j.Tally().IDLimit = first + idBlock
+		s.j.Counters().NextID = first
+		s.j.Counters().IDLimit = first + idBlock
 		return nil
 	})
 }

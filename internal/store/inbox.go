@@ -27,13 +27,13 @@ type Inbox struct {
 	name     ListName
 
 	// endpoint.CursorMu guards these. Either entries or copied holds what comes at pos.
-	pos     Position
-	entries []entry // in the log of epoch
-	next    int     // of entries
-	epoch   uint32
-	copied  []byte // framed, the unread part of buffer
-	buffer  []byte
-	chasing bool // the last refill found a few entries, all just written
+	pos        Position
+	entries    []entry // in the log of epoch
+	next       int     // of entries
+	epoch      uint32
+	copied     []byte // framed, the unread part of buffer
+	buffer     []byte
+	nearWriter bool // the last refill found a few entries, all just written
 
 	held  atomic.Bool   // the first of copied is already behind pos and the cursor
 	empty atomic.Uint64 // a tail of the journal at which there was nothing to read
@@ -127,14 +127,14 @@ func (in *Inbox) advance(size int) bool {
 
 // refill finds what comes at pos.
 func (in *Inbox) refill(ctx context.Context) (more bool, dropped uint64, err error) {
-	if in.chasing {
-		in.chasing = false
-		holdBack()
+	if in.nearWriter {
+		in.nearWriter = false
+		pauseForWriter()
 	}
 	if in.surelyEmpty() {
 		return false, 0, nil
 	}
-	if settled, err := in.fromLog(); settled || err != nil {
+	if refilled, err := in.fromLog(); refilled || err != nil {
 		return len(in.entries) > 0, 0, err
 	}
 	in.endpoint.Slot().Stalled.Store(0) // waiting for the lock counts as stirring
@@ -175,7 +175,7 @@ func (in *Inbox) inLog() (l *List, base, tail Position, ok bool, err error) {
 }
 
 // fromLog refills without the write lock, and reports whether that was possible.
-func (in *Inbox) fromLog() (settled bool, err error) {
+func (in *Inbox) fromLog() (refilled bool, err error) {
 	in.entries, in.next = in.entries[:0], 0
 	in.s.mu.Lock()
 	defer in.s.mu.Unlock()
@@ -196,7 +196,7 @@ func (in *Inbox) fromLog() (settled bool, err error) {
 	if in.epoch = x.epoch; len(in.entries) >= streamEntries {
 		in.endpoint.ResetSpin()
 	}
-	in.chasing = len(in.entries) > 1 && x.at.Offset != known && x.at.Offset-known < chaseBytes
+	in.nearWriter = len(in.entries) > 1 && x.at.Offset != known && x.at.Offset-known < nearWriterBytes
 	return true, nil
 }
 
@@ -264,11 +264,11 @@ const streamEntries = 8
 // chaseBytes lets the writer get ahead before it looks again. A lone message, as in
 // a request and its answer, is never held back.
 const (
-	chaseBytes = 8 << 10
-	chasePause = 10 * time.Microsecond
+	nearWriterBytes = 8 << 10
+	nearWriterPause = 10 * time.Microsecond
 )
 
-func holdBack() {
-	for start := journal.Now(); journal.Now()-start < chasePause; {
+func pauseForWriter() {
+	for start := journal.Now(); journal.Now()-start < nearWriterPause; {
 	}
 }

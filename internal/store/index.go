@@ -22,18 +22,18 @@ const (
 // An index is one handle's digest of the log: all that has changed since the
 // state base. It points into the log and copies little.
 type index struct {
-	log   []byte
-	epoch uint32 // of the log, or 0 if the index must be rebuilt
-	stamp uint64 // counts resets: what was derived from an earlier index is stale
-	base  journal.Stamp
-	at    journal.Cursor
+	log    []byte
+	epoch  uint32 // of the log, or 0 if the index must be rebuilt
+	resets uint64 // counts resets: what was derived from an earlier index is stale
+	base   journal.Stamp
+	at     journal.Cursor
 
-	tables map[Bucket]*table
-	lists  map[ListName]*List
-	bound  []*List
-	groups []*group
-	bodies []span
-	streak streak
+	tables        map[Bucket]*table
+	lists         map[ListName]*List
+	bound         []*List
+	groups        []*group
+	bodies        []span
+	pendingFanOut pendingFanOut
 
 	durable bool   // the log holds more than entries for inboxes
 	runs    int    // in all lists
@@ -53,12 +53,12 @@ func (x *index) reset(log []byte, base journal.Stamp, at journal.Cursor) {
 		l.known, l.bound, l.dropped, l.runs, l.chunk = false, false, false, l.runs[:0], chunk{}
 	}
 	clear(x.bound)
-	*x = index{log: log, stamp: x.stamp + 1, base: base, at: at, tables: x.tables, lists: x.lists, bound: x.bound[:0], bodies: x.bodies[:0]}
+	*x = index{log: log, resets: x.resets + 1, base: base, at: at, tables: x.tables, lists: x.lists, bound: x.bound[:0], bodies: x.bodies[:0]}
 }
 
 // replay applies the valid records of log that follow x.at.
 func (x *index) replay(log []byte) error {
-	defer x.settle()
+	defer x.flushPending()
 	for {
 		start, ok := x.at.Next(log)
 		if !ok {
@@ -113,7 +113,7 @@ func (x *index) apply(start, end uint32) bool {
 			x.fanOut(x.groups[group], body)
 			continue
 		}
-		switch x.settle(); op {
+		switch x.flushPending(); op {
 		case opAppend:
 			l, body := x.numbered(&d), readSpan(&d)
 			x.bodies = append(x.bodies, body)

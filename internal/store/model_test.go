@@ -208,7 +208,7 @@ func (r *modelRun) step() {
 	default: // all go, as if killed or in good order
 		for _, s := range r.handles {
 			if n == 198 {
-				s.end(ErrClosed)
+				s.shutDown(ErrClosed)
 			}
 			_ = s.Close()
 		}

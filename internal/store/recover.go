@@ -18,25 +18,25 @@ import (
 // file complete, whatever happened to the last processes or to the machine, and
 // starts a new journal. It may be cut short and repeated at any step.
 func (s *Store) recover() (err error) {
-	remains, err := s.j.Salvage()
+	leftover, err := s.j.ReadLeftover()
 	if err != nil {
 		return err
 	}
-	disposable := !remains.Found // leave nothing beside a file that is not ours
+	disposable := !leftover.Found // leave nothing beside a file that is not ours
 	defer func() {
 		if err != nil && disposable {
 			_ = s.j.Remove()
 		}
 	}()
-	found, err := s.adopt()
-	torn := errors.Is(err, boltfile.ErrTornMeta) && tornByPowerLoss(remains, found)
+	found, err := s.claimFile()
+	torn := errors.Is(err, boltfile.ErrTornMeta) && tornByPowerLoss(leftover, found)
 	if err != nil && !torn {
 		return err
 	}
 	failpoint.Hit("recover.opened")
 	m := found
-	if len(remains.File) > 0 {
-		if m, err = s.replay(remains, m); err != nil {
+	if len(leftover.File) > 0 {
+		if m, err = s.replay(leftover, m); err != nil {
 			return err
 		}
 		failpoint.Hit("recover.folded")
@@ -52,24 +52,24 @@ func (s *Store) recover() (err error) {
 		s.opts.Logger.Warn("rlite: an unfinished checkpoint had damaged one of bbolt's meta pages, which is mended", "database", s.path)
 	}
 	disposable = true
-	if err := s.j.Format(s.opts.JournalSize, m.Stamp, s.like(), s.opts.SyncAlways); err != nil {
+	if err := s.j.Format(s.opts.JournalSize, m.Stamp, s.fileInfo(), s.opts.SyncAlways); err != nil {
 		return err
 	}
-	s.j.Shared().Inode.Store(boltfile.Inode(s.like()))
+	s.j.Shared().Inode.Store(boltfile.Inode(s.fileInfo()))
 	return nil
 }
 
 // tornByPowerLoss reports whether a damaged meta page may belong to a commit that
 // never ended, so that the state m in the other page is the latest. The journal's
 // name is on disk before any commit begins, and its label never runs ahead of them.
-func tornByPowerLoss(remains journal.Remains, m boltfile.Meta) bool {
-	base, _, err := journal.ReadLabel(remains.Log)
+func tornByPowerLoss(leftover journal.Leftover, m boltfile.Meta) bool {
+	base, _, err := journal.ReadLabel(leftover.Log)
 	ahead := err == nil && base.Database == m.Stamp.Database && base.Generation > m.Stamp.Generation
-	return remains.Found && !ahead
+	return leftover.Found && !ahead
 }
 
 // adopt creates or verifies the database file, and claims it.
-func (s *Store) adopt() (boltfile.Meta, error) {
+func (s *Store) claimFile() (boltfile.Meta, error) {
 	ctx := context.Background()
 	info, err := os.Stat(s.path)
 	if errors.Is(err, fs.ErrNotExist) || err == nil && info.Size() == 0 {
@@ -129,39 +129,39 @@ func (s *Store) create(like fs.FileInfo) error {
 
 // replay folds in the longest run of valid records, if the journal continues the
 // state m, and returns the state after it.
-func (s *Store) replay(remains journal.Remains, m boltfile.Meta) (boltfile.Meta, error) {
-	base, at, err := journal.ReadLabel(remains.Log)
+func (s *Store) replay(leftover journal.Leftover, m boltfile.Meta) (boltfile.Meta, error) {
+	base, at, err := journal.ReadLabel(leftover.Log)
 	switch {
-	case errors.Is(err, journal.ErrNoLabel) && remains.Restarting:
+	case errors.Is(err, journal.ErrNoLabel) && leftover.Restarting:
 		return m, nil
 	case errors.Is(err, journal.ErrNoLabel):
 		// Only the label and what follows count: a header comes before its label.
-		content := remains.Log
-		if !remains.Ours() {
-			content = remains.File
+		content := leftover.Log
+		if !leftover.Ours() {
+			content = leftover.File
 		}
-		if !slices.ContainsFunc(content, func(b byte) bool { return b != 0 }) && remains.Tail <= journal.LabelSize {
+		if !slices.ContainsFunc(content, func(b byte) bool { return b != 0 }) && leftover.Tail <= journal.LabelSize {
 			return m, nil
 		}
-		return m, s.setAside(remains, "it is damaged or not a journal")
+		return m, s.setAside(leftover, "it is damaged or not a journal")
 	case err != nil:
 		return m, err
 	case base == m.Previous: // folded, but perhaps not yet synced
 		return m, boltfile.SyncMetaPages(s.path)
 	case base != m.Stamp:
-		if _, ok := at.Next(remains.Log); !ok {
+		if _, ok := at.Next(leftover.Log); !ok {
 			return m, nil
 		}
-		return m, s.setAside(remains, "it does not continue this file")
+		return m, s.setAside(leftover, "it does not continue this file")
 	}
 
 	var x index
-	x.reset(remains.Log, base, at)
-	if err := x.replay(remains.Log); err != nil {
+	x.reset(leftover.Log, base, at)
+	if err := x.replay(leftover.Log); err != nil {
 		return m, err
 	}
-	if x.at.Offset < remains.Tail && !remains.Restarting {
-		if err := s.setAside(remains, "its last records are damaged or never reached the disk; the earlier ones are applied"); err != nil {
+	if x.at.Offset < leftover.Tail && !leftover.Restarting {
+		if err := s.setAside(leftover, "its last records are damaged or never reached the disk; the earlier ones are applied"); err != nil {
 			return m, err
 		}
 	}
@@ -186,10 +186,10 @@ func (s *Store) commitAlone(change func(*boltfile.File)) (boltfile.Meta, error) 
 }
 
 // setAside keeps a copy of a journal that recovery is about to discard.
-func (s *Store) setAside(remains journal.Remains, why string) error {
+func (s *Store) setAside(leftover journal.Leftover, why string) error {
 	name := s.path + boltfile.JournalSuffix + ".unapplied-" + time.Now().UTC().Format("20060102T150405.000000")
-	err := boltfile.Build(name, s.like(), func(file *os.File) error {
-		_, err := file.Write(remains.File)
+	err := boltfile.Build(name, s.fileInfo(), func(file *os.File) error {
+		_, err := file.Write(leftover.File)
 		return errors.Join(err, file.Sync())
 	})
 	if err == nil {

@@ -57,7 +57,7 @@ type Store struct {
 	view         *boltfile.File
 	viewRewrites uint64
 	claimed      *journal.Claim
-	living       living
+	liveness     livenessCache
 	systems      []System
 	lastSweep    time.Duration
 
@@ -78,13 +78,13 @@ func Open(path string, opts Options) (*Store, error) {
 	s.tx.s = s
 	if err := s.open(path); err != nil {
 		if s.j != nil {
-			s.end(ErrClosed)
+			s.shutDown(ErrClosed)
 		} else if s.ticker != nil {
 			s.ticker.Stop()
 		}
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
-	s.background.Go(s.watch)
+	s.background.Go(s.runMaintenance)
 	return s, nil
 }
 
@@ -120,7 +120,7 @@ func (s *Store) open(path string) (err error) {
 	if s.j, alone, err = journal.Open(s.path+boltfile.JournalSuffix, like, s.opts.BusyTimeout); err != nil {
 		return err
 	}
-	s.hub = wake.NewHub(s.j, wake.Host{Prefix: s.sibling(""), FileInfo: s.like, Usable: s.usable, Guard: s.guard})
+	s.hub = wake.NewHub(s.j, wake.Host{Prefix: s.sibling(""), FileInfo: s.fileInfo, Usable: s.usable, Guard: s.guard})
 	failpoint.Hit("open.entered")
 	if alone {
 		err = s.recover()
@@ -176,8 +176,8 @@ func (s *Store) Done() <-chan struct{} { return s.done }
 // handle on a database folds the journal in and deletes it.
 func (s *Store) Close() error {
 	s.closeOnce.Do(func() {
-		s.closeErr = s.leave()
-		s.end(ErrClosed)
+		s.closeErr = s.closeFiles()
+		s.shutDown(ErrClosed)
 		s.background.Wait()
 		if s.closeErr != nil {
 			s.closeErr = fmt.Errorf("close %s: %w", s.path, s.closeErr)
@@ -189,7 +189,7 @@ func (s *Store) Close() error {
 // leave does the part of Close that concerns the files. It keeps the gate, which
 // goes together with the handle's life: else two that close at once could each
 // leave the last checkpoint to the other.
-func (s *Store) leave() (err error) {
+func (s *Store) closeFiles() (err error) {
 	defer s.catch(&err, debug.SetPanicOnFault(true))
 	s.hub.Close()
 	failpoint.Hit("close.begun")
@@ -226,7 +226,7 @@ func (s *Store) refuse(err error) {
 }
 
 // end lets go of everything without touching the shared memory.
-func (s *Store) end(err error) {
+func (s *Store) shutDown(err error) {
 	s.mu.Lock()
 	s.ended.CompareAndSwap(nil, &err)
 	if !s.j.Closed() {

@@ -28,13 +28,13 @@ type Tx struct {
 	spilled bool // they outgrew the log, and the index reads a copy on the heap
 	durable bool // they are worth a sync
 
-	changed []Bucket
-	fanouts []*Fanout
-	events  []Event
-	caps    []inboxCap
-	outcome outcome
-	scratch []byte
-	draft   draft
+	changed    []Bucket
+	fanouts    []*Fanout
+	events     []Event
+	caps       []inboxCap
+	outcome    outcome
+	scratch    []byte
+	privateLog privateLog
 }
 
 // An outcome is what a transaction leaves to be done outside the lock.
@@ -122,7 +122,7 @@ func (s *Store) attempt(ctx context.Context, size int, drained bool, fn func(*Tx
 	if err := s.begin(ctx); err != nil {
 		return err
 	}
-	if size != noRoom && s.crowded(size) {
+	if size != noRoom && s.checkpointDue(size) {
 		if d, err := s.makeRoom(ctx, size, drained); d != nil || err != nil {
 			out.drain = d
 			return err
@@ -143,8 +143,8 @@ func (s *Store) begin(ctx context.Context) error {
 	if err := s.usable(); err != nil {
 		return err
 	}
-	if s.j.Shared().Folding.Load() != 0 {
-		if err := s.resume(ctx); err != nil {
+	if s.j.Shared().Checkpointing.Load() != 0 {
+		if err := s.resumeCheckpoint(ctx); err != nil {
 			return err
 		}
 	}
@@ -182,7 +182,7 @@ func (tx *Tx) reserve(size int) []byte {
 	start := int(tx.end)
 	if start == 0 {
 		if start = int(x.at.Offset) + journal.RecordHeader; tx.s.opts.SyncAlways {
-			tx.draft.open(x)
+			tx.privateLog.open(x)
 		}
 	}
 	need := start + size + opOverhead
@@ -211,7 +211,7 @@ func (tx *Tx) emit(op []byte) {
 	if !tx.s.index.apply(start, tx.end) {
 		dberr.Must(Corrupt("operation %d contradicts the stored data", op[0]))
 	}
-	tx.s.index.settle()
+	tx.s.index.flushPending()
 }
 
 func (tx *Tx) commit() error {
@@ -261,9 +261,9 @@ func (tx *Tx) Large() bool { return tx.end > tx.s.index.at.Offset+largeTransacti
 // Count adds n to a counter that all processes share, and returns the total. It
 // is a statistic: it is not rolled back, and starts again when all have closed.
 func (tx *Tx) Count(n uint64) uint64 {
-	tally := tx.s.j.Tally()
-	tally.Count += n
-	return tally.Count
+	counters := tx.s.j.Counters()
+	counters.Count += n
+	return counters.Count
 }
 
 func appendOnce[T comparable](set []T, v T) []T {

@@ -16,12 +16,12 @@ import (
 func (s *Store) openCurrent(ctx context.Context, writable bool) (*boltfile.File, boltfile.Meta, error) {
 	// Before bbolt sees it: that would write to an empty file, and may to a foreign one.
 	if info, err := os.Stat(s.path); err == nil && (info.Size() == 0 || boltfile.Inode(info) != s.j.Shared().Inode.Load()) {
-		return nil, boltfile.Meta{}, s.lose(replacedDatabase)
+		return nil, boltfile.Meta{}, s.markLost(replacedDatabase)
 	}
 	f, m, err := s.openAny(ctx, writable)
 	if err == nil && (m.Stamp != s.index.base || boltfile.Inode(f.Info()) != s.j.Shared().Inode.Load()) {
 		f.Close()
-		return nil, m, s.lose(replacedDatabase)
+		return nil, m, s.markLost(replacedDatabase)
 	}
 	return f, m, err
 }
@@ -30,7 +30,7 @@ func (s *Store) openCurrent(ctx context.Context, writable bool) (*boltfile.File,
 func (s *Store) openAny(ctx context.Context, writable bool) (*boltfile.File, boltfile.Meta, error) {
 	f, err := boltfile.Open(ctx, s.path, writable, s.opts.BusyTimeout)
 	if errors.Is(err, fs.ErrNotExist) && s.attached {
-		err = s.lose(lostDatabase)
+		err = s.markLost(lostDatabase)
 	}
 	if err != nil {
 		return nil, boltfile.Meta{}, err
@@ -78,7 +78,7 @@ func (s *Store) dropStaleView() {
 // claim moves this handle's claim to the file described by info, which differs
 // after a compaction.
 func (s *Store) claim(info fs.FileInfo) error {
-	if s.claimed != nil && boltfile.Inode(s.like()) == boltfile.Inode(info) {
+	if s.claimed != nil && boltfile.Inode(s.fileInfo()) == boltfile.Inode(info) {
 		return nil
 	}
 	claim, err := journal.NewClaim(s.path)
@@ -92,4 +92,4 @@ func (s *Store) claim(info fs.FileInfo) error {
 }
 
 // like describes the database file, for the files that take its permissions.
-func (s *Store) like() fs.FileInfo { return *s.info.Load() }
+func (s *Store) fileInfo() fs.FileInfo { return *s.info.Load() }

@@ -59,15 +59,15 @@ func FuzzReader(f *testing.F) {
 		log := bytes.Clone(j.Log())
 		copy(log[int(at)%len(log):], junk)
 		log = log[:min(int(size), len(log))]
-		sound, end := 0, LabelSize
+		valid, end := 0, LabelSize
 		for _, record := range committed {
 			if end += RecordHeader + len(record); end <= len(log) && bytes.Equal(log[:end], j.Log()[:end]) {
-				sound++
+				valid++
 			}
 		}
 		got := readAll(log)
-		if len(got) != sound || !bytes.Equal(bytes.Join(got, []byte(",")), bytes.Join(committed[:sound], []byte(","))) {
-			t.Fatalf("read %q, want %q", got, committed[:sound])
+		if len(got) != valid || !bytes.Equal(bytes.Join(got, []byte(",")), bytes.Join(committed[:valid], []byte(","))) {
+			t.Fatalf("read %q, want %q", got, committed[:valid])
 		}
 	})
 }

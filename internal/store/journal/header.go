@@ -24,7 +24,7 @@ type header struct {
 	logSize    atomic.Uint32
 	epoch      atomic.Uint32 // moves before the log is overwritten
 	slots      atomic.Uint32 // how many have ever been used
-	rooted     atomic.Uint32 // bits for what is on disk of the file itself
+	onDisk     atomic.Uint32 // bits for what is on disk of the file itself
 	syncFailed atomic.Uint32 // the epoch in which a sync failed
 	syncErrno  atomic.Uint32 // why
 	_          [96]byte
@@ -32,9 +32,9 @@ type header struct {
 	shared Shared
 	_      [96]byte
 
-	write mutex
-	tally Tally
-	_     [80]byte
+	write    mutex
+	counters Counters
+	_        [80]byte
 
 	tail atomic.Uint64 // a Mark; storing it commits
 	_    [120]byte
@@ -53,24 +53,24 @@ const _ = HeaderSize - unsafe.Sizeof(header{}) // does not compile unless it fit
 // Shared is what the store tells all processes about the database file. It
 // changes under the write lock, and seldom.
 type Shared struct {
-	Inode    atomic.Uint64 // of the file that the log continues
-	Rewrites atomic.Uint64 // moves before each write to that file
-	Folding  atomic.Uint32 // a checkpoint has begun and not ended
-	Lost     atomic.Uint32 // why the database cannot be used any more, or 0
-	Reader   atomic.Uint64 // the Owner that is checking or copying that file, for messages
+	Inode         atomic.Uint64 // of the file that the log continues
+	Rewrites      atomic.Uint64 // moves before each write to that file
+	Checkpointing atomic.Uint32 // a checkpoint has begun and not ended
+	Lost          atomic.Uint32 // why the database cannot be used any more, or 0
+	Reader        atomic.Uint64 // the Owner that is checking or copying that file, for messages
 }
 
 // Tally holds counters that last as long as the file is open in some process.
-type Tally struct {
+type Counters struct {
 	Count, NextID, IDLimit uint64 // used only under the write lock
-	Looks                  atomic.Uint64
+	Ticks                  atomic.Uint64
 }
 
 // Shared returns the state of the database file.
 func (j *Journal) Shared() *Shared { return &j.header.shared }
 
 // Tally returns the counters.
-func (j *Journal) Tally() *Tally { return &j.header.tally }
+func (j *Journal) Counters() *Counters { return &j.header.counters }
 
 // Version returns the change counter for a hash.
 func (j *Journal) Version(hash uint32) *atomic.Uint64 { return &j.header.versions[hash%Versions] }

@@ -68,7 +68,7 @@ func Open(path string, like fs.FileInfo, timeout time.Duration) (j *Journal, alo
 		j.Close()
 		switch {
 		case errors.Is(err, fs.ErrPermission) && time.Since(start) < 100*time.Millisecond:
-			Nap(time.Millisecond) // another user may be about to set its permissions
+			Sleep(time.Millisecond) // another user may be about to set its permissions
 		case err != nil && !errors.Is(err, errReplaced):
 			return nil, false, err
 		case time.Since(start) > timeout:
@@ -124,7 +124,7 @@ func (j *Journal) Reachable() bool {
 }
 
 // Remains is what processes that never closed left in a journal.
-type Remains struct {
+type Leftover struct {
 	File []byte // all of it
 	Log  []byte // from the label on; it may end in anything
 	Tail uint32 // where the header says that the records end: a hint at best
@@ -134,17 +134,17 @@ type Remains struct {
 }
 
 // Ours reports whether the file starts as a journal's header does.
-func (r Remains) Ours() bool { return len(r.File) >= 8 && le.Uint64(r.File) == layout }
+func (r Leftover) Ours() bool { return len(r.File) >= 8 && le.Uint64(r.File) == layout }
 
 // Salvage reads the file without trusting any of it. The caller is alone.
-func (j *Journal) Salvage() (Remains, error) {
+func (j *Journal) ReadLeftover() (Leftover, error) {
 	info, err := j.file.Stat()
 	if err != nil {
-		return Remains{}, err
+		return Leftover{}, err
 	}
-	r := Remains{Found: !j.created, File: make([]byte, min(info.Size(), HeaderSize+MaxSize))}
+	r := Leftover{Found: !j.created, File: make([]byte, min(info.Size(), HeaderSize+MaxSize))}
 	if _, err := j.file.ReadAt(r.File, 0); err != nil && !errors.Is(err, io.EOF) {
-		return Remains{}, err
+		return Leftover{}, err
 	}
 	if len(r.File) > HeaderSize {
 		r.Log = r.File[HeaderSize:]

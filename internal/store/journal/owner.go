@@ -131,7 +131,7 @@ func Retry(ctx context.Context, timeout time.Duration, try func() error) error {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		Nap(pause)
+		Sleep(pause)
 	}
 }
 

@@ -15,7 +15,7 @@ import (
 
 // syncPatience is how long to wait for another process's sync before doing one's
 // own: that process may be stopped.
-const syncPatience = 100 * time.Millisecond
+const syncLockTimeout = 100 * time.Millisecond
 
 // WantSync asks that the log up to m reach the disk soon, whichever process gets
 // to it. The caller holds the write lock.
@@ -40,7 +40,7 @@ func (j *Journal) Sync(m Mark) error {
 	if done() {
 		return nil
 	}
-	if locked, _ := j.acquire(context.Background(), &h.sync, j.syncQueue, 0, syncPatience, done); locked {
+	if locked, _ := j.acquire(context.Background(), &h.sync, j.syncQueue, 0, syncLockTimeout, done); locked {
 		defer j.release(&h.sync, math.MaxInt32)
 	}
 	if done() {
@@ -70,14 +70,14 @@ func (j *Journal) flush(start, end uint32) error {
 		return err
 	}
 	defer failpoint.Hit("journal.synced")
-	if j.header.rooted.Load() == sizeOnDisk|nameOnDisk {
+	if j.header.onDisk.Load() == sizeOnDisk|nameOnDisk {
 		page := uint32(os.Getpagesize())
 		return syncRange(j.file, j.mapping[(HeaderSize+start)/page*page:HeaderSize+end])
 	}
 	if err := j.file.Sync(); err != nil {
 		return err
 	}
-	j.header.rooted.Or(sizeOnDisk)
+	j.header.onDisk.Or(sizeOnDisk)
 	return j.SyncName()
 }
 
@@ -85,13 +85,13 @@ const sizeOnDisk, nameOnDisk = 1, 2
 
 // SyncName syncs the journal's folder, unless that has been done since Format.
 func (j *Journal) SyncName() error {
-	if j.header.rooted.Load()&nameOnDisk != 0 {
+	if j.header.onDisk.Load()&nameOnDisk != 0 {
 		return nil
 	}
 	if err := SyncDir(j.path); err != nil {
 		return err
 	}
-	j.header.rooted.Or(nameOnDisk)
+	j.header.onDisk.Or(nameOnDisk)
 	return nil
 }
 

@@ -18,7 +18,7 @@ const (
 
 // Without a futex, a waiter polls.
 func futexWait(_ *atomic.Uint32, _ uint32, timeout time.Duration) {
-	Nap(min(timeout, 200*time.Microsecond))
+	Sleep(min(timeout, 200*time.Microsecond))
 }
 
 func futexWake(*atomic.Uint32, int) {}
@@ -27,7 +27,7 @@ func futexWake(*atomic.Uint32, int) {}
 func Yield() { runtime.Gosched() }
 
 // Nap sleeps for about d.
-func Nap(d time.Duration) { time.Sleep(d) }
+func Sleep(d time.Duration) { time.Sleep(d) }
 
 func fallocate(*os.File, int64, int64) error { return errors.ErrUnsupported }
 

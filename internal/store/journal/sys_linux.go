@@ -31,7 +31,7 @@ func futexWake(word *atomic.Uint32, n int) {
 func Yield() { _, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) }
 
 // Nap sleeps for about d, which time.Sleep rounds up to a millisecond.
-func Nap(d time.Duration) {
+func Sleep(d time.Duration) {
 	ts := unix.NsecToTimespec(int64(d))
 	_ = unix.Nanosleep(&ts, nil)
 }

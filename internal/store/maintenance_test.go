@@ -9,7 +9,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 )
 
-func openLooking(t *testing.T, path string, interval time.Duration) *Store {
+func openWithInterval(t *testing.T, path string, interval time.Duration) *Store {
 	s, err := Open(path, Options{MaintenanceInterval: interval})
 	if err != nil {
 		t.Fatal(err)
@@ -18,13 +18,13 @@ func openLooking(t *testing.T, path string, interval time.Duration) *Store {
 	return s
 }
 
-func TestOneHandleLooksForAnother(t *testing.T) {
+func TestTickWakesAnotherHandlesReader(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 	path := filepath.Join(t.TempDir(), "db")
-	resting, looking := openLooking(t, path, time.Hour), openLooking(t, path, 5*time.Millisecond)
+	idle, active := openWithInterval(t, path, time.Hour), openWithInterval(t, path, 5*time.Millisecond)
 	var in *Inbox
-	dberr.Must(resting.Update(ctx, func(tx *Tx) error {
+	dberr.Must(idle.Update(ctx, func(tx *Tx) error {
 		in = tx.OpenInbox("inboxes")
 		return nil
 	}))
@@ -33,7 +33,7 @@ func TestOneHandleLooksForAnother(t *testing.T) {
 	for in.endpoint.Slot().Asleep.Swap(0) == 0 { // as a writer does, that then dies
 		time.Sleep(time.Millisecond)
 	}
-	dberr.Must(looking.Update(ctx, func(tx *Tx) error {
+	dberr.Must(active.Update(ctx, func(tx *Tx) error {
 		tx.FanOut(tx.NewFanout([]Target{{List: in.name}}), []byte("entry"))
 		return nil
 	}))
@@ -42,16 +42,16 @@ func TestOneHandleLooksForAnother(t *testing.T) {
 	}
 }
 
-func TestOnlyACrowdRests(t *testing.T) {
-	s := openLooking(t, filepath.Join(t.TempDir(), "db"), time.Hour)
-	var seen sighting
+func TestTicksAreSkippedOnlyAmongManyHandles(t *testing.T) {
+	s := openWithInterval(t, filepath.Join(t.TempDir(), "db"), time.Hour)
+	var state tickState
 	for i, step := range []struct {
 		others uint64
-		rests  bool
-	}{{100, false}, {0, false}, {crowdLooks - 1, false}, {crowdLooks, true}, {100, true}, {crowdLooks, false}} {
-		s.j.Tally().Looks.Add(step.others)
-		if rest := s.rest(&seen); (rest > 0) != step.rests {
-			t.Errorf("look %d, after %d by others: leaves out %d", i, step.others, rest)
+		skips  bool
+	}{{100, false}, {0, false}, {enoughTicks - 1, false}, {enoughTicks, true}, {100, true}, {enoughTicks, false}} {
+		s.j.Counters().Ticks.Add(step.others)
+		if skipped := s.ticksToSkip(&state); (skipped > 0) != step.skips {
+			t.Errorf("tick %d, after %d by others: leaves out %d", i, step.others, skipped)
 		}
 	}
 }

@@ -16,40 +16,40 @@ import (
 )
 
 // watch does, once a second, what no other process can be relied on to prompt.
-func (s *Store) watch() {
-	var seen sighting
-	var complaint string
+func (s *Store) runMaintenance() {
+	var state tickState
+	var lastLogged string
 	for s.ticker.Wait() {
-		err := s.look(&seen)
+		err := s.maintenanceTick(&state)
 		if err == nil || errors.Is(err, ErrClosed) {
-			complaint = ""
-		} else if err.Error() != complaint {
-			complaint = err.Error()
+			lastLogged = ""
+		} else if err.Error() != lastLogged {
+			lastLogged = err.Error()
 			s.opts.Logger.Warn("rlite: background work failed", "database", s.path, "error", err)
 		}
 	}
 }
 
 // A sighting is what one look passes on to the next.
-type sighting struct {
+type tickState struct {
 	folder, file time.Time // their times of change when they were last found in order
 	rewrites     uint64
 
 	tail journal.Mark // when others were last looked after
 	lost bool
 
-	looks uint64 // by all handles
-	rest  int    // how many this one has since left out
+	ticks   uint64 // by all handles
+	skipped int    // how many this one has since left out
 }
 
 // settled returns the time of the latest change, unless that is too recent to go
 // by: times are coarse, so a change just made may be followed by one as old.
-func settled(changed time.Time) time.Time {
-	grain := 100 * time.Millisecond
+func stableModTime(changed time.Time) time.Time {
+	resolution := 100 * time.Millisecond
 	if changed.Nanosecond() == 0 {
-		grain = 2 * time.Second
+		resolution = 2 * time.Second
 	}
-	if time.Since(changed) < grain {
+	if time.Since(changed) < resolution {
 		return time.Time{}
 	}
 	return changed
@@ -57,24 +57,24 @@ func settled(changed time.Time) time.Time {
 
 // lookPatience is how long a look waits for the write lock. Behind a stopped
 // process the sleepers come first.
-const lookPatience = 500 * time.Millisecond
+const maintenanceLockTimeout = 500 * time.Millisecond
 
 // look wakes sleepers whose waker died, syncs what others have left unsynced,
 // and notices files that have been deleted, cut short or overwritten.
-func (s *Store) look(seen *sighting) (err error) {
+func (s *Store) maintenanceTick(state *tickState) (err error) {
 	defer s.catch(&err, debug.SetPanicOnFault(true))
 	s.j.Touch()
 	endpoints := s.hub.Endpoints()
 	if s.usable() == nil {
-		if err = s.inspectFolder(seen, endpoints); err == nil {
-			err = s.inspectFile(seen)
+		if err = s.inspectFolder(state, endpoints); err == nil {
+			err = s.inspectFile(state)
 		}
 	}
 	for _, e := range endpoints {
 		e.WakeIfOverdue()
 	}
-	s.wakeOthers(seen)
-	s.ticker.Skip(s.rest(seen))
+	s.wakeOthers(state)
+	s.ticker.Skip(s.ticksToSkip(state))
 	s.hub.CloseStaleWakers()
 	s.releaseStale()
 	err = errors.Join(err, s.j.SyncWanted())
@@ -86,12 +86,12 @@ func (s *Store) saveUnsynced() error {
 	if !s.j.SyncFailed() {
 		return nil
 	}
-	return s.briefly(func(tx *Tx) error { return s.checkpoint(tx.ctx, false) })
+	return s.viewOrSkip(func(tx *Tx) error { return s.checkpoint(tx.ctx, false) })
 }
 
 // briefly runs fn under the write lock, or leaves it to the next look.
-func (s *Store) briefly(fn func(*Tx) error) error {
-	ctx, cancel := context.WithTimeout(context.Background(), lookPatience)
+func (s *Store) viewOrSkip(fn func(*Tx) error) error {
+	ctx, cancel := context.WithTimeout(context.Background(), maintenanceLockTimeout)
 	defer cancel()
 	if err := s.View(ctx, fn); !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, ErrBusy) {
 		return err
@@ -99,37 +99,37 @@ func (s *Store) briefly(fn func(*Tx) error) error {
 	return nil
 }
 
-func (s *Store) inspectFolder(seen *sighting, endpoints []*wake.Endpoint) error {
+func (s *Store) inspectFolder(state *tickState, endpoints []*wake.Endpoint) error {
 	changed, statErr := rawcall.ModTime(filepath.Dir(s.path))
-	if statErr == nil && changed.Equal(seen.folder) {
+	if statErr == nil && changed.Equal(state.folder) {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), lookPatience)
+	ctx, cancel := context.WithTimeout(context.Background(), maintenanceLockTimeout)
 	defer cancel()
 	err := s.checkFiles(ctx)
 	for i := 0; i < len(endpoints) && err == nil; i++ {
 		err = endpoints[i].Repair()
 	}
 	if err == nil && statErr == nil {
-		seen.folder = settled(changed)
+		state.folder = stableModTime(changed)
 	}
 	return err
 }
 
 // inspectFile notices that the database file was overwritten in place. While
 // checkpoints are being made, they would notice.
-func (s *Store) inspectFile(seen *sighting) error {
-	if rewrites := s.j.Shared().Rewrites.Load(); rewrites != seen.rewrites {
-		seen.rewrites = rewrites
+func (s *Store) inspectFile(state *tickState) error {
+	if rewrites := s.j.Shared().Rewrites.Load(); rewrites != state.rewrites {
+		state.rewrites = rewrites
 		return nil
 	}
 	changed, err := rawcall.ModTime(s.path)
-	if err != nil || changed.Equal(seen.file) {
+	if err != nil || changed.Equal(state.file) {
 		return nil // a missing file is for inspectFolder
 	}
-	return s.briefly(func(tx *Tx) error {
+	return s.viewOrSkip(func(tx *Tx) error {
 		tx.reopen()
-		seen.file = settled(changed)
+		state.file = stableModTime(changed)
 		return nil
 	})
 }
@@ -148,7 +148,7 @@ func (s *Store) ExplainLoss(ctx context.Context, err error) error {
 // checkFiles notices that the database or its journal has lost its name.
 func (s *Store) checkFiles(ctx context.Context) error {
 	info, err := os.Stat(s.path)
-	same := err == nil && boltfile.Inode(info) == boltfile.Inode(s.like())
+	same := err == nil && boltfile.Inode(info) == boltfile.Inode(s.fileInfo())
 	if same {
 		s.info.Store(&info) // its permissions may have changed
 	}
@@ -163,7 +163,7 @@ func (s *Store) checkFiles(ctx context.Context) error {
 		if err := s.checkpoint(ctx, true); err != nil {
 			return err
 		}
-		return s.lose(lostJournal)
+		return s.markLost(lostJournal)
 	})
 }
 

@@ -19,14 +19,14 @@ type Owner = journal.Owner
 const probeReuse = 100 * time.Microsecond
 
 // living remembers who was found alive in the current window of time.
-type living struct {
+type livenessCache struct {
 	window uint64
 	since  time.Duration
 	owners map[Owner]struct{}
 }
 
 // refresh opens a new window if the last is over, and reports whether it did.
-func (l *living) refresh() bool {
+func (l *livenessCache) refresh() bool {
 	t := journal.Now()
 	if l.window != 0 && t-l.since < probeReuse {
 		return false
@@ -39,7 +39,7 @@ func (l *living) refresh() bool {
 	return true
 }
 
-func (l *living) has(j *journal.Journal, o Owner) bool {
+func (l *livenessCache) has(j *journal.Journal, o Owner) bool {
 	if _, ok := l.owners[o]; ok {
 		return true
 	}
@@ -58,8 +58,8 @@ func (tx *Tx) Alive(o Owner) bool {
 	if o == tx.Self() {
 		return true
 	}
-	tx.s.living.refresh()
-	return tx.s.living.has(tx.s.j, o)
+	tx.s.liveness.refresh()
+	return tx.s.liveness.has(tx.s.j, o)
 }
 
 // RemoveIfDead reports whether the reader at addr has closed or died, and if so removes

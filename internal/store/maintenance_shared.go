@@ -8,9 +8,9 @@ import (
 
 // wakeOthers wakes the readers, in any process, that have something to read or an
 // error to hear of. It is what lets a crowd of processes take turns at looking.
-func (s *Store) wakeOthers(seen *sighting) {
+func (s *Store) wakeOthers(state *tickState) {
 	tail, lost := s.j.Tail(), s.j.Shared().Lost.Load() != 0
-	if tail == seen.tail && lost == seen.lost {
+	if tail == state.tail && lost == state.lost {
 		return
 	}
 	addrs, ok := s.unreadInboxes(lost)
@@ -18,7 +18,7 @@ func (s *Store) wakeOthers(seen *sighting) {
 		s.hub.WakeAddress(addr)
 	}
 	if ok {
-		seen.tail, seen.lost = tail, lost
+		state.tail, state.lost = tail, lost
 	}
 }
 
@@ -54,15 +54,15 @@ func (s *Store) unreadInboxes(all bool) (addrs []wake.Address, ok bool) {
 
 // crowdLooks is how many looks in an interval, by other handles, make this one's
 // needless. It then sits a few out, which keeps a hundred idle processes cheap.
-const crowdLooks = 8
+const enoughTicks = 8
 
 // rest returns how many of the next looks to leave out.
-func (s *Store) rest(seen *sighting) int {
-	looks, first := s.j.Tally().Looks.Add(1), seen.looks == 0
-	crowded := !first && looks-seen.looks > crowdLooks*uint64(1+seen.rest)
+func (s *Store) ticksToSkip(state *tickState) int {
+	ticks, first := s.j.Counters().Ticks.Add(1), state.ticks == 0
+	redundant := !first && ticks-state.ticks > enoughTicks*uint64(1+state.skipped)
 	// Nobody else can tell that a transaction's wait is overdue.
-	if seen.looks, seen.rest = looks, 0; crowded && !s.hub.HasWaiters() {
-		seen.rest = 2 + rand.IntN(5)
+	if state.ticks, state.skipped = ticks, 0; redundant && !s.hub.HasWaiters() {
+		state.skipped = 2 + rand.IntN(5)
 	}
-	return seen.rest
+	return state.skipped
 }

@@ -19,19 +19,18 @@ import (
 // channels and patterns is collected once.
 //
 // A Durable is only a name: it is safe for concurrent use, and needs no closing.
-type Durable struct {
-	name   string
-	engine durableEngine
-}
+type Durable engine.Handle[engine.NamedDurable]
 
-func newDurable(e anyEngine, name string) *Durable {
-	return &Durable{name: name, engine: e.Durable(name)}
+func (d *Durable) state() *engine.NamedDurable {
+	return (*engine.Handle[engine.NamedDurable])(d).Value()
 }
 
 // Name returns the subscription's name.
-func (d *Durable) Name() string { return d.name }
+func (d *Durable) Name() string { return d.state().Name }
 
-func (d *Durable) wrap(err error) error { return engine.WrapError("durable subscription", d.name, err) }
+func (d *Durable) wrap(err error) error {
+	return engine.WrapError("durable subscription", d.state().Name, err)
+}
 
 // Create makes the subscription, which needs a channel or a pattern. If it exists,
 // Create changes nothing, and returns [ErrExists] if it is as the options say and
@@ -50,13 +49,28 @@ func onlyShared(options []DurableOption) error {
 	return nil
 }
 
+// configure is [engine.Durable.Configure] in the public types.
+func (d *Durable) configure(ctx context.Context, change func(*DurableConfig) (*DurableConfig, error)) error {
+	return d.state().Engine.Configure(ctx, func(stored *engine.DurableConfig) (*engine.DurableConfig, error) {
+		var current *DurableConfig
+		if stored != nil {
+			current = new(configOf(*stored))
+		}
+		next, err := change(current)
+		if next == nil {
+			return nil, err
+		}
+		return new(next.forEngine()), err
+	})
+}
+
 // ensure creates the subscription, or returns ifSame if it is as the options say.
 func (d *Durable) ensure(ctx context.Context, options []DurableOption, ifSame error) error {
 	fresh, err := defaultDurable.with(options)
 	if err != nil {
 		return err
 	}
-	return d.engine.Configure(ctx, func(current *DurableConfig) (*DurableConfig, error) {
+	return d.configure(ctx, func(current *DurableConfig) (*DurableConfig, error) {
 		if current != nil {
 			want, _ := current.with(options)
 			return nil, cmp.Or(current.mismatch(want), ifSame)
@@ -74,7 +88,7 @@ func (d *Durable) Update(ctx context.Context, options ...DurableOption) error {
 	if err := onlyShared(options); err != nil {
 		return d.wrap(err)
 	}
-	return d.wrap(d.engine.Configure(ctx, func(current *DurableConfig) (*DurableConfig, error) {
+	return d.wrap(d.configure(ctx, func(current *DurableConfig) (*DurableConfig, error) {
 		if current == nil {
 			return nil, ErrNotFound
 		}
@@ -94,7 +108,7 @@ func (d *Durable) Join(ctx context.Context, options ...DurableOption) (*Member, 
 	if err := d.ensure(ctx, options, nil); err != nil {
 		return nil, d.wrap(err)
 	}
-	member, err := d.engine.Join(ctx, config)
+	member, err := d.state().Engine.Join(ctx, config)
 	if err != nil {
 		return nil, d.wrap(err)
 	}
@@ -131,20 +145,25 @@ type MemberInfo struct {
 
 // Info describes the subscription.
 func (d *Durable) Info(ctx context.Context) (DurableInfo, error) {
-	info, err := d.engine.Info(ctx)
-	return info, d.wrap(err)
+	info, err := d.state().Engine.Info(ctx)
+	return DurableInfo{
+		Name: info.Name, Created: info.Created, Config: configOf(info.Config),
+		Backlog: info.Backlog, Retrying: info.Retrying, Unacked: info.Unacked, Parked: info.Parked,
+		Bytes: info.Bytes, Oldest: info.Oldest, Acked: info.Acked, Dropped: info.Dropped,
+		Members: engine.ConvertAll(info.Members, func(m engine.MemberInfo) MemberInfo { return MemberInfo(m) }),
+	}, d.wrap(err)
 }
 
 // Purge discards every message that no member holds, parked ones too, and returns
 // how many there were.
 func (d *Durable) Purge(ctx context.Context) (int, error) {
-	n, err := d.engine.Purge(ctx)
+	n, err := d.state().Engine.Purge(ctx)
 	return n, d.wrap(err)
 }
 
 // Delete removes the subscription and its messages. Its members get [ErrNotFound],
 // even if another of the same name is created.
-func (d *Durable) Delete(ctx context.Context) error { return d.wrap(d.engine.Delete(ctx)) }
+func (d *Durable) Delete(ctx context.Context) error { return d.wrap(d.state().Engine.Delete(ctx)) }
 
 // parkedPage is how many parked messages are read at a time.
 const parkedPage = 256
@@ -154,7 +173,7 @@ const parkedPage = 256
 func (d *Durable) Parked(ctx context.Context) iter.Seq2[Delivery, error] {
 	return func(yield func(Delivery, error) bool) {
 		for after := uint64(0); ; {
-			page, err := d.engine.Parked(ctx, after, parkedPage)
+			page, err := d.state().Engine.Parked(ctx, after, parkedPage)
 			if err != nil {
 				yield(Delivery{}, d.wrap(err))
 			}
@@ -162,7 +181,7 @@ func (d *Durable) Parked(ctx context.Context) iter.Seq2[Delivery, error] {
 				return
 			}
 			for _, parked := range page {
-				if after = parked.ID; !yield(parked, nil) {
+				if after = parked.ID; !yield(deliveryOf(parked, nil), nil) {
 					return
 				}
 			}
@@ -174,6 +193,6 @@ func (d *Durable) Parked(ctx context.Context) iter.Seq2[Delivery, error] {
 // ids, or all if none is given. It returns how many it sent. If one of the ids is not
 // parked it sends none, and fails with [ErrNotFound].
 func (d *Durable) Retry(ctx context.Context, ids ...uint64) (int, error) {
-	n, err := d.engine.Retry(ctx, slices.Compact(slices.Sorted(slices.Values(ids))))
+	n, err := d.state().Engine.Retry(ctx, slices.Compact(slices.Sorted(slices.Values(ids))))
 	return n, d.wrap(err)
 }

@@ -27,6 +27,17 @@ type DurableConfig struct {
 	Overflow    Overflow      `json:"overflow"`
 }
 
+func configOf(c engine.DurableConfig) DurableConfig {
+	return DurableConfig{c.Channels, c.Patterns, c.MaxBytes, c.MaxAge, c.MaxAttempts, Overflow(c.Overflow)}
+}
+
+func (c DurableConfig) forEngine() engine.DurableConfig {
+	return engine.DurableConfig{
+		Channels: c.Channels, Patterns: c.Patterns, MaxBytes: c.MaxBytes, MaxAge: c.MaxAge,
+		MaxAttempts: c.MaxAttempts, Overflow: engine.Overflow(c.Overflow),
+	}
+}
+
 // A DurableOption configures a durable subscription, or one member of it.
 // Those for a member say so, and only [Durable.Join] takes them.
 type DurableOption struct {

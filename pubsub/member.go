@@ -18,7 +18,7 @@ import (
 // [DroppedError], once for each loss and to one member, and can then be repeated.
 type Member struct {
 	durable *Durable
-	engine  memberEngine
+	engine  engine.Member
 }
 
 // A Delivery is one attempt to have a message processed. It ends with Ack or Nak.
@@ -30,6 +30,12 @@ type Delivery struct {
 
 	member *Member
 }
+
+func deliveryOf(d engine.Delivery, to *Member) Delivery {
+	return Delivery{Message: messageOf(d.Message), ID: d.ID, Time: d.Time, Attempt: d.Attempt, member: to}
+}
+
+func (d Delivery) receipt() engine.Receipt { return engine.Receipt{ID: d.ID, Attempt: d.Attempt} }
 
 // Receive waits for the next delivery.
 func (m *Member) Receive(ctx context.Context) (Delivery, error) { return m.one(ctx, true) }
@@ -55,30 +61,32 @@ func (m *Member) one(ctx context.Context, wait bool) (Delivery, error) {
 	if err != nil {
 		return Delivery{}, err
 	}
-	return batch[0], nil
+	return deliveryOf(batch[0], m), nil
 }
 
 // ReceiveBatch waits for one delivery, and returns it with those that are ready too,
 // up to most in all. With [Member.Ack] it is the fast way to work.
 func (m *Member) ReceiveBatch(ctx context.Context, most int) ([]Delivery, error) {
-	return m.take(ctx, most, true)
+	return m.many(ctx, most, true)
 }
 
 // TryReceiveBatch is ReceiveBatch, but returns [ErrNoMessage] rather than wait.
 func (m *Member) TryReceiveBatch(ctx context.Context, most int) ([]Delivery, error) {
-	return m.take(ctx, most, false)
+	return m.many(ctx, most, false)
 }
 
-func (m *Member) take(ctx context.Context, most int, wait bool) ([]Delivery, error) {
+func (m *Member) many(ctx context.Context, most int, wait bool) ([]Delivery, error) {
+	batch, err := m.take(ctx, most, wait)
+	return engine.ConvertAll(batch, func(d engine.Delivery) Delivery { return deliveryOf(d, m) }), err
+}
+
+func (m *Member) take(ctx context.Context, most int, wait bool) ([]engine.Delivery, error) {
 	if err := option.AtLeast("the size of a batch", most, 1); err != nil {
 		return nil, m.durable.wrap(err)
 	}
 	batch, err := m.engine.Take(ctx, most, wait)
 	if errors.Is(err, ErrNoMessage) {
 		return nil, err // bare, as from a Subscriber
-	}
-	for i := range batch {
-		batch[i].member = m
 	}
 	return batch, m.durable.wrap(err)
 }
@@ -97,10 +105,10 @@ func (m *Member) Ack(ctx context.Context, deliveries ...Delivery) error {
 			return fmt.Errorf("%w: message %d was not delivered to this member", ErrNotHeld, deliveries[i].ID)
 		}
 	}
-	return m.settle(ctx, deliveries, engine.Verdict{Kind: engine.VerdictAck})
+	return m.settle(ctx, engine.ConvertAll(deliveries, Delivery.receipt), engine.Verdict{Kind: engine.VerdictAck})
 }
 
-func (m *Member) settle(ctx context.Context, deliveries []Delivery, v engine.Verdict) error {
+func (m *Member) settle(ctx context.Context, deliveries []engine.Receipt, v engine.Verdict) error {
 	if m == nil {
 		return ErrNotHeld
 	}
@@ -124,7 +132,7 @@ func (m *Member) Close() error { return m.engine.Close() }
 // or a second time, it fails with [ErrNotHeld]. Like Nak, it is tried for a second
 // even if ctx has ended.
 func (d Delivery) Ack(ctx context.Context) error {
-	return d.member.settle(ctx, []Delivery{d}, engine.Verdict{Kind: engine.VerdictAck})
+	return d.member.settle(ctx, []engine.Receipt{d.receipt()}, engine.Verdict{Kind: engine.VerdictAck})
 }
 
 // Nak gives the message back, to be delivered again at once, or parked if this was
@@ -133,11 +141,11 @@ func (d Delivery) Nak(ctx context.Context) error { return d.NakAfter(ctx, 0) }
 
 // NakAfter is Nak with a delay, during which later messages go ahead.
 func (d Delivery) NakAfter(ctx context.Context, delay time.Duration) error {
-	return d.member.settle(ctx, []Delivery{d}, engine.Verdict{Kind: engine.VerdictNak, Delay: max(delay, 0)})
+	return d.member.settle(ctx, []engine.Receipt{d.receipt()}, engine.Verdict{Kind: engine.VerdictNak, Delay: max(delay, 0)})
 }
 
 // Extend starts the time of [WithAckDeadline] again. Without a deadline it only
 // verifies that the delivery is still held.
 func (d Delivery) Extend(ctx context.Context) error {
-	return d.member.settle(ctx, []Delivery{d}, engine.Verdict{Kind: engine.VerdictExtend})
+	return d.member.settle(ctx, []engine.Receipt{d.receipt()}, engine.Verdict{Kind: engine.VerdictExtend})
 }

@@ -1,5 +1,7 @@
 package pubsub
 
+import "github.com/rlitego/rlite-go/internal/engine"
+
 // A Kind says how a message reached its subscriber.
 type Kind uint8
 
@@ -24,6 +26,10 @@ type Message struct {
 	Channel string
 	Pattern string // that matched, for a KindPMessage
 	Payload []byte // the caller's to keep
+}
+
+func messageOf(m engine.Message) Message {
+	return Message{Kind: Kind(m.Kind), Channel: m.Channel, Pattern: m.Pattern, Payload: m.Payload}
 }
 
 // Reply returns the elements that Redis would send: "message", channel and

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/engine/option"
 	"github.com/rlitego/rlite-go/internal/store"
 )
@@ -58,33 +59,33 @@ const (
 )
 
 // A SubscriberOption configures a [Subscriber].
-type SubscriberOption struct{ apply option.Option[inboxConfig] }
+type SubscriberOption option.Opaque[engine.InboxConfig]
 
 // WithSubscriberName gives the subscriber a name for operators to know it by. Names need
 // not be unique. The default is none.
 func WithSubscriberName(name string) SubscriberOption {
-	return SubscriberOption{func(c *inboxConfig) error {
+	return SubscriberOption(option.New(func(c *engine.InboxConfig) error {
 		c.Name = name
 		return nil
-	}}
+	}))
 }
 
 // WithInboxLimit bounds the subscriber's unread messages, each counted at the size
 // of its Redis reply: payload, channel, pattern and about 30 bytes. The default is
 // the database's, which is [DefaultInboxLimit] unless changed.
 func WithInboxLimit(bytes int64) SubscriberOption {
-	return SubscriberOption{func(c *inboxConfig) error {
+	return SubscriberOption(option.New(func(c *engine.InboxConfig) error {
 		c.InboxLimit = bytes
 		return option.Within("the inbox limit", bytes, 1, MaxInboxLimit)
-	}}
+	}))
 }
 
 // WithOverflow chooses what happens at the inbox limit. The default is [CutOff].
 func WithOverflow(policy Overflow) SubscriberOption {
-	return SubscriberOption{func(c *inboxConfig) error {
-		if c.Overflow = policy; policy > Block {
+	return SubscriberOption(option.New(func(c *engine.InboxConfig) error {
+		if c.Overflow = engine.Overflow(policy); policy > Block {
 			return fmt.Errorf("a subscriber cannot have the overflow policy %v", policy)
 		}
 		return nil
-	}}
+	}))
 }

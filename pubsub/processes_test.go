@@ -16,7 +16,8 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
-	"github.com/rlitego/rlite-go/internal/backend"
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 	"github.com/rlitego/rlite-go/internal/testkit/testproc"
@@ -112,21 +113,21 @@ func TestFourByFour(t *testing.T) {
 }
 
 // withoutLook opens pub/sub with no periodic look, so a lost wake-up hangs.
-func withoutLook(path string) (*store.Store, backend.PubSub) {
+func withoutLook(path string) (*store.Store, engine.PubSub) {
 	s := dbtest.Must(store.Open(path, store.Options{MaintenanceInterval: time.Hour, JournalSize: 64 << 10}))
-	return s, backend.OnFile(s, backend.Config{}).PubSub
+	return s, onfile.Engines(s, engine.Config{}).PubSub
 }
 
 // echo answers each message on "ping" on the channel that its payload names,
 // after about as long as a subscriber takes to fall asleep.
 var echo = testproc.NewRole("echo", func(args []string) error {
-	_, engine := withoutLook(args[0])
-	sub := dbtest.Must(backend.NewSubscriber(background, engine, pubsub.KindMessage, []string{"ping"}))
+	_, e := withoutLook(args[0])
+	sub := (*pubsub.Subscriber)(dbtest.Must(engine.NewSubscriber(background, e, engine.InboxConfig{}, engine.KindMessage, []string{"ping"})))
 	fmt.Println("ready")
 	for random := rand.New(rand.NewPCG(1, 2)); ; {
 		msg := dbtest.Must(sub.Receive(background))
 		dawdle(random)
-		if n := dbtest.Must(engine.Publish(background, string(msg.Payload), nil)); n != 1 {
+		if n := dbtest.Must(e.Publish(background, string(msg.Payload), nil)); n != 1 {
 			return fmt.Errorf("%d deliveries on %s", n, msg.Payload)
 		}
 	}
@@ -147,14 +148,14 @@ func TestNoWakeUpIsLost(t *testing.T) {
 	path := db.Path()
 	dbtest.OK(db.Close()) // or it would look on behalf of the others
 	echo.Start(t, path).Expect("ready")
-	s, engine := withoutLook(path)
+	s, e := withoutLook(path)
 	defer s.Close()
 	random := rand.New(rand.NewPCG(3, 4))
 	for i := range 2000 {
 		channel := "pong" + strconv.Itoa(i)
-		sub := dbtest.Must(backend.NewSubscriber(ctx, engine, pubsub.KindMessage, []string{channel}))
+		sub := (*pubsub.Subscriber)(dbtest.Must(engine.NewSubscriber(ctx, e, engine.InboxConfig{}, engine.KindMessage, []string{channel})))
 		for range 3 { // the first the instant that Subscribe returns
-			dbtest.Must(engine.Publish(ctx, "ping", []byte(channel)))
+			dbtest.Must(e.Publish(ctx, "ping", []byte(channel)))
 			if _, err := sub.Receive(ctx); err != nil {
 				t.Fatalf("round %d: %v", i, err)
 			}

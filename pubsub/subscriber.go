@@ -4,128 +4,75 @@ import (
 	"context"
 	"errors"
 	"iter"
-	"maps"
-	"slices"
-	"sync"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/engine/option"
+	"github.com/rlitego/rlite-go/internal/engine"
 )
 
 // A Subscriber receives the messages of its channels and patterns. It is safe for
 // concurrent use; each message goes to one of the goroutines that read.
-type Subscriber struct {
-	inbox inboxEngine
+type Subscriber engine.Handle[engine.Subscriber]
 
-	changing chan struct{} // held during a change of subscriptions
-	mu       sync.Mutex    // guards names
-	names    [2]map[string]struct{}
+func (s *Subscriber) state() *engine.Subscriber {
+	return (*engine.Handle[engine.Subscriber])(s).Value()
 }
 
-func newSubscriber(ctx context.Context, e anyEngine, kind Kind, names []string, options ...SubscriberOption) (*Subscriber, error) {
-	var config inboxConfig
-	if err := option.Apply(&config, options, func(o SubscriberOption) option.Option[inboxConfig] { return o.apply }); err != nil {
-		return nil, err
-	}
-	inbox, err := e.OpenInbox(ctx, config, kind, names)
-	if err != nil {
-		return nil, err
-	}
-	s := &Subscriber{inbox: inbox, changing: make(chan struct{}, 1), names: [2]map[string]struct{}{{}, {}}}
-	s.remember(kind, names, true)
-	return s, nil
+func (s *Subscriber) next(ctx context.Context) (Message, error) {
+	msg, err := s.state().Inbox.Next(ctx)
+	return messageOf(msg), err
 }
 
 // ID returns the 40 hex digits that name the subscriber and its files.
-func (s *Subscriber) ID() string { return s.inbox.ID() }
+func (s *Subscriber) ID() string { return s.state().Inbox.ID() }
 
 // Subscribe adds channels. Every publish that starts after it returns reaches the
 // subscriber. Subscribing twice changes nothing.
 func (s *Subscriber) Subscribe(ctx context.Context, channels ...string) error {
-	return s.change(ctx, KindMessage, channels, true)
+	return s.state().Change(ctx, engine.KindMessage, channels, true)
 }
 
 // PSubscribe adds patterns, in Redis's glob syntax. A message that matches a
 // channel and two patterns arrives three times, the [KindMessage] first.
 func (s *Subscriber) PSubscribe(ctx context.Context, patterns ...string) error {
-	return s.change(ctx, KindPMessage, patterns, true)
+	return s.state().Change(ctx, engine.KindPMessage, patterns, true)
 }
 
 // Unsubscribe removes channels, or all of them if none is named. Messages that
 // are already in the inbox can still be read.
 func (s *Subscriber) Unsubscribe(ctx context.Context, channels ...string) error {
-	return s.change(ctx, KindMessage, channels, false)
+	return s.state().Change(ctx, engine.KindMessage, channels, false)
 }
 
 // PUnsubscribe is Unsubscribe for patterns.
 func (s *Subscriber) PUnsubscribe(ctx context.Context, patterns ...string) error {
-	return s.change(ctx, KindPMessage, patterns, false)
-}
-
-func (s *Subscriber) change(ctx context.Context, kind Kind, names []string, add bool) (err error) {
-	select {
-	case s.changing <- struct{}{}:
-		defer func() { <-s.changing }()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-	if add {
-		err = s.inbox.Subscribe(ctx, kind, names)
-	} else {
-		if len(names) == 0 {
-			names = s.list(kind)
-		}
-		err = s.inbox.Unsubscribe(ctx, kind, names)
-	}
-	if err == nil {
-		s.remember(kind, names, add)
-	}
-	return err
-}
-
-func (s *Subscriber) remember(kind Kind, names []string, add bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, name := range names {
-		if add {
-			s.names[kind][name] = struct{}{}
-		} else {
-			delete(s.names[kind], name)
-		}
-	}
-}
-
-func (s *Subscriber) list(kind Kind) []string {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return slices.Sorted(maps.Keys(s.names[kind]))
+	return s.state().Change(ctx, engine.KindPMessage, patterns, false)
 }
 
 // Channels returns the channels that the subscriber has asked for, sorted.
-func (s *Subscriber) Channels() []string { return s.list(KindMessage) }
+func (s *Subscriber) Channels() []string { return s.state().Names(engine.KindMessage) }
 
 // Patterns returns the patterns that the subscriber has asked for, sorted.
-func (s *Subscriber) Patterns() []string { return s.list(KindPMessage) }
+func (s *Subscriber) Patterns() []string { return s.state().Names(engine.KindPMessage) }
 
 // Backlog returns the number of messages that are waiting to be read. On Redis it
 // first takes a round trip, so that those on their way have arrived.
-func (s *Subscriber) Backlog(ctx context.Context) (int, error) { return s.inbox.Backlog(ctx) }
+func (s *Subscriber) Backlog(ctx context.Context) (int, error) { return s.state().Inbox.Backlog(ctx) }
 
 // TryReceive is Receive, but returns [ErrNoMessage] rather than wait for a message.
 func (s *Subscriber) TryReceive(ctx context.Context) (Message, error) {
 	if err := ctx.Err(); err != nil {
 		return Message{}, err
 	}
-	return s.inbox.Next(ctx)
+	return s.next(ctx)
 }
 
 // Poll is TryReceive with no context.
-func (s *Subscriber) Poll() (Message, error) { return s.inbox.Next(context.Background()) }
+func (s *Subscriber) Poll() (Message, error) { return s.next(context.Background()) }
 
 // PollWait returns the next message, or [ErrNoMessage] if none comes within the
 // timeout. With a timeout of zero or less it is Poll.
 func (s *Subscriber) PollWait(timeout time.Duration) (Message, error) {
-	return pollWait(timeout, s.inbox.Next, s.receive)
+	return pollWait(timeout, s.next, s.receive)
 }
 
 // leastPatience is how long a PollWait waits for the write lock, however short its
@@ -160,10 +107,10 @@ func (s *Subscriber) receive(ctx context.Context, deadline time.Time) (Message, 
 		if err := ctx.Err(); err != nil {
 			return Message{}, err
 		}
-		if msg, err := s.inbox.Next(ctx); err == nil || !errors.Is(err, ErrNoMessage) {
-			return msg, err
+		if msg, err := s.state().Inbox.Next(ctx); err == nil || !errors.Is(err, ErrNoMessage) {
+			return messageOf(msg), err
 		}
-		if err := s.inbox.Wait(ctx, deadline); err != nil {
+		if err := s.state().Inbox.Wait(ctx, deadline); err != nil {
 			return Message{}, err
 		}
 	}
@@ -171,7 +118,7 @@ func (s *Subscriber) receive(ctx context.Context, deadline time.Time) (Message, 
 
 // Wait returns once Poll has something to return, and takes nothing. Another
 // goroutine that reads may be quicker, so Poll can still find no message.
-func (s *Subscriber) Wait(ctx context.Context) error { return s.inbox.Wait(ctx, time.Time{}) }
+func (s *Subscriber) Wait(ctx context.Context) error { return s.state().Inbox.Wait(ctx, time.Time{}) }
 
 // Messages yields what Receive returns. It goes on after a [DroppedError], and
 // ends after any other error, such as ctx's or rlite.ErrClosed.
@@ -192,4 +139,4 @@ func stream[T Message | Delivery](ctx context.Context, receive func(context.Cont
 
 // Close ends the subscriptions, discards unread messages, and makes every call in
 // progress return rlite.ErrClosed. Closing again does nothing.
-func (s *Subscriber) Close() error { return s.inbox.Close() }
+func (s *Subscriber) Close() error { return s.state().Inbox.Close() }

@@ -6,13 +6,17 @@
 package rlite
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"sync/atomic"
 
-	"github.com/rlitego/rlite-go/internal/backend"
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/engine/option"
+	"github.com/rlitego/rlite-go/internal/onfile"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/wire/command"
 )
@@ -21,7 +25,7 @@ import (
 // open the same file many times.
 type DB struct {
 	store   *store.Store // nil on a server
-	engines backend.Engines
+	engines engine.Engines
 	local   command.Local
 
 	sweptAtOpen atomic.Int64 // until GC reports it
@@ -31,15 +35,18 @@ type DB struct {
 // permissions 0600; an existing empty file keeps its own. The folder must be on a
 // local file system and writable, since the journal and the FIFOs go beside it.
 func Open(path string, options ...Option) (*DB, error) {
-	c, err := configure(options)
+	var c engine.Config
+	if err := option.ApplyOpaque(&c, options); err != nil {
+		return nil, err
+	}
+	if c.Connect != nil {
+		return connect(c)
+	}
+	s, err := store.Open(path, c.Store)
 	if err != nil {
 		return nil, err
 	}
-	s, err := store.Open(path, c.store)
-	if err != nil {
-		return nil, err
-	}
-	db := &DB{store: s, engines: backend.OnFile(s, backend.Config{InboxLimit: c.inboxLimit, Logger: c.store.Logger, Streams: c.streams})}
+	db := &DB{store: s, engines: onfile.Engines(s, c)}
 	found, err := s.Sweep(context.Background())
 	if err != nil {
 		_ = s.Close()
@@ -47,6 +54,26 @@ func Open(path string, options ...Option) (*DB, error) {
 	}
 	db.sweptAtOpen.Store(int64(found))
 	return db, nil
+}
+
+// connect opens a database on a server, for package rlite/redis.
+func connect(c engine.Config) (*DB, error) {
+	if c.Store.SyncAlways {
+		return nil, fmt.Errorf("SyncAlways is for a database file; set appendfsync on the server: %w", errors.ErrUnsupported)
+	}
+	engines, err := c.Connect(engine.ServerConfig{
+		Limits: store.Limits{
+			MaxMessage: cmp.Or(c.Store.Limits.MaxMessage, DefaultMaxMessageSize),
+			MaxName:    cmp.Or(c.Store.Limits.MaxName, DefaultMaxNameSize),
+		},
+		InboxLimit: cmp.Or(c.InboxLimit, DefaultInboxLimit),
+		Logger:     cmp.Or(c.Store.Logger, slog.Default()),
+		Streams:    c.Streams,
+	})
+	if err != nil {
+		return nil, err
+	}
+	return &DB{engines: engines}, nil
 }
 
 // Path returns the file's absolute path, with symbolic links resolved. On Redis it

@@ -44,13 +44,13 @@ func (db *DB) Info(ctx context.Context) (Info, error) {
 		})
 	}
 	if err == nil {
-		info.PubSub, err = db.engines.PubSub.Info(ctx)
+		info.PubSub, err = db.pubSubInfo(ctx)
 	}
 	if err == nil {
-		info.Locks, err = db.engines.Locks.List(ctx)
+		info.Locks, err = db.Locks(ctx)
 	}
 	if err == nil {
-		info.Calls, err = db.engines.Calls.Info(ctx)
+		info.Calls, err = db.callsInfo(ctx)
 	}
 	if err == nil {
 		info.Queues, err = db.Queues(ctx)

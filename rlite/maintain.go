@@ -2,6 +2,8 @@ package rlite
 
 import (
 	"context"
+	"errors"
+	"fmt"
 
 	"github.com/rlitego/rlite-go/internal/store"
 )
@@ -53,4 +55,12 @@ func (db *DB) Backup(ctx context.Context, path string, progress Progress) error 
 // Compact is done, or fail at their busy timeout.
 func (db *DB) Compact(ctx context.Context, progress Progress) error {
 	return db.onFile("compact", func() error { return db.store.Compact(ctx, store.Progress(progress)) })
+}
+
+// onFile runs an operation that only a file can do.
+func (db *DB) onFile(operation string, run func() error) error {
+	if db.store == nil {
+		return fmt.Errorf("%s is for a database file, not for %s: %w", operation, db.Path(), errors.ErrUnsupported)
+	}
+	return run()
 }

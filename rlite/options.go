@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/engine/option"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/store/journal"
@@ -33,92 +34,81 @@ const (
 	SyncAlways
 )
 
-type config struct {
-	store      store.Options
-	inboxLimit int64
-	streams    rpc.StreamStore
-}
-
 // An Option configures one [DB]. Other handles on the file may choose otherwise.
-type Option struct{ apply option.Option[config] }
-
-func configure(options []Option) (c config, err error) {
-	err = option.Apply(&c, options, func(o Option) option.Option[config] { return o.apply })
-	return c, err
-}
+type Option option.Opaque[engine.Config]
 
 // WithSync chooses when commits reach the disk. The default is [SyncPeriodic].
 func WithSync(mode SyncMode) Option {
-	return Option{func(c *config) error {
-		if c.store.SyncAlways = mode == SyncAlways; mode > SyncAlways {
+	return Option(option.New(func(c *engine.Config) error {
+		if c.Store.SyncAlways = mode == SyncAlways; mode > SyncAlways {
 			return fmt.Errorf("there is no sync mode %d", mode)
 		}
 		return nil
-	}}
+	}))
 }
 
 // WithMaxMessageSize sets the largest payload in bytes, at most 1 GiB. A larger
 // one gets [ErrMessageTooLarge]. The default is [DefaultMaxMessageSize].
 func WithMaxMessageSize(bytes int) Option {
-	return Option{func(c *config) error {
-		c.store.Limits.MaxMessage = bytes
+	return Option(option.New(func(c *engine.Config) error {
+		c.Store.Limits.MaxMessage = bytes
 		return option.Within("the message limit", bytes, 1, store.MaxMessage)
-	}}
+	}))
 }
 
 // WithMaxNameSize sets the longest channel, pattern or other name in bytes, at most
 // 32,000. A longer one gets [ErrNameTooLong]. The default is [DefaultMaxNameSize].
 func WithMaxNameSize(bytes int) Option {
-	return Option{func(c *config) error {
-		c.store.Limits.MaxName = bytes
+	return Option(option.New(func(c *engine.Config) error {
+		c.Store.Limits.MaxName = bytes
 		return option.Within("the name limit", bytes, 1, store.MaxName)
-	}}
+	}))
 }
 
 // WithInboxLimit sets [pubsub.WithInboxLimit] for the subscribers that do not
 // choose their own, at most 8 GiB. The default is [DefaultInboxLimit].
 func WithInboxLimit(bytes int64) Option {
-	return Option{func(c *config) error {
-		c.inboxLimit = bytes
+	return Option(option.New(func(c *engine.Config) error {
+		c.InboxLimit = bytes
 		return option.Within("the inbox limit", bytes, 1, pubsub.MaxInboxLimit)
-	}}
+	}))
 }
 
 // WithBusyTimeout sets how long a call waits for a lock that a living process
 // holds before it fails with [ErrBusy]. The default is [DefaultBusyTimeout].
 func WithBusyTimeout(timeout time.Duration) Option {
-	return Option{func(c *config) error {
-		c.store.BusyTimeout = timeout
+	return Option(option.New(func(c *engine.Config) error {
+		c.Store.BusyTimeout = timeout
 		return option.Positive("the busy timeout", timeout)
-	}}
+	}))
 }
 
 // WithJournalSize sets the size of the journal's log in bytes, 4 KiB to 1 GiB. A
 // larger one makes checkpoints rarer and longer. It takes effect only if nobody
 // else has the file open. The default is [DefaultJournalSize].
 func WithJournalSize(bytes int) Option {
-	return Option{func(c *config) error {
-		c.store.JournalSize = bytes
+	return Option(option.New(func(c *engine.Config) error {
+		c.Store.JournalSize = bytes
 		return option.Within("the journal size", bytes, journal.MinSize, journal.MaxSize)
-	}}
+	}))
 }
 
 // WithLogger sets where warnings go that no call can return: a journal set aside
 // at recovery, or a failure in the background. The default is [slog.Default].
 func WithLogger(logger *slog.Logger) Option {
-	return Option{func(c *config) error {
-		c.store.Logger = logger
+	return Option(option.New(func(c *engine.Config) error {
+		c.Store.Logger = logger
 		return nil
-	}}
+	}))
 }
 
 // WithStreamStore sets where the bodies of calls are kept. Callers and workers must
 // choose the same. The default is hidden files beside the database; Redis has none.
 func WithStreamStore(streams rpc.StreamStore) Option {
-	return Option{func(c *config) error {
-		if c.streams = streams; streams == nil || streams.Name() == "" {
+	return Option(option.New(func(c *engine.Config) error {
+		if c.Streams = streams; streams == nil || streams.Name() == "" {
 			return errors.New("the stream store is nil, or has no name")
 		}
 		return nil
-	}}
+	}))
 }

@@ -2,8 +2,11 @@ package rlite
 
 import (
 	"context"
+	"errors"
+	"sync"
 
-	"github.com/rlitego/rlite-go/internal/backend"
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/engine/option"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
@@ -18,24 +21,43 @@ func (db *DB) Publish(ctx context.Context, channel string, payload []byte) (int,
 // PublishBatch publishes all of the messages or none, with no other publisher's
 // between them. It returns the number of deliveries of each.
 func (db *DB) PublishBatch(ctx context.Context, batch []pubsub.Publication) ([]int, error) {
-	return db.engines.PubSub.PublishBatch(ctx, batch)
+	converted := batchPool.Get().(*[]engine.Publication)
+	for _, p := range batch {
+		*converted = append(*converted, engine.Publication(p))
+	}
+	counts, err := db.engines.PubSub.PublishBatch(ctx, *converted)
+	clear(*converted)
+	*converted = (*converted)[:0]
+	batchPool.Put(converted)
+	return counts, err
 }
+
+var batchPool = sync.Pool{New: func() any { return new([]engine.Publication) }}
 
 // Subscribe returns a new subscriber to channels. Every publish that starts after
 // it returns reaches the subscriber. ctx bounds only this call.
 func (db *DB) Subscribe(ctx context.Context, channels ...string) (*pubsub.Subscriber, error) {
-	return backend.NewSubscriber(ctx, db.engines.PubSub, pubsub.KindMessage, channels)
+	return db.newSubscriber(ctx, engine.KindMessage, channels)
 }
 
 // PSubscribe is Subscribe for patterns in Redis's syntax: * for any bytes, ? for
 // one, [a-z] and [^a-z] for one of a class, and \ to take the next literally.
 func (db *DB) PSubscribe(ctx context.Context, patterns ...string) (*pubsub.Subscriber, error) {
-	return backend.NewSubscriber(ctx, db.engines.PubSub, pubsub.KindPMessage, patterns)
+	return db.newSubscriber(ctx, engine.KindPMessage, patterns)
 }
 
 // NewSubscriber returns a subscriber with options, and no subscriptions yet.
 func (db *DB) NewSubscriber(ctx context.Context, options ...pubsub.SubscriberOption) (*pubsub.Subscriber, error) {
-	return backend.NewSubscriber(ctx, db.engines.PubSub, pubsub.KindMessage, nil, options...)
+	return db.newSubscriber(ctx, engine.KindMessage, nil, options...)
+}
+
+func (db *DB) newSubscriber(ctx context.Context, kind engine.Kind, names []string, options ...pubsub.SubscriberOption) (*pubsub.Subscriber, error) {
+	var config engine.InboxConfig
+	if err := option.ApplyOpaque(&config, options); err != nil {
+		return nil, err
+	}
+	sub, err := engine.NewSubscriber(ctx, db.engines.PubSub, config, kind, names)
+	return (*pubsub.Subscriber)(sub), err
 }
 
 // Channels returns the channels that have a living subscriber, sorted: all of
@@ -56,11 +78,37 @@ func (db *DB) NumPat(ctx context.Context) (int, error) { return db.engines.PubSu
 
 // Durable returns the durable subscription with a name, which need not exist yet.
 func (db *DB) Durable(name string) *pubsub.Durable {
-	return backend.NewDurable(db.engines.PubSub, name)
+	return (*pubsub.Durable)(engine.NewHandle(engine.NamedDurable{Engine: db.engines.PubSub.Durable(name), Name: name}))
 }
 
 // Durables describes every durable subscription, sorted by name.
 func (db *DB) Durables(ctx context.Context) ([]pubsub.DurableInfo, error) {
+	durables, err := db.engines.PubSub.Durables(ctx)
+	if err != nil {
+		return nil, err
+	}
+	all := make([]pubsub.DurableInfo, 0, len(durables))
+	for _, d := range durables {
+		switch info, err := (*pubsub.Durable)(engine.NewHandle(d)).Info(ctx); {
+		case err == nil:
+			all = append(all, info)
+		case !errors.Is(err, pubsub.ErrNotFound): // it may have been deleted meanwhile
+			return nil, err
+		}
+	}
+	return all, nil
+}
+
+func (db *DB) pubSubInfo(ctx context.Context) (pubsub.Info, error) {
 	info, err := db.engines.PubSub.Info(ctx)
-	return info.Durables, err
+	if err != nil {
+		return pubsub.Info{}, err
+	}
+	durables, err := db.Durables(ctx)
+	topic := func(t engine.Topic) pubsub.Topic { return pubsub.Topic(t) }
+	return pubsub.Info{
+		Published: info.Published, Durables: durables,
+		Channels: engine.ConvertAll(info.Channels, topic), Patterns: engine.ConvertAll(info.Patterns, topic),
+		Subscribers: engine.ConvertAll(info.Subscribers, func(s engine.SubscriberInfo) pubsub.SubscriberInfo { return pubsub.SubscriberInfo(s) }),
+	}, err
 }

@@ -1,7 +1,8 @@
-// Package engine is what each system's public types ask of the file or of Redis. It
-// is internal, so that it can change without breaking a program.
+// Package engine defines what the public types ask of an engine: one plain interface
+// for each system, and the values that cross it. Package onfile implements the
+// interfaces on a database file, and package onredis on a Redis server.
 //
-// The public packages import it, so it cannot name their types. Where it needs one it
-// has a type parameter of the same name, and the public method of the same name says
-// what a method does. Package backend fills the parameters in.
+// The public packages import this one, so it has its own copy of each value type, as
+// database/sql/driver has for database/sql. The public type or method of the same name
+// documents a field or a method that has no comment here.
 package engine

@@ -7,26 +7,26 @@ import (
 )
 
 // Locks keeps mutexes and semaphores.
-type Locks[Kind ~string, Info any] interface {
-	Acquire(ctx context.Context, id LockID[Kind], wait bool) (Hold, error)
+type Locks interface {
+	Acquire(ctx context.Context, id LockID, wait bool) (Hold, error)
 	SetSlots(ctx context.Context, name string, slots int, creation Creation) error
 	Delete(ctx context.Context, name string) error
 	Drain(ctx context.Context, name string) error
-	Info(ctx context.Context, id LockID[Kind]) (Info, error)
+	Info(ctx context.Context, id LockID) (LockInfo, error)
 	// List describes all semaphores, and the mutexes that are held.
-	List(ctx context.Context) ([]Info, error)
+	List(ctx context.Context) ([]LockInfo, error)
 	// Close releases every lock and ends every wait.
 	Close() error
 }
 
 // A LockID names a mutex or a semaphore.
-type LockID[Kind ~string] struct {
-	Kind Kind
+type LockID struct {
+	Kind LockKind
 	Name string
 }
 
 // Wrap is [WrapError] this lock.
-func (id LockID[Kind]) Wrap(err error) error { return About(string(id.Kind), id.Name, err) }
+func (id LockID) Wrap(err error) error { return WrapError(string(id.Kind), id.Name, err) }
 
 // A Creation says what [Locks.SetSlots] expects to find.
 type Creation uint8
@@ -49,4 +49,44 @@ type Hold interface {
 	Tether(ctx context.Context) (*os.File, error)
 	// Release is called once. It takes effect even if ctx has ended.
 	Release(ctx context.Context) error
+}
+
+// A Lock is what a lock.Mutex, a lock.Semaphore or a lock.PersistentMutex holds.
+type Lock struct {
+	Engine Locks
+	ID     LockID
+}
+
+// LockKind is lock.Kind.
+type LockKind string
+
+// The kinds of lock.
+const (
+	KindMutex     LockKind = "mutex"
+	KindSemaphore LockKind = "semaphore"
+)
+
+// LockInfo is lock.Info.
+type LockInfo struct {
+	Kind    LockKind
+	Name    string
+	Slots   int
+	Deleted bool
+	Holders []Holder
+	Waiters []Waiter
+}
+
+// Holder is lock.Holder.
+type Holder struct {
+	Slot    int
+	Token   uint64
+	PID     int
+	Since   time.Time
+	Removed bool
+}
+
+// Waiter is lock.Waiter.
+type Waiter struct {
+	PID   int
+	Since time.Time
 }

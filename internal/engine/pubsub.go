@@ -6,29 +6,31 @@ import (
 )
 
 // PubSub carries messages.
-type PubSub[Publication, Kind, Overflow, Message, Info, DurableConfig, DurableInfo, Delivery any] interface {
+type PubSub interface {
 	Publish(ctx context.Context, channel string, payload []byte) (int, error)
 	PublishBatch(ctx context.Context, batch []Publication) ([]int, error)
 	// OpenInbox returns an inbox that is subscribed to names.
-	OpenInbox(ctx context.Context, config InboxConfig[Overflow], kind Kind, names []string) (Inbox[Kind, Message], error)
+	OpenInbox(ctx context.Context, config InboxConfig, kind Kind, names []string) (Inbox, error)
 	Channels(ctx context.Context, patterns []string) ([]string, error)
 	NumSub(ctx context.Context, channels []string) ([]int, error)
 	NumPat(ctx context.Context) (int, error)
-	Info(ctx context.Context) (Info, error)
-	Durable(name string) Durable[DurableConfig, DurableInfo, Delivery]
+	Info(ctx context.Context) (PubSubInfo, error)
+	// Durables returns the durable subscriptions, in the order of their names.
+	Durables(ctx context.Context) ([]NamedDurable, error)
+	Durable(name string) Durable
 	// Close closes every inbox and member.
 	Close() error
 }
 
 // InboxConfig is what the options of a subscriber add up to.
-type InboxConfig[Overflow any] struct {
+type InboxConfig struct {
 	Name       string
 	InboxLimit int64 // 0 for the database's default
 	Overflow   Overflow
 }
 
 // An Inbox is the engine's side of a pubsub.Subscriber.
-type Inbox[Kind, Message any] interface {
+type Inbox interface {
 	ID() string
 	Subscribe(ctx context.Context, kind Kind, names []string) error
 	Unsubscribe(ctx context.Context, kind Kind, names []string) error
@@ -41,48 +43,60 @@ type Inbox[Kind, Message any] interface {
 	Close() error
 }
 
-// A Durable is the engine's side of a pubsub.Durable.
-type Durable[DurableConfig, DurableInfo, Delivery any] interface {
-	// Configure calls change with the present set-up, or nil if there is no such
-	// subscription, and atomically stores what it returns unless that is nil.
-	Configure(ctx context.Context, change func(*DurableConfig) (*DurableConfig, error)) error
-	Join(ctx context.Context, config MemberConfig) (Member[Delivery], error)
-	Info(ctx context.Context) (DurableInfo, error)
-	Purge(ctx context.Context) (int, error)
-	Delete(ctx context.Context) error
-	// Parked returns up to limit messages with ids greater than after.
-	Parked(ctx context.Context, after uint64, limit int) ([]Delivery, error)
-	Retry(ctx context.Context, ids []uint64) (int, error)
-}
+// Kind is pubsub.Kind.
+type Kind uint8
 
-// MemberConfig is what the options of a member add up to.
-type MemberConfig struct {
-	Name        string
-	MaxUnacked  int
-	AckDeadline time.Duration
-}
-
-// A Member is the engine's side of a pubsub.Member.
-type Member[Delivery any] interface {
-	// Take returns 1 to limit deliveries, or an error: ErrNoMessage, unless wait is set.
-	Take(ctx context.Context, limit int, wait bool) ([]Delivery, error)
-	// Settle returns how many of the deliveries the member does not hold.
-	Settle(ctx context.Context, deliveries []Delivery, verdict Verdict) (late int, err error)
-	Close() error
-}
-
-// A Verdict tells a [Member] what to do with a delivery.
-type Verdict struct {
-	Kind  VerdictKind
-	Delay time.Duration // of a VerdictNak
-}
-
-// A VerdictKind is one of the methods of pubsub.Delivery.
-type VerdictKind uint8
-
-// The kinds of [Verdict].
+// The ways in which a message reaches a subscriber.
 const (
-	VerdictAck VerdictKind = iota
-	VerdictNak
-	VerdictExtend
+	KindMessage Kind = iota
+	KindPMessage
 )
+
+// Overflow is pubsub.Overflow.
+type Overflow uint8
+
+// The overflow policies. They are stored.
+const (
+	CutOff Overflow = iota
+	DropOldest
+	Block
+	Refuse
+)
+
+// Publication is pubsub.Publication.
+type Publication struct {
+	Channel string
+	Payload []byte
+}
+
+// Message is pubsub.Message.
+type Message struct {
+	Kind             Kind
+	Channel, Pattern string
+	Payload          []byte
+}
+
+// PubSubInfo is pubsub.Info without the durable subscriptions.
+type PubSubInfo struct {
+	Published          uint64
+	Channels, Patterns []Topic
+	Subscribers        []SubscriberInfo
+}
+
+// Topic is pubsub.Topic.
+type Topic struct {
+	Name        string
+	Subscribers int
+}
+
+// SubscriberInfo is pubsub.SubscriberInfo.
+type SubscriberInfo struct {
+	ID, Name              string
+	PID                   int
+	Process               string
+	Since                 time.Time
+	Channels, Patterns    []string
+	Backlog, BacklogBytes int64
+	Received              uint64
+	CutOff                bool
+}

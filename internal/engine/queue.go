@@ -3,7 +3,7 @@ package engine
 import "context"
 
 // Queues keeps bounded queues.
-type Queues[Info any] interface {
+type Queues interface {
 	Create(ctx context.Context, name string, bound int) error
 	// Put returns how many of the items went in, which is all unless it fails.
 	Put(ctx context.Context, ref *QueueRef, items [][]byte, wait bool) (int, error)
@@ -15,9 +15,9 @@ type Queues[Info any] interface {
 	Settle(ctx context.Context, ref *QueueRef, token uint64, n int) error
 	Close(ctx context.Context, ref *QueueRef) error
 	Delete(ctx context.Context, ref *QueueRef) error
-	Info(ctx context.Context, ref *QueueRef) (Info, error)
+	Info(ctx context.Context, ref *QueueRef) (QueueInfo, error)
 	// List describes every queue, in the order of their names.
-	List(ctx context.Context) ([]Info, error)
+	List(ctx context.Context) ([]QueueInfo, error)
 }
 
 // A QueueRef says which queue is meant.
@@ -26,4 +26,20 @@ type QueueRef struct {
 	// ID tells apart the queues that have had the name. If it is 0, the engine sets
 	// it to that of the queue it finds. Otherwise any other queue is ErrDeleted.
 	ID uint64
+}
+
+// A Queue is what a queue.Queue holds.
+type Queue struct {
+	Engine Queues
+	Ref    QueueRef
+}
+
+// QueueInfo is queue.Info.
+type QueueInfo struct {
+	Name                            string
+	Bound, Len, Reserved            int
+	Closed                          bool
+	ProducedMessages, ProducedBytes uint64
+	ConsumedMessages, ConsumedBytes uint64
+	Producer, Consumer              string
 }

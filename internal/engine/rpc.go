@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"encoding/hex"
 	"io"
 	"log/slog"
 	"time"
@@ -28,7 +29,7 @@ type Envelope struct {
 }
 
 // Calls carries requests and responses.
-type Calls[Info any] interface {
+type Calls interface {
 	Limits() store.Limits
 	Logger() *slog.Logger
 
@@ -45,7 +46,7 @@ type Calls[Info any] interface {
 	// GC removes the streams of the dead.
 	GC(ctx context.Context) error
 
-	Info(ctx context.Context) (Info, error)
+	Info(ctx context.Context) (CallsInfo, error)
 	// Close ends every call, on either side.
 	Close() error
 }
@@ -68,4 +69,48 @@ type Claim interface {
 	// Respond is called once, and takes over the body. Whatever goes wrong, even ctx
 	// having ended, the caller is not left waiting.
 	Respond(ctx context.Context, response Envelope) error
+}
+
+// An Endpoint is what an rpc.Endpoint holds.
+type Endpoint struct {
+	Engine Calls
+	Name   string
+}
+
+// CallsInfo is rpc.Info.
+type CallsInfo struct {
+	Endpoints []EndpointInfo
+	Streams   int
+}
+
+// EndpointInfo is rpc.EndpointInfo.
+type EndpointInfo struct {
+	Name                      string
+	Queued, Running, Finished int
+	Oldest                    time.Time
+}
+
+// StreamStore is rpc.StreamStore.
+type StreamStore interface {
+	Name() string
+	Create(ctx context.Context, id string) (io.WriteCloser, error)
+	Open(ctx context.Context, id string) (io.ReadCloser, error)
+	Remove(ctx context.Context, id string) error
+}
+
+// StreamIDSize is the number of random bytes in a stream's id, which is written in hex.
+const StreamIDSize = 16
+
+// IsStreamID reports whether id has the form of a stream's id.
+func IsStreamID(id string) bool {
+	raw, err := hex.DecodeString(id)
+	return err == nil && len(raw) == StreamIDSize
+}
+
+// maxErrorText is how much of a handler's error reaches the caller.
+const maxErrorText = 64 << 10
+
+// Failure returns the response that reports an error or a panic.
+func Failure(outcome Outcome, text string) Envelope {
+	return Envelope{Outcome: outcome, Payload: []byte(text[:min(len(text), maxErrorText)])}
 }

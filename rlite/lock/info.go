@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/engine"
 )
 
 // A Kind tells mutexes from semaphores. Each kind has its own names.
@@ -41,49 +41,11 @@ type Waiter struct {
 	Since time.Time `json:"since"`
 }
 
-func (e *fileEngine) Info(ctx context.Context, id lockID) (info Info, err error) {
-	if err := e.limits.CheckName(id.Name); err != nil {
-		return Info{}, err
-	}
-	found := false
-	err = e.store.View(ctx, func(tx *store.Tx) error {
-		info, found = keyOf(id).describe(tx)
-		return nil
-	})
-	if err == nil && !found && id.Kind == KindSemaphore {
-		return Info{}, ErrNotFound
-	}
-	return info, err
-}
-
-func (e *fileEngine) List(ctx context.Context) ([]Info, error) {
-	list := []Info{}
-	err := e.store.View(ctx, func(tx *store.Tx) error {
-		for _, k := range keysIn(tx, semaphoresBucket, holdersBucket, waitersBucket) {
-			if info, found := k.describe(tx); found {
-				list = append(list, info)
-			}
-		}
-		return nil
-	})
-	return list, err
-}
-
-func (k key) describe(tx *store.Tx) (info Info, found bool) {
-	id := k.id()
-	slots, exists := k.slots(tx)
-	info = Info{Kind: id.Kind, Name: id.Name, Slots: slots, Deleted: !exists, Holders: []Holder{}, Waiters: []Waiter{}}
-	for h := range k.holders(tx) {
-		if h.keeper(tx) != 0 {
-			info.Holders = append(info.Holders, Holder{
-				Slot: h.slot, Token: h.token, PID: h.owner.PID(), Since: time.Unix(0, h.since), Removed: h.removed,
-			})
-		}
-	}
-	for w := range k.waiters(tx) {
-		if tx.Alive(w.owner) {
-			info.Waiters = append(info.Waiters, Waiter{PID: w.owner.PID(), Since: time.Unix(0, w.since)})
-		}
-	}
-	return info, exists && id.Kind == KindSemaphore || len(info.Holders)+len(info.Waiters) > 0
+func describe(ctx context.Context, l *engine.Lock) (Info, error) {
+	info, err := l.Engine.Info(ctx, l.ID)
+	return Info{
+		Kind: Kind(info.Kind), Name: info.Name, Slots: info.Slots, Deleted: info.Deleted,
+		Holders: engine.ConvertAll(info.Holders, func(h engine.Holder) Holder { return Holder(h) }),
+		Waiters: engine.ConvertAll(info.Waiters, func(w engine.Waiter) Waiter { return Waiter(w) }),
+	}, l.ID.Wrap(err)
 }

@@ -14,7 +14,7 @@ import (
 // concurrent use. Release it even if it has been lost: until then its slot stays
 // taken.
 type Lock struct {
-	id       lockID
+	id       engine.LockID
 	hold     engine.Hold
 	released atomic.Bool
 
@@ -23,12 +23,12 @@ type Lock struct {
 	cancel context.CancelCauseFunc
 }
 
-func acquire(ctx context.Context, e anyEngine, id lockID, wait bool) (*Lock, error) {
-	hold, err := e.Acquire(ctx, id, wait)
+func acquire(ctx context.Context, l *engine.Lock, wait bool) (*Lock, error) {
+	hold, err := l.Engine.Acquire(ctx, l.ID, wait)
 	if err != nil {
-		return nil, id.Wrap(err)
+		return nil, l.ID.Wrap(err)
 	}
-	return &Lock{id: id, hold: hold}, nil
+	return &Lock{id: l.ID, hold: hold}, nil
 }
 
 // Token returns the fencing token. It is greater than that of every earlier

@@ -12,7 +12,8 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/rlitego/rlite-go/internal/backend"
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/testkit/conformance"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
@@ -91,7 +92,7 @@ func TestCheckFindsFaults(t *testing.T) {
 		"a deleted semaphore":   {"lock.waiters", "s\x01a" + one, "\x01\x01"},
 	} {
 		s, ctx := dbtest.Must(store.Open(filepath.Join(t.TempDir(), "test.db"), store.Options{})), dbtest.Context(t)
-		backend.OnFile(s, backend.Config{})
+		onfile.Engines(s, engine.Config{})
 		dbtest.OK(s.Update(ctx, func(tx *store.Tx) error {
 			tx.Put(store.Bucket(row[0]), []byte(row[1]), []byte(row[2]))
 			return nil

@@ -9,12 +9,11 @@ import (
 
 // A Queue is a handle on the priority queue of one name. It holds no resources,
 // and is safe for concurrent use. A queue that was never updated is empty.
-type Queue struct {
-	engine anyEngine
-	name   string
-}
+type Queue engine.Handle[engine.PriorityQueue]
 
-func newQueue(e anyEngine, name string) *Queue { return &Queue{engine: e, name: name} }
+func (q *Queue) state() *engine.PriorityQueue {
+	return (*engine.Handle[engine.PriorityQueue])(q).Value()
+}
 
 // An Item is an id with its priority.
 type Item struct {
@@ -38,16 +37,16 @@ type Stats struct {
 }
 
 // Name returns the queue's name.
-func (q *Queue) Name() string { return q.name }
+func (q *Queue) Name() string { return q.state().Name }
 
-func (q *Queue) wrap(err error) error { return engine.WrapError("priority queue", q.name, err) }
+func (q *Queue) wrap(err error) error { return engine.WrapError("priority queue", q.state().Name, err) }
 
 // Update adds an item with amount as its priority, or adds amount to the priority
 // of a known one. It returns the new priority, or [ErrOverflow]. Adding 0 to a
 // known item leaves it in its place. [Reservation] says what happens to an item
 // that is reserved.
 func (q *Queue) Update(ctx context.Context, id, amount uint32) (uint32, error) {
-	priority, err := q.engine.Update(ctx, q.name, id, amount)
+	priority, err := q.state().Engine.Update(ctx, q.state().Name, id, amount)
 	return priority, q.wrap(err)
 }
 
@@ -59,8 +58,8 @@ func (q *Queue) Next(ctx context.Context) (Item, error) { return q.next(ctx, tru
 func (q *Queue) TryNext(ctx context.Context) (Item, error) { return q.next(ctx, false) }
 
 func (q *Queue) next(ctx context.Context, wait bool) (Item, error) {
-	item, err := q.engine.Next(ctx, q.name, wait)
-	return item, q.wrap(err)
+	item, err := q.state().Engine.Next(ctx, q.state().Name, wait)
+	return Item(item), q.wrap(err)
 }
 
 // Items yields what Next returns, and ends after yielding an error, such as ctx's. It
@@ -77,25 +76,25 @@ func (q *Queue) Items(ctx context.Context) iter.Seq2[Item, error] {
 
 // Peek returns what TryNext would, and leaves it in the queue.
 func (q *Queue) Peek(ctx context.Context) (Item, error) {
-	item, err := q.engine.Peek(ctx, q.name)
-	return item, q.wrap(err)
+	item, err := q.state().Engine.Peek(ctx, q.state().Name)
+	return Item(item), q.wrap(err)
 }
 
 // Score returns the priority of an item, waiting or reserved, or [ErrNotFound].
 func (q *Queue) Score(ctx context.Context, id uint32) (uint32, error) {
-	priority, err := q.engine.Score(ctx, q.name, id)
+	priority, err := q.state().Engine.Score(ctx, q.state().Name, id)
 	return priority, q.wrap(err)
 }
 
 // Remove removes an item, waiting or reserved, or returns [ErrNotFound].
 func (q *Queue) Remove(ctx context.Context, id uint32) error {
-	return q.wrap(q.engine.Remove(ctx, q.name, id))
+	return q.wrap(q.state().Engine.Remove(ctx, q.state().Name, id))
 }
 
 // Delete removes every item, waiting or reserved, and the count of updates, which
 // leaves no trace of the queue. Calls that are waiting for an item go on waiting.
 func (q *Queue) Delete(ctx context.Context) error {
-	return q.wrap(q.engine.Delete(ctx, q.name))
+	return q.wrap(q.state().Engine.Delete(ctx, q.state().Name))
 }
 
 // Len returns the number of items, which includes those that are reserved.
@@ -106,14 +105,13 @@ func (q *Queue) Len(ctx context.Context) (int, error) {
 
 // Info describes the queue.
 func (q *Queue) Info(ctx context.Context) (Info, error) {
-	info, err := q.engine.Info(ctx, q.name)
-	return info, q.wrap(err)
+	info, err := q.state().Engine.Info(ctx, q.state().Name)
+	return Info(info), q.wrap(err)
 }
 
 // Stats is Info with the number of pools. It reads every item, so its time grows with
 // the queue.
 func (q *Queue) Stats(ctx context.Context) (Stats, error) {
-	stats, err := q.engine.Stats(ctx, q.name)
-	stats.Items = stats.Len - stats.Reserved
-	return stats, q.wrap(err)
+	stats, err := q.state().Engine.Stats(ctx, q.state().Name)
+	return Stats{Info: Info(stats.Info), Items: stats.Info.Len - stats.Info.Reserved, Pools: stats.Pools}, q.wrap(err)
 }

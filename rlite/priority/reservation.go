@@ -26,11 +26,11 @@ func (q *Queue) Reserve(ctx context.Context) (*Reservation, error) { return q.re
 func (q *Queue) TryReserve(ctx context.Context) (*Reservation, error) { return q.reserve(ctx, false) }
 
 func (q *Queue) reserve(ctx context.Context, wait bool) (*Reservation, error) {
-	item, token, err := q.engine.Reserve(ctx, q.name, wait)
+	item, token, err := q.state().Engine.Reserve(ctx, q.state().Name, wait)
 	if err != nil {
 		return nil, q.wrap(err)
 	}
-	return &Reservation{Item: item, queue: q, id: item.ID, token: token}, nil
+	return &Reservation{Item: Item(item), queue: q, id: item.ID, token: token}, nil
 }
 
 // Confirm says that the item has been dealt with. It goes ahead even if ctx has
@@ -43,5 +43,5 @@ func (r *Reservation) Confirm(ctx context.Context) error { return r.settle(ctx, 
 func (r *Reservation) Release(ctx context.Context) error { return r.settle(ctx, false) }
 
 func (r *Reservation) settle(ctx context.Context, confirm bool) error {
-	return r.queue.wrap(r.queue.engine.Settle(context.WithoutCancel(ctx), r.queue.name, r.id, r.token, confirm))
+	return r.queue.wrap(r.queue.state().Engine.Settle(context.WithoutCancel(ctx), r.queue.state().Name, r.id, r.token, confirm))
 }

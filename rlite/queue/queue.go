@@ -16,14 +16,9 @@ import (
 // Each call acts on the queue that has the name when the call starts, and stays
 // with it: if that queue is deleted, the call fails with [ErrDeleted] even though
 // another has been created since. Without a queue, calls fail with [ErrNotFound].
-type Queue struct {
-	engine anyEngine
-	ref    engine.QueueRef
-}
+type Queue engine.Handle[engine.Queue]
 
-func newQueue(e anyEngine, name string) *Queue {
-	return &Queue{engine: e, ref: engine.QueueRef{Name: name}}
-}
+func (q *Queue) state() *engine.Queue { return (*engine.Handle[engine.Queue])(q).Value() }
 
 // Info describes a queue at one moment.
 type Info struct {
@@ -45,12 +40,12 @@ type Info struct {
 }
 
 // Name returns the queue's name.
-func (q *Queue) Name() string { return q.ref.Name }
+func (q *Queue) Name() string { return q.state().Ref.Name }
 
-func (q *Queue) wrap(err error) error { return engine.WrapError("queue", q.ref.Name, err) }
+func (q *Queue) wrap(err error) error { return engine.WrapError("queue", q.state().Ref.Name, err) }
 
 // target returns a reference for one call to fill in.
-func (q *Queue) target() *engine.QueueRef { return new(q.ref) }
+func (q *Queue) target() *engine.QueueRef { return new(q.state().Ref) }
 
 // Create makes the queue, to hold at most bound items, or any number if bound is
 // 0. It returns [ErrExists] if there is one already.
@@ -58,7 +53,7 @@ func (q *Queue) Create(ctx context.Context, bound int) error {
 	if bound < 0 {
 		return q.wrap(fmt.Errorf("the bound is %d, and must be positive, or 0 for none", bound))
 	}
-	return q.wrap(q.engine.Create(ctx, q.ref.Name, bound))
+	return q.wrap(q.state().Engine.Create(ctx, q.state().Ref.Name, bound))
 }
 
 // Pin returns a handle on the queue that has the name now. Once that is deleted,
@@ -66,10 +61,10 @@ func (q *Queue) Create(ctx context.Context, bound int) error {
 // on in a new queue of the same name.
 func (q *Queue) Pin(ctx context.Context) (*Queue, error) {
 	ref := q.target()
-	if _, err := q.engine.Info(ctx, ref); err != nil {
+	if _, err := q.state().Engine.Info(ctx, ref); err != nil {
 		return nil, q.wrap(err)
 	}
-	return &Queue{engine: q.engine, ref: *ref}, nil
+	return (*Queue)(engine.NewHandle(engine.Queue{Engine: q.state().Engine, Ref: *ref})), nil
 }
 
 // Put adds an item at the back, and waits while the queue is full. It returns
@@ -90,14 +85,14 @@ func (q *Queue) TryPut(ctx context.Context, item []byte) error {
 // appears, so a batch may be longer than the bound. If an item is too large, none
 // goes in.
 func (q *Queue) PutBatch(ctx context.Context, items [][]byte) (int, error) {
-	n, err := q.engine.Put(ctx, q.target(), items, true)
+	n, err := q.state().Engine.Put(ctx, q.target(), items, true)
 	return n, q.wrap(err)
 }
 
 // TryPutBatch puts as many of the items as fit, and returns that number, with
 // [ErrFull] if some were left.
 func (q *Queue) TryPutBatch(ctx context.Context, items [][]byte) (int, error) {
-	n, err := q.engine.Put(ctx, q.target(), items, false)
+	n, err := q.state().Engine.Put(ctx, q.target(), items, false)
 	return n, q.wrap(err)
 }
 
@@ -134,7 +129,7 @@ func (q *Queue) get(ctx context.Context, ref *engine.QueueRef, most int, wait bo
 	if err := checkMost(most); err != nil {
 		return nil, q.wrap(err)
 	}
-	items, err := q.engine.Get(ctx, ref, most, wait)
+	items, err := q.state().Engine.Get(ctx, ref, most, wait)
 	return items, q.wrap(err)
 }
 
@@ -158,11 +153,15 @@ func (q *Queue) Items(ctx context.Context) iter.Seq2[[]byte, error] {
 // with [ErrClosed], as does each Get once the items are gone. Close never waits
 // for either, except on Redis for another pressure client's Put. A second Close
 // returns ErrClosed too.
-func (q *Queue) Close(ctx context.Context) error { return q.wrap(q.engine.Close(ctx, q.target())) }
+func (q *Queue) Close(ctx context.Context) error {
+	return q.wrap(q.state().Engine.Close(ctx, q.target()))
+}
 
 // Delete removes the queue with its items and counters. Every call that waits on
 // it fails with [ErrDeleted].
-func (q *Queue) Delete(ctx context.Context) error { return q.wrap(q.engine.Delete(ctx, q.target())) }
+func (q *Queue) Delete(ctx context.Context) error {
+	return q.wrap(q.state().Engine.Delete(ctx, q.target()))
+}
 
 // Len returns the number of items, which includes those that are reserved.
 func (q *Queue) Len(ctx context.Context) (int, error) {
@@ -172,6 +171,6 @@ func (q *Queue) Len(ctx context.Context) (int, error) {
 
 // Info describes the queue.
 func (q *Queue) Info(ctx context.Context) (Info, error) {
-	info, err := q.engine.Info(ctx, q.target())
-	return info, q.wrap(err)
+	info, err := q.state().Engine.Info(ctx, q.target())
+	return Info(info), q.wrap(err)
 }

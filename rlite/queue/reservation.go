@@ -38,7 +38,7 @@ func (q *Queue) reserve(ctx context.Context, most int, wait bool) (*Reservation,
 		return nil, q.wrap(err)
 	}
 	ref := q.target()
-	items, token, err := q.engine.Reserve(ctx, ref, most, wait)
+	items, token, err := q.state().Engine.Reserve(ctx, ref, most, wait)
 	if err != nil {
 		return nil, q.wrap(err)
 	}
@@ -59,5 +59,5 @@ func (r *Reservation) ConfirmFirst(ctx context.Context, n int) error {
 	if n < 0 || n > r.count {
 		return r.queue.wrap(fmt.Errorf("cannot confirm %d items of %d", n, r.count))
 	}
-	return r.queue.wrap(r.queue.engine.Settle(context.WithoutCancel(ctx), new(r.ref), r.token, n))
+	return r.queue.wrap(r.queue.state().Engine.Settle(context.WithoutCancel(ctx), new(r.ref), r.token, n))
 }

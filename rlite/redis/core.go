@@ -13,7 +13,7 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"github.com/rlitego/rlite-go/internal/backend"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -32,7 +32,7 @@ const ownChannels = "__rlite__:"
 // watch to wait.
 type core struct {
 	config
-	backend.Config
+	engine.ServerConfig
 
 	client *goredis.Client
 	// disconnect closes the client, unless it is the caller's.
@@ -57,8 +57,8 @@ type core struct {
 
 type cleanupKey struct{}
 
-func newCore(client *goredis.Client, owned bool, settings config, shared backend.Config) *core {
-	c := &core{config: settings, Config: shared, client: client, disconnect: func() error { return nil }}
+func newCore(client *goredis.Client, owned bool, settings config, shared engine.ServerConfig) *core {
+	c := &core{config: settings, ServerConfig: shared, client: client, disconnect: func() error { return nil }}
 	c.life, c.stop = context.WithCancel(context.Background())
 	c.cleanup, c.finish = context.WithCancel(context.WithValue(context.Background(), cleanupKey{}, true))
 	if owned {

@@ -10,18 +10,19 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"github.com/rlitego/rlite-go/internal/backend"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// durable is the [backend.Durable] on Redis.
+// durable is the [engine.Durable] on Redis.
 type durable struct {
 	engine *pubSubEngine
 	name   string
+	listed bool // the name came from the registry, so this handle's limit on names does not apply
 }
 
-func (e *pubSubEngine) Durable(name string) backend.Durable {
+func (e *pubSubEngine) Durable(name string) engine.Durable {
 	return &durable{engine: e, name: name}
 }
 
@@ -39,7 +40,7 @@ func micros(d time.Duration) int64 { return int64(d/time.Microsecond + min(d%tim
 // find returns the record, and its text as stored.
 func (d *durable) find(ctx context.Context) (r *durableRecord, text string, err error) {
 	e := d.engine
-	if err := e.Limits.CheckNames(d.name); err != nil {
+	if err := e.Limits.CheckNames(d.name); err != nil && !d.listed {
 		return nil, "", err
 	}
 	text, err = fetch(ctx, e.core, func(ctx context.Context) (string, error) { return e.client.HGet(ctx, e.registryKey, d.name).Result() })
@@ -65,7 +66,7 @@ shed(l)
 save(l)
 return budget > 0 and 1 or 0`)
 
-func (d *durable) Configure(ctx context.Context, change func(*pubsub.DurableConfig) (*pubsub.DurableConfig, error)) error {
+func (d *durable) Configure(ctx context.Context, change func(*engine.DurableConfig) (*engine.DurableConfig, error)) error {
 	err := d.configure(ctx, change)
 	if err == nil {
 		// Even with nothing to change, someone else may have changed it just now.
@@ -74,10 +75,10 @@ func (d *durable) Configure(ctx context.Context, change func(*pubsub.DurableConf
 	return err
 }
 
-func (d *durable) configure(ctx context.Context, change func(*pubsub.DurableConfig) (*pubsub.DurableConfig, error)) error {
+func (d *durable) configure(ctx context.Context, change func(*engine.DurableConfig) (*engine.DurableConfig, error)) error {
 	e := d.engine
 	for {
-		var current *pubsub.DurableConfig
+		var current *engine.DurableConfig
 		r, old, err := d.find(ctx)
 		if errors.Is(err, pubsub.ErrNotFound) {
 			r = &durableRecord{ID: newID(), Created: time.Now()}
@@ -144,22 +145,22 @@ for i = 1, #all, 2 do members[#members + 1] = {all[i + 1], held[all[i]] or 0} en
 return {members, l.backlog, redis.call('ZCARD', l.retrying), redis.call('ZCARD', l.parked),
 	l.bytes, l.acked, l.dropped, oldest and time_of(oldest) or 0}`)
 
-func (d *durable) Info(ctx context.Context) (pubsub.DurableInfo, error) {
+func (d *durable) Info(ctx context.Context) (engine.DurableInfo, error) {
 	r, _, err := d.find(ctx)
 	if err != nil {
-		return pubsub.DurableInfo{}, err
+		return engine.DurableInfo{}, err
 	}
 	return d.engine.describe(ctx, r)
 }
 
-func (e *pubSubEngine) describe(ctx context.Context, r *durableRecord) (pubsub.DurableInfo, error) {
+func (e *pubSubEngine) describe(ctx context.Context, r *durableRecord) (engine.DurableInfo, error) {
 	reply, err := e.eval(ctx, durableInfoScript, []string{e.durableKey(r)}).Slice()
 	if err != nil {
-		return pubsub.DurableInfo{}, noLedger(err)
+		return engine.DurableInfo{}, noLedger(err)
 	}
 	number := func(i int) int64 { return reply[i].(int64) }
-	info := pubsub.DurableInfo{
-		Name: r.name, Created: r.Created, Config: r.config(), Members: []pubsub.MemberInfo{},
+	info := engine.DurableInfo{
+		Name: r.name, Created: r.Created, Config: r.config(), Members: []engine.MemberInfo{},
 		Backlog: number(1), Retrying: number(2), Parked: number(3), Bytes: number(4), Acked: uint64(number(5)), Dropped: uint64(number(6)),
 	}
 	if number(7) != 0 {
@@ -169,27 +170,22 @@ func (e *pubSubEngine) describe(ctx context.Context, r *durableRecord) (pubsub.D
 		var m memberRecord
 		text, unacked := row.([]any)[0].(string), row.([]any)[1].(int64)
 		if err := json.Unmarshal([]byte(text), &m); err != nil {
-			return pubsub.DurableInfo{}, store.Corrupt("a member of %.100q: %v", r.name, err)
+			return engine.DurableInfo{}, store.Corrupt("a member of %.100q: %v", r.name, err)
 		}
 		info.Unacked += unacked
-		info.Members = append(info.Members, pubsub.MemberInfo{Name: string(m.Name), PID: m.PID, Process: m.Process, Since: m.Since, Unacked: unacked})
+		info.Members = append(info.Members, engine.MemberInfo{Name: string(m.Name), PID: m.PID, Process: m.Process, Since: m.Since, Unacked: unacked})
 	}
-	slices.SortFunc(info.Members, func(a, b pubsub.MemberInfo) int { return a.Since.Compare(b.Since) })
+	slices.SortFunc(info.Members, func(a, b engine.MemberInfo) int { return a.Since.Compare(b.Since) })
 	return info, nil
 }
 
-func (e *pubSubEngine) durables(ctx context.Context) ([]pubsub.DurableInfo, error) {
+func (e *pubSubEngine) Durables(ctx context.Context) (all []engine.NamedDurable, err error) {
 	r, err := e.readRegistry(ctx)
 	if err != nil {
 		return nil, err
 	}
-	all := []pubsub.DurableInfo{}
 	for _, record := range r.records {
-		if info, err := e.describe(ctx, record); err == nil {
-			all = append(all, info)
-		} else if !errors.Is(err, pubsub.ErrNotFound) {
-			return nil, err
-		}
+		all = append(all, engine.NamedDurable{Engine: &durable{engine: e, name: record.name, listed: true}, Name: record.name})
 	}
 	return all, nil
 }
@@ -238,7 +234,7 @@ for _, id in ipairs(redis.call('ZRANGEBYSCORE', l.parked, '(' .. ARGV[1], '+inf'
 end
 return page`)
 
-func (d *durable) Parked(ctx context.Context, after uint64, limit int) ([]pubsub.Delivery, error) {
+func (d *durable) Parked(ctx context.Context, after uint64, limit int) ([]engine.Delivery, error) {
 	r, _, err := d.find(ctx)
 	if err != nil {
 		return nil, err

@@ -11,17 +11,17 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/backend"
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// inbox is the [backend.Inbox] on Redis. Its connection is read as fast
+// inbox is the [engine.Inbox] on Redis. Its connection is read as fast
 // as messages come, so that they wait here, under the subscriber's own limit.
 type inbox struct {
 	engine *pubSubEngine
-	config backend.InboxConfig
+	config engine.InboxConfig
 	id     string
 	since  time.Time
 
@@ -51,12 +51,12 @@ type inbox struct {
 
 // An arrival is a message in an inbox.
 type arrival struct {
-	pubsub.Message
+	engine.Message
 	afterGap bool
 }
 
 // replySize is the length of a message in the Redis protocol.
-func replySize(m pubsub.Message) int64 {
+func replySize(m engine.Message) int64 {
 	bulk := func(n int) int {
 		size := n + len("$0\r\n\r\n")
 		for ; n >= 10; n /= 10 {
@@ -64,15 +64,15 @@ func replySize(m pubsub.Message) int64 {
 		}
 		return size
 	}
-	size := len("*3\r\n") + bulk(len(m.Kind.String())) + bulk(len(m.Channel)) + bulk(len(m.Payload))
-	if m.Kind == pubsub.KindPMessage {
+	size := len("*3\r\n") + bulk(len(pubsub.Kind(m.Kind).String())) + bulk(len(m.Channel)) + bulk(len(m.Payload))
+	if m.Kind == engine.KindPMessage {
 		size += bulk(len(m.Pattern))
 	}
 	return int64(size)
 }
 
-func (e *pubSubEngine) OpenInbox(ctx context.Context, config backend.InboxConfig, kind pubsub.Kind, names []string) (backend.Inbox, error) {
-	if config.Overflow == pubsub.Block {
+func (e *pubSubEngine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind engine.Kind, names []string) (engine.Inbox, error) {
+	if config.Overflow == engine.Block {
 		return nil, fmt.Errorf("a subscriber on Redis cannot block publishers, but a durable subscription can: %w", errors.ErrUnsupported)
 	}
 	if err := e.Limits.CheckNames(config.Name); err != nil {
@@ -115,9 +115,9 @@ func (in *inbox) update(change func()) {
 }
 
 // deliver returns ErrOverflow if the subscriber is cut off. The caller has mu.
-func (in *inbox) deliver(m pubsub.Message) error {
+func (in *inbox) deliver(m engine.Message) error {
 	size := replySize(m)
-	if in.cutOff || in.bytes+size > in.config.InboxLimit && in.config.Overflow == pubsub.CutOff {
+	if in.cutOff || in.bytes+size > in.config.InboxLimit && in.config.Overflow == engine.CutOff {
 		in.cutOff = true
 		return pubsub.ErrOverflow
 	}
@@ -173,9 +173,9 @@ func (in *inbox) hasNext() bool {
 	return in.head < len(in.queue)
 }
 
-func (in *inbox) Next(context.Context) (pubsub.Message, error) {
+func (in *inbox) Next(context.Context) (engine.Message, error) {
 	if in.life.Err() != nil {
-		return pubsub.Message{}, rlite.ErrClosed
+		return engine.Message{}, rlite.ErrClosed
 	}
 	in.mu.Lock()
 	defer in.mu.Unlock()
@@ -194,7 +194,7 @@ func (in *inbox) Next(context.Context) (pubsub.Message, error) {
 	default:
 		err = in.failure
 	}
-	return pubsub.Message{}, err
+	return engine.Message{}, err
 }
 
 func (in *inbox) Wait(ctx context.Context, deadline time.Time) error {
@@ -252,17 +252,17 @@ func (in *inbox) Backlog(ctx context.Context) (int, error) {
 	return len(in.queue) - in.head, nil
 }
 
-func (in *inbox) info() pubsub.SubscriberInfo {
+func (in *inbox) info() engine.SubscriberInfo {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	info := pubsub.SubscriberInfo{
+	info := engine.SubscriberInfo{
 		ID: in.id, Name: in.config.Name, PID: os.Getpid(), Process: store.ProgramName(), Since: in.since,
 		Channels: []string{}, Patterns: []string{},
 		Backlog: int64(len(in.queue) - in.head), BacklogBytes: in.bytes, Received: in.received, CutOff: in.cutOff,
 	}
 	if !in.cutOff {
-		info.Channels = append(info.Channels, slices.Sorted(maps.Keys(in.names[pubsub.KindMessage]))...)
-		info.Patterns = append(info.Patterns, slices.Sorted(maps.Keys(in.names[pubsub.KindPMessage]))...)
+		info.Channels = append(info.Channels, slices.Sorted(maps.Keys(in.names[engine.KindMessage]))...)
+		info.Patterns = append(info.Patterns, slices.Sorted(maps.Keys(in.names[engine.KindPMessage]))...)
 	}
 	return info
 }

@@ -10,7 +10,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/backend"
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/rlite/lock"
 )
@@ -32,19 +31,19 @@ type lockEngine struct {
 // A lockName is m for a mutex or s for a semaphore, and then the name.
 type lockName string
 
-func (e *lockEngine) nameOf(id backend.LockID) (lockName, error) {
+func (e *lockEngine) nameOf(id engine.LockID) (lockName, error) {
 	tag := "m"
-	if id.Kind == lock.KindSemaphore {
+	if id.Kind == engine.KindSemaphore {
 		tag = "s"
 	}
 	return lockName(tag + id.Name), e.Limits.CheckName(id.Name)
 }
 
-func (n lockName) id() backend.LockID {
+func (n lockName) id() engine.LockID {
 	if name, ok := strings.CutPrefix(string(n), "s"); ok {
-		return backend.LockID{Kind: lock.KindSemaphore, Name: name}
+		return engine.LockID{Kind: engine.KindSemaphore, Name: name}
 	}
-	return backend.LockID{Kind: lock.KindMutex, Name: strings.TrimPrefix(string(n), "m")}
+	return engine.LockID{Kind: engine.KindMutex, Name: strings.TrimPrefix(string(n), "m")}
 }
 
 // renewal is the time between two renewals of a lease.
@@ -68,7 +67,7 @@ func (e *lockEngine) run(ctx context.Context, op string, name lockName, args ...
 // refusals are the statuses of lock.lua that are errors.
 var refusals = map[string]error{"missing": lock.ErrNotFound, "exists": lock.ErrExists, "unavailable": lock.ErrNoSlot}
 
-func (e *lockEngine) Acquire(ctx context.Context, id backend.LockID, wait bool) (engine.Hold, error) {
+func (e *lockEngine) Acquire(ctx context.Context, id engine.LockID, wait bool) (engine.Hold, error) {
 	name, err := e.nameOf(id)
 	if err != nil {
 		return nil, err
@@ -122,7 +121,7 @@ func (h *lease) acquire(ctx context.Context, wait bool) (refusal, err error) {
 }
 
 func (e *lockEngine) administer(ctx context.Context, op, semaphore string, args ...any) error {
-	name, err := e.nameOf(backend.LockID{Kind: lock.KindSemaphore, Name: semaphore})
+	name, err := e.nameOf(engine.LockID{Kind: engine.KindSemaphore, Name: semaphore})
 	if err != nil {
 		return err
 	}
@@ -143,7 +142,7 @@ func (e *lockEngine) Delete(ctx context.Context, name string) error {
 }
 
 func (e *lockEngine) Drain(ctx context.Context, semaphore string) error {
-	name, err := e.nameOf(backend.LockID{Kind: lock.KindSemaphore, Name: semaphore})
+	name, err := e.nameOf(engine.LockID{Kind: engine.KindSemaphore, Name: semaphore})
 	if err != nil {
 		return err
 	}
@@ -153,37 +152,37 @@ func (e *lockEngine) Drain(ctx context.Context, semaphore string) error {
 	})
 }
 
-func (e *lockEngine) Info(ctx context.Context, id backend.LockID) (lock.Info, error) {
+func (e *lockEngine) Info(ctx context.Context, id engine.LockID) (engine.LockInfo, error) {
 	name, err := e.nameOf(id)
 	if err != nil {
-		return lock.Info{}, err
+		return engine.LockInfo{}, err
 	}
 	info, found, err := e.describe(ctx, name)
-	if err == nil && !found && id.Kind == lock.KindSemaphore {
-		return lock.Info{}, lock.ErrNotFound
+	if err == nil && !found && id.Kind == engine.KindSemaphore {
+		return engine.LockInfo{}, lock.ErrNotFound
 	}
 	return info, err
 }
 
-func (e *lockEngine) describe(ctx context.Context, name lockName) (info lock.Info, found bool, err error) {
+func (e *lockEngine) describe(ctx context.Context, name lockName) (info engine.LockInfo, found bool, err error) {
 	v, err := e.run(ctx, "info", name)
 	if err != nil {
-		return lock.Info{}, false, err
+		return engine.LockInfo{}, false, err
 	}
 	id, exists := name.id(), v.status() == "exists"
-	info = lock.Info{Kind: id.Kind, Name: id.Name, Slots: int(v.number(1)), Deleted: !exists, Holders: []lock.Holder{}, Waiters: []lock.Waiter{}}
+	info = engine.LockInfo{Kind: id.Kind, Name: id.Name, Slots: int(v.number(1)), Deleted: !exists, Holders: []engine.Holder{}, Waiters: []engine.Waiter{}}
 	for row := range slices.Chunk(v[2:], 5) {
 		slot, pid, since := int(row.number(0)), int(row.number(2)), time.UnixMilli(row.number(3))
 		if slot < 0 {
-			info.Waiters = append(info.Waiters, lock.Waiter{PID: pid, Since: since})
+			info.Waiters = append(info.Waiters, engine.Waiter{PID: pid, Since: since})
 		} else {
-			info.Holders = append(info.Holders, lock.Holder{Slot: slot, Token: uint64(row.number(1)), PID: pid, Since: since, Removed: row.number(4) != 0})
+			info.Holders = append(info.Holders, engine.Holder{Slot: slot, Token: uint64(row.number(1)), PID: pid, Since: since, Removed: row.number(4) != 0})
 		}
 	}
-	return info, exists && id.Kind == lock.KindSemaphore || len(info.Holders)+len(info.Waiters) > 0, nil
+	return info, exists && id.Kind == engine.KindSemaphore || len(info.Holders)+len(info.Waiters) > 0, nil
 }
 
-func (e *lockEngine) List(ctx context.Context) ([]lock.Info, error) {
+func (e *lockEngine) List(ctx context.Context) ([]engine.LockInfo, error) {
 	var names []string
 	err := e.retry(ctx, func(ctx context.Context) error {
 		semaphores, err := e.client.HKeys(ctx, e.key("lock", "semaphores")).Result()
@@ -198,7 +197,7 @@ func (e *lockEngine) List(ctx context.Context) ([]lock.Info, error) {
 		return nil, err
 	}
 	slices.Sort(names)
-	list := []lock.Info{}
+	list := []engine.LockInfo{}
 	for _, name := range slices.Compact(names) {
 		info, found, err := e.describe(ctx, lockName(name))
 		if err != nil {

@@ -12,7 +12,6 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"github.com/rlitego/rlite-go/internal/backend"
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
@@ -30,7 +29,7 @@ type memberRecord struct {
 	Since   time.Time `json:"since"`
 }
 
-// member is the [backend.Member] on Redis: a consumer of the group, which is
+// member is the [engine.Member] on Redis: a consumer of the group, which is
 // taken for dead when its lease runs out.
 type member struct {
 	core     *core
@@ -50,7 +49,7 @@ type member struct {
 
 func streamID(id uint64) string { return strconv.FormatUint(id, 10) + "-0" }
 
-func (d *durable) Join(ctx context.Context, config engine.MemberConfig) (backend.Member, error) {
+func (d *durable) Join(ctx context.Context, config engine.MemberConfig) (engine.Member, error) {
 	e := d.engine
 	if err := e.Limits.CheckNames(config.Name); err != nil {
 		return nil, err
@@ -180,7 +179,7 @@ end
 save(l)
 return {batch, dropped, wait}`)
 
-func (m *member) Take(ctx context.Context, limit int, wait bool) (batch []pubsub.Delivery, err error) {
+func (m *member) Take(ctx context.Context, limit int, wait bool) (batch []engine.Delivery, err error) {
 	err = m.call(ctx, func(ctx context.Context) error {
 		work := m.core.watch(ownChannels + m.keys[0] + ":work")
 		defer work.close()
@@ -213,13 +212,13 @@ func (m *member) Take(ctx context.Context, limit int, wait bool) (batch []pubsub
 	return batch, err
 }
 
-func parseDeliveries(rows []any) []pubsub.Delivery {
-	batch := make([]pubsub.Delivery, len(rows))
+func parseDeliveries(rows []any) []engine.Delivery {
+	batch := make([]engine.Delivery, len(rows))
 	for i, row := range rows {
 		f := row.([]any)
-		batch[i] = pubsub.Delivery{
+		batch[i] = engine.Delivery{
 			ID: uint64(f[0].(int64)), Time: time.UnixMicro(f[1].(int64)), Attempt: int(f[2].(int64)),
-			Message: pubsub.Message{Kind: pubsub.Kind(f[3].(int64)), Pattern: f[4].(string), Channel: f[5].(string), Payload: []byte(f[6].(string))},
+			Message: engine.Message{Kind: engine.Kind(f[3].(int64)), Pattern: f[4].(string), Channel: f[5].(string), Payload: []byte(f[6].(string))},
 		}
 	}
 	return batch
@@ -249,7 +248,7 @@ end
 save(l)
 return late`)
 
-func (m *member) Settle(ctx context.Context, deliveries []pubsub.Delivery, verdict engine.Verdict) (late int, err error) {
+func (m *member) Settle(ctx context.Context, deliveries []engine.Receipt, verdict engine.Verdict) (late int, err error) {
 	word, delay := "ack", verdict.Delay
 	switch verdict.Kind {
 	case engine.VerdictNak:

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/rlite/priority"
 )
 
@@ -47,8 +48,8 @@ func (e *priorityEngine) run(ctx context.Context, op, name string, args ...any) 
 	return v, priorityErrors[v.status()]
 }
 
-func (v verdict) item() priority.Item {
-	return priority.Item{ID: uint32(v.number(1)), Priority: uint32(v.number(2))}
+func (v verdict) item() engine.PriorityItem {
+	return engine.PriorityItem{ID: uint32(v.number(1)), Priority: uint32(v.number(2))}
 }
 
 func (e *priorityEngine) Update(ctx context.Context, name string, id, amount uint32) (uint32, error) {
@@ -66,7 +67,7 @@ func (e *priorityEngine) take(ctx context.Context, op, name string, wait bool) (
 	return v, err
 }
 
-func (e *priorityEngine) Next(ctx context.Context, name string, wait bool) (priority.Item, error) {
+func (e *priorityEngine) Next(ctx context.Context, name string, wait bool) (engine.PriorityItem, error) {
 	v, err := e.take(ctx, "next", name, wait)
 	return v.item(), err
 }
@@ -75,10 +76,10 @@ func (e *priorityEngine) reservation(name string, id uint32, token uint64) reser
 	return reservation{e.key("priority", "leases", name), fmt.Sprintf("%d:%d", token, id)}
 }
 
-func (e *priorityEngine) Reserve(ctx context.Context, name string, wait bool) (priority.Item, uint64, error) {
+func (e *priorityEngine) Reserve(ctx context.Context, name string, wait bool) (engine.PriorityItem, uint64, error) {
 	leave, err := e.enter(ctx)
 	if err != nil {
-		return priority.Item{}, 0, err
+		return engine.PriorityItem{}, 0, err
 	}
 	defer leave()
 	v, err := e.take(ctx, "reserve", name, wait)
@@ -96,7 +97,7 @@ func (e *priorityEngine) Settle(ctx context.Context, name string, id uint32, tok
 	return err
 }
 
-func (e *priorityEngine) Peek(ctx context.Context, name string) (priority.Item, error) {
+func (e *priorityEngine) Peek(ctx context.Context, name string) (engine.PriorityItem, error) {
 	v, err := e.run(ctx, "peek", name)
 	return v.item(), err
 }
@@ -116,21 +117,21 @@ func (e *priorityEngine) Delete(ctx context.Context, name string) error {
 	return err
 }
 
-func (e *priorityEngine) Info(ctx context.Context, name string) (priority.Info, error) {
+func (e *priorityEngine) Info(ctx context.Context, name string) (engine.PriorityInfo, error) {
 	stats, err := e.Stats(ctx, name)
 	return stats.Info, err
 }
 
-func (e *priorityEngine) Stats(ctx context.Context, name string) (priority.Stats, error) {
+func (e *priorityEngine) Stats(ctx context.Context, name string) (engine.PriorityStats, error) {
 	v, err := e.run(ctx, "stats", name)
 	if err != nil {
-		return priority.Stats{}, err
+		return engine.PriorityStats{}, err
 	}
-	info := priority.Info{Name: name, Len: int(v.number(1) + v.number(2)), Reserved: int(v.number(2)), Updates: uint64(v.number(3))}
-	return priority.Stats{Info: info, Pools: int(v.number(4))}, nil
+	info := engine.PriorityInfo{Name: name, Len: int(v.number(1) + v.number(2)), Reserved: int(v.number(2)), Updates: uint64(v.number(3))}
+	return engine.PriorityStats{Info: info, Pools: int(v.number(4))}, nil
 }
 
-func (e *priorityEngine) List(ctx context.Context) ([]priority.Info, error) {
+func (e *priorityEngine) List(ctx context.Context) ([]engine.PriorityInfo, error) {
 	names, err := fetch(ctx, e.core, func(ctx context.Context) ([]string, error) {
 		return e.client.SMembers(ctx, e.key("priority", "names")).Result()
 	})
@@ -138,7 +139,7 @@ func (e *priorityEngine) List(ctx context.Context) ([]priority.Info, error) {
 		return nil, err
 	}
 	slices.Sort(names)
-	infos := []priority.Info{}
+	infos := []engine.PriorityInfo{}
 	for _, name := range names {
 		if e.Limits.CheckName(name) != nil { // made by a handle with a higher limit
 			continue

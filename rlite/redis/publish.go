@@ -9,12 +9,13 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
 func (e *pubSubEngine) Publish(ctx context.Context, channel string, payload []byte) (int, error) {
-	batch, counts := [1]pubsub.Publication{{Channel: channel, Payload: payload}}, [1]int{}
+	batch, counts := [1]engine.Publication{{Channel: channel, Payload: payload}}, [1]int{}
 	if err := e.checkPublication(batch[0]); err != nil {
 		return 0, err
 	}
@@ -24,7 +25,7 @@ func (e *pubSubEngine) Publish(ctx context.Context, channel string, payload []by
 	return counts[0], nil
 }
 
-func (e *pubSubEngine) PublishBatch(ctx context.Context, batch []pubsub.Publication) ([]int, error) {
+func (e *pubSubEngine) PublishBatch(ctx context.Context, batch []engine.Publication) ([]int, error) {
 	size, counts := 0, make([]int, len(batch))
 	for i, p := range batch {
 		if err := e.checkPublication(p); err != nil {
@@ -41,7 +42,7 @@ func (e *pubSubEngine) PublishBatch(ctx context.Context, batch []pubsub.Publicat
 	return counts, nil
 }
 
-func (e *pubSubEngine) checkPublication(p pubsub.Publication) error {
+func (e *pubSubEngine) checkPublication(p engine.Publication) error {
 	if err := e.Limits.CheckName(p.Channel); err != nil {
 		return err
 	}
@@ -50,7 +51,7 @@ func (e *pubSubEngine) checkPublication(p pubsub.Publication) error {
 
 // publish uses a script only if a durable subscription wants some of the batch,
 // because a script costs the server several times what PUBLISH does.
-func (e *pubSubEngine) publish(ctx context.Context, batch []pubsub.Publication, counts []int) (err error) {
+func (e *pubSubEngine) publish(ctx context.Context, batch []engine.Publication, counts []int) (err error) {
 	r := e.registry.Load()
 	if r == nil {
 		if r, err = e.readRegistry(ctx); err != nil {
@@ -90,7 +91,7 @@ func (e *pubSubEngine) unanswered(guard *unrepeated, err error) error {
 	return err
 }
 
-func (e *pubSubEngine) publishOne(ctx context.Context, p pubsub.Publication, count *int) error {
+func (e *pubSubEngine) publishOne(ctx context.Context, p engine.Publication, count *int) error {
 	return e.retry(ctx, func(ctx context.Context) error {
 		publish := goredis.NewIntCmd(ctx, "publish", p.Channel, p.Payload)
 		guard := &unrepeated{Cmder: publish}
@@ -101,7 +102,7 @@ func (e *pubSubEngine) publishOne(ctx context.Context, p pubsub.Publication, cou
 }
 
 // publishAndAsk publishes, and in the same write asks for the version of the registry.
-func (e *pubSubEngine) publishAndAsk(ctx context.Context, batch []pubsub.Publication, counts []int) (version string, err error) {
+func (e *pubSubEngine) publishAndAsk(ctx context.Context, batch []engine.Publication, counts []int) (version string, err error) {
 	err = e.retry(ctx, func(ctx context.Context) error {
 		var pipe goredis.Pipeliner
 		if len(batch) > 1 {
@@ -147,7 +148,7 @@ func (e *pubSubEngine) publishAndAsk(ctx context.Context, batch []pubsub.Publica
 
 // publishDurably appends to the streams and publishes in one step. If the batch is
 // out already it only appends, and it is too late to refuse or wait.
-func (e *pubSubEngine) publishDurably(ctx context.Context, r *registry, batch []pubsub.Publication, counts []int, out bool) error {
+func (e *pubSubEngine) publishDurably(ctx context.Context, r *registry, batch []engine.Publication, counts []int, out bool) error {
 	var room *watch
 	defer func() {
 		if room != nil {
@@ -165,7 +166,7 @@ func (e *pubSubEngine) publishDurably(ctx context.Context, r *registry, batch []
 				if i < 0 {
 					i, targets, keys = len(targets), append(targets, to.record), append(keys, e.durableKey(to.record))
 				}
-				size := replySize(pubsub.Message{Kind: to.kind, Pattern: to.pattern, Channel: p.Channel, Payload: p.Payload}) + stampSize
+				size := replySize(engine.Message{Kind: to.kind, Pattern: to.pattern, Channel: p.Channel, Payload: p.Payload}) + stampSize
 				args = append(args, i+1, int(to.kind), to.pattern, size)
 			}
 		}

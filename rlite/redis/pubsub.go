@@ -9,8 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/pattern"
-	"github.com/rlitego/rlite-go/pubsub"
 )
 
 // pubSubEngine is the engine of pubsub on Redis.
@@ -91,21 +91,22 @@ func (e *pubSubEngine) NumPat(ctx context.Context) (int, error) {
 
 // Info has the subscribers of this handle only, and their patterns: Redis does not
 // tell who subscribes to what.
-func (e *pubSubEngine) Info(ctx context.Context) (info pubsub.Info, err error) {
-	info = pubsub.Info{Channels: []pubsub.Topic{}, Patterns: []pubsub.Topic{}, Subscribers: []pubsub.SubscriberInfo{}}
+func (e *pubSubEngine) Info(ctx context.Context) (info engine.PubSubInfo, err error) {
+	info = engine.PubSubInfo{Channels: []engine.Topic{}, Patterns: []engine.Topic{}, Subscribers: []engine.SubscriberInfo{}}
 	channels, err := e.Channels(ctx, nil)
 	if err != nil {
-		return pubsub.Info{}, err
+		return engine.PubSubInfo{}, err
 	}
 	counts, err := e.numSub(ctx, channels)
 	if err != nil {
-		return pubsub.Info{}, err
+		return engine.PubSubInfo{}, err
 	}
 	for i, channel := range channels {
-		info.Channels = append(info.Channels, pubsub.Topic{Name: channel, Subscribers: counts[i]})
+		info.Channels = append(info.Channels, engine.Topic{Name: channel, Subscribers: counts[i]})
 	}
-	if info.Durables, err = e.durables(ctx); err != nil {
-		return pubsub.Info{}, err
+	durables, err := e.readRegistry(ctx)
+	if err != nil {
+		return engine.PubSubInfo{}, err
 	}
 
 	patterns := map[string]int{}
@@ -114,17 +115,17 @@ func (e *pubSubEngine) Info(ctx context.Context) (info pubsub.Info, err error) {
 			patterns[name]++
 		}
 	}
-	for _, durable := range info.Durables {
-		count(durable.Config.Patterns)
+	for _, durable := range durables.records {
+		count(durable.config().Patterns)
 	}
 	for in := range e.inboxes.Range {
 		subscriber := in.(*inbox).info()
 		info.Subscribers = append(info.Subscribers, subscriber)
 		count(subscriber.Patterns)
 	}
-	slices.SortFunc(info.Subscribers, func(a, b pubsub.SubscriberInfo) int { return a.Since.Compare(b.Since) })
+	slices.SortFunc(info.Subscribers, func(a, b engine.SubscriberInfo) int { return a.Since.Compare(b.Since) })
 	for _, name := range slices.Sorted(maps.Keys(patterns)) {
-		info.Patterns = append(info.Patterns, pubsub.Topic{Name: name, Subscribers: patterns[name]})
+		info.Patterns = append(info.Patterns, engine.Topic{Name: name, Subscribers: patterns[name]})
 	}
 
 	// The count stays 0 if there has been no publish, or the server withholds INFO.

@@ -207,12 +207,12 @@ func (e *queueEngine) Delete(ctx context.Context, ref *engine.QueueRef) error {
 	}
 }
 
-func (e *queueEngine) Info(ctx context.Context, ref *engine.QueueRef) (queue.Info, error) {
+func (e *queueEngine) Info(ctx context.Context, ref *engine.QueueRef) (engine.QueueInfo, error) {
 	v, err := e.run(ctx, "info", ref)
 	if err != nil {
-		return queue.Info{}, err
+		return engine.QueueInfo{}, err
 	}
-	return queue.Info{
+	return engine.QueueInfo{
 		Name: ref.Name, Bound: int(v.number(2)), Len: int(v.number(3)), Reserved: int(v.number(4)), Closed: v.number(5) == 1,
 		ProducedMessages: uint64(v.number(6)), ProducedBytes: uint64(v.number(7)),
 		ConsumedMessages: uint64(v.number(8)), ConsumedBytes: uint64(v.number(9)),
@@ -220,12 +220,12 @@ func (e *queueEngine) Info(ctx context.Context, ref *engine.QueueRef) (queue.Inf
 	}, nil
 }
 
-func (e *queueEngine) List(ctx context.Context) ([]queue.Info, error) {
+func (e *queueEngine) List(ctx context.Context) ([]engine.QueueInfo, error) {
 	names, err := e.names(ctx)
 	if err != nil {
 		return nil, err
 	}
-	infos := []queue.Info{}
+	infos := []engine.QueueInfo{}
 	for _, name := range names {
 		switch info, err := e.Info(ctx, &engine.QueueRef{Name: name}); {
 		case err == nil:

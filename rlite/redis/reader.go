@@ -9,7 +9,7 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/internal/engine"
 )
 
 // A goroutine that waits for a message reads the connection itself, since handing
@@ -117,10 +117,10 @@ func (in *inbox) dispatch(s *session, f *frame) error {
 		s.pong = string(f.parts[f.count-1])
 		signal(s.answered)
 	case f.count == 3 && string(word) == "message":
-		return in.deliver(pubsub.Message{Channel: reuse(&s.channel, f.parts[1]), Payload: bytes.Clone(f.parts[2])})
+		return in.deliver(engine.Message{Channel: reuse(&s.channel, f.parts[1]), Payload: bytes.Clone(f.parts[2])})
 	case f.count == 4 && !bytes.HasPrefix(f.parts[2], []byte(ownChannels)):
-		return in.deliver(pubsub.Message{
-			Kind: pubsub.KindPMessage, Pattern: reuse(&s.pattern, f.parts[1]), Channel: reuse(&s.channel, f.parts[2]), Payload: bytes.Clone(f.parts[3]),
+		return in.deliver(engine.Message{
+			Kind: engine.KindPMessage, Pattern: reuse(&s.pattern, f.parts[1]), Channel: reuse(&s.channel, f.parts[2]), Payload: bytes.Clone(f.parts[3]),
 		})
 	}
 	return nil

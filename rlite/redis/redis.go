@@ -13,8 +13,8 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
-	"github.com/rlitego/rlite-go/internal/backend"
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/engine/option"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -60,26 +60,30 @@ func OpenClient(ctx context.Context, client *goredis.Client, options ...Option) 
 	return open(ctx, client, false, options)
 }
 
-var openOn = engine.Borrow[func(backend.Connector, ...rlite.Option) (*rlite.DB, error)]()
-
 func open(ctx context.Context, client *goredis.Client, owned bool, options []Option) (*rlite.DB, error) {
 	settings, err := configure(options)
 	if err != nil {
 		return nil, err
 	}
-	return openOn(func(shared backend.Config) (backend.Engines, error) {
+	connect := func(shared engine.ServerConfig) (engine.Engines, error) {
 		c := newCore(client, owned, settings, shared)
 		if err := c.greet(ctx); err != nil {
 			_ = c.Close()
-			return backend.Engines{}, fmt.Errorf("open %s: %w", c.Location(), err)
+			return engine.Engines{}, fmt.Errorf("open %s: %w", c.Location(), err)
 		}
 		return engines(c), nil
-	}, settings.options...)
+	}
+	// This option, which programs cannot make, has Open use a server in place of a file.
+	onServer := rlite.Option(option.New(func(c *engine.Config) error {
+		c.Connect = connect
+		return nil
+	}))
+	return rlite.Open("", append(settings.options, onServer)...)
 }
 
 // engines makes the systems. None touches Redis or starts a goroutine until it is used.
-func engines(c *core) backend.Engines {
-	return backend.Engines{
+func engines(c *core) engine.Engines {
+	return engine.Engines{
 		Server:         c,
 		PubSub:         newPubSub(c),
 		Queues:         newQueueEngine(c),

@@ -12,6 +12,7 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/pattern"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
@@ -48,16 +49,16 @@ func recast[To, From string | []byte](names []From) []To {
 	return all
 }
 
-func (r *durableRecord) config() pubsub.DurableConfig {
-	return pubsub.DurableConfig{
+func (r *durableRecord) config() engine.DurableConfig {
+	return engine.DurableConfig{
 		Channels: recast[string](r.Channels), Patterns: recast[string](r.Patterns),
-		MaxBytes: r.MaxBytes, MaxAge: r.MaxAge, MaxAttempts: r.MaxAttempts, Overflow: r.Overflow,
+		MaxBytes: r.MaxBytes, MaxAge: r.MaxAge, MaxAttempts: r.MaxAttempts, Overflow: engine.Overflow(r.Overflow),
 	}
 }
 
-func (r *durableRecord) setConfig(c *pubsub.DurableConfig) {
+func (r *durableRecord) setConfig(c *engine.DurableConfig) {
 	r.Channels, r.Patterns = recast[[]byte](c.Channels), recast[[]byte](c.Patterns)
-	r.MaxBytes, r.MaxAge, r.MaxAttempts, r.Overflow = c.MaxBytes, c.MaxAge, c.MaxAttempts, c.Overflow
+	r.MaxBytes, r.MaxAge, r.MaxAttempts, r.Overflow = c.MaxBytes, c.MaxAge, c.MaxAttempts, pubsub.Overflow(c.Overflow)
 }
 
 func (e *pubSubEngine) durableKey(r *durableRecord) string { return e.key("durable", r.ID) }
@@ -84,7 +85,7 @@ type registry struct {
 // A durableRoute is how a message reaches a durable subscription.
 type durableRoute struct {
 	record  *durableRecord
-	kind    pubsub.Kind
+	kind    engine.Kind
 	pattern string
 }
 
@@ -134,13 +135,13 @@ func (r *registry) route(channel string) (routes []durableRoute) {
 	for _, p := range r.patterns.Match(channel) {
 		for _, record := range r.byPattern[p] {
 			if !slices.ContainsFunc(routes, func(to durableRoute) bool { return to.record == record }) {
-				routes = append(routes, durableRoute{record, pubsub.KindPMessage, p})
+				routes = append(routes, durableRoute{record, engine.KindPMessage, p})
 			}
 		}
 	}
 	return routes
 }
 
-func (r *registry) wantsAny(batch []pubsub.Publication) bool {
-	return slices.ContainsFunc(batch, func(p pubsub.Publication) bool { return len(r.route(p.Channel)) > 0 })
+func (r *registry) wantsAny(batch []engine.Publication) bool {
+	return slices.ContainsFunc(batch, func(p engine.Publication) bool { return len(r.route(p.Channel)) > 0 })
 }

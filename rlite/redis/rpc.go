@@ -13,7 +13,6 @@ import (
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/rlite"
-	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
 // How many heartbeats each side of a call may miss.
@@ -54,8 +53,8 @@ type callEngine struct {
 
 func newCallEngine(c *core) *callEngine { return &callEngine{core: c, duties: map[duty]pledge{}} }
 
-func (e *callEngine) Limits() store.Limits { return e.Config.Limits }
-func (e *callEngine) Logger() *slog.Logger { return e.Config.Logger }
+func (e *callEngine) Limits() store.Limits { return e.ServerConfig.Limits }
+func (e *callEngine) Logger() *slog.Logger { return e.ServerConfig.Logger }
 
 // run runs an operation of rpc.lua.
 func (e *callEngine) run(ctx context.Context, op string, args ...any) (verdict, error) {
@@ -134,12 +133,12 @@ func (e *callEngine) Close() error {
 	return nil
 }
 
-func (e *callEngine) Info(ctx context.Context) (rpc.Info, error) {
+func (e *callEngine) Info(ctx context.Context) (engine.CallsInfo, error) {
 	v, err := e.run(ctx, "info")
 	if err != nil {
-		return rpc.Info{}, err
+		return engine.CallsInfo{}, err
 	}
-	endpoints := map[string]rpc.EndpointInfo{}
+	endpoints := map[string]engine.EndpointInfo{}
 	for call := range slices.Chunk(v[2:], 3) {
 		name, since := call.text(0), time.UnixMicro(call.number(2))
 		info := endpoints[name]
@@ -156,7 +155,7 @@ func (e *callEngine) Info(ctx context.Context) (rpc.Info, error) {
 		}
 		endpoints[name] = info
 	}
-	all := rpc.Info{Endpoints: []rpc.EndpointInfo{}, Streams: int(v.number(1))}
+	all := engine.CallsInfo{Endpoints: []engine.EndpointInfo{}, Streams: int(v.number(1))}
 	for _, name := range slices.Sorted(maps.Keys(endpoints)) {
 		all.Endpoints = append(all.Endpoints, endpoints[name])
 	}

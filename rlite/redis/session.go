@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/wire/resp"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
@@ -57,15 +58,15 @@ func (in *inbox) takeTurn(ctx context.Context) error {
 	return rlite.ErrClosed
 }
 
-func (in *inbox) Subscribe(ctx context.Context, kind pubsub.Kind, names []string) error {
+func (in *inbox) Subscribe(ctx context.Context, kind engine.Kind, names []string) error {
 	return in.change(ctx, kind, names, true)
 }
 
-func (in *inbox) Unsubscribe(ctx context.Context, kind pubsub.Kind, names []string) error {
+func (in *inbox) Unsubscribe(ctx context.Context, kind engine.Kind, names []string) error {
 	return in.change(ctx, kind, names, false)
 }
 
-func (in *inbox) change(ctx context.Context, kind pubsub.Kind, names []string, add bool) error {
+func (in *inbox) change(ctx context.Context, kind engine.Kind, names []string, add bool) error {
 	if err := in.engine.Limits.CheckNames(names...); err != nil {
 		return err
 	}
@@ -144,18 +145,18 @@ func (in *inbox) connect() error {
 func (in *inbox) sendAll(add bool) {
 	for kind, names := range in.names {
 		if len(names) > 0 {
-			in.session.send(pubsub.Kind(kind), slices.Collect(maps.Keys(names)), add)
+			in.session.send(engine.Kind(kind), slices.Collect(maps.Keys(names)), add)
 		}
 	}
 }
 
 // send changes subscriptions, and leaves the outcome to sync. names is not empty.
-func (s *session) send(kind pubsub.Kind, names []string, add bool) {
+func (s *session) send(kind engine.Kind, names []string, add bool) {
 	command := "subscribe"
 	if !add {
 		command = "un" + command
 	}
-	if kind == pubsub.KindPMessage {
+	if kind == engine.KindPMessage {
 		command = "p" + command
 	}
 	s.write(command, names...)

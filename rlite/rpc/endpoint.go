@@ -15,15 +15,12 @@ import (
 // An Endpoint is a name that callers send requests to and workers serve. It needs no
 // creating, and a request may be sent before any worker exists. It is safe for
 // concurrent use.
-type Endpoint struct {
-	engine anyEngine
-	name   string
-}
+type Endpoint engine.Handle[engine.Endpoint]
 
-func newEndpoint(e anyEngine, name string) *Endpoint { return &Endpoint{e, name} }
+func (e *Endpoint) state() *engine.Endpoint { return (*engine.Handle[engine.Endpoint])(e).Value() }
 
 // Name returns the name.
-func (e *Endpoint) Name() string { return e.name }
+func (e *Endpoint) Name() string { return e.state().Name }
 
 // Call sends payload and waits for the response. If ctx ends first, the request is
 // withdrawn, or its handler's context ends. A body in the response is read and put
@@ -34,13 +31,13 @@ func (e *Endpoint) Call(ctx context.Context, payload []byte, options ...CallOpti
 		return response.Payload, err
 	}
 	defer response.Body.Close()
-	size, limit := int64(len(response.Payload))+response.Body.Size(), e.engine.Limits().MaxMessage
+	size, limit := int64(len(response.Payload))+response.Body.Size(), e.state().Engine.Limits().MaxMessage
 	if size > int64(limit) {
-		return nil, &Error{e.name, true, fmt.Errorf("%w: the response has %d bytes, and the limit is %d; stream it with Do", store.ErrTooLarge, size, limit)}
+		return nil, &Error{e.state().Name, true, fmt.Errorf("%w: the response has %d bytes, and the limit is %d; stream it with Do", store.ErrTooLarge, size, limit)}
 	}
 	all := bytes.NewBuffer(make([]byte, 0, size+bytes.MinRead))
 	if _, err := all.ReadFrom(response.Reader()); err != nil {
-		return nil, &Error{e.name, true, err}
+		return nil, &Error{e.state().Name, true, err}
 	}
 	return all.Bytes(), nil
 }
@@ -69,15 +66,15 @@ func (e *Endpoint) Send(ctx context.Context, request Message, options ...CallOpt
 
 func (e *Endpoint) prepare(ctx context.Context, request Message, options []CallOption) (*Call, error) {
 	config, err := configureCall(options)
-	if err = cmp.Or(err, e.engine.Limits().CheckName(e.name)); err != nil {
+	if err = cmp.Or(err, e.state().Engine.Limits().CheckName(e.state().Name)); err != nil {
 		request.closeBody()
-		return nil, &Error{Endpoint: e.name, Err: err}
+		return nil, &Error{Endpoint: e.state().Name, Err: err}
 	}
-	sealed, err := request.seal(ctx, e.engine)
+	sealed, err := request.seal(ctx, e.state().Engine)
 	if err != nil {
-		return nil, &Error{Endpoint: e.name, Err: err}
+		return nil, &Error{Endpoint: e.state().Name, Err: err}
 	}
-	return &Call{endpoint: e, pending: e.engine.NewCall(e.name, sealed, config.pickup), stream: sealed.Stream}, nil
+	return &Call{endpoint: e, pending: e.state().Engine.NewCall(e.state().Name, sealed, config.pickup), stream: sealed.Stream}, nil
 }
 
 // A Call is a request that has been sent. It is safe for concurrent use.
@@ -95,7 +92,7 @@ type Call struct {
 // the call. Close the response's body.
 func (c *Call) Wait(ctx context.Context) (Content, error) {
 	if c.waited.Swap(true) {
-		return Content{}, &Error{c.endpoint.name, true, ErrFinished}
+		return Content{}, &Error{c.endpoint.state().Name, true, ErrFinished}
 	}
 	response, err := c.pending.Wait(ctx)
 	if err != nil {
@@ -105,7 +102,7 @@ func (c *Call) Wait(ctx context.Context) (Content, error) {
 	if response.Outcome != engine.Succeeded {
 		return Content{}, c.fail(&HandlerError{Message: string(response.Payload), Panicked: response.Outcome == engine.Panicked})
 	}
-	return unseal(ctx, c.endpoint.engine, response, true), nil
+	return unseal(ctx, c.endpoint.state().Engine, response, true), nil
 }
 
 // Cancel withdraws the request, or ends its handler's context, or drops a response that
@@ -116,13 +113,13 @@ func (c *Call) Cancel() (mayHaveRun bool) {
 	return c.mayHaveRun
 }
 
-func (c *Call) fail(err error) error { return &Error{c.endpoint.name, c.Cancel(), err} }
+func (c *Call) fail(err error) error { return &Error{c.endpoint.state().Name, c.Cancel(), err} }
 
 func (c *Call) end(answered bool) {
 	c.ending.Do(func() {
 		c.mayHaveRun = answered || c.pending.Withdraw()
 		if c.stream != "" {
-			c.endpoint.engine.RemoveStream(c.stream)
+			c.endpoint.state().Engine.RemoveStream(c.stream)
 		}
 	})
 }

@@ -2,11 +2,10 @@ package rpc
 
 import (
 	"context"
-	"maps"
 	"slices"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/engine"
 )
 
 // Info describes the calls in progress at one moment. Those of dead callers are left
@@ -27,46 +26,9 @@ type EndpointInfo struct {
 
 // Info counts the endpoint's calls.
 func (e *Endpoint) Info(ctx context.Context) (EndpointInfo, error) {
-	all, err := e.engine.Info(ctx)
-	if i := slices.IndexFunc(all.Endpoints, func(info EndpointInfo) bool { return info.Name == e.name }); i >= 0 {
-		return all.Endpoints[i], nil
+	all, err := e.state().Engine.Info(ctx)
+	if i := slices.IndexFunc(all.Endpoints, func(info engine.EndpointInfo) bool { return info.Name == e.state().Name }); i >= 0 {
+		return EndpointInfo(all.Endpoints[i]), nil
 	}
-	return EndpointInfo{Name: e.name}, e.wrap(err)
-}
-
-func (e *fileEngine) Info(ctx context.Context) (Info, error) {
-	info, endpoints := Info{Endpoints: []EndpointInfo{}}, map[string]EndpointInfo{}
-	err := e.store.View(ctx, func(tx *store.Tx) error {
-		for c := range callsOf(tx, nil) {
-			if tx.Alive(c.key.caller()) {
-				endpoints[string(c.endpoint)] = endpoints[string(c.endpoint)].with(c)
-			}
-		}
-		for range streamRows(tx) {
-			info.Streams++
-		}
-		return nil
-	})
-	if err != nil {
-		return Info{}, err
-	}
-	for _, name := range slices.Sorted(maps.Keys(endpoints)) {
-		info.Endpoints = append(info.Endpoints, endpoints[name])
-	}
-	return info, nil
-}
-
-func (info EndpointInfo) with(c call) EndpointInfo {
-	if since := time.Unix(0, c.since); info.Oldest.IsZero() || since.Before(info.Oldest) {
-		info.Name, info.Oldest = string(c.endpoint), since
-	}
-	switch {
-	case c.state.waiting():
-		info.Queued++
-	case c.state == running:
-		info.Running++
-	default:
-		info.Finished++
-	}
-	return info
+	return EndpointInfo{Name: e.state().Name}, e.wrap(err)
 }

@@ -39,10 +39,7 @@ type Content struct {
 // Reader returns the payload followed by the body.
 func (c Content) Reader() io.Reader { return io.MultiReader(bytes.NewReader(c.Payload), c.Body) }
 
-const (
-	streamIDSize = 16
-	copyBuffer   = 256 << 10
-)
+const copyBuffer = 256 << 10
 
 // hasBody sees through the nil [Stream] of a message that is passed on.
 func (m Message) hasBody() bool { return m.Body != nil && m.Body != io.Reader((*Stream)(nil)) }
@@ -54,7 +51,7 @@ func (m Message) closeBody() {
 }
 
 // seal checks a message and stores its body.
-func (m Message) seal(ctx context.Context, e anyEngine) (engine.Envelope, error) {
+func (m Message) seal(ctx context.Context, e engine.Calls) (engine.Envelope, error) {
 	defer m.closeBody()
 	if err := e.Limits().CheckMessage(m.Payload); err != nil {
 		return engine.Envelope{}, fmt.Errorf("%w; send it as a body", err)
@@ -65,7 +62,7 @@ func (m Message) seal(ctx context.Context, e anyEngine) (engine.Envelope, error)
 	if !m.hasBody() {
 		return engine.Envelope{Payload: m.Payload}, nil
 	}
-	var random [streamIDSize]byte
+	var random [engine.StreamIDSize]byte
 	_, _ = rand.Read(random[:]) // it never fails
 	id, stored := hex.EncodeToString(random[:]), false
 	defer func() {
@@ -81,7 +78,7 @@ func (m Message) seal(ctx context.Context, e anyEngine) (engine.Envelope, error)
 	return engine.Envelope{Payload: m.Payload, Stream: id, Size: size}, nil
 }
 
-func (m Message) store(ctx context.Context, e anyEngine, id string) (done int64, err error) {
+func (m Message) store(ctx context.Context, e engine.Calls, id string) (done int64, err error) {
 	w, err := e.CreateStream(ctx, id)
 	if err != nil {
 		return 0, err

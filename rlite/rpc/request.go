@@ -11,9 +11,6 @@ import (
 	"github.com/rlitego/rlite-go/internal/engine"
 )
 
-// maxErrorText is how much of a handler's error reaches the caller.
-const maxErrorText = 64 << 10
-
 // A Request has been collected, and no other worker will get it. Its caller waits
 // until Respond or Fail, or until this process dies or closes the database.
 type Request struct {
@@ -36,17 +33,17 @@ func (e *Endpoint) TryCollect(ctx context.Context) (*Request, error) {
 
 // collect returns a request whose context is a child of parent.
 func (e *Endpoint) collect(ctx, parent context.Context, wait bool) (*Request, error) {
-	if err := e.engine.Limits().CheckName(e.name); err != nil {
+	if err := e.state().Engine.Limits().CheckName(e.state().Name); err != nil {
 		return nil, e.wrap(err)
 	}
-	claim, request, err := e.engine.Collect(ctx, e.name, wait)
+	claim, request, err := e.state().Engine.Collect(ctx, e.state().Name, wait)
 	if err != nil {
 		return nil, e.wrap(err)
 	}
-	return &Request{Content: unseal(parent, e.engine, request, false), endpoint: e, ctx: requestContext{parent: parent, claim: claim}}, nil
+	return &Request{Content: unseal(parent, e.state().Engine, request, false), endpoint: e, ctx: requestContext{parent: parent, claim: claim}}, nil
 }
 
-func (e *Endpoint) wrap(err error) error { return engine.WrapError("endpoint", e.name, err) }
+func (e *Endpoint) wrap(err error) error { return engine.WrapError("endpoint", e.state().Name, err) }
 
 // Context returns a context that ends when the caller cancels or dies, with
 // [ErrCallerGone] as its [context.Cause], and also when the database is closed or
@@ -67,9 +64,9 @@ func (r *Request) Respond(ctx context.Context, response Message) error {
 		return r.finish(ctx, sealed)
 	}
 	if errors.Is(context.Cause(&r.ctx), ErrCallerGone) {
-		return r.finish(ctx, failure(engine.Failed, err.Error()))
+		return r.finish(ctx, engine.Failure(engine.Failed, err.Error()))
 	}
-	return errors.Join(r.endpoint.wrap(err), r.finish(ctx, failure(engine.Failed, err.Error())))
+	return errors.Join(r.endpoint.wrap(err), r.finish(ctx, engine.Failure(engine.Failed, err.Error())))
 }
 
 // Fail answers the request with an error, which the caller gets as a [HandlerError].
@@ -77,11 +74,7 @@ func (r *Request) Fail(ctx context.Context, cause error) error {
 	if r.answered.Swap(true) {
 		return r.endpoint.wrap(ErrFinished)
 	}
-	return r.finish(ctx, failure(engine.Failed, fmt.Sprint(cause)))
-}
-
-func failure(outcome engine.Outcome, text string) engine.Envelope {
-	return engine.Envelope{Outcome: outcome, Payload: []byte(text[:min(len(text), maxErrorText)])}
+	return r.finish(ctx, engine.Failure(engine.Failed, fmt.Sprint(cause)))
 }
 
 // seal stores the response's body, unless the request's context ends first.
@@ -92,7 +85,7 @@ func (r *Request) seal(ctx context.Context, response Message) (engine.Envelope, 
 		defer cancel()
 		defer context.AfterFunc(&r.ctx, cancel)()
 	}
-	return response.seal(ctx, r.endpoint.engine)
+	return response.seal(ctx, r.endpoint.state().Engine)
 }
 
 func (r *Request) finish(ctx context.Context, response engine.Envelope) error {

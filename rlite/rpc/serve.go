@@ -95,7 +95,7 @@ func (s *server) next() *Request {
 }
 
 func (s *server) handle(r *Request) {
-	logger, returned := s.endpoint.engine.Logger(), false
+	logger, returned := s.endpoint.state().Engine.Logger(), false
 	defer func() {
 		if returned {
 			return
@@ -106,8 +106,8 @@ func (s *server) handle(r *Request) {
 			s.idle.Add(1)
 			defer s.workers.Go(s.work)
 		}
-		logger.Error("rlite: a handler panicked", "endpoint", s.endpoint.name, "panic", value, "stack", string(debug.Stack()))
-		_ = r.finish(s.handling, failure(engine.Panicked, fmt.Sprint(value)))
+		logger.Error("rlite: a handler panicked", "endpoint", s.endpoint.state().Name, "panic", value, "stack", string(debug.Stack()))
+		_ = r.finish(s.handling, engine.Failure(engine.Panicked, fmt.Sprint(value)))
 	}()
 	response, err := s.handler(&r.ctx, r.Content)
 	if err != nil {

@@ -17,7 +17,7 @@ import (
 // its end or closed, or the database is closed: so close it.
 type Stream struct {
 	ctx    context.Context // for its values
-	engine anyEngine
+	engine engine.Calls
 	id     string
 	size   int64
 	owned  bool // closing removes it
@@ -30,7 +30,7 @@ type Stream struct {
 }
 
 // unseal returns what is in an envelope. With owned, closing the body removes it.
-func unseal(ctx context.Context, e anyEngine, sealed engine.Envelope, owned bool) Content {
+func unseal(ctx context.Context, e engine.Calls, sealed engine.Envelope, owned bool) Content {
 	c := Content{Payload: sealed.Payload}
 	if sealed.Stream != "" {
 		c.Body = &Stream{ctx: context.WithoutCancel(ctx), engine: e, id: sealed.Stream, size: sealed.Size, owned: owned}

@@ -11,12 +11,12 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/gc"
-	"github.com/rlitego/rlite-go/internal/backend"
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 	"github.com/rlitego/rlite-go/internal/testkit/testproc"
-	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
@@ -162,21 +162,21 @@ func TestLostFilesAreReported(t *testing.T) {
 // background look does, which here never comes.
 func TestCallsMeetTheLossFirst(t *testing.T) {
 	t.Parallel()
-	for name, call := range map[string]func(backend.Engines) error{
-		"subscribe": func(e backend.Engines) error {
-			_, err := backend.NewSubscriber(background, e.PubSub, pubsub.KindMessage, []string{"news"})
+	for name, call := range map[string]func(engine.Engines) error{
+		"subscribe": func(e engine.Engines) error {
+			_, err := engine.NewSubscriber(background, e.PubSub, engine.InboxConfig{}, engine.KindMessage, []string{"news"})
 			return err
 		},
-		"first wait": func(e backend.Engines) error {
-			_, err := backend.NewPriorityQueue(e.PriorityQueues, "empty").Next(dbtest.Context(t))
+		"first wait": func(e engine.Engines) error {
+			_, err := e.PriorityQueues.Next(dbtest.Context(t), "empty", true)
 			return err
 		},
-		"body": func(e backend.Engines) error {
-			_, err := backend.NewEndpoint(e.Calls, "e").Send(background, rpc.Message{Body: strings.NewReader("body")})
+		"body": func(e engine.Engines) error {
+			_, err := (*rpc.Endpoint)(engine.NewHandle(engine.Endpoint{Engine: e.Calls, Name: "e"})).Send(background, rpc.Message{Body: strings.NewReader("body")})
 			return err
 		},
-		"tether": func(e backend.Engines) error {
-			held, err := backend.NewMutex(e.Locks, "m").Acquire(background)
+		"tether": func(e engine.Engines) error {
+			held, err := e.Locks.Acquire(background, engine.LockID{Kind: engine.KindMutex, Name: "m"}, true)
 			if err == nil {
 				_, err = held.Tether(background)
 			}
@@ -187,9 +187,9 @@ func TestCallsMeetTheLossFirst(t *testing.T) {
 			path := newPath(t)
 			s := dbtest.Must(store.Open(path, store.Options{MaintenanceInterval: time.Hour}))
 			defer s.Close()
-			engines := backend.OnFile(s, backend.Config{})
+			engines := onfile.Engines(s, engine.Config{})
 			// Leaves bbolt open and ids in hand, so that the call needs only its own file.
-			dbtest.OK(dbtest.Must(backend.NewMutex(engines.Locks, "m").Acquire(background)).Release(background))
+			dbtest.OK(dbtest.Must(engines.Locks.Acquire(background, engine.LockID{Kind: engine.KindMutex, Name: "m"}, true)).Release(background))
 			dbtest.OK(os.Rename(filepath.Dir(path), filepath.Dir(path)+"~"))
 			dbtest.WantError(t, call(engines), rlite.ErrLost, "test.db was deleted or moved")
 		})

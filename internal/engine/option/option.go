@@ -21,6 +21,18 @@ func Apply[Config, Public any](config *Config, options []Public, pick func(Publi
 	return err
 }
 
+// Opaque is the definition of a public option type whose options another package of
+// this module applies or makes.
+type Opaque[Config any] struct{ apply Option[Config] }
+
+// New returns an option to be converted to a public type.
+func New[Config any](apply func(*Config) error) Opaque[Config] { return Opaque[Config]{apply} }
+
+// ApplyOpaque is [Apply] for a public type that is defined as an [Opaque].
+func ApplyOpaque[Config any, Public ~struct{ apply Option[Config] }](config *Config, options []Public) error {
+	return Apply(config, options, func(o Public) Option[Config] { return Opaque[Config](o).apply })
+}
+
 type number interface{ ~int | ~int64 }
 
 // Within refuses a value outside least to most.

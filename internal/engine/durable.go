@@ -1,0 +1,101 @@
+package engine
+
+import (
+	"context"
+	"time"
+)
+
+// A Durable is the engine's side of a pubsub.Durable.
+type Durable interface {
+	// Configure calls change with the present set-up, or nil if there is no such
+	// subscription, and atomically stores what it returns unless that is nil.
+	Configure(ctx context.Context, change func(*DurableConfig) (*DurableConfig, error)) error
+	Join(ctx context.Context, config MemberConfig) (Member, error)
+	Info(ctx context.Context) (DurableInfo, error)
+	Purge(ctx context.Context) (int, error)
+	Delete(ctx context.Context) error
+	// Parked returns up to limit messages with ids greater than after.
+	Parked(ctx context.Context, after uint64, limit int) ([]Delivery, error)
+	Retry(ctx context.Context, ids []uint64) (int, error)
+}
+
+// MemberConfig is what the options of a member add up to.
+type MemberConfig struct {
+	Name        string
+	MaxUnacked  int
+	AckDeadline time.Duration
+}
+
+// A Member is the engine's side of a pubsub.Member.
+type Member interface {
+	// Take returns 1 to limit deliveries, or an error: ErrNoMessage, unless wait is set.
+	Take(ctx context.Context, limit int, wait bool) ([]Delivery, error)
+	// Settle returns how many of the deliveries the member does not hold.
+	Settle(ctx context.Context, deliveries []Receipt, verdict Verdict) (late int, err error)
+	Close() error
+}
+
+// A Verdict tells a [Member] what to do with a delivery.
+type Verdict struct {
+	Kind  VerdictKind
+	Delay time.Duration // of a VerdictNak
+}
+
+// A VerdictKind is one of the methods of pubsub.Delivery.
+type VerdictKind uint8
+
+// The kinds of [Verdict].
+const (
+	VerdictAck VerdictKind = iota
+	VerdictNak
+	VerdictExtend
+)
+
+// A NamedDurable is what a pubsub.Durable holds.
+type NamedDurable struct {
+	Engine Durable
+	Name   string
+}
+
+// Delivery is pubsub.Delivery.
+type Delivery struct {
+	Message Message
+	ID      uint64
+	Time    time.Time
+	Attempt int
+}
+
+// A Receipt names one delivery of a message.
+type Receipt struct {
+	ID      uint64
+	Attempt int
+}
+
+// DurableConfig is pubsub.DurableConfig.
+type DurableConfig struct {
+	Channels, Patterns []string
+	MaxBytes           int64
+	MaxAge             time.Duration
+	MaxAttempts        int
+	Overflow           Overflow
+}
+
+// DurableInfo is pubsub.DurableInfo.
+type DurableInfo struct {
+	Name                                      string
+	Created                                   time.Time
+	Config                                    DurableConfig
+	Backlog, Retrying, Unacked, Parked, Bytes int64
+	Oldest                                    time.Time
+	Acked, Dropped                            uint64
+	Members                                   []MemberInfo
+}
+
+// MemberInfo is pubsub.MemberInfo.
+type MemberInfo struct {
+	Name    string
+	PID     int
+	Process string
+	Since   time.Time
+	Unacked int64
+}

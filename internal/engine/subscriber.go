@@ -1,0 +1,70 @@
+package engine
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+)
+
+// A Subscriber is what a pubsub.Subscriber holds: an inbox, and the names that it has
+// been subscribed to.
+type Subscriber struct {
+	Inbox Inbox
+
+	changing chan struct{} // held during a change of subscriptions
+	mu       sync.Mutex    // guards names
+	names    [2]map[string]struct{}
+}
+
+// NewSubscriber opens an inbox that is subscribed to names.
+func NewSubscriber(ctx context.Context, e PubSub, config InboxConfig, kind Kind, names []string) (*Handle[Subscriber], error) {
+	inbox, err := e.OpenInbox(ctx, config, kind, names)
+	if err != nil {
+		return nil, err
+	}
+	h := NewHandle(Subscriber{Inbox: inbox, changing: make(chan struct{}, 1), names: [2]map[string]struct{}{{}, {}}})
+	h.Value().remember(kind, names, true)
+	return h, nil
+}
+
+// Change adds or removes subscriptions. Removing no names removes all of the kind.
+func (s *Subscriber) Change(ctx context.Context, kind Kind, names []string, add bool) (err error) {
+	select {
+	case s.changing <- struct{}{}:
+		defer func() { <-s.changing }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if add {
+		err = s.Inbox.Subscribe(ctx, kind, names)
+	} else {
+		if len(names) == 0 {
+			names = s.Names(kind)
+		}
+		err = s.Inbox.Unsubscribe(ctx, kind, names)
+	}
+	if err == nil {
+		s.remember(kind, names, add)
+	}
+	return err
+}
+
+func (s *Subscriber) remember(kind Kind, names []string, add bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, name := range names {
+		if add {
+			s.names[kind][name] = struct{}{}
+		} else {
+			delete(s.names[kind], name)
+		}
+	}
+}
+
+// Names returns the channels or the patterns, sorted.
+func (s *Subscriber) Names(kind Kind) []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Sorted(maps.Keys(s.names[kind]))
+}

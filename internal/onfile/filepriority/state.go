@@ -1,0 +1,287 @@
+package filepriority
+
+import (
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/rlite/priority"
+)
+
+// A state is one queue inside one transaction. Its id is 0 if it does not exist.
+type state struct {
+	record
+	tx      *store.Tx
+	name    string
+	changed bool // the record is to be saved
+	cache   cache
+
+	key, scratch []byte // memory that is used again
+}
+
+// load makes s the queue called name.
+func (s *state) load(tx *store.Tx, name string) error {
+	s.cache.begin()
+	s.tx, s.name, s.changed = tx, name, false
+	s.key = store.AppendField(s.key[:0], name)
+	if value := tx.Get(queuesBucket, s.key); value == nil {
+		s.record = record{}
+		s.cache.forget(name)
+	} else if !s.parse(value) {
+		return s.corrupt("has a malformed record")
+	}
+	return nil
+}
+
+func (s *state) corrupt(format string, args ...any) error {
+	return store.Corrupt("the priority queue %.60q %s", s.name, fmt.Sprintf(format, args...))
+}
+
+// commit saves the record and commits, after which the cache can be trusted.
+func (s *state) commit() {
+	if s.changed {
+		s.scratch = s.append(s.scratch[:0])
+		s.tx.Put(queuesBucket, s.key, s.scratch)
+		s.tx.Commit()
+		s.cache.ahead = false
+	}
+}
+
+func (s *state) event() store.Event { return store.EventOf("priority", s.name) }
+
+// read brings a shard up to date, and returns it with its log.
+func (s *state) read(sh *shard) (*shard, *store.List, error) {
+	log := s.tx.List(sh.name)
+	return sh, log, sh.catchUp(log)
+}
+
+func (s *state) shard(number uint8) (*shard, *store.List, error) {
+	return s.read(s.cache.digest(s.name, s.id).shard(number))
+}
+
+func (s *state) tops() (*shard, *store.List, error) { return s.read(s.cache.digest(s.name, s.id).tops) }
+
+// waiting returns the rank of an item, or none if it is not waiting.
+func (s *state) waiting(id uint32) (rank, error) {
+	if s.items == 0 {
+		return rank{}, nil
+	}
+	sh, _, err := s.shard(shardOf(id))
+	return sh.ranks[id], err
+}
+
+// place makes an item wait at a rank, or stop waiting if that is none.
+func (s *state) place(e entry) error {
+	sh, log, err := s.shard(shardOf(e.id))
+	if err != nil {
+		return err
+	}
+	was, count := sh.top(), len(sh.ranks)
+	s.cache.ahead, s.changed = true, true
+	if err := sh.write(log, e); err != nil {
+		return err
+	}
+	if s.items += uint64(len(sh.ranks) - count); len(sh.ranks) > count {
+		s.tx.Notify(s.event())
+	}
+	if top := sh.top(); top != was {
+		return s.replaceTop(was, top)
+	}
+	return nil
+}
+
+// replaceTop notes the new best item of a shard. Either rank may be none.
+func (s *state) replaceTop(was, top entry) error {
+	tops, log, err := s.tops()
+	if err == nil && !was.none() {
+		err = tops.write(log, entry{id: was.id})
+	}
+	if err == nil && !top.none() {
+		err = tops.write(log, top)
+	}
+	return err
+}
+
+// best returns the item that is next, or ErrEmpty.
+func (s *state) best() (entry, error) {
+	if s.items == 0 {
+		return entry{}, priority.ErrEmpty
+	}
+	tops, _, err := s.tops()
+	if err == nil && tops.top().none() {
+		err = s.corrupt("has %d items, and no best one", s.items)
+	}
+	return tops.top(), err
+}
+
+// take removes the item that is next, or returns ErrEmpty.
+func (s *state) take() (entry, error) {
+	e, err := s.best()
+	if err != nil {
+		return e, err
+	}
+	items := s.items
+	if err = s.place(entry{id: e.id}); err == nil && s.items != items-1 {
+		err = s.corrupt("lacks its best item, %d", e.id)
+	}
+	return e, err
+}
+
+// update is [Queue.Update], at the time now.
+func (s *state) update(id, amount uint32, now uint64) (uint32, error) {
+	h, old, err := s.find(id)
+	if err != nil {
+		return 0, err
+	}
+	if amount > math.MaxUint32-old.priority {
+		return 0, priority.ErrOverflow
+	}
+	if s.id == 0 {
+		s.id = now
+	}
+	s.updates, s.changed = s.updates+1, true
+	if r := old.raised(amount, now); h.owner != 0 {
+		h.released, h.confirmed = r, h.confirmed.raised(amount, now)
+		s.putHold(id, h)
+	} else if r != old {
+		err = s.place(entry{id, r})
+	}
+	return old.priority + amount, err
+}
+
+// find returns an item's rank, which is none if there is no such item, and its
+// hold, whose owner is 0 unless it is reserved.
+func (s *state) find(id uint32) (hold, rank, error) {
+	if len(s.holders) > 0 {
+		if value := s.tx.Get(reservedBucket, s.holdKey(id)); value != nil {
+			h, ok := parseHold(value)
+			if !ok {
+				return h, rank{}, s.corrupt("has a malformed reservation of %d", id)
+			}
+			return h, h.released, nil
+		}
+	}
+	r, err := s.waiting(id)
+	return hold{}, r, err
+}
+
+func (s *state) holdKey(id uint32) []byte {
+	s.scratch = be.AppendUint32(append(s.scratch[:0], s.key...), id)
+	return s.scratch
+}
+
+func (s *state) putHold(id uint32, h hold) {
+	var buffer [64]byte
+	s.tx.Put(reservedBucket, s.holdKey(id), h.append(buffer[:0]))
+}
+
+func (s *state) holderAt(owner store.Owner) int {
+	return slices.IndexFunc(s.holders, func(h holder) bool { return h.owner == owner })
+}
+
+// reserve holds an item that has been taken.
+func (s *state) reserve(e entry, token uint64) {
+	self := s.tx.Self()
+	s.putHold(e.id, hold{owner: self, token: token, released: e.rank})
+	if i := s.holderAt(self); i >= 0 {
+		s.holders[i].count++
+	} else {
+		s.holders = append(s.holders, holder{self, 1})
+	}
+}
+
+// unhold ends owner's reservation of an item, which returns unless its rank is none.
+func (s *state) unhold(owner store.Owner, e entry) error {
+	i := s.holderAt(owner)
+	if i < 0 {
+		return s.corrupt("does not know the holder of %d", e.id)
+	}
+	if !e.none() {
+		if err := s.place(e); err != nil {
+			return err
+		}
+	}
+	if s.holders[i].count--; s.holders[i].count == 0 {
+		s.holders = slices.Delete(s.holders, i, i+1)
+	}
+	s.tx.Delete(reservedBucket, s.holdKey(e.id))
+	s.changed = true
+	return nil
+}
+
+// reap releases what the dead have reserved, and returns how many they were.
+func (s *state) reap() (int, error) {
+	var dead []store.Owner
+	for _, h := range s.holders {
+		if !s.tx.Alive(h.owner) {
+			dead = append(dead, h.owner)
+		}
+	}
+	if dead == nil {
+		return 0, nil
+	}
+	for key, value := range s.tx.Scan(reservedBucket, s.key) {
+		h, ok := parseHold(value)
+		if !ok || len(key) != len(s.key)+4 {
+			return 0, s.corrupt("has a malformed reservation")
+		}
+		if slices.Contains(dead, h.owner) {
+			if err := s.unhold(h.owner, entry{be.Uint32(key[len(s.key):]), h.released}); err != nil {
+				return 0, err
+			}
+		}
+	}
+	return len(dead), nil
+}
+
+// wait waits for an item to be added, or to return from a holder that dies. An
+// item that is reserved after this is added after it too, so no holder is missed.
+func (s *state) wait() error {
+	w := store.Wait{Event: s.event()}
+	for _, h := range s.holders {
+		w.Owners = append(w.Owners, h.owner)
+	}
+	return s.tx.Wait(w)
+}
+
+// drop removes every row of the queue.
+func (s *state) drop() {
+	for key := range s.tx.Scan(reservedBucket, s.key) {
+		s.tx.Delete(reservedBucket, key)
+	}
+	s.tx.List(topsName(s.id)).Drop()
+	for number := range shardCount {
+		if log := s.tx.List(shardName(s.id, uint8(number))); log.Tail().Seq > 0 {
+			log.Drop()
+		}
+	}
+	s.tx.Delete(queuesBucket, s.key)
+	s.cache.forget(s.name)
+	s.changed = false
+}
+
+func (s *state) info() engine.PriorityInfo {
+	info := engine.PriorityInfo{Name: s.name, Updates: s.updates}
+	for _, h := range s.holders {
+		info.Reserved += int(h.count)
+	}
+	info.Len = int(s.items) + info.Reserved
+	return info
+}
+
+// priorities returns the priority of each waiting item.
+func (s *state) priorities() ([]uint32, error) {
+	var all []uint32
+	for number := 0; number < shardCount && uint64(len(all)) < s.items; number++ {
+		sh, _, err := s.shard(uint8(number))
+		if err != nil {
+			return nil, err
+		}
+		for _, r := range sh.ranks {
+			all = append(all, r.priority)
+		}
+	}
+	return all, nil
+}

@@ -1,0 +1,230 @@
+package filepubsub
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// fileDurable is the [engine.Durable] on a database file.
+type fileDurable struct {
+	engine *Engine
+	name   string
+}
+
+// Durable implements [engine.PubSub].
+func (e *Engine) Durable(name string) engine.Durable { return &fileDurable{engine: e, name: name} }
+
+// find returns the subscription's record, or nil.
+func (d *fileDurable) find(tx *store.Tx) *record {
+	id := tx.Get(durablesBucket, topicKey(d.name, ""))
+	if id == nil {
+		return nil
+	}
+	r, err := getRecord(tx, string(id))
+	tx.Fail(err)
+	return r
+}
+
+// transact runs fn on a subscription that exists, once that is up to date.
+func (d *fileDurable) transact(ctx context.Context, run func(context.Context, func(*store.Tx) error) error, fn func(*ledger) error) error {
+	return run(ctx, func(tx *store.Tx) error {
+		r := d.find(tx)
+		if r == nil {
+			return pubsub.ErrNotFound
+		}
+		l := new(ledger).open(tx, r)
+		l.tidy()
+		return fn(l)
+	})
+}
+
+func (r *record) config(tx *store.Tx) engine.DurableConfig {
+	return engine.DurableConfig{
+		Channels: subscriptions(tx, r.id, engine.KindMessage), Patterns: subscriptions(tx, r.id, engine.KindPMessage),
+		MaxBytes: int64(r.limit), MaxAge: r.maxAge, MaxAttempts: int(r.maxAttempts), Overflow: r.overflow,
+	}
+}
+
+func (d *fileDurable) Configure(ctx context.Context, change func(*engine.DurableConfig) (*engine.DurableConfig, error)) error {
+	e := d.engine
+	if err := e.limits.CheckName(d.name); err != nil {
+		return err
+	}
+	return e.store.Update(ctx, func(tx *store.Tx) error {
+		var current *engine.DurableConfig
+		r := d.find(tx)
+		if r != nil {
+			current = new(r.config(tx))
+		}
+		next, err := change(current)
+		if next == nil || err != nil {
+			return err
+		}
+		if err := errors.Join(e.limits.CheckNames(next.Channels...), e.limits.CheckNames(next.Patterns...)); err != nil {
+			return err
+		}
+		if r == nil {
+			id := store.NewID().String()
+			r = &record{id: id, durable: true, event: durableEvent(id), since: time.Now(), name: d.name}
+			tx.Put(durablesBucket, topicKey(d.name, ""), []byte(id))
+			tx.Put(membersBucket, rowKey(id), counters{}.appendCounters(nil))
+		}
+		r.limit, r.maxAge, r.maxAttempts, r.overflow = uint64(next.MaxBytes), next.MaxAge, uint64(next.MaxAttempts), next.Overflow
+		r.put(tx)
+		unsubscribeAll(tx, r.id)
+		subscribe(tx, r.id, engine.KindMessage, next.Channels)
+		subscribe(tx, r.id, engine.KindPMessage, next.Patterns)
+		tx.Notify(r.room())
+		if l := new(ledger).open(tx, r); r.overflow == engine.DropOldest {
+			l.shed()
+			l.save()
+		}
+		return nil
+	})
+}
+
+func (d *fileDurable) Info(ctx context.Context) (info engine.DurableInfo, err error) {
+	err = d.transact(ctx, d.engine.store.View, func(l *ledger) error {
+		info = l.info()
+		return nil
+	})
+	return info, err
+}
+
+func (l *ledger) info() engine.DurableInfo {
+	info := engine.DurableInfo{
+		Name: l.name, Created: l.since, Config: l.config(l.tx), Members: []engine.MemberInfo{},
+		Backlog: int64(l.list.Len()), Retrying: int64(l.retrying), Parked: int64(l.parked),
+		Bytes: int64(l.size()), Oldest: l.oldest().time(), Acked: l.acked, Dropped: l.dropped,
+	}
+	for m := range members(l.tx, l.id) {
+		info.Unacked, info.Acked = info.Unacked+int64(m.unacked), info.Acked+m.acked
+		info.Members = append(info.Members, engine.MemberInfo{
+			Name: string(m.name), PID: m.owner.PID(), Process: string(m.process), Since: m.since.time(), Unacked: int64(m.unacked),
+		})
+	}
+	slices.SortFunc(info.Members, func(a, b engine.MemberInfo) int { return a.Since.Compare(b.Since) })
+	return info
+}
+
+func (d *fileDurable) Purge(ctx context.Context) (n int, err error) {
+	err = d.transact(ctx, d.engine.store.Update, func(l *ledger) error {
+		n = int(l.list.Len() + l.retrying + l.parked)
+		l.list.Trim(l.list.Tail())
+		l.deleteRows(shelves[:]...)
+		l.retrying, l.parked, l.bytes = 0, 0, 0
+		l.save()
+		l.madeRoom()
+		return nil
+	})
+	return n, err
+}
+
+func (l *ledger) deleteRows(buckets ...store.Bucket) {
+	for _, bucket := range buckets {
+		for key := range l.tx.Scan(bucket, rowKey(l.id)) {
+			l.tx.Delete(bucket, key)
+		}
+	}
+}
+
+func (d *fileDurable) Delete(ctx context.Context) error {
+	return d.transact(ctx, d.engine.store.Update, func(l *ledger) error {
+		l.list.Drop()
+		l.deleteRows(membersBucket, unackedBucket, retryingBucket, parkedBucket)
+		l.tx.Delete(durablesBucket, topicKey(d.name, ""))
+		remove(l.tx, l.id)
+		l.tx.Notify(l.work())
+		l.madeRoom()
+		return nil
+	})
+}
+
+func (d *fileDurable) Parked(ctx context.Context, after uint64, limit int) (page []engine.Delivery, err error) {
+	err = d.transact(ctx, d.engine.store.View, func(l *ledger) error {
+		var parser replyParser
+		size := 0
+		for key, value := range l.tx.ScanFrom(parkedBucket, rowKey(l.id), rowKey(l.id, after+1)) {
+			page = append(page, l.delivery(&parser, parseParcel(l.tx, parkedBucket, key, value)))
+			if size += len(value); len(page) == limit || size > takeBytes {
+				break
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return page, nil
+}
+
+func (l *ledger) delivery(parser *replyParser, p parcel) engine.Delivery {
+	s := stampOf(p.entry)
+	d := engine.Delivery{ID: s.id, Time: s.time.time(), Attempt: int(p.attempts)}
+	if !parser.parse(&d.Message, nil, p.entry) {
+		l.tx.Fail(store.Corrupt("message %d of %.60q is not a reply", s.id, l.name))
+	}
+	return d
+}
+
+func (d *fileDurable) Retry(ctx context.Context, ids []uint64) (n int, err error) {
+	if len(ids) == 0 {
+		return d.retryAll(ctx)
+	}
+	err = d.transact(ctx, d.engine.store.Update, func(l *ledger) error {
+		for _, id := range ids {
+			if l.tx.Get(parkedBucket, l.rowKey(id)) == nil {
+				return fmt.Errorf("parked message %d %w", id, pubsub.ErrNotFound)
+			}
+		}
+		for _, id := range ids {
+			key := rowKey(l.id, id)
+			l.unpark(key, l.tx.Get(parkedBucket, key))
+		}
+		l.save()
+		return nil
+	})
+	if err != nil {
+		return 0, err
+	}
+	return len(ids), nil
+}
+
+// retryAll takes as many transactions as it needs. It goes by id, so that it ends
+// even if members park the messages again.
+func (d *fileDurable) retryAll(ctx context.Context) (total int, err error) {
+	for from, more := uint64(0), true; more; {
+		n := 0
+		err := d.transact(ctx, d.engine.store.Update, func(l *ledger) error {
+			more = false
+			for key, value := range l.tx.ScanFrom(parkedBucket, rowKey(l.id), rowKey(l.id, from)) {
+				if from, more = keyNumber(key), l.tx.Large(); more {
+					break
+				}
+				l.unpark(key, value)
+				n++
+			}
+			l.save()
+			return nil
+		})
+		if err != nil {
+			return total, err
+		}
+		total += n
+	}
+	return total, nil
+}
+
+func (l *ledger) unpark(key, value []byte) {
+	p := parseParcel(l.tx, parkedBucket, key, value)
+	l.unshelve(parkedBucket, key, p)
+	p.excused = p.attempts
+	l.shelve(retryingBucket, 0, p)
+}

@@ -1,0 +1,186 @@
+package filepubsub
+
+import (
+	"encoding/binary"
+	"iter"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// A durable subscription is a subscriber in the four buckets, whose list holds the
+// messages not yet delivered. A delivery moves a message from there into a row, and
+// from row to row until it is acknowledged; so it is always in exactly one place.
+//
+//	durables    field(name)               -> id
+//	members     id                        -> its counters
+//	            id member                 -> a member's record
+//	unacked     id member message         -> a parcel, or a bundle of them
+//	retrying    id due message            -> a parcel
+//	parked      id message                -> a parcel
+//
+// member, message and due are big-endian 64-bit numbers. due is 0 for "at once".
+const (
+	durablesBucket store.Bucket = "durables"
+	membersBucket  store.Bucket = "members"
+	unackedBucket  store.Bucket = "unacked"
+	retryingBucket store.Bucket = "retrying"
+	parkedBucket   store.Bucket = "parked"
+)
+
+var be = binary.BigEndian
+
+// rowKey returns id followed by numbers.
+func rowKey(id string, numbers ...uint64) []byte {
+	return appendRowKey(make([]byte, 0, idDigits+8*len(numbers)), id, numbers...)
+}
+
+func appendRowKey(dst []byte, id string, numbers ...uint64) []byte {
+	dst = append(dst, id...)
+	for _, n := range numbers {
+		dst = be.AppendUint64(dst, n)
+	}
+	return dst
+}
+
+// keyNumber returns the first of the numbers in a row's key, or 0.
+func keyNumber(key []byte) uint64 {
+	if len(key) < idDigits+8 {
+		return 0
+	}
+	return be.Uint64(key[idDigits:])
+}
+
+// nanos is a time of day as rows hold it. 0 stands for none.
+type nanos uint64
+
+func nanosNow() nanos { return nanos(time.Now().UnixNano()) }
+
+func (n nanos) add(d time.Duration) nanos { return min(n+nanos(d), 1<<63-1) }
+
+func (n nanos) time() time.Time {
+	if n == 0 {
+		return time.Time{}
+	}
+	return time.Unix(0, int64(n))
+}
+
+// sooner returns the earlier of two times, of which either may be none.
+func (n nanos) sooner(m nanos) nanos {
+	if n == 0 || m != 0 && m < n {
+		return m
+	}
+	return n
+}
+
+// passed reports whether n is a time, and no later than now.
+func (n nanos) passed(now nanos) bool { return n != 0 && n <= now }
+
+// A parcel is a message that has been delivered before.
+type parcel struct {
+	attempts uint64 // so far; it never goes back, so with the id it names a delivery
+	excused  uint64 // of them, those that do not count toward the limit
+	deadline nanos  // while it is unacknowledged
+	entry    []byte // a reply and its stamp
+}
+
+func (p parcel) id() uint64 { return stampOf(p.entry).id }
+
+func (p parcel) append(dst []byte) []byte {
+	return store.AppendField(store.AppendUints(dst, p.attempts, p.excused, uint64(p.deadline)), p.entry)
+}
+
+func parseParcel(tx *store.Tx, bucket store.Bucket, key, value []byte) parcel {
+	d := store.NewDecoder(value)
+	p := readParcel(&d)
+	tx.CheckDecoded(&d, bucket, key)
+	return p
+}
+
+func readParcel(d *store.Decoder) parcel {
+	return parcel{attempts: d.Uint(), excused: d.Uint(), deadline: nanos(d.Uint()), entry: d.Field()}
+}
+
+// parcels yields the rows of a bucket whose keys start with prefix.
+func parcels(tx *store.Tx, bucket store.Bucket, prefix []byte) iter.Seq2[[]byte, parcel] {
+	return func(yield func([]byte, parcel) bool) {
+		for key, value := range tx.Scan(bucket, prefix) {
+			if !yield(key, parseParcel(tx, bucket, key, value)) {
+				return
+			}
+		}
+	}
+}
+
+// counters are the figures of a subscription that seldom change.
+type counters struct {
+	retrying, parked uint64
+	bytes            uint64 // of the retrying and the parked
+	dropped          uint64
+	unreported       uint64 // of the dropped: no member has been told yet
+	acked            uint64 // by members that have left
+}
+
+func getCounters(tx *store.Tx, key []byte) counters {
+	d := store.NewDecoder(tx.Get(membersBucket, key))
+	c := counters{retrying: d.Uint(), parked: d.Uint(), bytes: d.Uint(), dropped: d.Uint(), unreported: d.Uint(), acked: d.Uint()}
+	tx.CheckDecoded(&d, membersBucket, key)
+	return c
+}
+
+func (c counters) appendCounters(dst []byte) []byte {
+	return store.AppendUints(dst, c.retrying, c.parked, c.bytes, c.dropped, c.unreported, c.acked)
+}
+
+// A memberRow is a member's record.
+type memberRow struct {
+	number   uint64
+	owner    store.Owner
+	unacked  uint64
+	bytes    uint64 // of the unacknowledged
+	acked    uint64
+	deadline nanos // no later than the first of its deliveries'
+	since    nanos
+	name     []byte
+	process  []byte
+}
+
+// letGo accounts for a parcel that the member no longer holds.
+func (m *memberRow) letGo(p parcel) { m.unacked, m.bytes = m.unacked-1, m.bytes-uint64(len(p.entry)) }
+
+func parseMember(tx *store.Tx, key, value []byte) memberRow {
+	d := store.NewDecoder(value)
+	m := memberRow{
+		number: keyNumber(key), owner: store.Owner(d.Uint()), unacked: d.Uint(), bytes: d.Uint(), acked: d.Uint(),
+		deadline: nanos(d.Uint()), since: nanos(d.Uint()), name: d.Field(), process: d.Field(),
+	}
+	tx.CheckDecoded(&d, membersBucket, key)
+	return m
+}
+
+func (m *memberRow) append(dst []byte) []byte {
+	dst = store.AppendUints(dst, uint64(m.owner), m.unacked, m.bytes, m.acked, uint64(m.deadline), uint64(m.since))
+	return store.AppendField(store.AppendField(dst, m.name), m.process)
+}
+
+func members(tx *store.Tx, id string) iter.Seq[memberRow] {
+	return func(yield func(memberRow) bool) {
+		for key, value := range tx.ScanFrom(membersBucket, rowKey(id), rowKey(id, 0)) {
+			if !yield(parseMember(tx, key, value)) {
+				return
+			}
+		}
+	}
+}
+
+// durableRecords yields the record of each durable subscription.
+func durableRecords(tx *store.Tx) iter.Seq[*record] {
+	return func(yield func(*record) bool) {
+		for _, id := range tx.Scan(durablesBucket, nil) {
+			r, err := getRecord(tx, string(id))
+			if tx.Fail(err); !yield(r) {
+				return
+			}
+		}
+	}
+}

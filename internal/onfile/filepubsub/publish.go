@@ -1,0 +1,180 @@
+package filepubsub
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// A plan is the working memory of a publish, kept so that none allocates.
+type plan struct {
+	round       uint64
+	routes      []*route
+	full        []fullInbox
+	durables    []*recipient
+	ledger      ledger
+	length, end [24]byte
+}
+
+// A fullInbox has no room for what the publish brings it.
+type fullInbox struct {
+	to   *recipient
+	list *store.List
+}
+
+// entryOverhead is about what the journal adds to a channel and a payload.
+const entryOverhead = 32
+
+// Publish implements [engine.PubSub].
+func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (int, error) {
+	batch, counts := [1]engine.Publication{{Channel: channel, Payload: payload}}, [1]int{}
+	if err := e.checkPublication(&batch[0]); err != nil {
+		return 0, err
+	}
+	err := e.store.UpdateSized(ctx, len(channel)+len(payload)+entryOverhead, func(tx *store.Tx) error {
+		return e.publish(tx, batch[:], counts[:])
+	})
+	if err != nil {
+		return 0, err
+	}
+	return counts[0], nil
+}
+
+// PublishBatch implements [engine.PubSub].
+func (e *Engine) PublishBatch(ctx context.Context, batch []engine.Publication) ([]int, error) {
+	size, counts := 0, make([]int, len(batch))
+	for i := range batch {
+		if err := e.checkPublication(&batch[i]); err != nil {
+			return nil, fmt.Errorf("message %d of the batch: %w", i+1, err)
+		}
+		size += len(batch[i].Channel) + len(batch[i].Payload) + entryOverhead
+	}
+	if err := store.CheckTransaction(size); err != nil {
+		return nil, err
+	}
+	err := e.store.UpdateSized(ctx, size, func(tx *store.Tx) error { return e.publish(tx, batch, counts) })
+	if err != nil {
+		return nil, err
+	}
+	return counts, nil
+}
+
+func (e *Engine) checkPublication(p *engine.Publication) error {
+	if err := e.limits.CheckName(p.Channel); err != nil {
+		return err
+	}
+	return e.limits.CheckMessage(p.Payload)
+}
+
+// publish gives each subscriber all of its part of the batch, or none.
+func (e *Engine) publish(tx *store.Tx, batch []engine.Publication, counts []int) error {
+	p := &e.plan
+	for settled := false; !settled; {
+		version := tx.Version(subscriptionsBucket)
+		if err := e.weigh(tx, batch); err != nil {
+			return err
+		}
+		if version != tx.Version(subscriptionsBucket) { // someone was swept
+			continue
+		}
+		var err error
+		if settled, err = p.settle(tx); err != nil {
+			return err
+		}
+	}
+	var next stamp
+	if len(p.durables) > 0 {
+		next = stamp{id: tx.NextID(len(batch)), time: p.ledger.now}
+	}
+	for i, r := range p.routes {
+		end := crlf
+		if r.durable {
+			end = next.append(append(p.end[:0], crlf...))
+			next.id++
+		}
+		tx.FanOut(r.fanout, r.header, appendLength(p.length[:0], len(batch[i].Payload)), batch[i].Payload, end)
+		counts[i], p.routes[i] = len(r.stops), nil
+	}
+	for _, to := range p.durables {
+		if tx.Notify(to.work()); to.full {
+			p.ledger.open(tx, to.record).shed()
+			p.ledger.save()
+		}
+	}
+	tx.Count(uint64(len(batch)))
+	return nil
+}
+
+// weigh finds the route of each message, and the inboxes that would overflow.
+func (e *Engine) weigh(tx *store.Tx, batch []engine.Publication) error {
+	p := &e.plan
+	p.round, p.routes, p.full, p.durables = p.round+1, p.routes[:0], p.full[:0], p.durables[:0]
+	for i := range batch {
+		r, err := e.router.route(tx, batch[i].Channel)
+		if err != nil {
+			return err
+		}
+		p.routes = append(p.routes, r)
+		size := len(batch[i].Payload)
+		body := uint64(len(r.header) + len(appendLength(p.length[:0], size)) + size + len(crlf))
+		if r.durable {
+			body += stampSize
+		}
+		for j, list := range tx.Lists(r.fanout) {
+			to := r.stops[j].to
+			if to.round != p.round {
+				if to.round, to.need, to.full = p.round, 0, false; to.durable {
+					p.durables = append(p.durables, to)
+				}
+			}
+			if to.need += r.stops[j].prefix + body; !to.full && !to.durable && !list.Fits(to.need, to.limit) {
+				to.full, p.full = true, append(p.full, fullInbox{to, list})
+			}
+		}
+	}
+	return nil
+}
+
+// settle applies the policies of those who are full, and reports whether the routes
+// still stand. Its error may be a wait.
+func (p *plan) settle(tx *store.Tx) (settled bool, err error) {
+	// Refusing and waiting come first: nobody pays for a publish that does not happen.
+	var blocked *recipient
+	for _, to := range p.durables {
+		switch to.full = !p.ledger.open(tx, to.record).admits(to.need); {
+		case to.full && to.overflow == engine.Refuse:
+			return false, fmt.Errorf("%w: %.100q", pubsub.ErrFull, to.name)
+		case to.full && to.overflow == engine.Block:
+			blocked = to
+		}
+	}
+	if blocked != nil {
+		return false, tx.Wait(store.Wait{Event: blocked.room()})
+	}
+	for _, f := range p.full {
+		if f.to.overflow == engine.Block && !f.list.Fits(f.to.need, max(f.to.limit, f.to.need)) {
+			return false, f.list.WaitForRoom()
+		}
+	}
+	settled = true
+	for _, f := range p.full {
+		switch f.to.overflow {
+		case engine.CutOff:
+			cutOff(tx, *f.to.record)
+			settled = false
+		case engine.DropOldest:
+			f.list.KeepNewest(f.to.limit)
+		}
+	}
+	return settled, nil
+}
+
+func cutOff(tx *store.Tx, r record) {
+	r.cutOff = true
+	r.put(tx)
+	unsubscribeAll(tx, r.id)
+	tx.FanOut(tx.NewFanout([]store.Target{{List: r.inbox()}}), []byte(overflowReply))
+}

@@ -1,0 +1,148 @@
+package filepubsub
+
+import (
+	"bytes"
+	"strconv"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+)
+
+// An entry in an inbox is the RESP2 reply that Redis would send. It is written in
+// two parts: a prefix for each subscription, and the channel and payload, which
+// all share.
+const (
+	messagePrefix  = "*3\r\n$7\r\nmessage\r\n"
+	pmessagePrefix = "*4\r\n$8\r\npmessage\r\n"
+	overflowReply  = "-OVERFLOW inbox full\r\n" // the last entry of a subscriber that is cut off
+)
+
+var crlf = []byte("\r\n")
+
+func appendLength(dst []byte, n int) []byte {
+	if dst = append(dst, '$'); n >= 10 && n < 100 {
+		return append(dst, '0'+byte(n/10), '0'+byte(n%10), '\r', '\n')
+	}
+	return append(strconv.AppendInt(dst, int64(n), 10), '\r', '\n')
+}
+
+func appendBulk(dst []byte, s string) []byte {
+	return append(append(appendLength(dst, len(s)), s...), '\r', '\n')
+}
+
+func replyPrefix(kind engine.Kind, pattern string) []byte {
+	if kind == engine.KindMessage {
+		return []byte(messagePrefix)
+	}
+	return appendBulk([]byte(pmessagePrefix), pattern)
+}
+
+// cutBulk splits a bulk string off the front of data. Malformed data gives nil.
+func cutBulk(data []byte) (bulk, rest []byte) {
+	n, i := 0, 1
+	for ; i < len(data) && i <= 10 && data[i]-'0' <= 9; i++ {
+		n = n*10 + int(data[i]-'0')
+	}
+	if i += len(crlf); i == 3 || n < 0 || n > len(data)-i-len(crlf) || data[0] != '$' {
+		return nil, nil
+	}
+	return data[i : i+n], data[i+n+len(crlf):]
+}
+
+// A reply points into an entry. Its pattern is nil for a "message".
+type reply struct{ pattern, channel, payload, stamp []byte }
+
+// split reads an entry, which may be garbage, and comes in two parts or all in body.
+func (r *reply) split(prefix, body []byte) bool {
+	whole := len(prefix) == 0
+	if whole {
+		prefix = body
+	}
+	switch {
+	case len(prefix) >= len(messagePrefix) && string(prefix[:len(messagePrefix)]) == messagePrefix:
+		prefix = prefix[len(messagePrefix):]
+	case bytes.HasPrefix(prefix, []byte(pmessagePrefix)):
+		if r.pattern, prefix = cutBulk(prefix[len(pmessagePrefix):]); r.pattern == nil {
+			return false
+		}
+	default:
+		return false
+	}
+	if whole {
+		body = prefix
+	}
+	r.channel, body = cutBulk(body)
+	r.payload, r.stamp = cutBulk(body)
+	return r.payload != nil && (len(r.stamp) == 0 || len(r.stamp) == stampSize)
+}
+
+// A stamp follows the reply if any of its receivers is a durable subscription.
+type stamp struct {
+	id   uint64
+	time nanos
+}
+
+const stampSize = 16
+
+func (s stamp) append(dst []byte) []byte {
+	return be.AppendUint64(be.AppendUint64(dst, s.id), uint64(s.time))
+}
+
+// stampOf returns the stamp of an entry that has one.
+func stampOf(entry []byte) stamp {
+	if len(entry) < stampSize {
+		return stamp{}
+	}
+	s := entry[len(entry)-stampSize:]
+	return stamp{id: be.Uint64(s), time: nanos(be.Uint64(s[8:]))}
+}
+
+func isStamped(entry []byte) bool {
+	var r reply
+	return r.split(nil, entry) && len(r.stamp) > 0
+}
+
+// A replyParser turns entries into messages, allocating only the payload for
+// names that it has seen lately.
+type replyParser struct {
+	channel, pattern string
+	names            map[string]string
+	nameBytes        int
+}
+
+const maxNameBytes = 256 << 10 // of names kept, with an allowance for the map
+
+// parse sets msg from an entry, and reports whether that was a reply.
+func (p *replyParser) parse(msg *engine.Message, prefix, body []byte) bool {
+	var r reply
+	if !r.split(prefix, body) {
+		return false
+	}
+	if string(r.channel) != p.channel {
+		p.channel = p.intern(r.channel)
+	}
+	msg.Kind, msg.Channel, msg.Pattern = engine.KindMessage, p.channel, ""
+	if r.pattern != nil {
+		if string(r.pattern) != p.pattern {
+			p.pattern = p.intern(r.pattern)
+		}
+		msg.Kind, msg.Pattern = engine.KindPMessage, p.pattern
+	}
+	shared := r.payload
+	own := make([]byte, len(shared))
+	copy(own, shared)
+	msg.Payload = own
+	return true
+}
+
+func (p *replyParser) intern(name []byte) string {
+	s, ok := p.names[string(name)]
+	if !ok {
+		if p.names == nil || p.nameBytes > maxNameBytes {
+			p.names, p.nameBytes = map[string]string{}, 0
+		}
+		s = string(name)
+		p.names[s] = s
+		p.nameBytes += len(s) + 64
+	}
+	return s
+}

@@ -1,0 +1,148 @@
+package filerpc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/rlite/rpc"
+)
+
+// A caller has to learn who its worker is, to notice its death. Most calls are over
+// sooner than that matters, so only after this long does it ask to be told.
+const unwatched = 20 * time.Millisecond
+
+// errNotStored follows a sending that failed after it had seemed to work.
+var errNotStored = fmt.Errorf("%w: the request could not be stored", store.ErrBusy)
+
+// filePending is the [engine.Pending] on a database file.
+type filePending struct {
+	engine   *Engine
+	endpoint string
+	request  engine.Envelope
+	pickup   time.Duration
+
+	key       callKey // zero until it is sent
+	sent      time.Time
+	withdrawn atomic.Bool
+}
+
+// NewCall implements [engine.Calls].
+func (e *Engine) NewCall(endpoint string, request engine.Envelope, pickup time.Duration) engine.Pending {
+	return &filePending{engine: e, endpoint: endpoint, request: request, pickup: pickup}
+}
+
+func (p *filePending) isSent() bool { return p.key != callKey{} }
+
+// size is about how much the next transaction will write.
+func (p *filePending) size() int { return len(p.request.Payload) + 2*len(p.endpoint) }
+
+func (p *filePending) Send(ctx context.Context) error {
+	return p.engine.store.UpdateSized(ctx, p.size(), p.send)
+}
+
+func (p *filePending) send(tx *store.Tx) error {
+	if err := p.engine.enter(); err != nil {
+		return err
+	}
+	p.key, p.sent = keyOf(tx.Self(), tx.NextID(1)), time.Now()
+	c := call{key: p.key, since: p.sent.UnixNano(), endpoint: []byte(p.endpoint)}
+	c.put(tx)
+	tx.Put(requestsBucket, c.requestKey(), request{tx.Self(), c.since + int64(p.pickup), p.request}.encode())
+	tx.Notify(arrivals(p.endpoint))
+	p.request = engine.Envelope{}
+	return nil
+}
+
+func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err error) {
+	s, collected := p.engine.store, false
+	step := func(tx *store.Tx) error {
+		if !p.isSent() {
+			if err := p.send(tx); err != nil {
+				return err
+			}
+			return p.awaitWorker(tx, nil)
+		}
+		c, ok := getCall(tx, p.key)
+		switch {
+		case p.engine.closed.Load():
+			return store.ErrClosed
+		case !ok && p.withdrawn.Load():
+			return context.Canceled
+		case !ok:
+			return errNotStored
+		case c.state == answered:
+			response = copied(c.response)
+			tx.Delete(callsBucket, p.key[:])
+			return nil
+		case c.state == running && !tx.Alive(c.worker):
+			return rpc.ErrWorkerDied
+		case c.state == running:
+			collected = true
+			return tx.Wait(store.Wait{Event: p.key.event(), Owners: []store.Owner{c.worker}})
+		case c.state == expired || time.Since(p.sent) >= p.pickup:
+			return rpc.ErrNotCollected
+		}
+		return p.awaitWorker(tx, &c)
+	}
+	// Room is asked for at every step, so a large request goes in by itself.
+	if p.size() > largeRequest && !p.isSent() {
+		if err := p.Send(ctx); err != nil {
+			return engine.Envelope{}, err
+		}
+	}
+	err = s.Update(ctx, step)
+	// A process that is stopped in a transaction only delays a call that is under way.
+	for errors.Is(err, store.ErrBusy) && !errors.Is(err, errNotStored) && p.isSent() && (collected || time.Since(p.sent) < p.pickup) {
+		err = s.Update(ctx, step)
+	}
+	switch {
+	case errors.Is(err, rpc.ErrWorkerDied): // perhaps while storing its response
+		_ = p.engine.reap(context.WithoutCancel(ctx))
+	case err != nil && response.Stream != "":
+		p.engine.RemoveStream(response.Stream)
+	}
+	return response, err
+}
+
+// largeRequest is the most that fits the room which any transaction is given.
+const largeRequest = 16 << 10
+
+// awaitWorker waits while the request is queued. c is nil if it has only just been.
+func (p *filePending) awaitWorker(tx *store.Tx, c *call) error {
+	patience := p.pickup
+	switch {
+	case c == nil || c.state == queued && time.Since(p.sent) < unwatched:
+		patience = min(patience, unwatched)
+	case c.state == queued:
+		c.state = watched
+		c.put(tx)
+	}
+	return tx.Wait(store.Wait{Event: p.key.event(), Until: p.sent.Add(patience)})
+}
+
+func (p *filePending) Withdraw() (mayHaveRun bool) {
+	if !p.isSent() {
+		return false
+	}
+	p.withdrawn.Store(true)
+	var uncollected, hadBody atomic.Bool // the transaction may run in the background
+	err := p.engine.store.CleanUpBriefly(func(tx *store.Tx) error {
+		if c, ok := getCall(tx, p.key); ok {
+			uncollected.Store(c.state.waiting() || c.state == expired)
+			if drop(tx, c); c.response.Stream != "" {
+				hadBody.Store(true)
+				p.engine.reapIfNeeded(tx)
+			}
+		}
+		return nil
+	})
+	if err == nil && hadBody.Load() {
+		_ = p.engine.reap(context.Background())
+	}
+	return err != nil || !uncollected.Load()
+}

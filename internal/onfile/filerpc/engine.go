@@ -1,0 +1,129 @@
+// Package filerpc is the engine of request/response calls on a database file.
+package filerpc
+
+import (
+	"context"
+	"log/slog"
+	"sync/atomic"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/engine/streamdir"
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// An Engine is the [engine.Calls] on a database file.
+type Engine struct {
+	store   *store.Store
+	logger  *slog.Logger
+	streams engine.StreamStore
+	beside  streamdir.Folder // the default store, which is tidied whichever one is in use
+	reaper  reaper
+
+	// A transaction that leaves rows sets used and then reads closed; Close does the
+	// reverse.
+	used, closed atomic.Bool
+}
+
+// New registers the system with a store, and returns its engine.
+func New(s *store.Store, streams engine.StreamStore, logger *slog.Logger) *Engine {
+	e := &Engine{store: s, logger: logger, streams: streams, beside: streamdir.BesideDatabase(s.Path())}
+	if streams == nil {
+		e.streams = e.beside
+	}
+	if logger == nil {
+		e.logger = slog.Default()
+	}
+	s.Register(store.System{Sweep: e.sweep, Check: check})
+	return e
+}
+
+// Limits implements [engine.Calls].
+func (e *Engine) Limits() store.Limits { return e.store.Limits() }
+
+// Logger implements [engine.Calls].
+func (e *Engine) Logger() *slog.Logger { return e.logger }
+
+// enter begins a transaction that may leave rows in this handle's name.
+func (e *Engine) enter() error {
+	if !e.used.Load() {
+		e.used.Store(true)
+	}
+	if e.closed.Load() {
+		return store.ErrClosed
+	}
+	return nil
+}
+
+// drop removes a call whose response, if it has one, nobody will take.
+func drop(tx *store.Tx, c call) {
+	if c.state.waiting() {
+		tx.Delete(requestsBucket, c.requestKey())
+	}
+	handOver(tx, c.response.Stream, nobody)
+	tx.Delete(callsBucket, c.key[:])
+	tx.Notify(c.key.event())
+}
+
+func dropAll(tx *store.Tx, caller store.Owner) {
+	for c := range callsOf(tx, be.AppendUint64(nil, uint64(caller))) {
+		drop(tx, c)
+	}
+}
+
+// bury removes all that a dead caller has left.
+func (e *Engine) bury(tx *store.Tx, caller store.Owner) {
+	dropAll(tx, caller)
+	e.reapIfNeeded(tx)
+}
+
+// sweep removes the calls of dead callers, and returns the number of those. A call
+// whose worker is dead is its caller's to end.
+func (e *Engine) sweep(tx *store.Tx) (dead int) {
+	for from := []byte{0}; from != nil; {
+		start := from
+		from = nil
+		for key := range tx.ScanFrom(callsBucket, nil, start) {
+			if len(key) != len(callKey{}) {
+				continue
+			}
+			caller := callKey(key).caller()
+			if !tx.Alive(caller) {
+				dropAll(tx, caller)
+				dead++
+			}
+			if caller+1 > caller {
+				from = be.AppendUint64(nil, uint64(caller+1))
+			}
+			break
+		}
+	}
+	e.reapIfNeeded(tx)
+	return dead
+}
+
+// Close implements [engine.Calls].
+func (e *Engine) Close() error {
+	if e.closed.Swap(true) {
+		return nil
+	}
+	e.reaper.stop()
+	// What this leaves, behind a stopped process say, goes like any dead owner's.
+	if e.used.Load() && e.store.CleanUpBriefly(resign) != nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), store.CleanupTimeout)
+	defer cancel()
+	_ = e.reap(ctx)
+	return nil
+}
+
+// resign ends this handle's calls and disowns its streams.
+func resign(tx *store.Tx) error {
+	dropAll(tx, tx.Self())
+	for s := range streamRows(tx) {
+		if s.owner == tx.Self() {
+			handOver(tx, s.id, nobody)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,49 @@
+package filerpc
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// Info implements [engine.Calls].
+func (e *Engine) Info(ctx context.Context) (engine.CallsInfo, error) {
+	info, endpoints := engine.CallsInfo{Endpoints: []engine.EndpointInfo{}}, map[string]engine.EndpointInfo{}
+	err := e.store.View(ctx, func(tx *store.Tx) error {
+		for c := range callsOf(tx, nil) {
+			if tx.Alive(c.key.caller()) {
+				endpoints[string(c.endpoint)] = countCall(endpoints[string(c.endpoint)], c)
+			}
+		}
+		for range streamRows(tx) {
+			info.Streams++
+		}
+		return nil
+	})
+	if err != nil {
+		return engine.CallsInfo{}, err
+	}
+	for _, name := range slices.Sorted(maps.Keys(endpoints)) {
+		info.Endpoints = append(info.Endpoints, endpoints[name])
+	}
+	return info, nil
+}
+
+func countCall(info engine.EndpointInfo, c call) engine.EndpointInfo {
+	if since := time.Unix(0, c.since); info.Oldest.IsZero() || since.Before(info.Oldest) {
+		info.Name, info.Oldest = string(c.endpoint), since
+	}
+	switch {
+	case c.state.waiting():
+		info.Queued++
+	case c.state == running:
+		info.Running++
+	default:
+		info.Finished++
+	}
+	return info
+}

@@ -1,0 +1,186 @@
+package filerpc
+
+import (
+	"bytes"
+	"encoding/binary"
+	"iter"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// docs/calls.md gives the rows of these buckets.
+const (
+	callsBucket    store.Bucket = "rpc.calls"
+	requestsBucket store.Bucket = "rpc.requests"
+	streamsBucket  store.Bucket = "rpc.streams"
+)
+
+var be = binary.BigEndian
+
+// A callKey is the key of a call's row: its caller, then its id. So the calls of one
+// caller lie together, and a sweep asks once about each caller.
+type callKey [16]byte
+
+const idSize = 8
+
+func keyOf(caller store.Owner, id uint64) (k callKey) {
+	be.PutUint64(k[:], uint64(caller))
+	be.PutUint64(k[idSize:], id)
+	return k
+}
+
+func (k callKey) caller() store.Owner { return store.Owner(be.Uint64(k[:])) }
+func (k callKey) id() uint64          { return be.Uint64(k[idSize:]) }
+
+// event is notified when the call changes in a way that one of its sides waits for.
+func (k callKey) event() store.Event { return store.Event(k.id()) }
+
+// arrivals is notified at each new request for an endpoint.
+func arrivals(endpoint string) store.Event { return store.EventOf("rpc", endpoint) }
+
+type state uint64
+
+// A call has a row in requestsBucket in the first two states, and only then.
+const (
+	queued  state = iota
+	watched       // queued, and its caller wants to hear when it is collected
+	running
+	answered
+	expired
+)
+
+func (s state) waiting() bool { return s <= watched }
+
+// A call is a row of callsBucket. Its slices are valid until the transaction ends.
+type call struct {
+	key      callKey
+	state    state
+	worker   store.Owner
+	since    int64
+	endpoint []byte
+	response engine.Envelope // once answered
+}
+
+func parseCall(key callKey, value []byte) (call, bool) {
+	d := store.NewDecoder(value)
+	c := call{key: key, state: state(d.Uint()), worker: store.Owner(d.Uint()), since: int64(d.Uint()), endpoint: d.Field()}
+	if c.state == answered {
+		c.response = parseEnvelope(&d)
+	}
+	return c, d.OK() && c.state <= expired
+}
+
+func getCall(tx *store.Tx, key callKey) (call, bool) {
+	return parseCall(key, tx.Get(callsBucket, key[:]))
+}
+
+// callsOf yields the calls whose keys start with prefix, but for malformed ones.
+func callsOf(tx *store.Tx, prefix []byte) iter.Seq[call] {
+	return func(yield func(call) bool) {
+		for key, value := range tx.Scan(callsBucket, prefix) {
+			if len(key) != len(callKey{}) {
+				continue
+			}
+			if c, ok := parseCall(callKey(key), value); ok && !yield(c) {
+				return
+			}
+		}
+	}
+}
+
+func (c *call) put(tx *store.Tx) {
+	value := make([]byte, 0, rowOverhead+len(c.endpoint)+len(c.response.Payload))
+	value = binary.AppendUvarint(binary.AppendUvarint(value, uint64(c.state)), uint64(c.worker))
+	value = store.AppendField(binary.AppendUvarint(value, uint64(c.since)), c.endpoint)
+	if c.state == answered {
+		value = appendEnvelope(value, c.response)
+	}
+	tx.Put(callsBucket, c.key[:], value)
+}
+
+// rowOverhead is enough for all of a row but its endpoint and payload.
+const rowOverhead = 96
+
+func (c *call) requestKey() []byte {
+	return append(store.AppendField(make([]byte, 0, len(c.endpoint)+3+idSize), c.endpoint), c.key[idSize:]...)
+}
+
+// A request is the value of a row of requestsBucket.
+type request struct {
+	caller   store.Owner
+	deadline int64
+	engine.Envelope
+}
+
+func (r request) encode() []byte {
+	value := binary.AppendUvarint(make([]byte, 0, rowOverhead+len(r.Payload)), uint64(r.caller))
+	return appendEnvelope(binary.AppendUvarint(value, uint64(r.deadline)), r.Envelope)
+}
+
+// parseRequest reads a row of requestsBucket, and finds its call.
+func parseRequest(tx *store.Tx, key, value []byte) (request, call, bool) {
+	d := store.NewDecoder(value)
+	r := request{caller: store.Owner(d.Uint()), deadline: int64(d.Uint()), Envelope: parseEnvelope(&d)}
+	if !d.OK() || len(key) <= idSize {
+		return r, call{}, false
+	}
+	c, ok := getCall(tx, keyOf(r.caller, be.Uint64(key[len(key)-idSize:])))
+	return r, c, ok && c.state.waiting() && bytes.Equal(c.requestKey(), key)
+}
+
+func appendEnvelope(dst []byte, e engine.Envelope) []byte {
+	dst = store.AppendField(binary.AppendUvarint(dst, uint64(e.Outcome)), e.Stream)
+	return store.AppendField(binary.AppendUvarint(dst, uint64(e.Size)), e.Payload)
+}
+
+func parseEnvelope(d *store.Decoder) engine.Envelope {
+	return engine.Envelope{Outcome: engine.Outcome(d.Uint()), Stream: string(d.Field()), Size: int64(d.Uint()), Payload: d.Field()}
+}
+
+// copied returns an envelope that outlasts the transaction it was read in.
+func copied(e engine.Envelope) engine.Envelope {
+	e.Payload = bytes.Clone(e.Payload)
+	return e
+}
+
+// A streamRow is a row of streamsBucket. It is written before its body is created and
+// deleted after that is removed, so that no kill can leave a body without a row.
+type streamRow struct {
+	id    string
+	owner store.Owner // who will remove it; if dead, or nobody, anyone may
+	store string
+}
+
+const nobody store.Owner = 0
+
+func parseStream(id, value []byte) (streamRow, bool) {
+	d := store.NewDecoder(value)
+	s := streamRow{id: string(id), owner: store.Owner(d.Uint()), store: string(d.Field())}
+	return s, d.OK() && engine.IsStreamID(s.id)
+}
+
+func streamRows(tx *store.Tx) iter.Seq[streamRow] {
+	return func(yield func(streamRow) bool) {
+		for id, value := range tx.Scan(streamsBucket, nil) {
+			if s, ok := parseStream(id, value); ok && !yield(s) {
+				return
+			}
+		}
+	}
+}
+
+func (s streamRow) put(tx *store.Tx) {
+	tx.Put(streamsBucket, []byte(s.id), store.AppendField(binary.AppendUvarint(nil, uint64(s.owner)), s.store))
+}
+
+// handOver gives a stream, if there is one, a new owner.
+func handOver(tx *store.Tx, id string, owner store.Owner) {
+	if id == "" {
+		return
+	}
+	if s, ok := parseStream([]byte(id), tx.Get(streamsBucket, []byte(id))); ok {
+		s.owner = owner
+		s.put(tx)
+	}
+}

@@ -1,0 +1,155 @@
+package filerpc
+
+import (
+	"context"
+	"errors"
+	"io"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// removeTimeout bounds one removal from a [StreamStore].
+const removeTimeout = 30 * time.Second
+
+// CreateStream implements [engine.Calls].
+func (e *Engine) CreateStream(ctx context.Context, id string) (io.WriteCloser, error) {
+	err := e.store.Update(ctx, func(tx *store.Tx) error {
+		if err := e.enter(); err != nil {
+			return err
+		}
+		streamRow{id: id, owner: tx.Self(), store: e.streams.Name()}.put(tx)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	body, err := e.streams.Create(ctx, id)
+	return body, e.store.ExplainLoss(ctx, err)
+}
+
+// OpenStream implements [engine.Calls].
+func (e *Engine) OpenStream(ctx context.Context, id string) (io.ReadCloser, error) {
+	body, err := e.streams.Open(ctx, id)
+	return body, e.store.ExplainLoss(ctx, err)
+}
+
+// RemoveStream implements [engine.Calls].
+func (e *Engine) RemoveStream(id string) {
+	if err := e.remove(e.streams, id); err != nil {
+		e.logger.Warn("rlite: a body could not be removed, and is left to a later sweep", "stream", id, "error", err)
+	}
+}
+
+// remove deletes a body and then its row. If the first fails, the row is left to anyone.
+func (e *Engine) remove(from engine.StreamStore, id string) error {
+	ctx, cancel := context.WithTimeout(context.Background(), removeTimeout)
+	defer cancel()
+	err := from.Remove(ctx, id)
+	_ = e.store.CleanUpBriefly(func(tx *store.Tx) error {
+		if err == nil {
+			tx.Delete(streamsBucket, []byte(id))
+		} else {
+			handOver(tx, id, nobody)
+		}
+		return nil
+	})
+	return err
+}
+
+// storeNamed returns nil for a store that this handle cannot reach.
+func (e *Engine) storeNamed(name string) engine.StreamStore {
+	switch name {
+	case e.streams.Name():
+		return e.streams
+	case e.beside.Name():
+		return e.beside
+	}
+	return nil
+}
+
+func (e *Engine) abandoned(tx *store.Tx) (rows []streamRow) {
+	for s := range streamRows(tx) {
+		if e.storeNamed(s.store) != nil && !tx.Alive(s.owner) {
+			rows = append(rows, s)
+		}
+	}
+	return rows
+}
+
+// reap removes the streams that have no living owner. ctx bounds only finding them.
+func (e *Engine) reap(ctx context.Context) error {
+	var rows []streamRow
+	err := e.store.View(ctx, func(tx *store.Tx) error {
+		rows = e.abandoned(tx)
+		return nil
+	})
+	for _, s := range rows {
+		err = errors.Join(err, e.remove(e.storeNamed(s.store), s.id))
+	}
+	return err
+}
+
+// reapIfNeeded reaps after the transaction: removing a body can take too long to do
+// under the write lock.
+func (e *Engine) reapIfNeeded(tx *store.Tx) {
+	if len(e.abandoned(tx)) > 0 {
+		e.reaper.start(func() { _ = e.reap(context.Background()) }) // the next sweep tries again
+	}
+}
+
+// GC also finds the files whose rows a power loss or a lost database took.
+func (e *Engine) GC(ctx context.Context) error {
+	ids := e.beside.List()
+	err := e.store.View(ctx, func(tx *store.Tx) error {
+		ids = slices.DeleteFunc(ids, func(id string) bool { return tx.Get(streamsBucket, []byte(id)) != nil })
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	for _, id := range ids {
+		err = errors.Join(err, e.beside.Remove(ctx, id))
+	}
+	return errors.Join(err, e.reap(ctx))
+}
+
+// A reaper runs one job in the background, and once more if asked meanwhile.
+type reaper struct {
+	job sync.WaitGroup
+
+	mu                      sync.Mutex // guards the fields below
+	running, again, stopped bool
+}
+
+func (r *reaper) start(job func()) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.again = true; r.running || r.stopped {
+		return
+	}
+	r.running = true
+	r.job.Go(func() {
+		for r.wanted() {
+			job()
+		}
+	})
+}
+
+func (r *reaper) wanted() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.running, r.again = r.again && !r.stopped, false
+	return r.running
+}
+
+// stop waits for the job, and lets it start no more.
+func (r *reaper) stop() {
+	r.mu.Lock()
+	r.stopped = true
+	r.mu.Unlock()
+	r.job.Wait()
+}

@@ -1,0 +1,46 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+func init() { register(groupDatabase, newBackupCommand) }
+
+func newBackupCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:   "backup FILE",
+		Short: "Make a consistent copy of the database",
+		Long: `Write a consistent copy of the database to FILE, which must not exist. Other
+processes may keep running. The copy is one complete file: open it with --db, or
+move it into place while nothing has the database open.`,
+		Example: `  rlite --db events.db backup events-monday.db`,
+		Args:    operands("FILE"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if args[0] == "-" {
+				return usageErrorf("a backup cannot go to standard output; name a file")
+			}
+			db, err := a.openExisting()
+			if err != nil {
+				return err
+			}
+			err = a.withProgress(cmd.Context(), "copying", func(ctx context.Context, progress rlite.Progress) error {
+				return db.Backup(ctx, args[0], progress)
+			})
+			if err != nil {
+				return explainFolder(args[0], err)
+			}
+			stat, err := os.Stat(args[0])
+			if err != nil {
+				return err
+			}
+			fmt.Fprintf(a.stdout, "wrote %s (%s)\n", printable(args[0]), formatSize(stat.Size()))
+			return nil
+		},
+	}
+}

@@ -1,0 +1,38 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+func init() { register(groupDatabase, newCompactCommand) }
+
+func newCompactCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:   "compact",
+		Short: "Give unused disk space back",
+		Long: `Rewrite the database file without its free pages, and print its size before and
+after. It needs room for a copy of the data. Other processes wait until it is
+done, or fail at their busy timeout.`,
+		Example: `  rlite --db events.db compact`,
+		Args:    operands(),
+		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {
+			before, statErr := os.Stat(db.Path()) // on Redis, Compact has the better error
+			if err := a.withProgress(ctx, "compacting", db.Compact); err != nil {
+				return err
+			}
+			after, err := os.Stat(db.Path())
+			if err := cmp.Or(statErr, err); err != nil {
+				return err
+			}
+			fmt.Fprintf(a.stdout, "compacted from %s to %s\n", formatSize(before.Size()), formatSize(after.Size()))
+			return nil
+		}),
+	}
+}

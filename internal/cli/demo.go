@@ -1,0 +1,200 @@
+package cli
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+const (
+	demoFile    = "demo.db"
+	demoTimeout = time.Minute
+)
+
+func init() { register(groupOther, newDemoCommand) }
+
+func newDemoCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:   "demo",
+		Short: "Watch processes exchange messages and survive a kill",
+		Long: `In a temporary folder, start three subscriber processes, publish to them, kill
+one, and show the next publish removing it. Nothing is left behind.`,
+		Example: "  rlite demo",
+		Args:    operands(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			ctx, cancel := context.WithTimeout(cmd.Context(), demoTimeout)
+			defer cancel()
+			dir, err := os.MkdirTemp("", "rlite-demo-")
+			if err != nil {
+				return err
+			}
+			defer os.RemoveAll(dir)
+			db, err := rlite.Open(filepath.Join(dir, demoFile))
+			if err != nil {
+				return err
+			}
+			defer db.Close()
+			d := &demo{out: a.stdout, db: db}
+			defer d.killAll()
+			if err = d.play(ctx); err != nil && ctx.Err() != nil {
+				return ctx.Err() // which is why the subscribers fell silent
+			}
+			return err
+		},
+	}
+}
+
+// A demo is one run of the demo command. All that it reports is observed: what
+// the subscribers print, what Publish returns and what is in the folder.
+type demo struct {
+	out         *output
+	db          *rlite.DB
+	subscribers []*demoSubscriber // the living
+}
+
+// A demoSubscriber is a child process.
+type demoSubscriber struct {
+	name   string
+	cmd    *exec.Cmd
+	output *bufio.Reader // standard output and error together
+}
+
+func (d *demo) play(ctx context.Context) error {
+	d.say("1. Three processes subscribe through one file. There is no server.")
+	d.say("   %s\n", printable(d.db.Path()))
+	for _, s := range [][3]string{{"alice", "subscribe", "news"}, {"bob", "subscribe", "news"}, {"carol", "psubscribe", "n*"}} {
+		if err := d.start(ctx, s[0], s[1], s[2]); err != nil {
+			return err
+		}
+	}
+
+	d.say("\n2. This process publishes, and each of them prints the message.\n")
+	if err := d.publish(ctx, "hello, everyone"); err != nil {
+		return err
+	}
+
+	victim := d.subscribers[1]
+	files, err := d.filesOf(ctx, victim.name)
+	if err != nil {
+		return err
+	}
+	d.say("\n3. %s is killed with SIGKILL, and has no chance to clean up.\n", victim.name)
+	victim.kill()
+	d.subscribers = slices.Delete(d.subscribers, 1, 2)
+	d.showFiles(files)
+
+	d.say("\n4. The next publish finds %s's lock free, and removes every trace.\n", victim.name)
+	if err := d.publish(ctx, "still here?"); err != nil {
+		return err
+	}
+	d.showFiles(files)
+
+	d.say("\nNow try it: run 'rlite subscribe news' in one terminal,\nand 'rlite publish news hello' in another.")
+	return nil
+}
+
+func (d *demo) say(format string, args ...any) {
+	fmt.Fprintf(d.out, format+"\n", args...)
+	d.out.Flush()
+}
+
+// start runs a subscriber and waits until it is live.
+func (d *demo) start(ctx context.Context, name, command, topic string) error {
+	self, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	cmd := exec.CommandContext(ctx, self, "--db", d.db.Path(), command, topic, "--name", name, "--format", formatText)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // Ctrl-C is for the demo alone
+	pipe, err := cmd.StdoutPipe()
+	if err != nil {
+		return err
+	}
+	cmd.Stderr = cmd.Stdout
+	if err := cmd.Start(); err != nil {
+		return err
+	}
+	s := &demoSubscriber{name: name, cmd: cmd, output: bufio.NewReader(pipe)}
+	d.subscribers = append(d.subscribers, s)
+	line, err := s.readLine()
+	if err != nil {
+		return err
+	}
+	if !strings.HasPrefix(line, "subscribed") {
+		return fmt.Errorf("%s did not subscribe: %s", name, line)
+	}
+	d.say("   %-5s  pid %-7d  rlite %s '%s'", name, cmd.Process.Pid, command, topic)
+	return nil
+}
+
+// publish publishes text and shows what each subscriber prints.
+func (d *demo) publish(ctx context.Context, text string) error {
+	n, err := d.db.Publish(ctx, "news", []byte(text))
+	if err != nil {
+		return err
+	}
+	d.say("   publish news %q: %d deliveries", text, n)
+	for _, s := range d.subscribers {
+		line, err := s.readLine()
+		if err != nil {
+			return err
+		}
+		d.say("   %-5s  %s", s.name, line)
+	}
+	return nil
+}
+
+// filesOf returns the FIFO and the lock file of the subscriber called name.
+func (d *demo) filesOf(ctx context.Context, name string) ([]string, error) {
+	info, err := d.db.Info(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, s := range info.PubSub.Subscribers {
+		if s.Name == name {
+			fifo := filepath.Join(filepath.Dir(info.Path), "."+demoFile+"."+s.ID)
+			return []string{fifo, fifo + ".lock"}, nil
+		}
+	}
+	return nil, fmt.Errorf("%s is not subscribed", name)
+}
+
+func (d *demo) showFiles(paths []string) {
+	for _, path := range paths {
+		state := "left behind"
+		if _, err := os.Lstat(path); err != nil {
+			state = "removed"
+		}
+		d.say("   %-11s  %s", state, filepath.Base(path))
+	}
+}
+
+func (d *demo) killAll() {
+	for _, s := range d.subscribers {
+		s.kill()
+	}
+}
+
+func (s *demoSubscriber) readLine() (string, error) {
+	line, err := s.output.ReadString('\n')
+	if err != nil {
+		return "", fmt.Errorf("read from %s: %w", s.name, err)
+	}
+	return strings.TrimSuffix(line, "\n"), nil
+}
+
+func (s *demoSubscriber) kill() {
+	_ = s.cmd.Process.Kill() // it may have gone already
+	_ = s.cmd.Wait()         // which reports the signal
+}

@@ -1,0 +1,171 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+func init() { register(groupPubSub, newDurableCommand) }
+
+func newDurableCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "durable",
+		Short: "Manage subscriptions that outlive their processes",
+		Long: `A durable subscription collects messages whether or not anyone is attached.
+"rlite subscribe --durable NAME CHANNEL..." creates one and reads from it, and
+several such processes share its messages.`,
+		Example: `  rlite durable create mailer --channel orders --max-age 24h
+  rlite subscribe --durable mailer
+  rlite durable info mailer`,
+	}
+	cmd.AddCommand(
+		newDurableSetUpCommand("create", "Create a subscription, which starts collecting at once", a.open, (*pubsub.Durable).Create),
+		newDurableSetUpCommand("update", "Change the settings that are given, and keep the rest", a.openExisting, (*pubsub.Durable).Update),
+		newListCommand(a, "durable", "List the durable subscriptions", (*rlite.DB).Durables, durableTable),
+		newDurableInfoCommand(a), newDurableParkedCommand(a), newDurableRetryCommand(a),
+		&cobra.Command{
+			Use: "purge NAME", Short: "Discard the messages that no member holds, and print how many",
+			Example: "  rlite durable purge mailer", Args: operands("NAME"),
+			RunE: a.onDurable(func(ctx context.Context, d *pubsub.Durable, _ []string) error {
+				return a.printCount(d.Purge(ctx))
+			}),
+		},
+		&cobra.Command{
+			Use: "delete NAME", Short: "Remove a subscription and its messages",
+			Example: "  rlite durable delete mailer", Args: operands("NAME"),
+			RunE: a.onDurable(func(ctx context.Context, d *pubsub.Durable, _ []string) error { return d.Delete(ctx) }),
+		},
+	)
+	return cmd
+}
+
+// onDurable makes a command of fn, whose first argument names a subscription.
+func (a *app) onDurable(fn func(context.Context, *pubsub.Durable, []string) error) func(*cobra.Command, []string) error {
+	return a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error {
+		return fn(ctx, db.Durable(args[0]), args[1:])
+	})
+}
+
+func (a *app) printCount(n int, err error) error {
+	if err == nil {
+		fmt.Fprintln(a.stdout, n)
+	}
+	return err
+}
+
+func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), apply func(*pubsub.Durable, context.Context, ...pubsub.DurableOption) error) *cobra.Command {
+	c := pubsub.DurableConfig{MaxBytes: pubsub.DefaultMaxBytes}
+	overflow := pubsub.DropOldest.String()
+	cmd := &cobra.Command{
+		Use: verb + " NAME", Short: short, Args: operands("NAME"),
+		Long:    short + ".\nThe channels and patterns given are the whole list of what it collects.",
+		Example: "  rlite durable " + verb + " mailer --channel orders --pattern 'refunds.*' --overflow refuse",
+	}
+	f := cmd.Flags()
+	f.StringArrayVar(&c.Channels, "channel", nil, "a `channel` to collect; may be repeated")
+	f.StringArrayVar(&c.Patterns, "pattern", nil, "a `pattern` to collect; may be repeated")
+	f.Var(sizeValue{&c.MaxBytes, 1, 1 << 50}, "max-bytes", "most data to keep")
+	f.Var(ageValue{(*durationValue)(&c.MaxAge)}, "max-age", "longest that a message may wait; 0 is for ever")
+	f.IntVar(&c.MaxAttempts, "max-attempts", pubsub.DefaultMaxAttempts, "park a message after `N` failed deliveries; 0 is never")
+	choiceFlag(cmd, f, &overflow, "overflow", "what happens at a limit", "drop-oldest", "refuse", "block")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if err := c.Overflow.UnmarshalText([]byte(overflow)); err != nil {
+			return err
+		}
+		if c.MaxAttempts < 0 {
+			return usageErrorf("--max-attempts cannot be negative")
+		}
+		if verb == "create" && len(c.Channels)+len(c.Patterns) == 0 {
+			return usageErrorf("missing --channel or --pattern")
+		}
+		var options []pubsub.DurableOption
+		for flag, option := range map[string]pubsub.DurableOption{
+			"channel": pubsub.WithChannels(c.Channels...), "pattern": pubsub.WithPatterns(c.Patterns...),
+			"max-bytes": pubsub.WithMaxBytes(c.MaxBytes), "max-age": pubsub.WithMaxAge(c.MaxAge),
+			"max-attempts": pubsub.WithMaxAttempts(c.MaxAttempts), "overflow": pubsub.WithDurableOverflow(c.Overflow),
+		} {
+			if f.Changed(flag) {
+				options = append(options, option)
+			}
+		}
+		if len(options) == 0 {
+			return usageErrorf("missing a setting to change")
+		}
+		db, err := open()
+		if err != nil {
+			return err
+		}
+		return suggestUpdate(apply(db.Durable(args[0]), cmd.Context(), options...))
+	}
+	return cmd
+}
+
+func suggestUpdate(err error) error {
+	if errors.Is(err, pubsub.ErrMismatch) {
+		return fmt.Errorf("%w\nRun 'rlite durable update' to change it.", err) //nolint:staticcheck // a sentence for the user
+	}
+	return err
+}
+
+func newDurableParkedCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "parked NAME", Short: "Print the messages that have used up their attempts",
+		Example: "  rlite durable parked mailer --format json", Args: operands("NAME"),
+	}
+	p := a.newPrinter(cmd)
+	cmd.RunE = a.onDurable(func(ctx context.Context, d *pubsub.Durable, _ []string) error {
+		for parked, err := range d.Parked(ctx) {
+			if err == nil {
+				err = p.delivery(parked, true)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return cmd
+}
+
+// delivery prints a message of a durable subscription. As text it has its id in
+// front only if withID is set.
+func (p *printer) delivery(d pubsub.Delivery, withID bool) error {
+	line := p.begin()
+	switch {
+	case p.format == formatJSON:
+		line = fmt.Appendf(line, `"id":"%d","time":"%s","attempt":%d,`, d.ID, d.Time.UTC().Format(time.RFC3339Nano), d.Attempt)
+	case p.format == formatText && withID:
+		line = fmt.Appendf(line, "%d ", d.ID)
+	}
+	return p.finishMessage(line, d.Message)
+}
+
+func newDurableRetryCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use: "retry NAME [ID...]", Short: "Send parked messages again, all or some, and print how many",
+		Example: "  rlite durable retry mailer", Args: operands("NAME", "[ID...]"),
+		RunE: a.onDurable(func(ctx context.Context, d *pubsub.Durable, args []string) (err error) {
+			ids := make([]uint64, len(args))
+			for i, arg := range args {
+				if ids[i], err = strconv.ParseUint(arg, 10, 64); err != nil {
+					return usageErrorf("%q is not the id of a message", arg)
+				}
+			}
+			n, err := d.Retry(ctx, ids...)
+			if errors.Is(err, pubsub.ErrNotFound) {
+				if _, infoErr := d.Info(ctx); infoErr == nil { // it is a message that is missing
+					return nothingErrorf("%w", err)
+				}
+			}
+			return a.printCount(n, err)
+		}),
+	}
+}

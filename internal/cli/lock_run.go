@@ -1,0 +1,140 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"os/signal"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/internal/sys/guard"
+	"github.com/rlitego/rlite-go/rlite/lock"
+)
+
+// defaultGrace is how long a command gets between SIGTERM and SIGKILL.
+const defaultGrace = 5 * time.Second
+
+const runHelp = `
+
+CMD is run directly, not through a shell. It gets the fencing token in
+$RLITE_LOCK_TOKEN and the slot in $RLITE_LOCK_SLOT, signals are passed on to it,
+and rlite exits with its status. If the lock is lost, CMD and its children get
+SIGTERM and then SIGKILL, and rlite exits with 1. If rlite is killed, so are they.`
+
+// An acquirer is a mutex or a semaphore.
+type acquirer interface {
+	Acquire(context.Context) (*lock.Lock, error)
+	TryAcquire(context.Context) (*lock.Lock, error)
+}
+
+// nameAndCommand accepts "NAME -- CMD...", and "-- NAME CMD..." for a name that
+// starts with a hyphen.
+func nameAndCommand(cmd *cobra.Command, args []string) error {
+	switch dash := cmd.ArgsLenAtDash(); {
+	case dash == 0 && len(args) > 0 && !strings.HasPrefix(args[0], "-"): // or CMD's first word would be the name
+		return errors.New("missing NAME before --")
+	case len(args) < 2:
+		return operands("NAME", "CMD...")(cmd, args)
+	case dash < 0 || dash > 1:
+		return errors.New("put -- between NAME and CMD")
+	}
+	return nil
+}
+
+// asRunCommand makes cmd run a command under the lock that find returns.
+func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) *cobra.Command {
+	var timeout durationValue
+	var noWait bool
+	grace := durationValue(defaultGrace)
+	cmd.Use, cmd.Long, cmd.Args = "run NAME -- CMD...", cmd.Long+runHelp, nameAndCommand
+	cmd.Flags().Var(&timeout, "timeout", "give up, with status 3, after waiting this long")
+	cmd.Flags().BoolVar(&noWait, "no-wait", false, "give up, with status 3, rather than wait")
+	cmd.Flags().Var(&grace, "grace", "time between SIGTERM and SIGKILL when stopping CMD")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if noWait && timeout > 0 {
+			return usageErrorf("give --timeout or --no-wait, not both")
+		}
+		path, err := exec.LookPath(args[1])
+		if err != nil {
+			return err
+		}
+		wanted, err := find(args[0])
+		if err != nil {
+			return err
+		}
+		// From before the wait, so that none falls between it and the command.
+		signals := make(chan os.Signal, 16)
+		signal.Notify(signals, syscall.SIGINT)
+		notifyOfTermination(signals)
+		acquire := wanted.Acquire
+		if noWait {
+			acquire = wanted.TryAcquire
+		}
+		ctx, cancel := timeout.withTimeout(cmd.Context())
+		defer cancel()
+		held, err := acquire(ctx)
+		switch {
+		case errors.Is(err, context.DeadlineExceeded):
+			return nothingErrorf("timed out: %.60q was not free within %v", args[0], &timeout)
+		case errors.Is(err, lock.ErrNoSlot):
+			return nothingErrorf("%w, so the command did not run", err)
+		case err != nil:
+			return suggestCreate("semaphore", err)
+		}
+		signal.Notify(signals, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2)
+		err = runHolding(cmd.Context(), held, guard.Command{Path: path, Args: args[1:], Grace: time.Duration(grace)}, signals)
+		// Should this fail, the lock goes with the process a moment later.
+		_ = held.Release(cmd.Context())
+		return err
+	}
+	return cmd
+}
+
+func runHolding(ctx context.Context, held *lock.Lock, child guard.Command, signals <-chan os.Signal) (err error) {
+	if child.Tether, err = held.Tether(ctx); err != nil && !errors.Is(err, errors.ErrUnsupported) {
+		return err
+	}
+	child.Env = append(os.Environ(), fmt.Sprint("RLITE_LOCK_TOKEN=", held.Token()), fmt.Sprint("RLITE_LOCK_SLOT=", held.Slot()))
+	running, ended := context.WithCancel(context.WithoutCancel(ctx))
+	defer ended()
+	child.Kill = nearExpiry(running, held)
+	status, err := child.Run(held.Context(), signals)
+	switch lost := context.Cause(held.Context()); {
+	case err != nil:
+		return err
+	case lost != nil:
+		return fmt.Errorf("%w; the command was told to stop, and ended with status %d", lost, status)
+	case status != statusDone:
+		return exitStatus(status)
+	}
+	return nil
+}
+
+// killTime is how long before the end of a lease its command is killed.
+const killTime = 500 * time.Millisecond
+
+// nearExpiry returns a channel that is closed when a lock has been lost and its lease
+// is about to run out. No grace may last beyond that, for the next holder can then start.
+func nearExpiry(ctx context.Context, held *lock.Lock) <-chan struct{} {
+	if held.Expiry().IsZero() {
+		return nil
+	}
+	near := make(chan struct{})
+	context.AfterFunc(held.Context(), func() {
+		for time.Until(held.Expiry()) > killTime {
+			select {
+			case <-time.After(time.Until(held.Expiry()) - killTime):
+			case <-ctx.Done():
+				return
+			}
+		}
+		close(near)
+	})
+	return near
+}

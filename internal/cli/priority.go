@@ -1,0 +1,165 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/priority"
+)
+
+func init() {
+	register(groupSystems, newPriorityCommand)
+	registerSection(21, func(r *report, info *rlite.Info) { priorityTable(r, info.PriorityQueues) })
+}
+
+func newPriorityCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "priority",
+		Short: "Rank item ids in priority queues",
+		Long: `A priority queue holds item ids, and begins with its first update. Ids and
+priorities are whole numbers from 0 to 4294967295. The highest priority comes
+first, and of equals the item that reached it first.`,
+		Example: `  rlite priority update pages 61 5
+  rlite priority next pages`,
+	}
+	cmd.AddCommand(
+		a.priorityCommand("update NAME ID AMOUNT", "Add an item, or add to its priority", "61 5", a.open,
+			func(ctx context.Context, q *priority.Queue, n []uint32) error {
+				_, err := q.Update(ctx, n[0], n[1])
+				return err
+			}),
+		newPriorityNextCommand(a),
+		a.priorityCommand("peek NAME", "Print the id that is next, and leave it", "", a.openForItem,
+			func(ctx context.Context, q *priority.Queue, _ []uint32) error {
+				item, err := q.Peek(ctx)
+				return a.printNumber(item.ID, err)
+			}),
+		a.priorityCommand("score NAME ID", "Print an item's priority", "61", a.openForItem,
+			func(ctx context.Context, q *priority.Queue, n []uint32) error {
+				return a.printNumber(q.Score(ctx, n[0]))
+			}),
+		a.priorityCommand("remove NAME ID", "Remove an item", "61", a.openForItem,
+			func(ctx context.Context, q *priority.Queue, n []uint32) error { return q.Remove(ctx, n[0]) }),
+		newPriorityInfoCommand(a), newPriorityStatsCommand(a),
+		newListCommand(a, "priority", "List the priority queues", (*rlite.DB).PriorityQueues, priorityTable),
+		a.priorityCommand("delete NAME", "Remove a queue and all its items", "", a.openExisting,
+			func(ctx context.Context, q *priority.Queue, _ []uint32) error { return q.Delete(ctx) }),
+	)
+	return cmd
+}
+
+// openForItem opens the database to look for an item. A priority queue needs no
+// creating, so with no database there is simply no item.
+func (a *app) openForItem() (*rlite.DB, error) {
+	db, err := a.openExisting()
+	if errors.Is(err, errNoDatabase) {
+		err = nothingErrorf("%w", err)
+	}
+	return db, err
+}
+
+// priorityCommand makes a command whose usage line has a NAME and then numbers.
+func (a *app) priorityCommand(use, short, example string, open func() (*rlite.DB, error), run func(context.Context, *priority.Queue, []uint32) error) *cobra.Command {
+	words := strings.Fields(use)
+	return &cobra.Command{
+		Use:     use,
+		Short:   short,
+		Example: strings.TrimRight("  rlite priority "+words[0]+" pages "+example, " "),
+		Args:    operands(words[1:]...),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			var numbers []uint32
+			for i, arg := range args[1:] {
+				n, err := strconv.ParseUint(arg, 10, 32)
+				if err != nil {
+					return usageErrorf("%s is %.40q; want a whole number from 0 to %d", words[i+2], arg, uint32(math.MaxUint32))
+				}
+				numbers = append(numbers, uint32(n))
+			}
+			db, err := open()
+			if err != nil {
+				return err
+			}
+			err = run(cmd.Context(), db.PriorityQueue(args[0]), numbers)
+			if errors.Is(err, priority.ErrEmpty) || errors.Is(err, priority.ErrNotFound) {
+				err = nothingErrorf("%w", err)
+			}
+			return err
+		},
+	}
+}
+
+// printNumber prints the result of a call, unless that failed.
+func (a *app) printNumber(n uint32, err error) error {
+	if err == nil {
+		fmt.Fprintln(a.stdout, n)
+		err = a.stdout.Flush()
+	}
+	return err
+}
+
+func newPriorityNextCommand(a *app) *cobra.Command {
+	var (
+		wait    bool
+		timeout time.Duration
+	)
+	cmd := a.priorityCommand("next NAME", "Remove the item with the highest priority, and print its id", "--wait", a.open,
+		func(ctx context.Context, q *priority.Queue, _ []uint32) error {
+			held, err := q.TryReserve(ctx)
+			if errors.Is(err, priority.ErrEmpty) && (wait || timeout > 0) {
+				a.stopWhenOutputCloses()
+				held, err = callWithin(ctx, timeout, "item", q.Reserve)
+			}
+			if err == nil {
+				err = a.printNumber(held.ID, nil)
+			}
+			if err != nil {
+				return err // closing the database releases an item that was not printed
+			}
+			if err := held.Confirm(ctx); !errors.Is(err, priority.ErrNotHeld) { // removed meanwhile
+				return err
+			}
+			return nil
+		})
+	cmd.Flags().BoolVar(&wait, "wait", false, "wait for an item, rather than exit with status 3")
+	cmd.Flags().Var((*durationValue)(&timeout), "timeout", "wait for an item, for at most this long")
+	return cmd
+}
+
+func newPriorityInfoCommand(a *app) *cobra.Command {
+	return asView(a, &cobra.Command{
+		Use: "info NAME", Short: "Show a queue's length and counters", Example: "  rlite priority info pages",
+	}, func(ctx context.Context, db *rlite.DB, args []string) (priority.Info, error) {
+		return db.PriorityQueue(args[0]).Info(ctx)
+	}, asReport(a, func(r *report, info priority.Info) {
+		r.fact("name", "%s", info.Name)
+		r.fact("length", "%d", info.Len)
+		r.fact("reserved", "%d", info.Reserved)
+		r.fact("updates", "%d", info.Updates)
+	}))
+}
+
+func newPriorityStatsCommand(a *app) *cobra.Command {
+	return asView(a, &cobra.Command{
+		Use: "stats NAME", Short: "Count waiting items, distinct priorities (pools) and updates",
+		Example: "  rlite priority stats pages --json",
+	}, func(ctx context.Context, db *rlite.DB, args []string) (priority.Stats, error) {
+		return db.PriorityQueue(args[0]).Stats(ctx)
+	}, func(s priority.Stats) {
+		fmt.Fprintf(a.stdout, "items %d\nreserved %d\npools %d\nupdates %d\n", s.Items, s.Reserved, s.Pools, s.Updates)
+	})
+}
+
+func priorityTable(r *report, all []priority.Info) {
+	t := r.table("PRIORITY QUEUE", "LENGTH", "RESERVED", "UPDATES", "UPDATES/S")
+	for _, q := range all {
+		t.row(q.Name, q.Len, q.Reserved, q.Updates, r.rate("priority "+q.Name, q.Updates))
+	}
+}

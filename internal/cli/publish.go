@@ -1,0 +1,77 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+func init() { register(groupPubSub, newPublishCommand) }
+
+func newPublishCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "publish CHANNEL [MESSAGE]",
+		Short: "Send messages to the subscribers of a channel",
+		Long: `Send MESSAGE to the subscribers of CHANNEL, and print the number of deliveries.
+
+Without MESSAGE, each line of standard input is a message, sent as it arrives,
+and the total is printed at the end. Line endings, byte-order marks and blank
+lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
+		Example: `  rlite publish news 'hello, world'
+  rlite publish temperature -- -4
+  tail -F app.log | rlite publish logs
+  rlite publish images --whole < photo.jpg`,
+		Args: operands("CHANNEL", "[MESSAGE]"),
+		ValidArgsFunction: func(cmd *cobra.Command, args []string, prefix string) ([]string, cobra.ShellCompDirective) {
+			if len(args) > 0 {
+				return nil, cobra.ShellCompDirectiveNoFileComp
+			}
+			return a.completeChannels(cmd, args, prefix)
+		},
+	}
+	in := a.newInput(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		db, err := a.open()
+		if err != nil {
+			return err
+		}
+		var (
+			sent, deliveries int
+			publications     []pubsub.Publication
+		)
+		var send func(batch [][]byte) error
+		send = func(batch [][]byte) error {
+			publications = publications[:0]
+			for _, payload := range batch {
+				publications = append(publications, pubsub.Publication{Channel: args[0], Payload: payload})
+			}
+			counts, err := db.PublishBatch(cmd.Context(), publications)
+			if half := len(batch) / 2; half > 0 && errors.Is(err, pubsub.ErrFull) { // part of it may fit
+				if err := send(batch[:half]); err != nil {
+					return err
+				}
+				return send(batch[half:])
+			}
+			if err != nil {
+				return err
+			}
+			sent += len(batch)
+			for _, n := range counts {
+				deliveries += n
+			}
+			return nil
+		}
+		err = in.each(cmd.Context(), args[1:], send)
+		if err == nil || sent > 0 {
+			fmt.Fprintln(a.stdout, deliveries)
+		}
+		if err != nil && sent > 0 {
+			return fmt.Errorf("%w; stopped after publishing %s", err, plural(sent, "message"))
+		}
+		return err
+	}
+	return cmd
+}

@@ -1,0 +1,174 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/queue"
+)
+
+func init() {
+	register(groupSystems, newQueueCommand)
+	registerSection(20, func(r *report, info *rlite.Info) { queueTable(r, info.Queues) })
+}
+
+func newQueueCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "queue",
+		Short: "Pass items through bounded first-in, first-out queues",
+		Long: `A queue is a pipe between unrelated processes that outlasts them. "put" waits
+while it is full and "get" while it is empty. Each item goes to one consumer.`,
+		Example: `  rlite queue create jobs --bound 100
+  find . -name '*.jpg' | rlite queue put jobs --close   # in one terminal
+  rlite queue get jobs | xargs -I{} echo resizing {}    # in another`,
+	}
+	cmd.AddCommand(newQueueCreateCommand(a), newQueuePutCommand(a), newQueueGetCommand(a), &cobra.Command{
+		Use:     "close NAME",
+		Short:   "Take no more items, and let consumers finish",
+		Example: "  rlite queue close jobs",
+		Args:    operands("NAME"),
+		RunE:    a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error { return db.Queue(args[0]).Close(ctx) }),
+	}, &cobra.Command{
+		Use:     "delete NAME",
+		Short:   "Remove a queue and its items; whoever waits on it fails",
+		Example: "  rlite queue delete jobs",
+		Args:    operands("NAME"),
+		RunE:    a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error { return db.Queue(args[0]).Delete(ctx) }),
+	}, asView(a, &cobra.Command{
+		Use:     "info NAME",
+		Short:   "Show a queue's length and counters, and who last used it",
+		Example: "  rlite queue info jobs --json | jq .length",
+	}, func(ctx context.Context, db *rlite.DB, args []string) (queue.Info, error) {
+		return db.Queue(args[0]).Info(ctx)
+	}, asReport(a, describeQueue)), newListCommand(a, "queue", "List the queues", (*rlite.DB).Queues, queueTable))
+	return cmd
+}
+
+// onQueue makes a command that acts on the queue that its first argument names,
+// and never on a later one of that name. run is given the other arguments.
+func (a *app) onQueue(run func(context.Context, *queue.Queue, []string) error) func(*cobra.Command, []string) error {
+	return a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error {
+		q, err := db.Queue(args[0]).Pin(ctx)
+		if err != nil {
+			return suggestCreate("queue", err)
+		}
+		return run(ctx, q, args[1:])
+	})
+}
+
+func newQueueCreateCommand(a *app) *cobra.Command {
+	var bound int
+	cmd := &cobra.Command{
+		Use:     "create NAME",
+		Short:   "Make a queue",
+		Example: "  rlite queue create jobs --bound 100",
+		Args:    operands("NAME"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if bound < 0 {
+				return usageErrorf("--bound is %d; want a number of items, or 0 for no bound", bound)
+			}
+			db, err := a.open()
+			if err != nil {
+				return err
+			}
+			return db.Queue(args[0]).Create(cmd.Context(), bound)
+		},
+	}
+	cmd.Flags().IntVar(&bound, "bound", 0, "hold at most `N` items (default 0, no bound)")
+	return cmd
+}
+
+func newQueuePutCommand(a *app) *cobra.Command {
+	var (
+		thenClose bool
+		timeout   time.Duration
+	)
+	cmd := &cobra.Command{
+		Use:   "put NAME [ITEM]",
+		Short: "Add items, waiting while the queue is full",
+		Long: `Add ITEM to the queue, waiting while it is full.
+
+Without ITEM, each line of standard input is an item, put as it arrives. Line
+endings, byte-order marks and blank lines are dropped, and UTF-16 with its mark
+becomes UTF-8.`,
+		Example: `  rlite queue put jobs photo.jpg
+  seq 1000 | rlite queue put jobs --close`,
+		Args: operands("NAME", "[ITEM]"),
+	}
+	in := a.newInput(cmd)
+	cmd.Flags().BoolVar(&thenClose, "close", false, "close the queue once all of the input is in it")
+	cmd.Flags().Var((*durationValue)(&timeout), "timeout", "exit with status 3 after this long without room")
+	cmd.RunE = a.onQueue(func(ctx context.Context, q *queue.Queue, args []string) error {
+		total := 0
+		err := in.each(ctx, args, func(batch [][]byte) error {
+			n, err := putAll(ctx, q, batch, timeout)
+			total += n
+			return err
+		})
+		if err == nil && thenClose {
+			err = q.Close(ctx)
+		}
+		if err != nil && total > 0 {
+			return fmt.Errorf("%w; stopped after putting %s", err, plural(total, "item"))
+		}
+		return err
+	})
+	return cmd
+}
+
+// putAll returns how many items went in. The timeout starts again with each.
+func putAll(ctx context.Context, q *queue.Queue, items [][]byte, timeout time.Duration) (done int, err error) {
+	if timeout == 0 {
+		return q.PutBatch(ctx, items)
+	}
+	for err == nil && done < len(items) {
+		var n int
+		n, err = q.TryPutBatch(ctx, items[done:])
+		if done += n; errors.Is(err, queue.ErrFull) {
+			n, err = callWithin(ctx, timeout, "room", func(ctx context.Context) (int, error) { return q.PutBatch(ctx, items[done:done+1]) })
+			done += n
+		}
+	}
+	return done, err
+}
+
+func describeQueue(r *report, info queue.Info) {
+	r.fact("name", "%s", info.Name)
+	r.fact("state", "%s", queueState(info))
+	r.fact("length", "%d", info.Len)
+	r.fact("reserved", "%d", info.Reserved)
+	r.fact("bound", "%s", queueBound(info))
+	r.fact("produced", "%s, %s", plural(int(info.ProducedMessages), "item"), formatSize(int64(info.ProducedBytes)))
+	r.fact("consumed", "%s, %s", plural(int(info.ConsumedMessages), "item"), formatSize(int64(info.ConsumedBytes)))
+	r.fact("producer", "%s", cmp.Or(info.Producer, "-"))
+	r.fact("consumer", "%s", cmp.Or(info.Consumer, "-"))
+}
+
+func queueState(info queue.Info) string {
+	if info.Closed {
+		return "closed"
+	}
+	return "open"
+}
+
+func queueBound(info queue.Info) string {
+	if info.Bound == 0 {
+		return "none"
+	}
+	return fmt.Sprint(info.Bound)
+}
+
+func queueTable(r *report, all []queue.Info) {
+	t := r.table("QUEUE", "STATE", "LENGTH", "BOUND", "PRODUCED", "IN/S", "CONSUMED", "OUT/S")
+	for _, q := range all {
+		t.row(q.Name, queueState(q), q.Len, queueBound(q),
+			q.ProducedMessages, r.rate("queue in "+q.Name, q.ProducedMessages),
+			q.ConsumedMessages, r.rate("queue out "+q.Name, q.ConsumedMessages))
+	}
+}

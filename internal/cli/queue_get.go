@@ -1,0 +1,131 @@
+package cli
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"errors"
+	"runtime"
+	"sort"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlitego/rlite-go/rlite/queue"
+)
+
+// mostReserved bounds a batch, and so what a SIGKILL can have delivered twice.
+const mostReserved = 256
+
+// A queueReader is one run of "queue get". It reserves items, writes them out, and
+// confirms those that were written. It reserves only when its output has room, so
+// that a slow reader does not keep items from other consumers.
+type queueReader struct {
+	sink    *sink
+	printer *printer     // prints into text
+	text    bytes.Buffer // of one batch
+	count   int
+	timeout time.Duration
+}
+
+func newQueueGetCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "get NAME",
+		Short: "Print items until the queue is closed and empty",
+		Long: `Take items and print them, one a line, until the queue is closed and empty.
+
+An item leaves the queue only once it has been written out. What a pipe has
+accepted counts as written, so use --count rather than "| head". With --count,
+the exit status is 3 if the queue ended before the first item.`,
+		Example: `  rlite queue get jobs
+  while job=$(rlite queue get jobs --count 1); do echo "doing $job"; done`,
+		Args: operands("NAME"),
+	}
+	r := &queueReader{sink: a.stdout.sink, printer: a.newPrinter(cmd)}
+	r.printer.out = &output{Writer: bufio.NewWriter(&r.text)}
+	cmd.Flags().Var((*countValue)(&r.count), "count", "exit after this many items")
+	cmd.Flags().Var((*durationValue)(&r.timeout), "timeout", "exit with status 3 after this long without an item")
+	cmd.RunE = a.onQueue(func(ctx context.Context, q *queue.Queue, _ []string) error {
+		a.stopWhenOutputCloses()
+		return r.run(ctx, q)
+	})
+	return cmd
+}
+
+func (r *queueReader) run(ctx context.Context, q *queue.Queue) error {
+	for total, most := 0, 1; r.count == 0 || total < r.count; {
+		if r.count > 0 {
+			most = min(most, r.count-total)
+		}
+		held, err := r.reserve(ctx, q, most)
+		switch {
+		case errors.Is(err, queue.ErrClosed) && r.count > 0 && total == 0:
+			return exitStatus(statusNothing)
+		case errors.Is(err, queue.ErrClosed):
+			return nil
+		case err != nil:
+			return err
+		}
+		written, writeErr := r.write(held.Items)
+		if err := held.ConfirmFirst(ctx, written); err != nil {
+			return err
+		}
+		if writeErr != nil {
+			return writeErr
+		}
+		total, most = total+written, min(2*written, mostReserved)
+	}
+	return nil
+}
+
+// reserve waits for room in the output, and then for items.
+func (r *queueReader) reserve(ctx context.Context, q *queue.Queue, most int) (*queue.Reservation, error) {
+	for ctx.Err() == nil && !r.writable(100*time.Millisecond) {
+	}
+	held, err := q.TryReserve(ctx, most)
+	if !errors.Is(err, queue.ErrEmpty) {
+		return held, err
+	}
+	return callWithin(ctx, r.timeout, "item", func(ctx context.Context) (*queue.Reservation, error) { return q.Reserve(ctx, most) })
+}
+
+// writable reports whether a write of pipeBuffer bytes would end at once, be it
+// with an error.
+func (r *queueReader) writable(wait time.Duration) bool {
+	n, err := unix.Poll([]unix.PollFd{{Fd: int32(r.sink.file.Fd()), Events: unix.POLLOUT}}, int(wait.Milliseconds()))
+	return n > 0 || err != nil && !errors.Is(err, unix.EINTR)
+}
+
+// pipeBuffer is PIPE_BUF, the most that a pipe takes whole or not at all.
+func pipeBuffer() int {
+	if runtime.GOOS == "linux" {
+		return 4096
+	}
+	return 512
+}
+
+// write prints the first item, and those after it that it can without waiting. It
+// returns how many it has written in full. Only the first write can block, so a
+// command that is abandoned in it has no items that are written but not confirmed.
+func (r *queueReader) write(items [][]byte) (done int, err error) {
+	r.text.Reset()
+	ends := make([]int, len(items))
+	for i, item := range items {
+		if err := errors.Join(r.printer.payload(item), r.printer.out.Flush()); err != nil {
+			return 0, err
+		}
+		ends[i] = r.text.Len()
+	}
+	wholeIn := func(size int) int { return sort.SearchInts(ends, size+1) }
+	for at := 0; done < len(items) && err == nil; done = wholeIn(at) {
+		upTo := wholeIn(at + pipeBuffer())
+		if done > 0 && (upTo == done || !r.writable(0)) {
+			break
+		}
+		var n int
+		n, err = r.sink.Write(r.text.Bytes()[at:ends[max(upTo, 1)-1]])
+		at += n
+	}
+	return done, err
+}

@@ -1,0 +1,107 @@
+package cli
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"syscall"
+	"testing"
+
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/testproc"
+	"github.com/rlitego/rlite-go/rlite/queue"
+)
+
+// filledQueue makes the queue "q" in dir with 2 MiB of items, more than a pipe holds.
+func filledQueue(t *testing.T, dir string, itemSize int) (*queue.Queue, [][]byte) {
+	q, items := openIn(t, dir).Queue("q"), make([][]byte, 2<<20/itemSize)
+	for i := range items {
+		items[i] = fmt.Appendf(nil, "%0*d", itemSize, i)
+	}
+	dbtest.OK(q.Create(t.Context(), 0))
+	dbtest.Must(q.PutBatch(t.Context(), items))
+	return q, items
+}
+
+func TestStoppedGetLosesNoItem(t *testing.T) {
+	for _, sig := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
+		for _, size := range []int{100, 100_000} {
+			t.Run(fmt.Sprint(sig, size), func(t *testing.T) {
+				t.Parallel()
+				dir := t.TempDir()
+				q, items := filledQueue(t, dir, size)
+				p := startProcess(t, dir, "queue", "get", "q")
+				dbtest.Must(p.stdout.Peek(1))
+				p.signal(sig)
+				dbtest.Must(io.ReadAll(p.stderr)) // until it has gone
+				out := dbtest.Must(io.ReadAll(p.stdout))
+				_ = p.cmd.Wait()
+				written, consumed := bytes.Count(out, []byte("\n")), len(items)-dbtest.Must(q.Len(t.Context()))
+				if consumed > written || consumed < written && sig != syscall.SIGKILL || !bytes.HasPrefix(bytes.Join(items, []byte("\n")), out) {
+					t.Fatalf("wrote %d items and consumed %d", written, consumed)
+				}
+				if next := dbtest.Must(q.Get(dbtest.Context(t))); !bytes.Equal(next, items[consumed]) {
+					t.Errorf("the next item is not number %d", consumed)
+				}
+			})
+		}
+	}
+}
+
+func TestGetWithAStalledReaderHoldsNothing(t *testing.T) {
+	dir := t.TempDir()
+	q, items := filledQueue(t, dir, 1000)
+	dbtest.OK(q.Close(t.Context()))
+	p := startProcess(t, dir, "queue", "get", "q")
+	dbtest.Must(p.stdout.Peek(1))
+	ours := 0
+	for _, err := range q.Items(dbtest.Context(t)) { // would wait for an item that is held
+		dbtest.OK(err)
+		ours++
+	}
+	if theirs := bytes.Count(dbtest.Must(io.ReadAll(p.stdout)), []byte("\n")); ours+theirs != len(items) {
+		t.Errorf("got %d and %d of %d items", ours, theirs, len(items))
+	}
+	p.exits(statusDone, "")
+}
+
+func TestItemsThatCannotBePrintedStay(t *testing.T) {
+	dir := t.TempDir()
+	db := openIn(t, dir)
+	dbtest.OK(db.Queue("q").Create(t.Context(), 0))
+	dbtest.OK(db.Queue("q").Put(t.Context(), []byte("item")))
+	dbtest.Must(db.PriorityQueue("q").Update(t.Context(), 1, 1))
+	reader, broken, err := os.Pipe()
+	dbtest.OK(err)
+	dbtest.OK(reader.Close())
+	defer broken.Close()
+	readOnly := dbtest.Must(os.Open(os.DevNull))
+	defer readOnly.Close()
+	for stdout, status := range map[*os.File]int{broken: statusDone, readOnly: statusFailed} {
+		for _, args := range [][]string{{"queue", "get", "q"}, {"priority", "next", "q"}} {
+			cmd := exec.CommandContext(dbtest.Context(t), "rlite", append(args, "--db", db.Path())...)
+			cmd.Stdout, cmd.Env = stdout, append(os.Environ(), "GORACE="+quickExit)
+			if err := cmd.Run(); cmd.ProcessState.ExitCode() != status {
+				t.Errorf("%v: %v, want status %d", args, err, status)
+			}
+		}
+	}
+	if a, b := dbtest.Must(db.Queue("q").Len(t.Context())), dbtest.Must(db.PriorityQueue("q").Len(t.Context())); a != 1 || b != 1 {
+		t.Errorf("the queues have %d and %d items, want 1 each", a, b)
+	}
+}
+
+func TestPutDoesNotGoOnInANewQueue(t *testing.T) {
+	dir, ctx := t.TempDir(), t.Context()
+	q := openIn(t, dir).Queue("q")
+	dbtest.OK(q.Create(ctx, 0))
+	p := startProcess(t, dir, "queue", "put", "q")
+	p.write("first\n")
+	testproc.Eventually(t, "the line is put", func() bool { return dbtest.Must(q.Len(ctx)) == 1 })
+	dbtest.OK(q.Delete(ctx))
+	dbtest.OK(q.Create(ctx, 0))
+	p.write("second\n")
+	p.exits(statusFailed, "it was deleted; stopped after putting 1 item")
+}

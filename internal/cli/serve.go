@@ -1,0 +1,196 @@
+package cli
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/internal/wire/command"
+	"github.com/rlitego/rlite-go/internal/wire/resp"
+	"github.com/rlitego/rlite-go/internal/wire/server"
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+const (
+	defaultListen    = "127.0.0.1:6379"
+	passwordVariable = "RLITE_PASSWORD"
+)
+
+func init() { register(groupPubSub, newServeCommand) }
+
+// A serveCommand is the flags of serve, and the endpoints that it has opened.
+type serveCommand struct {
+	*app
+	addresses                    []string
+	passwordFile                 string
+	tlsCert, tlsKey, tlsClientCA string
+	maxConns, maxArgs            int
+	barbershop                   barbershopFlags
+
+	endpoints []server.Endpoint
+}
+
+func newServeCommand(a *app) *cobra.Command {
+	c := &serveCommand{app: a, maxArgs: command.DefaultMaxArgs}
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Let Redis clients use the database",
+		Long: `Speak Redis's pub/sub commands on a socket, for redis-cli and for clients in any
+language. They and the processes that open the file see each other's messages.
+
+An address other than loopback or a Unix socket needs a password, from
+--password-file or $` + passwordVariable + `. A Unix socket takes the database's
+permissions. SIGTERM or Ctrl-C sends clients what they are owed, then stops.`,
+		Example: `  rlite --db events.db serve
+  rlite --db events.db serve --listen unix:events.sock
+  rlite serve --listen :6380 --password-file secret --tls-cert cert.pem --tls-key key.pem`,
+		Args: operands(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			// An unset shell variable must not quietly turn a protection off.
+			for _, name := range []string{"password-file", "tls-cert", "tls-key", "tls-client-ca"} {
+				if flag := cmd.Flag(name); flag.Changed && flag.Value.String() == "" {
+					return usageErrorf("--%s is empty", name)
+				}
+			}
+			return c.run(cmd.Context())
+		},
+	}
+	f := cmd.Flags()
+	f.StringArrayVar(&c.addresses, "listen", []string{defaultListen}, "`address` to listen on, HOST:PORT or unix:PATH; may be repeated")
+	f.StringVar(&c.passwordFile, "password-file", "", "`file` with the password that clients must give (default $"+passwordVariable+")")
+	f.StringVar(&c.tlsCert, "tls-cert", "", "PEM `file` with a certificate; TCP addresses then speak TLS only")
+	f.StringVar(&c.tlsKey, "tls-key", "", "PEM `file` with the certificate's key")
+	f.StringVar(&c.tlsClientCA, "tls-client-ca", "", "PEM `file` with authorities, one of which must have signed each client's certificate")
+	f.Var((*countValue)(&c.maxConns), "max-connections", fmt.Sprintf("most clients at once (default %d, or a third of the limit on open files)", server.DefaultMaxConns))
+	f.Var((*countValue)(&c.maxArgs), "max-args", "most arguments in one command")
+	c.addBarbershopFlags(cmd)
+	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
+	return cmd
+}
+
+func (c *serveCommand) run(ctx context.Context) error {
+	defer func() {
+		for _, e := range c.endpoints {
+			_ = e.Listener.Close() // for a failure before Serve, which closes them too
+		}
+	}()
+	password, err := c.password()
+	if err != nil {
+		return err
+	}
+	for _, address := range c.addresses {
+		if err := (server.Policy{Public: password != ""}).Check(address); errors.Is(err, server.ErrNotLoopback) {
+			return usageErrorf("%w, so it needs a password: give --password-file or set $%s", err, passwordVariable)
+		} else if err != nil {
+			return usageErrorf("%w", err)
+		}
+	}
+	secure, err := c.loadTLS()
+	if err != nil {
+		return err
+	}
+	db, err := c.open()
+	if err != nil {
+		return err
+	}
+	if err := c.listenForRedis(db, password, secure); err != nil {
+		return err
+	}
+	if err := c.listenForBarbershop(db, secure); err != nil {
+		return err
+	}
+	for _, e := range c.endpoints {
+		line := "listening on " + printable(server.Address(e.Listener))
+		if _, ok := e.Protocol.(*server.Barbershop); ok {
+			line += " for Barbershop"
+		}
+		if e.TLS != nil {
+			line += " with TLS"
+		}
+		fmt.Fprintln(c.stderr, line)
+	}
+	log := slog.New(slog.NewTextHandler(c.stderr, nil))
+	return server.Serve(ctx, server.Options{MaxConns: c.maxConns, Log: log}, c.endpoints...)
+}
+
+func (c *serveCommand) listenForRedis(db *rlite.DB, password string, secure *tls.Config) error {
+	redis := command.NewService(db, command.Config{
+		Password: password,
+		MaxBulk:  int(max(c.maxMessageSize, c.maxNameSize)),
+		MaxArgs:  c.maxArgs,
+	})
+	for _, address := range c.addresses {
+		if err := c.listen(address, server.Policy{Public: password != "", Like: fileOf(db)}, redis, secure); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// listen adds an endpoint.
+func (c *serveCommand) listen(address string, policy server.Policy, protocol server.Protocol, secure *tls.Config) error {
+	ln, err := server.Listen(address, policy)
+	if errors.Is(err, server.ErrAddress) {
+		return usageErrorf("%w", err)
+	} else if err != nil {
+		return err
+	}
+	e := server.Endpoint{Listener: ln, Protocol: protocol}
+	if ln.Addr().Network() == "tcp" {
+		e.TLS = secure
+	}
+	c.endpoints = append(c.endpoints, e)
+	return nil
+}
+
+// password returns "" if there is none. There is no flag for the password
+// itself, since any user can read a command line.
+func (c *serveCommand) password() (string, error) {
+	password, source := os.Getenv(passwordVariable), "$"+passwordVariable
+	if c.passwordFile != "" {
+		var err error
+		if password, err = readPassword(c.passwordFile); err != nil {
+			return "", fmt.Errorf("read the password: %w", err)
+		}
+		source = c.passwordFile
+	}
+	if len(password) > resp.MaxGuestBulk {
+		return "", fmt.Errorf("the password in %s is longer than %d bytes", source, resp.MaxGuestBulk)
+	}
+	return password, nil
+}
+
+func readPassword(path string) (string, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return "", err
+	}
+	defer file.Close()
+	text, err := io.ReadAll(io.LimitReader(file, 2*resp.MaxGuestBulk))
+	if err != nil {
+		return "", err
+	}
+	password := strings.TrimRight(strings.TrimPrefix(string(text), "\ufeff"), "\r\n")
+	if password == "" || strings.Contains(password, "\n") {
+		return "", fmt.Errorf("%s must hold one line that is not empty", path)
+	}
+	return password, nil
+}
+
+// loadTLS returns nil if TLS is not asked for.
+func (c *serveCommand) loadTLS() (*tls.Config, error) {
+	switch {
+	case c.tlsCert != "":
+		return server.LoadTLS(c.tlsCert, c.tlsKey, c.tlsClientCA)
+	case c.tlsClientCA != "":
+		return nil, usageErrorf("--tls-client-ca needs --tls-cert and --tls-key")
+	}
+	return nil, nil
+}

@@ -1,0 +1,55 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+// work joins a durable subscription and prints its messages. Closing the database
+// gives back those that were not written out.
+func (s *subscription) work(ctx context.Context, db *rlite.DB, names []string) error {
+	options := []pubsub.DurableOption{pubsub.WithMemberName(s.name)}
+	if len(names) > 0 && s.patterns {
+		options = append(options, pubsub.WithPatterns(names...))
+	} else if len(names) > 0 {
+		options = append(options, pubsub.WithChannels(names...))
+	}
+	member, err := db.Durable(s.durable).Join(ctx, options...)
+	if err != nil {
+		return suggestUpdate(err)
+	}
+	fmt.Fprintf(s.app.stderr, "subscribed as a member of %s\n", printable(s.durable))
+	for printed := 0; s.count == 0 || printed < s.count; {
+		limit := pubsub.DefaultMaxUnacked
+		if s.count > 0 {
+			limit = min(limit, s.count-printed)
+		}
+		var batch []pubsub.Delivery
+		err := s.wait(ctx, func(ctx context.Context) (err error) {
+			batch, err = member.ReceiveBatch(ctx, limit)
+			return err
+		})
+		if errors.Is(err, pubsub.ErrDropped) {
+			s.app.warn(err.Error())
+			continue
+		}
+		for i := 0; i < len(batch) && err == nil; i++ {
+			err = s.printer.delivery(batch[i], false)
+		}
+		if err == nil {
+			err = s.app.stdout.Flush()
+		}
+		if err == nil { // written out, so acknowledged even after Ctrl-C
+			err = member.Ack(context.WithoutCancel(ctx), batch...)
+		}
+		if err != nil {
+			return err
+		}
+		printed += len(batch)
+	}
+	return nil
+}

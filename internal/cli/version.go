@@ -1,0 +1,48 @@
+package cli
+
+import (
+	"fmt"
+	"runtime"
+	"runtime/debug"
+
+	"github.com/spf13/cobra"
+)
+
+func init() { register(groupOther, newVersionCommand) }
+
+func newVersionCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:     "version",
+		Short:   "Print the version",
+		Example: "  rlite version",
+		Args:    operands(),
+		RunE: func(*cobra.Command, []string) error {
+			fmt.Fprintln(a.stdout, "rlite", buildVersion())
+			return nil
+		},
+	}
+}
+
+// buildVersion describes this binary by the version that the go command stamped into
+// it: a tag, or a pseudo-version that names the commit, or "(devel)" if it knew neither.
+func buildVersion() string {
+	name := "(devel)"
+	if build, ok := debug.ReadBuildInfo(); ok && build.Main.Version != "" {
+		name = build.Main.Version
+	}
+	return fmt.Sprintf("%s %s %s/%s", name, runtime.Version(), runtime.GOOS, runtime.GOARCH)
+}
+
+// addVersionFlag stands in for cobra's flag. Changing its wording takes a template,
+// and with templates the linker keeps every method, all of go-redis's included.
+func addVersionFlag(root *cobra.Command) {
+	wanted := root.Flags().BoolP("version", "v", false, "version for rlite")
+	root.Args = rejectUnknownCommand
+	root.RunE = func(cmd *cobra.Command, args []string) error {
+		if !*wanted {
+			return showHelpAsUsage(cmd, args)
+		}
+		fmt.Fprintln(cmd.OutOrStdout(), "rlite", buildVersion())
+		return nil
+	}
+}

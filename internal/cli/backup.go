@@ -7,6 +7,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/database"
+	"github.com/rlitego/rlite-go/internal/cli/exit"
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -20,26 +24,26 @@ func newBackupCommand(a *app) *cobra.Command {
 processes may keep running. The copy is one complete file: open it with --db, or
 move it into place while nothing has the database open.`,
 		Example: `  rlite --db events.db backup events-monday.db`,
-		Args:    operands("FILE"),
+		Args:    usage.Operands("FILE"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if args[0] == "-" {
-				return usageErrorf("a backup cannot go to standard output; name a file")
+				return exit.Usagef("a backup cannot go to standard output; name a file")
 			}
-			db, err := a.openExisting()
+			db, err := a.db.OpenExisting()
 			if err != nil {
 				return err
 			}
-			err = a.withProgress(cmd.Context(), "copying", func(ctx context.Context, progress rlite.Progress) error {
+			err = output.WithProgress(cmd.Context(), a.stderr, "copying", func(ctx context.Context, progress rlite.Progress) error {
 				return db.Backup(ctx, args[0], progress)
 			})
 			if err != nil {
-				return explainFolder(args[0], err)
+				return database.ExplainFolder(args[0], err)
 			}
 			stat, err := os.Stat(args[0])
 			if err != nil {
 				return err
 			}
-			fmt.Fprintf(a.stdout, "wrote %s (%s)\n", printable(args[0]), formatSize(stat.Size()))
+			fmt.Fprintf(a.stdout, "wrote %s (%s)\n", output.Printable(args[0]), output.Size(stat.Size()))
 			return nil
 		},
 	}

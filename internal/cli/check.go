@@ -6,6 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -19,9 +21,9 @@ func newCheckCommand(a *app) *cobra.Command {
 Print "ok", or list the faults and exit with status 1. Other processes may keep
 running.`,
 		Example: `  rlite --db events.db check`,
-		Args:    operands(),
+		Args:    usage.Operands(),
 		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {
-			if err := a.withProgress(ctx, "checking", db.Check); err != nil {
+			if err := output.WithProgress(ctx, a.stderr, "checking", db.Check); err != nil {
 				return err
 			}
 			fmt.Fprintln(a.stdout, "ok")

@@ -6,6 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -18,12 +20,12 @@ func newCheckpointCommand(a *app) *cobra.Command {
 		Long: `Fold the journal into the database file and sync it, so that the file alone
 holds everything committed so far. Other processes may keep running.`,
 		Example: `  rlite --db events.db checkpoint`,
-		Args:    operands(),
+		Args:    usage.Operands(),
 		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {
 			if err := db.Checkpoint(ctx); err != nil {
 				return err
 			}
-			fmt.Fprintf(a.stdout, "checkpointed %s\n", printable(db.Path()))
+			fmt.Fprintf(a.stdout, "checkpointed %s\n", output.Printable(db.Path()))
 			return nil
 		}),
 	}

@@ -8,6 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -21,17 +23,17 @@ func newCompactCommand(a *app) *cobra.Command {
 after. It needs room for a copy of the data. Other processes wait until it is
 done, or fail at their busy timeout.`,
 		Example: `  rlite --db events.db compact`,
-		Args:    operands(),
+		Args:    usage.Operands(),
 		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {
 			before, statErr := os.Stat(db.Path()) // on Redis, Compact has the better error
-			if err := a.withProgress(ctx, "compacting", db.Compact); err != nil {
+			if err := output.WithProgress(ctx, a.stderr, "compacting", db.Compact); err != nil {
 				return err
 			}
 			after, err := os.Stat(db.Path())
 			if err := cmp.Or(statErr, err); err != nil {
 				return err
 			}
-			fmt.Fprintf(a.stdout, "compacted from %s to %s\n", formatSize(before.Size()), formatSize(after.Size()))
+			fmt.Fprintf(a.stdout, "compacted from %s to %s\n", output.Size(before.Size()), output.Size(after.Size()))
 			return nil
 		}),
 	}

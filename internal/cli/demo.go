@@ -14,6 +14,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -31,7 +33,7 @@ func newDemoCommand(a *app) *cobra.Command {
 		Long: `In a temporary folder, start three subscriber processes, publish to them, kill
 one, and show the next publish removing it. Nothing is left behind.`,
 		Example: "  rlite demo",
-		Args:    operands(),
+		Args:    usage.Operands(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx, cancel := context.WithTimeout(cmd.Context(), demoTimeout)
 			defer cancel()
@@ -58,7 +60,7 @@ one, and show the next publish removing it. Nothing is left behind.`,
 // A demo is one run of the demo command. All that it reports is observed: what
 // the subscribers print, what Publish returns and what is in the folder.
 type demo struct {
-	out         *output
+	out         *output.Stream
 	db          *rlite.DB
 	subscribers []*demoSubscriber // the living
 }
@@ -72,7 +74,7 @@ type demoSubscriber struct {
 
 func (d *demo) play(ctx context.Context) error {
 	d.say("1. Three processes subscribe through one file. There is no server.")
-	d.say("   %s\n", printable(d.db.Path()))
+	d.say("   %s\n", output.Printable(d.db.Path()))
 	for _, s := range [][3]string{{"alice", "subscribe", "news"}, {"bob", "subscribe", "news"}, {"carol", "psubscribe", "n*"}} {
 		if err := d.start(ctx, s[0], s[1], s[2]); err != nil {
 			return err
@@ -115,7 +117,7 @@ func (d *demo) start(ctx context.Context, name, command, topic string) error {
 	if err != nil {
 		return err
 	}
-	cmd := exec.CommandContext(ctx, self, "--db", d.db.Path(), command, topic, "--name", name, "--format", formatText)
+	cmd := exec.CommandContext(ctx, self, "--db", d.db.Path(), command, topic, "--name", name, "--format", output.Text)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // Ctrl-C is for the demo alone
 	pipe, err := cmd.StdoutPipe()
 	if err != nil {

@@ -5,10 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
-	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/exit"
+	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/cli/report"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 )
@@ -27,20 +30,20 @@ several such processes share its messages.`,
   rlite durable info mailer`,
 	}
 	cmd.AddCommand(
-		newDurableSetUpCommand("create", "Create a subscription, which starts collecting at once", a.open, (*pubsub.Durable).Create),
-		newDurableSetUpCommand("update", "Change the settings that are given, and keep the rest", a.openExisting, (*pubsub.Durable).Update),
-		newListCommand(a, "durable", "List the durable subscriptions", (*rlite.DB).Durables, durableTable),
+		newDurableSetUpCommand("create", "Create a subscription, which starts collecting at once", a.db.Open, (*pubsub.Durable).Create),
+		newDurableSetUpCommand("update", "Change the settings that are given, and keep the rest", a.db.OpenExisting, (*pubsub.Durable).Update),
+		newListCommand(a, "durable", "List the durable subscriptions", (*rlite.DB).Durables, report.Durables),
 		newDurableInfoCommand(a), newDurableParkedCommand(a), newDurableRetryCommand(a),
 		&cobra.Command{
 			Use: "purge NAME", Short: "Discard the messages that no member holds, and print how many",
-			Example: "  rlite durable purge mailer", Args: operands("NAME"),
+			Example: "  rlite durable purge mailer", Args: usage.Operands("NAME"),
 			RunE: a.onDurable(func(ctx context.Context, d *pubsub.Durable, _ []string) error {
 				return a.printCount(d.Purge(ctx))
 			}),
 		},
 		&cobra.Command{
 			Use: "delete NAME", Short: "Remove a subscription and its messages",
-			Example: "  rlite durable delete mailer", Args: operands("NAME"),
+			Example: "  rlite durable delete mailer", Args: usage.Operands("NAME"),
 			RunE: a.onDurable(func(ctx context.Context, d *pubsub.Durable, _ []string) error { return d.Delete(ctx) }),
 		},
 	)
@@ -54,37 +57,30 @@ func (a *app) onDurable(fn func(context.Context, *pubsub.Durable, []string) erro
 	})
 }
 
-func (a *app) printCount(n int, err error) error {
-	if err == nil {
-		fmt.Fprintln(a.stdout, n)
-	}
-	return err
-}
-
 func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), apply func(*pubsub.Durable, context.Context, ...pubsub.DurableOption) error) *cobra.Command {
 	c := pubsub.DurableConfig{MaxBytes: pubsub.DefaultMaxBytes}
 	overflow := pubsub.DropOldest.String()
 	cmd := &cobra.Command{
-		Use: verb + " NAME", Short: short, Args: operands("NAME"),
+		Use: verb + " NAME", Short: short, Args: usage.Operands("NAME"),
 		Long:    short + ".\nThe channels and patterns given are the whole list of what it collects.",
 		Example: "  rlite durable " + verb + " mailer --channel orders --pattern 'refunds.*' --overflow refuse",
 	}
 	f := cmd.Flags()
 	f.StringArrayVar(&c.Channels, "channel", nil, "a `channel` to collect; may be repeated")
 	f.StringArrayVar(&c.Patterns, "pattern", nil, "a `pattern` to collect; may be repeated")
-	f.Var(sizeValue{&c.MaxBytes, 1, 1 << 50}, "max-bytes", "most data to keep")
-	f.Var(ageValue{(*durationValue)(&c.MaxAge)}, "max-age", "longest that a message may wait; 0 is for ever")
+	f.Var(flags.Size(&c.MaxBytes, 1, 1<<50), "max-bytes", "most data to keep")
+	f.Var(flags.Age(&c.MaxAge), "max-age", "longest that a message may wait; 0 is for ever")
 	f.IntVar(&c.MaxAttempts, "max-attempts", pubsub.DefaultMaxAttempts, "park a message after `N` failed deliveries; 0 is never")
-	choiceFlag(cmd, f, &overflow, "overflow", "what happens at a limit", "drop-oldest", "refuse", "block")
+	flags.AddChoice(cmd, f, &overflow, "overflow", "what happens at a limit", "drop-oldest", "refuse", "block")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if err := c.Overflow.UnmarshalText([]byte(overflow)); err != nil {
 			return err
 		}
 		if c.MaxAttempts < 0 {
-			return usageErrorf("--max-attempts cannot be negative")
+			return exit.Usagef("--max-attempts cannot be negative")
 		}
 		if verb == "create" && len(c.Channels)+len(c.Patterns) == 0 {
-			return usageErrorf("missing --channel or --pattern")
+			return exit.Usagef("missing --channel or --pattern")
 		}
 		var options []pubsub.DurableOption
 		for flag, option := range map[string]pubsub.DurableOption{
@@ -97,7 +93,7 @@ func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), 
 			}
 		}
 		if len(options) == 0 {
-			return usageErrorf("missing a setting to change")
+			return exit.Usagef("missing a setting to change")
 		}
 		db, err := open()
 		if err != nil {
@@ -118,13 +114,13 @@ func suggestUpdate(err error) error {
 func newDurableParkedCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "parked NAME", Short: "Print the messages that have used up their attempts",
-		Example: "  rlite durable parked mailer --format json", Args: operands("NAME"),
+		Example: "  rlite durable parked mailer --format json", Args: usage.Operands("NAME"),
 	}
 	p := a.newPrinter(cmd)
 	cmd.RunE = a.onDurable(func(ctx context.Context, d *pubsub.Durable, _ []string) error {
 		for parked, err := range d.Parked(ctx) {
 			if err == nil {
-				err = p.delivery(parked, true)
+				err = p.Delivery(parked, true)
 			}
 			if err != nil {
 				return err
@@ -135,37 +131,33 @@ func newDurableParkedCommand(a *app) *cobra.Command {
 	return cmd
 }
 
-// delivery prints a message of a durable subscription. As text it has its id in
-// front only if withID is set.
-func (p *printer) delivery(d pubsub.Delivery, withID bool) error {
-	line := p.begin()
-	switch {
-	case p.format == formatJSON:
-		line = fmt.Appendf(line, `"id":"%d","time":"%s","attempt":%d,`, d.ID, d.Time.UTC().Format(time.RFC3339Nano), d.Attempt)
-	case p.format == formatText && withID:
-		line = fmt.Appendf(line, "%d ", d.ID)
-	}
-	return p.finishMessage(line, d.Message)
-}
-
 func newDurableRetryCommand(a *app) *cobra.Command {
 	return &cobra.Command{
 		Use: "retry NAME [ID...]", Short: "Send parked messages again, all or some, and print how many",
-		Example: "  rlite durable retry mailer", Args: operands("NAME", "[ID...]"),
+		Example: "  rlite durable retry mailer", Args: usage.Operands("NAME", "[ID...]"),
 		RunE: a.onDurable(func(ctx context.Context, d *pubsub.Durable, args []string) (err error) {
 			ids := make([]uint64, len(args))
 			for i, arg := range args {
 				if ids[i], err = strconv.ParseUint(arg, 10, 64); err != nil {
-					return usageErrorf("%q is not the id of a message", arg)
+					return exit.Usagef("%q is not the id of a message", arg)
 				}
 			}
 			n, err := d.Retry(ctx, ids...)
 			if errors.Is(err, pubsub.ErrNotFound) {
 				if _, infoErr := d.Info(ctx); infoErr == nil { // it is a message that is missing
-					return nothingErrorf("%w", err)
+					return exit.Nothingf("%w", err)
 				}
 			}
 			return a.printCount(n, err)
 		}),
 	}
+}
+
+func newDurableInfoCommand(a *app) *cobra.Command {
+	return asView(a, &cobra.Command{
+		Use: "info NAME", Short: "Show a subscription's settings, messages and members",
+		Example: "  rlite durable info mailer --json",
+	}, func(ctx context.Context, db *rlite.DB, args []string) (pubsub.DurableInfo, error) {
+		return db.Durable(args[0]).Info(ctx)
+	}, asReport(a, report.Durable))
 }

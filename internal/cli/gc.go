@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -19,7 +20,7 @@ func newGCCommand(a *app) *cobra.Command {
 Every command does this as it opens the database, so gc is rarely needed. It
 prints how many dead subscribers, workers and holders it found.`,
 		Example: `  rlite --db events.db gc`,
-		Args:    operands(),
+		Args:    usage.Operands(),
 		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {
 			removed, err := db.GC(ctx)
 			if err == nil {

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"reflect"
 	"regexp"
 	"slices"
 	"strings"
@@ -18,6 +17,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/cli/output"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite/rpc"
@@ -33,7 +34,7 @@ func TestInterface(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	fillDatabase(t, dir)
-	root := newRootCommand(&app{stdout: &output{sink: &sink{}}})
+	root := newRootCommand(&app{stdout: &output.Stream{Sink: &output.Sink{}}})
 	root.InitDefaultHelpCmd()
 	root.InitDefaultVersionFlag()
 	now := describeCommand(t, dir, root)
@@ -67,8 +68,8 @@ func describeCommand(t *testing.T, dir string, cmd *cobra.Command) []string {
 		if f.Shorthand != "" {
 			facts = append(facts, fmt.Sprintf("flag --%s has the shorthand -%s", f.Name, f.Shorthand))
 		}
-		if v, ok := f.Value.(choiceValue); ok {
-			for _, choice := range v.choices {
+		if v, ok := f.Value.(flags.ChoiceValue); ok {
+			for _, choice := range v.Choices {
 				facts = append(facts, fmt.Sprintf("flag --%s takes %s", f.Name, choice))
 			}
 		}
@@ -176,7 +177,7 @@ func TestDocumentsAreThoseOfEncodingJSON(t *testing.T) {
 	dir := t.TempDir()
 	fillDatabase(t, dir)
 	info := dbtest.Must(openIn(t, dir).Info(t.Context()))
-	got, want := dbtest.Must(appendJSON(nil, reflect.ValueOf(info))), dbtest.Must(json.Marshal(info))
+	got, want := dbtest.Must(output.MarshalJSON(info)), dbtest.Must(json.Marshal(info))
 	times := regexp.MustCompile(`"\d{4}-\d\d-\d\dT[^"]*"`)
 	want = times.ReplaceAllFunc(want, func(text []byte) []byte {
 		var when time.Time

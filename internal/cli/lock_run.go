@@ -7,12 +7,14 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
-	"strings"
 	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/exit"
+	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/internal/sys/guard"
 	"github.com/rlitego/rlite-go/rlite/lock"
 )
@@ -33,32 +35,18 @@ type acquirer interface {
 	TryAcquire(context.Context) (*lock.Lock, error)
 }
 
-// nameAndCommand accepts "NAME -- CMD...", and "-- NAME CMD..." for a name that
-// starts with a hyphen.
-func nameAndCommand(cmd *cobra.Command, args []string) error {
-	switch dash := cmd.ArgsLenAtDash(); {
-	case dash == 0 && len(args) > 0 && !strings.HasPrefix(args[0], "-"): // or CMD's first word would be the name
-		return errors.New("missing NAME before --")
-	case len(args) < 2:
-		return operands("NAME", "CMD...")(cmd, args)
-	case dash < 0 || dash > 1:
-		return errors.New("put -- between NAME and CMD")
-	}
-	return nil
-}
-
 // asRunCommand makes cmd run a command under the lock that find returns.
 func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) *cobra.Command {
-	var timeout durationValue
+	var timeout flags.Duration
 	var noWait bool
-	grace := durationValue(defaultGrace)
-	cmd.Use, cmd.Long, cmd.Args = "run NAME -- CMD...", cmd.Long+runHelp, nameAndCommand
+	grace := flags.Duration(defaultGrace)
+	cmd.Use, cmd.Long, cmd.Args = "run NAME -- CMD...", cmd.Long+runHelp, usage.NameAndCommand
 	cmd.Flags().Var(&timeout, "timeout", "give up, with status 3, after waiting this long")
 	cmd.Flags().BoolVar(&noWait, "no-wait", false, "give up, with status 3, rather than wait")
 	cmd.Flags().Var(&grace, "grace", "time between SIGTERM and SIGKILL when stopping CMD")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if noWait && timeout > 0 {
-			return usageErrorf("give --timeout or --no-wait, not both")
+			return exit.Usagef("give --timeout or --no-wait, not both")
 		}
 		path, err := exec.LookPath(args[1])
 		if err != nil {
@@ -76,14 +64,14 @@ func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) 
 		if noWait {
 			acquire = wanted.TryAcquire
 		}
-		ctx, cancel := timeout.withTimeout(cmd.Context())
+		ctx, cancel := timeout.WithTimeout(cmd.Context())
 		defer cancel()
 		held, err := acquire(ctx)
 		switch {
 		case errors.Is(err, context.DeadlineExceeded):
-			return nothingErrorf("timed out: %.60q was not free within %v", args[0], &timeout)
+			return exit.Nothingf("timed out: %.60q was not free within %v", args[0], &timeout)
 		case errors.Is(err, lock.ErrNoSlot):
-			return nothingErrorf("%w, so the command did not run", err)
+			return exit.Nothingf("%w, so the command did not run", err)
 		case err != nil:
 			return suggestCreate("semaphore", err)
 		}
@@ -110,8 +98,8 @@ func runHolding(ctx context.Context, held *lock.Lock, child guard.Command, signa
 		return err
 	case lost != nil:
 		return fmt.Errorf("%w; the command was told to stop, and ended with status %d", lost, status)
-	case status != statusDone:
-		return exitStatus(status)
+	case status != exit.StatusDone:
+		return exit.Silent(status)
 	}
 	return nil
 }

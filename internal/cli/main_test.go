@@ -10,6 +10,7 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
+	"github.com/rlitego/rlite-go/internal/cli/database"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -48,8 +49,8 @@ func scriptStatus(ts *testscript.TestScript, negated bool, args []string) {
 		ts.Fatalf("usage: status N PROGRAM ARG...")
 	}
 	status, err := 0, ts.Exec(args[1], args[2:]...)
-	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
-		status, err = exit.ExitCode(), nil
+	if failure, ok := errors.AsType[*exec.ExitError](err); ok {
+		status, err = failure.ExitCode(), nil
 	}
 	ts.Check(err)
 	if strconv.Itoa(status) != args[0] {
@@ -61,7 +62,7 @@ func scriptSubscribed(ts *testscript.TestScript, negated bool, args []string) {
 	if negated || len(args) != 1 {
 		ts.Fatalf("usage: subscribed N")
 	}
-	db, err := rlite.Open(ts.MkAbs(defaultPath))
+	db, err := rlite.Open(ts.MkAbs(database.DefaultPath))
 	ts.Check(err)
 	defer db.Close()
 	if !eventually(func() bool {

@@ -11,14 +11,16 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/database"
+	"github.com/rlitego/rlite-go/internal/cli/exit"
+	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/cli/report"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/priority"
 )
 
-func init() {
-	register(groupSystems, newPriorityCommand)
-	registerSection(21, func(r *report, info *rlite.Info) { priorityTable(r, info.PriorityQueues) })
-}
+func init() { register(groupSystems, newPriorityCommand) }
 
 func newPriorityCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
@@ -31,7 +33,7 @@ first, and of equals the item that reached it first.`,
   rlite priority next pages`,
 	}
 	cmd.AddCommand(
-		a.priorityCommand("update NAME ID AMOUNT", "Add an item, or add to its priority", "61 5", a.open,
+		a.priorityCommand("update NAME ID AMOUNT", "Add an item, or add to its priority", "61 5", a.db.Open,
 			func(ctx context.Context, q *priority.Queue, n []uint32) error {
 				_, err := q.Update(ctx, n[0], n[1])
 				return err
@@ -49,8 +51,8 @@ first, and of equals the item that reached it first.`,
 		a.priorityCommand("remove NAME ID", "Remove an item", "61", a.openForItem,
 			func(ctx context.Context, q *priority.Queue, n []uint32) error { return q.Remove(ctx, n[0]) }),
 		newPriorityInfoCommand(a), newPriorityStatsCommand(a),
-		newListCommand(a, "priority", "List the priority queues", (*rlite.DB).PriorityQueues, priorityTable),
-		a.priorityCommand("delete NAME", "Remove a queue and all its items", "", a.openExisting,
+		newListCommand(a, "priority", "List the priority queues", (*rlite.DB).PriorityQueues, report.PriorityQueues),
+		a.priorityCommand("delete NAME", "Remove a queue and all its items", "", a.db.OpenExisting,
 			func(ctx context.Context, q *priority.Queue, _ []uint32) error { return q.Delete(ctx) }),
 	)
 	return cmd
@@ -59,9 +61,9 @@ first, and of equals the item that reached it first.`,
 // openForItem opens the database to look for an item. A priority queue needs no
 // creating, so with no database there is simply no item.
 func (a *app) openForItem() (*rlite.DB, error) {
-	db, err := a.openExisting()
-	if errors.Is(err, errNoDatabase) {
-		err = nothingErrorf("%w", err)
+	db, err := a.db.OpenExisting()
+	if errors.Is(err, database.ErrNotExist) {
+		err = exit.Nothingf("%w", err)
 	}
 	return db, err
 }
@@ -73,13 +75,13 @@ func (a *app) priorityCommand(use, short, example string, open func() (*rlite.DB
 		Use:     use,
 		Short:   short,
 		Example: strings.TrimRight("  rlite priority "+words[0]+" pages "+example, " "),
-		Args:    operands(words[1:]...),
+		Args:    usage.Operands(words[1:]...),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			var numbers []uint32
 			for i, arg := range args[1:] {
 				n, err := strconv.ParseUint(arg, 10, 32)
 				if err != nil {
-					return usageErrorf("%s is %.40q; want a whole number from 0 to %d", words[i+2], arg, uint32(math.MaxUint32))
+					return exit.Usagef("%s is %.40q; want a whole number from 0 to %d", words[i+2], arg, uint32(math.MaxUint32))
 				}
 				numbers = append(numbers, uint32(n))
 			}
@@ -89,20 +91,11 @@ func (a *app) priorityCommand(use, short, example string, open func() (*rlite.DB
 			}
 			err = run(cmd.Context(), db.PriorityQueue(args[0]), numbers)
 			if errors.Is(err, priority.ErrEmpty) || errors.Is(err, priority.ErrNotFound) {
-				err = nothingErrorf("%w", err)
+				err = exit.Nothingf("%w", err)
 			}
 			return err
 		},
 	}
-}
-
-// printNumber prints the result of a call, unless that failed.
-func (a *app) printNumber(n uint32, err error) error {
-	if err == nil {
-		fmt.Fprintln(a.stdout, n)
-		err = a.stdout.Flush()
-	}
-	return err
 }
 
 func newPriorityNextCommand(a *app) *cobra.Command {
@@ -110,7 +103,7 @@ func newPriorityNextCommand(a *app) *cobra.Command {
 		wait    bool
 		timeout time.Duration
 	)
-	cmd := a.priorityCommand("next NAME", "Remove the item with the highest priority, and print its id", "--wait", a.open,
+	cmd := a.priorityCommand("next NAME", "Remove the item with the highest priority, and print its id", "--wait", a.db.Open,
 		func(ctx context.Context, q *priority.Queue, _ []uint32) error {
 			held, err := q.TryReserve(ctx)
 			if errors.Is(err, priority.ErrEmpty) && (wait || timeout > 0) {
@@ -129,7 +122,7 @@ func newPriorityNextCommand(a *app) *cobra.Command {
 			return nil
 		})
 	cmd.Flags().BoolVar(&wait, "wait", false, "wait for an item, rather than exit with status 3")
-	cmd.Flags().Var((*durationValue)(&timeout), "timeout", "wait for an item, for at most this long")
+	cmd.Flags().Var((*flags.Duration)(&timeout), "timeout", "wait for an item, for at most this long")
 	return cmd
 }
 
@@ -138,12 +131,7 @@ func newPriorityInfoCommand(a *app) *cobra.Command {
 		Use: "info NAME", Short: "Show a queue's length and counters", Example: "  rlite priority info pages",
 	}, func(ctx context.Context, db *rlite.DB, args []string) (priority.Info, error) {
 		return db.PriorityQueue(args[0]).Info(ctx)
-	}, asReport(a, func(r *report, info priority.Info) {
-		r.fact("name", "%s", info.Name)
-		r.fact("length", "%d", info.Len)
-		r.fact("reserved", "%d", info.Reserved)
-		r.fact("updates", "%d", info.Updates)
-	}))
+	}, asReport(a, report.PriorityQueue))
 }
 
 func newPriorityStatsCommand(a *app) *cobra.Command {
@@ -155,11 +143,4 @@ func newPriorityStatsCommand(a *app) *cobra.Command {
 	}, func(s priority.Stats) {
 		fmt.Fprintf(a.stdout, "items %d\nreserved %d\npools %d\nupdates %d\n", s.Items, s.Reserved, s.Pools, s.Updates)
 	})
-}
-
-func priorityTable(r *report, all []priority.Info) {
-	t := r.table("PRIORITY QUEUE", "LENGTH", "RESERVED", "UPDATES", "UPDATES/S")
-	for _, q := range all {
-		t.row(q.Name, q.Len, q.Reserved, q.Updates, r.rate("priority "+q.Name, q.Updates))
-	}
 }

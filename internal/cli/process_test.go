@@ -13,6 +13,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/rlitego/rlite-go/internal/cli/database"
+	"github.com/rlitego/rlite-go/internal/cli/exit"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -89,7 +91,7 @@ func (p *process) exits(status int, complaint string) {
 // test ends.
 func openIn(t *testing.T, dir string) *rlite.DB {
 	t.Helper()
-	db, err := rlite.Open(filepath.Join(dir, defaultPath))
+	db, err := rlite.Open(filepath.Join(dir, database.DefaultPath))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -178,7 +180,7 @@ func TestSignalEndsASubscriberStuckOnItsOutput(t *testing.T) {
 		t.Fatal(err)
 	}
 	sub.signal(syscall.SIGTERM)
-	sub.exits(statusSignal+int(syscall.SIGTERM), "")
+	sub.exits(exit.StatusSignal+int(syscall.SIGTERM), "")
 	wantNoSubscriberFiles(t, dir)
 }
 
@@ -208,7 +210,7 @@ func TestSignalEndsAPublisherThatWaitsForInput(t *testing.T) {
 	sub.expect(sub.stdout, "one\n")
 	pub.signal(syscall.SIGINT)
 	pub.expect(pub.stdout, "1\n")
-	pub.exits(statusSignal+int(syscall.SIGINT), "")
+	pub.exits(exit.StatusSignal+int(syscall.SIGINT), "")
 }
 
 func TestEndlessLineIsRefusedWithoutWaitingForItsEnd(t *testing.T) {
@@ -216,7 +218,7 @@ func TestEndlessLineIsRefusedWithoutWaitingForItsEnd(t *testing.T) {
 	for _, mode := range []string{"--verbatim", "--whole", "--whole=false"} {
 		pub := startProcess(t, t.TempDir(), "publish", "news", "--max-message-size", "1K", mode)
 		pub.write(strings.Repeat("x", 2000))
-		pub.exits(statusFailed, "is over 1 KiB")
+		pub.exits(exit.StatusFailed, "is over 1 KiB")
 	}
 }
 
@@ -241,7 +243,7 @@ func TestOverflowCutsOff(t *testing.T) {
 	t.Parallel()
 	sub := overflow(t, "cut-off")
 	sub.expect(sub.stdout, "aaa")
-	sub.exits(statusFailed, "--inbox-limit")
+	sub.exits(exit.StatusFailed, "--inbox-limit")
 }
 
 func TestOverflowDropsOldestAndSaysSo(t *testing.T) {

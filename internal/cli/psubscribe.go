@@ -1,6 +1,10 @@
 package cli
 
-import "github.com/spf13/cobra"
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/internal/cli/usage"
+)
 
 func init() { register(groupPubSub, newPSubscribeCommand) }
 
@@ -17,7 +21,7 @@ and \ makes the next byte literal. Quote them, or the shell will expand them.
 A line starting "subscribed" goes to standard error once the subscription is live.`,
 		Example: `  rlite psubscribe 'user.*'
   rlite psubscribe '*' --format json > traffic.jsonl`,
-		Args:              operands("PATTERN..."),
+		Args:              usage.Operands("PATTERN..."),
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	cmd.RunE = a.newSubscription(cmd, true).run

@@ -6,6 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
@@ -24,7 +26,7 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
   rlite publish temperature -- -4
   tail -F app.log | rlite publish logs
   rlite publish images --whole < photo.jpg`,
-		Args: operands("CHANNEL", "[MESSAGE]"),
+		Args: usage.Operands("CHANNEL", "[MESSAGE]"),
 		ValidArgsFunction: func(cmd *cobra.Command, args []string, prefix string) ([]string, cobra.ShellCompDirective) {
 			if len(args) > 0 {
 				return nil, cobra.ShellCompDirectiveNoFileComp
@@ -32,9 +34,9 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 			return a.completeChannels(cmd, args, prefix)
 		},
 	}
-	in := a.newInput(cmd)
+	in := a.newMessageSource(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		db, err := a.open()
+		db, err := a.db.Open()
 		if err != nil {
 			return err
 		}
@@ -69,7 +71,7 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 			fmt.Fprintln(a.stdout, deliveries)
 		}
 		if err != nil && sent > 0 {
-			return fmt.Errorf("%w; stopped after publishing %s", err, plural(sent, "message"))
+			return fmt.Errorf("%w; stopped after publishing %s", err, output.Plural(sent, "message"))
 		}
 		return err
 	}

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,14 +8,16 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/exit"
+	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/cli/report"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/queue"
 )
 
-func init() {
-	register(groupSystems, newQueueCommand)
-	registerSection(20, func(r *report, info *rlite.Info) { queueTable(r, info.Queues) })
-}
+func init() { register(groupSystems, newQueueCommand) }
 
 func newQueueCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
@@ -32,13 +33,13 @@ while it is full and "get" while it is empty. Each item goes to one consumer.`,
 		Use:     "close NAME",
 		Short:   "Take no more items, and let consumers finish",
 		Example: "  rlite queue close jobs",
-		Args:    operands("NAME"),
+		Args:    usage.Operands("NAME"),
 		RunE:    a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error { return db.Queue(args[0]).Close(ctx) }),
 	}, &cobra.Command{
 		Use:     "delete NAME",
 		Short:   "Remove a queue and its items; whoever waits on it fails",
 		Example: "  rlite queue delete jobs",
-		Args:    operands("NAME"),
+		Args:    usage.Operands("NAME"),
 		RunE:    a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error { return db.Queue(args[0]).Delete(ctx) }),
 	}, asView(a, &cobra.Command{
 		Use:     "info NAME",
@@ -46,7 +47,7 @@ while it is full and "get" while it is empty. Each item goes to one consumer.`,
 		Example: "  rlite queue info jobs --json | jq .length",
 	}, func(ctx context.Context, db *rlite.DB, args []string) (queue.Info, error) {
 		return db.Queue(args[0]).Info(ctx)
-	}, asReport(a, describeQueue)), newListCommand(a, "queue", "List the queues", (*rlite.DB).Queues, queueTable))
+	}, asReport(a, report.Queue)), newListCommand(a, "queue", "List the queues", (*rlite.DB).Queues, report.Queues))
 	return cmd
 }
 
@@ -68,12 +69,12 @@ func newQueueCreateCommand(a *app) *cobra.Command {
 		Use:     "create NAME",
 		Short:   "Make a queue",
 		Example: "  rlite queue create jobs --bound 100",
-		Args:    operands("NAME"),
+		Args:    usage.Operands("NAME"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if bound < 0 {
-				return usageErrorf("--bound is %d; want a number of items, or 0 for no bound", bound)
+				return exit.Usagef("--bound is %d; want a number of items, or 0 for no bound", bound)
 			}
-			db, err := a.open()
+			db, err := a.db.Open()
 			if err != nil {
 				return err
 			}
@@ -99,11 +100,11 @@ endings, byte-order marks and blank lines are dropped, and UTF-16 with its mark
 becomes UTF-8.`,
 		Example: `  rlite queue put jobs photo.jpg
   seq 1000 | rlite queue put jobs --close`,
-		Args: operands("NAME", "[ITEM]"),
+		Args: usage.Operands("NAME", "[ITEM]"),
 	}
-	in := a.newInput(cmd)
+	in := a.newMessageSource(cmd)
 	cmd.Flags().BoolVar(&thenClose, "close", false, "close the queue once all of the input is in it")
-	cmd.Flags().Var((*durationValue)(&timeout), "timeout", "exit with status 3 after this long without room")
+	cmd.Flags().Var((*flags.Duration)(&timeout), "timeout", "exit with status 3 after this long without room")
 	cmd.RunE = a.onQueue(func(ctx context.Context, q *queue.Queue, args []string) error {
 		total := 0
 		err := in.each(ctx, args, func(batch [][]byte) error {
@@ -115,7 +116,7 @@ becomes UTF-8.`,
 			err = q.Close(ctx)
 		}
 		if err != nil && total > 0 {
-			return fmt.Errorf("%w; stopped after putting %s", err, plural(total, "item"))
+			return fmt.Errorf("%w; stopped after putting %s", err, output.Plural(total, "item"))
 		}
 		return err
 	})
@@ -136,39 +137,4 @@ func putAll(ctx context.Context, q *queue.Queue, items [][]byte, timeout time.Du
 		}
 	}
 	return done, err
-}
-
-func describeQueue(r *report, info queue.Info) {
-	r.fact("name", "%s", info.Name)
-	r.fact("state", "%s", queueState(info))
-	r.fact("length", "%d", info.Len)
-	r.fact("reserved", "%d", info.Reserved)
-	r.fact("bound", "%s", queueBound(info))
-	r.fact("produced", "%s, %s", plural(int(info.ProducedMessages), "item"), formatSize(int64(info.ProducedBytes)))
-	r.fact("consumed", "%s, %s", plural(int(info.ConsumedMessages), "item"), formatSize(int64(info.ConsumedBytes)))
-	r.fact("producer", "%s", cmp.Or(info.Producer, "-"))
-	r.fact("consumer", "%s", cmp.Or(info.Consumer, "-"))
-}
-
-func queueState(info queue.Info) string {
-	if info.Closed {
-		return "closed"
-	}
-	return "open"
-}
-
-func queueBound(info queue.Info) string {
-	if info.Bound == 0 {
-		return "none"
-	}
-	return fmt.Sprint(info.Bound)
-}
-
-func queueTable(r *report, all []queue.Info) {
-	t := r.table("QUEUE", "STATE", "LENGTH", "BOUND", "PRODUCED", "IN/S", "CONSUMED", "OUT/S")
-	for _, q := range all {
-		t.row(q.Name, queueState(q), q.Len, queueBound(q),
-			q.ProducedMessages, r.rate("queue in "+q.Name, q.ProducedMessages),
-			q.ConsumedMessages, r.rate("queue out "+q.Name, q.ConsumedMessages))
-	}
 }

@@ -10,8 +10,11 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
+	"github.com/rlitego/rlite-go/internal/cli/exit"
+	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/rlite/queue"
 )
 
@@ -22,9 +25,9 @@ const mostReserved = 256
 // confirms those that were written. It reserves only when its output has room, so
 // that a slow reader does not keep items from other consumers.
 type queueReader struct {
-	sink    *sink
-	printer *printer     // prints into text
-	text    bytes.Buffer // of one batch
+	sink    *output.Sink
+	printer *output.Printer // prints into text
+	text    bytes.Buffer    // of one batch
 	count   int
 	timeout time.Duration
 }
@@ -40,12 +43,12 @@ accepted counts as written, so use --count rather than "| head". With --count,
 the exit status is 3 if the queue ended before the first item.`,
 		Example: `  rlite queue get jobs
   while job=$(rlite queue get jobs --count 1); do echo "doing $job"; done`,
-		Args: operands("NAME"),
+		Args: usage.Operands("NAME"),
 	}
-	r := &queueReader{sink: a.stdout.sink, printer: a.newPrinter(cmd)}
-	r.printer.out = &output{Writer: bufio.NewWriter(&r.text)}
-	cmd.Flags().Var((*countValue)(&r.count), "count", "exit after this many items")
-	cmd.Flags().Var((*durationValue)(&r.timeout), "timeout", "exit with status 3 after this long without an item")
+	r := &queueReader{sink: a.stdout.Sink, printer: a.newPrinter(cmd)}
+	r.printer.Out = &output.Stream{Writer: bufio.NewWriter(&r.text)}
+	cmd.Flags().Var((*flags.Count)(&r.count), "count", "exit after this many items")
+	cmd.Flags().Var((*flags.Duration)(&r.timeout), "timeout", "exit with status 3 after this long without an item")
 	cmd.RunE = a.onQueue(func(ctx context.Context, q *queue.Queue, _ []string) error {
 		a.stopWhenOutputCloses()
 		return r.run(ctx, q)
@@ -61,7 +64,7 @@ func (r *queueReader) run(ctx context.Context, q *queue.Queue) error {
 		held, err := r.reserve(ctx, q, most)
 		switch {
 		case errors.Is(err, queue.ErrClosed) && r.count > 0 && total == 0:
-			return exitStatus(statusNothing)
+			return exit.Silent(exit.StatusNothing)
 		case errors.Is(err, queue.ErrClosed):
 			return nil
 		case err != nil:
@@ -81,20 +84,13 @@ func (r *queueReader) run(ctx context.Context, q *queue.Queue) error {
 
 // reserve waits for room in the output, and then for items.
 func (r *queueReader) reserve(ctx context.Context, q *queue.Queue, most int) (*queue.Reservation, error) {
-	for ctx.Err() == nil && !r.writable(100*time.Millisecond) {
+	for ctx.Err() == nil && !r.sink.Writable(100*time.Millisecond) {
 	}
 	held, err := q.TryReserve(ctx, most)
 	if !errors.Is(err, queue.ErrEmpty) {
 		return held, err
 	}
 	return callWithin(ctx, r.timeout, "item", func(ctx context.Context) (*queue.Reservation, error) { return q.Reserve(ctx, most) })
-}
-
-// writable reports whether a write of pipeBuffer bytes would end at once, be it
-// with an error.
-func (r *queueReader) writable(wait time.Duration) bool {
-	n, err := unix.Poll([]unix.PollFd{{Fd: int32(r.sink.file.Fd()), Events: unix.POLLOUT}}, int(wait.Milliseconds()))
-	return n > 0 || err != nil && !errors.Is(err, unix.EINTR)
 }
 
 // pipeBuffer is PIPE_BUF, the most that a pipe takes whole or not at all.
@@ -112,7 +108,7 @@ func (r *queueReader) write(items [][]byte) (done int, err error) {
 	r.text.Reset()
 	ends := make([]int, len(items))
 	for i, item := range items {
-		if err := errors.Join(r.printer.payload(item), r.printer.out.Flush()); err != nil {
+		if err := errors.Join(r.printer.Payload(item), r.printer.Out.Flush()); err != nil {
 			return 0, err
 		}
 		ends[i] = r.text.Len()
@@ -120,7 +116,7 @@ func (r *queueReader) write(items [][]byte) (done int, err error) {
 	wholeIn := func(size int) int { return sort.SearchInts(ends, size+1) }
 	for at := 0; done < len(items) && err == nil; done = wholeIn(at) {
 		upTo := wholeIn(at + pipeBuffer())
-		if done > 0 && (upTo == done || !r.writable(0)) {
+		if done > 0 && (upTo == done || !r.sink.Writable(0)) {
 			break
 		}
 		var n int

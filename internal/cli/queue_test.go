@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/rlitego/rlite-go/internal/cli/exit"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/rlite/queue"
@@ -64,7 +65,7 @@ func TestGetWithAStalledReaderHoldsNothing(t *testing.T) {
 	if theirs := bytes.Count(dbtest.Must(io.ReadAll(p.stdout)), []byte("\n")); ours+theirs != len(items) {
 		t.Errorf("got %d and %d of %d items", ours, theirs, len(items))
 	}
-	p.exits(statusDone, "")
+	p.exits(exit.StatusDone, "")
 }
 
 func TestItemsThatCannotBePrintedStay(t *testing.T) {
@@ -79,7 +80,7 @@ func TestItemsThatCannotBePrintedStay(t *testing.T) {
 	defer broken.Close()
 	readOnly := dbtest.Must(os.Open(os.DevNull))
 	defer readOnly.Close()
-	for stdout, status := range map[*os.File]int{broken: statusDone, readOnly: statusFailed} {
+	for stdout, status := range map[*os.File]int{broken: exit.StatusDone, readOnly: exit.StatusFailed} {
 		for _, args := range [][]string{{"queue", "get", "q"}, {"priority", "next", "q"}} {
 			cmd := exec.CommandContext(dbtest.Context(t), "rlite", append(args, "--db", db.Path())...)
 			cmd.Stdout, cmd.Env = stdout, append(os.Environ(), "GORACE="+quickExit)
@@ -103,5 +104,5 @@ func TestPutDoesNotGoOnInANewQueue(t *testing.T) {
 	dbtest.OK(q.Delete(ctx))
 	dbtest.OK(q.Create(ctx, 0))
 	p.write("second\n")
-	p.exits(statusFailed, "it was deleted; stopped after putting 1 item")
+	p.exits(exit.StatusFailed, "it was deleted; stopped after putting 1 item")
 }

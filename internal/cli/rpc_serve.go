@@ -1,28 +1,24 @@
 package cli
 
 import (
-	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"os/exec"
-	"sync"
-	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/rlitego/rlite-go/internal/sys/guard"
+	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/cli/job"
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
-// stderrKept is how much of the end of a failed command's standard error its caller gets.
-const stderrKept = 2 << 10
-
 func newRPCServeCommand(a *app) *cobra.Command {
-	var drain durationValue
-	concurrency, grace := countValue(1), durationValue(defaultGrace)
+	var drain flags.Duration
+	concurrency, grace := flags.Count(1), flags.Duration(defaultGrace)
 	cmd := &cobra.Command{
 		Use:   "serve NAME -- CMD...",
 		Short: "Answer requests with a command",
@@ -34,23 +30,23 @@ CMD's process group gets SIGTERM and then SIGKILL.
 At SIGINT or SIGTERM, serve takes no more requests and finishes those it has.`,
 		Example: `  rlite rpc serve upper -- tr a-z A-Z
   rlite rpc serve compress --concurrency 4 -- gzip`,
-		Args: nameAndCommand,
+		Args: usage.NameAndCommand,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if _, err := exec.LookPath(args[1]); err != nil {
 				return err
 			}
-			db, err := a.open()
+			db, err := a.db.Open()
 			if err != nil {
 				return err
 			}
-			if len(args[0]) > int(a.maxNameSize) { // Serve refuses it, and is not to be announced
+			if len(args[0]) > int(a.db.MaxNameSize) { // Serve refuses it, and is not to be announced
 				return db.Endpoint(args[0]).Serve(cmd.Context(), nil)
 			}
 			options := []rpc.ServeOption{rpc.WithConcurrency(int(concurrency))}
 			if drain > 0 {
 				options = append(options, rpc.WithDrainTimeout(time.Duration(drain)))
 			}
-			fmt.Fprintf(a.stderr, "serving %s\n", printable(args[0]))
+			fmt.Fprintf(a.stderr, "serving %s\n", output.Printable(args[0]))
 			return db.Endpoint(args[0]).Serve(cmd.Context(), a.commandHandler(args[1:], time.Duration(grace)), options...)
 		},
 	}
@@ -62,7 +58,7 @@ At SIGINT or SIGTERM, serve takes no more requests and finishes those it has.`,
 
 func (a *app) commandHandler(args []string, grace time.Duration) rpc.Handler {
 	return func(ctx context.Context, request rpc.Content) (rpc.Message, error) {
-		j, err := a.startJob(ctx, args, request.Reader(), grace)
+		j, err := job.Start(ctx, args, request.Reader(), a.stderr, grace)
 		if err != nil {
 			return rpc.Message{}, err
 		}
@@ -75,79 +71,4 @@ func (a *app) commandHandler(args []string, grace time.Duration) rpc.Handler {
 		}
 		return response, err
 	}
-}
-
-// A job is a command that is answering a request. Reading it gives its output, which
-// ends in an error if it fails.
-type job struct {
-	stdout io.Reader
-	cancel context.CancelFunc
-	wait   func() error
-}
-
-func (a *app) startJob(ctx context.Context, args []string, request io.Reader, grace time.Duration) (*job, error) {
-	cmd, complaint := exec.Command(args[0], args[1:]...), new(tailWriter)
-	cmd.Stdin, cmd.Stderr, cmd.WaitDelay = request, io.MultiWriter(complaint, a.stderr), grace
-	// In a group of its own it can be stopped whole, and Ctrl-C drains rather than kills it.
-	cmd.SysProcAttr = guard.DieWithParent()
-	cmd.SysProcAttr.Setpgid = true
-	stdout, err := cmd.StdoutPipe()
-	if err == nil {
-		err = cmd.Start()
-	}
-	if err != nil {
-		return nil, err
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	ended, stopped := make(chan struct{}), make(chan struct{})
-	leaveAlone := context.AfterFunc(ctx, func() {
-		defer close(stopped)
-		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM)
-		select {
-		case <-ended:
-		case <-time.After(grace):
-		}
-		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL)
-		_ = stdout.Close() // a process that has left the group may still have the pipe
-	})
-	return &job{stdout: stdout, cancel: cancel, wait: sync.OnceValue(func() error {
-		defer cancel()
-		err := cmd.Wait()
-		if close(ended); !leaveAlone() {
-			<-stopped
-			return fmt.Errorf("%s was stopped: %w", args[0], context.Cause(ctx))
-		}
-		if err == nil || errors.Is(err, exec.ErrWaitDelay) {
-			return nil
-		}
-		if said := bytes.TrimSpace(complaint.tail); len(said) > 0 {
-			err = fmt.Errorf("%w: %s", err, said)
-		}
-		return fmt.Errorf("%s: %w", args[0], err)
-	})}, nil
-}
-
-func (j *job) Read(p []byte) (int, error) {
-	n, err := j.stdout.Read(p)
-	if err != nil {
-		if failure := j.wait(); failure != nil {
-			return n, failure
-		}
-	}
-	return n, err
-}
-
-// Close stops a job whose output is no longer wanted.
-func (j *job) Close() error {
-	j.cancel()
-	return j.wait()
-}
-
-// A tailWriter keeps the last stderrKept bytes.
-type tailWriter struct{ tail []byte }
-
-func (w *tailWriter) Write(p []byte) (int, error) {
-	w.tail = append(w.tail, p...)
-	w.tail = w.tail[:copy(w.tail, w.tail[max(0, len(w.tail)-stderrKept):])]
-	return len(p), nil
 }

@@ -5,10 +5,8 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
-	"strings"
 	"syscall"
 	"testing"
-	"testing/iotest"
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
@@ -78,13 +76,4 @@ func TestInterruptedCallSaysWhetherItRan(t *testing.T) {
 	dbtest.Must(openIn(t, dir).Endpoint("e").Collect(dbtest.Context(t)))
 	caller.signal(syscall.SIGINT)
 	caller.exits(128+int(syscall.SIGINT), "interrupted (the request may have run)")
-}
-
-func TestCopyPrintable(t *testing.T) {
-	for in, want := range map[string]string{"": "", "a\tb\n": "a\tb\n", "é\x1b[2J\xff\r": `é\x1b[2J\xff\r` + "\n"} {
-		var out strings.Builder
-		if err := copyPrintable(&out, iotest.OneByteReader(strings.NewReader(in))); err != nil || out.String() != want {
-			t.Errorf("%q gives %q, %v", in, out.String(), err)
-		}
-	}
 }

@@ -14,6 +14,10 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/cli/database"
+	"github.com/rlitego/rlite-go/internal/cli/exit"
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/internal/sys/guard"
 )
 
@@ -23,9 +27,9 @@ const stallTimeout = 500 * time.Millisecond
 
 // An app is the state of one run, which every command is given.
 type app struct {
-	database
+	db     database.Opener
 	stdin  *os.File
-	stdout *output
+	stdout *output.Stream
 	stderr *os.File
 
 	// stop cancels the context of the running command, with a cause.
@@ -42,12 +46,12 @@ func Main() {
 func run(args []string) int {
 	ctx, stop := context.WithCancelCause(context.Background())
 	defer stop(nil)
-	a := &app{stdin: os.Stdin, stdout: newOutput(os.Stdout), stderr: os.Stderr, stop: stop}
+	a := &app{stdin: os.Stdin, stdout: output.NewStream(os.Stdout), stderr: os.Stderr, stop: stop}
 	a.handleSignals()
 
 	done := make(chan error, 1)
 	go func() {
-		err := a.execute(ctx, args)
+		err := usage.Execute(ctx, newRootCommand(a), args)
 		if flushErr := a.stdout.Flush(); err == nil {
 			err = flushErr
 		}
@@ -58,7 +62,7 @@ func run(args []string) int {
 		err = context.Cause(ctx)
 	}
 	status := a.explain(err)
-	if closeStatus := a.explain(a.closeDatabase()); status == statusDone {
+	if closeStatus := a.explain(a.db.Close()); status == exit.StatusDone {
 		status = closeStatus
 	}
 	return status
@@ -80,7 +84,7 @@ func (a *app) handleSignals() {
 		number, _ := (<-signals).(syscall.Signal)
 		notifyOfTermination(make(chan os.Signal, 1))
 		signal.Stop(signals)
-		a.stop(exitStatus(statusSignal + int(number)))
+		a.stop(exit.Silent(exit.StatusSignal + int(number)))
 	}()
 }
 
@@ -101,12 +105,12 @@ func (a *app) await(ctx context.Context, done <-chan error) error {
 	case <-ctx.Done():
 	}
 	for {
-		write := a.stdout.sink.current()
+		write := a.stdout.Sink.CurrentWrite()
 		select {
 		case err := <-done:
 			return err
 		case <-time.After(stallTimeout):
-			if write != 0 && write == a.stdout.sink.current() {
+			if write != 0 && write == a.stdout.Sink.CurrentWrite() {
 				return ctx.Err()
 			}
 		}

@@ -7,6 +7,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/exit"
+	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/cli/report"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/lock"
 )
@@ -24,18 +28,18 @@ func newSemaphoreCommand(a *app) *cobra.Command {
 		Use:     "create NAME SLOTS",
 		Short:   "Create a semaphore",
 		Example: "  rlite semaphore create gpus 2",
-	}, a.open, (*lock.Semaphore).Create), asSlotsCommand(&cobra.Command{
+	}, a.db.Open, (*lock.Semaphore).Create), asSlotsCommand(&cobra.Command{
 		Use:   "resize NAME SLOTS",
 		Short: "Change the number of slots",
 		Long: `Change the number of slots. Shrinking removes the highest: their holders lose the
 lock, and each slot stays taken until it is released. With 0, everyone waits.`,
 		Example: "  rlite semaphore resize gpus 1 && rlite semaphore drain gpus",
-	}, a.openExisting, (*lock.Semaphore).Resize), asRunCommand(&cobra.Command{
+	}, a.db.OpenExisting, (*lock.Semaphore).Resize), asRunCommand(&cobra.Command{
 		Short:   "Run a command while holding a slot",
 		Long:    "Wait for a slot of the semaphore NAME, and hold it while CMD runs.",
 		Example: "  rlite semaphore run gpus --timeout 10m -- ./train.py",
 	}, func(name string) (acquirer, error) {
-		db, err := a.openExisting()
+		db, err := a.db.OpenExisting()
 		if err != nil {
 			return nil, err
 		}
@@ -46,18 +50,18 @@ lock, and each slot stays taken until it is released. With 0, everyone waits.`,
 		Example: "  rlite semaphore info gpus --json",
 	}, func(ctx context.Context, db *rlite.DB, args []string) (lock.Info, error) {
 		return db.Semaphore(args[0]).Info(ctx)
-	}, asReport(a, describeLock)), newSemaphoreDeleteCommand(a), newSemaphoreDrainCommand(a),
-		newListCommand(a, "semaphore", "List the semaphores", locksOf(lock.KindSemaphore), lockTable))
+	}, asReport(a, report.Lock)), newSemaphoreDeleteCommand(a), newSemaphoreDrainCommand(a),
+		newListCommand(a, "semaphore", "List the semaphores", locksOf(lock.KindSemaphore), report.Locks))
 	return cmd
 }
 
 // asSlotsCommand makes cmd set the number of a semaphore's slots.
 func asSlotsCommand(cmd *cobra.Command, open func() (*rlite.DB, error), set func(*lock.Semaphore, context.Context, int) error) *cobra.Command {
-	cmd.Args = operands("NAME", "SLOTS")
+	cmd.Args = usage.Operands("NAME", "SLOTS")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		slots, err := strconv.Atoi(args[1])
 		if err != nil || slots < 0 || slots > lock.MaxSlots {
-			return usageErrorf("SLOTS is %.60q; want a whole number from 0 to %d", args[1], lock.MaxSlots)
+			return exit.Usagef("SLOTS is %.60q; want a whole number from 0 to %d", args[1], lock.MaxSlots)
 		}
 		db, err := open()
 		if err != nil {
@@ -74,7 +78,7 @@ func newSemaphoreDeleteCommand(a *app) *cobra.Command {
 		Short:   "Delete a semaphore",
 		Long:    "Delete a semaphore. Its holders lose the lock, and its waiters fail.",
 		Example: "  rlite semaphore delete gpus",
-		Args:    operands("NAME"),
+		Args:    usage.Operands("NAME"),
 		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error {
 			return db.Semaphore(args[0]).Delete(ctx)
 		}),
@@ -82,18 +86,18 @@ func newSemaphoreDeleteCommand(a *app) *cobra.Command {
 }
 
 func newSemaphoreDrainCommand(a *app) *cobra.Command {
-	var timeout durationValue
+	var timeout flags.Duration
 	cmd := &cobra.Command{
 		Use:     "drain NAME",
 		Short:   "Wait until the slots that were removed are released",
 		Example: "  rlite semaphore resize gpus 0 && rlite semaphore drain gpus --timeout 1m",
-		Args:    operands("NAME"),
+		Args:    usage.Operands("NAME"),
 		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error {
-			ctx, cancel := timeout.withTimeout(ctx)
+			ctx, cancel := timeout.WithTimeout(ctx)
 			defer cancel()
 			err := db.Semaphore(args[0]).Drain(ctx)
 			if errors.Is(err, context.DeadlineExceeded) {
-				return nothingErrorf("timed out: removed slots of %.60q are still held after %v", args[0], &timeout)
+				return exit.Nothingf("timed out: removed slots of %.60q are still held after %v", args[0], &timeout)
 			}
 			return err
 		}),

@@ -12,6 +12,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/exit"
+	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/internal/wire/command"
 	"github.com/rlitego/rlite-go/internal/wire/resp"
 	"github.com/rlitego/rlite-go/internal/wire/server"
@@ -51,12 +55,12 @@ permissions. SIGTERM or Ctrl-C sends clients what they are owed, then stops.`,
 		Example: `  rlite --db events.db serve
   rlite --db events.db serve --listen unix:events.sock
   rlite serve --listen :6380 --password-file secret --tls-cert cert.pem --tls-key key.pem`,
-		Args: operands(),
+		Args: usage.Operands(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			// An unset shell variable must not quietly turn a protection off.
 			for _, name := range []string{"password-file", "tls-cert", "tls-key", "tls-client-ca"} {
 				if flag := cmd.Flag(name); flag.Changed && flag.Value.String() == "" {
-					return usageErrorf("--%s is empty", name)
+					return exit.Usagef("--%s is empty", name)
 				}
 			}
 			return c.run(cmd.Context())
@@ -68,8 +72,8 @@ permissions. SIGTERM or Ctrl-C sends clients what they are owed, then stops.`,
 	f.StringVar(&c.tlsCert, "tls-cert", "", "PEM `file` with a certificate; TCP addresses then speak TLS only")
 	f.StringVar(&c.tlsKey, "tls-key", "", "PEM `file` with the certificate's key")
 	f.StringVar(&c.tlsClientCA, "tls-client-ca", "", "PEM `file` with authorities, one of which must have signed each client's certificate")
-	f.Var((*countValue)(&c.maxConns), "max-connections", fmt.Sprintf("most clients at once (default %d, or a third of the limit on open files)", server.DefaultMaxConns))
-	f.Var((*countValue)(&c.maxArgs), "max-args", "most arguments in one command")
+	f.Var((*flags.Count)(&c.maxConns), "max-connections", fmt.Sprintf("most clients at once (default %d, or a third of the limit on open files)", server.DefaultMaxConns))
+	f.Var((*flags.Count)(&c.maxArgs), "max-args", "most arguments in one command")
 	c.addBarbershopFlags(cmd)
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	return cmd
@@ -87,16 +91,16 @@ func (c *serveCommand) run(ctx context.Context) error {
 	}
 	for _, address := range c.addresses {
 		if err := (server.Policy{Public: password != ""}).Check(address); errors.Is(err, server.ErrNotLoopback) {
-			return usageErrorf("%w, so it needs a password: give --password-file or set $%s", err, passwordVariable)
+			return exit.Usagef("%w, so it needs a password: give --password-file or set $%s", err, passwordVariable)
 		} else if err != nil {
-			return usageErrorf("%w", err)
+			return exit.Usagef("%w", err)
 		}
 	}
 	secure, err := c.loadTLS()
 	if err != nil {
 		return err
 	}
-	db, err := c.open()
+	db, err := c.db.Open()
 	if err != nil {
 		return err
 	}
@@ -107,7 +111,7 @@ func (c *serveCommand) run(ctx context.Context) error {
 		return err
 	}
 	for _, e := range c.endpoints {
-		line := "listening on " + printable(server.Address(e.Listener))
+		line := "listening on " + output.Printable(server.Address(e.Listener))
 		if _, ok := e.Protocol.(*server.Barbershop); ok {
 			line += " for Barbershop"
 		}
@@ -123,7 +127,7 @@ func (c *serveCommand) run(ctx context.Context) error {
 func (c *serveCommand) listenForRedis(db *rlite.DB, password string, secure *tls.Config) error {
 	redis := command.NewService(db, command.Config{
 		Password: password,
-		MaxBulk:  int(max(c.maxMessageSize, c.maxNameSize)),
+		MaxBulk:  int(max(c.db.MaxMessageSize, c.db.MaxNameSize)),
 		MaxArgs:  c.maxArgs,
 	})
 	for _, address := range c.addresses {
@@ -138,7 +142,7 @@ func (c *serveCommand) listenForRedis(db *rlite.DB, password string, secure *tls
 func (c *serveCommand) listen(address string, policy server.Policy, protocol server.Protocol, secure *tls.Config) error {
 	ln, err := server.Listen(address, policy)
 	if errors.Is(err, server.ErrAddress) {
-		return usageErrorf("%w", err)
+		return exit.Usagef("%w", err)
 	} else if err != nil {
 		return err
 	}
@@ -190,7 +194,7 @@ func (c *serveCommand) loadTLS() (*tls.Config, error) {
 	case c.tlsCert != "":
 		return server.LoadTLS(c.tlsCert, c.tlsKey, c.tlsClientCA)
 	case c.tlsClientCA != "":
-		return nil, usageErrorf("--tls-client-ca needs --tls-cert and --tls-key")
+		return nil, exit.Usagef("--tls-client-ca needs --tls-cert and --tls-key")
 	}
 	return nil, nil
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/exit"
 	"github.com/rlitego/rlite-go/internal/wire/server"
 	"github.com/rlitego/rlite-go/rlite"
 )
@@ -26,7 +27,7 @@ func (c *serveCommand) addBarbershopFlags(cmd *cobra.Command) {
 	f.BoolVar(&c.barbershop.public, "barbershop-public", false, "let --barbershop be an address other than loopback, though it has no password")
 	cmd.PreRunE = func(*cobra.Command, []string) error {
 		if c.barbershop.public && len(c.barbershop.addresses) == 0 {
-			return usageErrorf("--barbershop-public needs --barbershop")
+			return exit.Usagef("--barbershop-public needs --barbershop")
 		}
 		if len(c.barbershop.addresses) > 0 && !f.Changed("listen") {
 			c.addresses = nil
@@ -40,7 +41,7 @@ func (c *serveCommand) listenForBarbershop(db *rlite.DB, secure *tls.Config) err
 	for _, address := range c.barbershop.addresses {
 		err := c.listen(address, server.Policy{Public: c.barbershop.public, Like: fileOf(db)}, protocol, secure)
 		if errors.Is(err, server.ErrNotLoopback) {
-			return usageErrorf("%w, and Barbershop's protocol has no password: to let in all who can reach it, give --barbershop-public", err)
+			return exit.Usagef("%w, and Barbershop's protocol has no password: to let in all who can reach it, give --barbershop-public", err)
 		} else if err != nil {
 			return err
 		}

@@ -7,6 +7,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/rlitego/rlite-go/internal/cli/exit"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 )
 
@@ -30,7 +31,7 @@ func TestServeBarbershopAlone(t *testing.T) {
 	c.say("SCORE 7", "+5")
 	p.signal(syscall.SIGTERM)
 	c.hearEnd()
-	p.exits(statusDone, "")
+	p.exits(exit.StatusDone, "")
 }
 
 func TestServeBarbershopBesideRedis(t *testing.T) {
@@ -42,7 +43,7 @@ func TestServeBarbershopBesideRedis(t *testing.T) {
 func TestPasswordDoesNotOpenBarbershopToOthers(t *testing.T) {
 	dir := t.TempDir()
 	dbtest.OK(os.WriteFile(filepath.Join(dir, "secret"), []byte("for Redis clients\n"), 0o600))
-	startProcess(t, dir, "serve", "--barbershop", "0.0.0.0:0", "--password-file", "secret").exits(statusUsage, "give --barbershop-public")
-	startProcess(t, dir, "serve", "--barbershop", "nonsense").exits(statusUsage, "want HOST:PORT")
-	startProcess(t, dir, "serve", "--listen", "127.0.0.1:0", "--barbershop-public").exits(statusUsage, "needs --barbershop")
+	startProcess(t, dir, "serve", "--barbershop", "0.0.0.0:0", "--password-file", "secret").exits(exit.StatusUsage, "give --barbershop-public")
+	startProcess(t, dir, "serve", "--barbershop", "nonsense").exits(exit.StatusUsage, "want HOST:PORT")
+	startProcess(t, dir, "serve", "--listen", "127.0.0.1:0", "--barbershop-public").exits(exit.StatusUsage, "needs --barbershop")
 }

@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/cli/database"
+	"github.com/rlitego/rlite-go/internal/cli/exit"
 	"github.com/rlitego/rlite-go/internal/testkit/servertest"
 )
 
@@ -118,7 +120,7 @@ func TestKillingServeHarmsOnlyItsClients(t *testing.T) {
 func TestServeWithPasswordTLSAndUnixSocket(t *testing.T) {
 	t.Chdir(t.TempDir()) // a socket's path must be short
 	t.Setenv(passwordVariable, "the file wins")
-	if err := errors.Join(os.WriteFile("password", []byte("\ufeffsecret\r\n"), 0o600), os.WriteFile(defaultPath, nil, 0o600), os.Chmod(defaultPath, 0o660)); err != nil {
+	if err := errors.Join(os.WriteFile("password", []byte("\ufeffsecret\r\n"), 0o600), os.WriteFile(database.DefaultPath, nil, 0o600), os.Chmod(database.DefaultPath, 0o660)); err != nil {
 		t.Fatal(err)
 	}
 	cert, key, config := servertest.Certificate(t)
@@ -167,23 +169,23 @@ func TestServeRefusesToStart(t *testing.T) {
 		status    int
 		complaint string
 	}{
-		{"--listen 0.0.0.0:0", statusUsage, "needs a password"},
-		{"--listen 6379", statusUsage, "want HOST:PORT or unix:PATH"},
-		{"--listen " + taken, statusFailed, "address already in use"},
-		{"--password-file missing", statusFailed, "no such file"},
-		{"--password-file blank", statusFailed, "not empty"},
-		{"--password-file=", statusUsage, "--password-file is empty"},
-		{"--password-file long", statusFailed, "longer than"},
-		{"--tls-cert cert.pem", statusUsage, "tls-key"},
-		{"--tls-cert= --tls-key=", statusUsage, "--tls-cert is empty"},
-		{"--tls-client-ca ca.pem", statusUsage, "needs --tls-cert"},
-		{"--tls-cert blank --tls-key blank", statusFailed, "load the certificate"},
+		{"--listen 0.0.0.0:0", exit.StatusUsage, "needs a password"},
+		{"--listen 6379", exit.StatusUsage, "want HOST:PORT or unix:PATH"},
+		{"--listen " + taken, exit.StatusFailed, "address already in use"},
+		{"--password-file missing", exit.StatusFailed, "no such file"},
+		{"--password-file blank", exit.StatusFailed, "not empty"},
+		{"--password-file=", exit.StatusUsage, "--password-file is empty"},
+		{"--password-file long", exit.StatusFailed, "longer than"},
+		{"--tls-cert cert.pem", exit.StatusUsage, "tls-key"},
+		{"--tls-cert= --tls-key=", exit.StatusUsage, "--tls-cert is empty"},
+		{"--tls-client-ca ca.pem", exit.StatusUsage, "needs --tls-cert"},
+		{"--tls-cert blank --tls-key blank", exit.StatusFailed, "load the certificate"},
 	} {
 		startProcess(t, ".", strings.Fields("serve --listen unix:s "+c.args)...).exits(c.status, c.complaint)
 		if _, err := os.Lstat("s"); !errors.Is(err, fs.ErrNotExist) {
 			t.Errorf("%s left its socket behind: %v", c.args, err)
 		}
-		if err := os.Remove(defaultPath); err == nil && c.status == statusUsage {
+		if err := os.Remove(database.DefaultPath); err == nil && c.status == exit.StatusUsage {
 			t.Errorf("%s created a database", c.args)
 		}
 	}

@@ -9,6 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
@@ -40,7 +43,7 @@ be left out, if the subscription exists.`,
   rlite subscribe jobs.done --count 1 --timeout 30s
   rlite subscribe logs --format json | jq .payload
   rlite subscribe --durable mailer orders`,
-		Args:              operands("CHANNEL..."),
+		Args:              usage.Operands("CHANNEL..."),
 		ValidArgsFunction: a.completeChannels,
 	}
 	cmd.RunE = a.newSubscription(cmd, false).run
@@ -50,7 +53,7 @@ be left out, if the subscription exists.`,
 // A subscription is one run of subscribe or psubscribe.
 type subscription struct {
 	app       *app
-	printer   *printer
+	printer   *output.Printer
 	patterns  bool // the arguments are patterns
 	count     int
 	timeout   time.Duration
@@ -64,10 +67,10 @@ type subscription struct {
 func (a *app) newSubscription(cmd *cobra.Command, patterns bool) *subscription {
 	s := &subscription{app: a, printer: a.newPrinter(cmd), patterns: patterns, overflow: "cut-off"}
 	f := cmd.Flags()
-	f.Var((*countValue)(&s.count), "count", "exit after this many messages")
-	f.Var((*durationValue)(&s.timeout), "timeout", "exit with status 3 after this long without a message")
+	f.Var((*flags.Count)(&s.count), "count", "exit after this many messages")
+	f.Var((*flags.Duration)(&s.timeout), "timeout", "exit with status 3 after this long without a message")
 	f.StringVar(&s.name, "name", "", "name to show in info and top")
-	choiceFlag(cmd, f, &s.overflow, "overflow", "what a full inbox does", "cut-off", "drop-oldest", "block")
+	flags.AddChoice(cmd, f, &s.overflow, "overflow", "what a full inbox does", "cut-off", "drop-oldest", "block")
 	f.StringVar(&s.durable, "durable", "", "read as a member of the durable subscription `NAME`, creating it if need be")
 	named := cmd.Args
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
@@ -90,9 +93,9 @@ func (s *subscription) run(cmd *cobra.Command, names []string) error {
 
 // follow subscribes and prints messages. Closing the database unsubscribes.
 func (s *subscription) follow(ctx context.Context, names []string) error {
-	open := s.app.open
+	open := s.app.db.Open
 	if len(names) == 0 { // so the durable subscription must be there already
-		open = s.app.openExisting
+		open = s.app.db.OpenExisting
 	}
 	db, err := open()
 	if err != nil {
@@ -118,7 +121,7 @@ func (s *subscription) follow(ctx context.Context, names []string) error {
 
 // announce tells whoever started the command that it is live.
 func (s *subscription) announce(names []string) {
-	fmt.Fprintf(s.app.stderr, "subscribed to %s\n", printable(strings.Join(names, ", ")))
+	fmt.Fprintf(s.app.stderr, "subscribed to %s\n", output.Printable(strings.Join(names, ", ")))
 }
 
 // print prints messages, and flushes them whenever the inbox is empty.
@@ -129,14 +132,14 @@ func (s *subscription) print(ctx context.Context, sub *pubsub.Subscriber) error 
 			if stopped.IsZero() {
 				stopped = time.Now()
 			}
-			if s.app.stdout.terminal || time.Since(stopped) > drainTime {
+			if s.app.stdout.Terminal || time.Since(stopped) > drainTime {
 				return ctx.Err()
 			}
 		}
 		msg, err := sub.Poll()
 		switch {
 		case err == nil:
-			err = s.printer.message(msg)
+			err = s.printer.Message(msg)
 			printed++
 		case errors.Is(err, pubsub.ErrNoMessage):
 			if !stopped.IsZero() {

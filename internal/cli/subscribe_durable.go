@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/rlitego/rlite-go/internal/cli/output"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 )
@@ -22,7 +23,7 @@ func (s *subscription) work(ctx context.Context, db *rlite.DB, names []string) e
 	if err != nil {
 		return suggestUpdate(err)
 	}
-	fmt.Fprintf(s.app.stderr, "subscribed as a member of %s\n", printable(s.durable))
+	fmt.Fprintf(s.app.stderr, "subscribed as a member of %s\n", output.Printable(s.durable))
 	for printed := 0; s.count == 0 || printed < s.count; {
 		limit := pubsub.DefaultMaxUnacked
 		if s.count > 0 {
@@ -38,7 +39,7 @@ func (s *subscription) work(ctx context.Context, db *rlite.DB, names []string) e
 			continue
 		}
 		for i := 0; i < len(batch) && err == nil; i++ {
-			err = s.printer.delivery(batch[i], false)
+			err = s.printer.Delivery(batch[i], false)
 		}
 		if err == nil {
 			err = s.app.stdout.Flush()

@@ -4,15 +4,9 @@ import (
 	"context"
 	"errors"
 	"time"
-)
 
-// withTimeout is context.WithTimeout for a flag that may not have been given.
-func (v durationValue) withTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
-	if v == 0 {
-		return context.WithCancel(ctx)
-	}
-	return context.WithTimeout(ctx, time.Duration(v))
-}
+	"github.com/rlitego/rlite-go/internal/cli/exit"
+)
 
 // callWithin calls wait, for at most timeout unless that is zero. what names the
 // thing that it waits for.
@@ -24,7 +18,7 @@ func callWithin[T any](ctx context.Context, timeout time.Duration, what string, 
 	defer cancel()
 	value, err := wait(ctx)
 	if errors.Is(err, context.DeadlineExceeded) {
-		err = nothingErrorf("timed out: no %s for %v", what, timeout)
+		err = exit.Nothingf("timed out: no %s for %v", what, timeout)
 	}
 	return value, err
 }

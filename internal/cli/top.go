@@ -11,6 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/exit"
+	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/cli/report"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -32,22 +36,22 @@ func newTopCommand(a *app) *cobra.Command {
 Into a pipe or a file, the pages follow one another.`,
 		Example: `  rlite top
   rlite top --interval 10s --count 6 > minute.txt`,
-		Args: operands(),
+		Args: usage.Operands(),
 		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {
 			a.stopWhenOutputCloses()
 			return untilStopped(ctx, t.watch(ctx, db))
 		}),
 	}
-	cmd.Flags().Var((*durationValue)(&t.interval), "interval", "time between pages")
-	cmd.Flags().Var((*countValue)(&t.count), "count", "print this many pages, one after another, and exit")
+	cmd.Flags().Var((*flags.Duration)(&t.interval), "interval", "time between pages")
+	cmd.Flags().Var((*flags.Count)(&t.count), "count", "print this many pages, one after another, and exit")
 	return cmd
 }
 
 func (t *top) watch(ctx context.Context, db *rlite.DB) error {
 	show := t.printPage
 	resized := make(chan os.Signal, 1)
-	if t.app.stdout.terminal && t.count == 0 && os.Getenv("TERM") != "dumb" {
-		leave, err := t.app.enterScreen()
+	if t.app.stdout.Terminal && t.count == 0 && os.Getenv("TERM") != "dumb" {
+		leave, err := t.app.stdout.EnterScreen(t.app.stdin, func() { t.app.stop(exit.Silent(exit.StatusDone)) })
 		if err != nil {
 			return err
 		}
@@ -57,13 +61,13 @@ func (t *top) watch(ctx context.Context, db *rlite.DB) error {
 		show = t.drawPage
 	}
 	ticks := time.Tick(t.interval)
-	var page *report
+	var page *report.Page
 	for n := 1; ; n++ {
 		info, err := db.Info(ctx)
 		if err != nil {
 			return err
 		}
-		page = newReport(&info, time.Now(), true, page)
+		page = report.Overview(&info, time.Now(), true, page)
 		if err := show(page); err != nil || n == t.count {
 			return err
 		}
@@ -82,13 +86,13 @@ func (t *top) watch(ctx context.Context, db *rlite.DB) error {
 	}
 }
 
-func (t *top) printPage(page *report) error {
-	fmt.Fprintf(t.app.stdout, "%s\n%s\n\n", page.now.Format(time.DateTime), strings.Join(page.lines(0), "\n"))
+func (t *top) printPage(page *report.Page) error {
+	fmt.Fprintf(t.app.stdout, "%s\n%s\n\n", page.Time.Format(time.DateTime), strings.Join(page.Lines(0), "\n"))
 	return t.app.stdout.Flush()
 }
 
-func (t *top) drawPage(page *report) error {
-	title := fmt.Sprintf("rlite top  %s  every %v  q quits", page.now.Format(time.TimeOnly), t.interval)
-	width, height := t.app.screenSize()
-	return t.app.drawScreen(append([]string{title, ""}, page.lines(max(height-2, 1))...), width)
+func (t *top) drawPage(page *report.Page) error {
+	title := fmt.Sprintf("rlite top  %s  every %v  q quits", page.Time.Format(time.TimeOnly), t.interval)
+	width, height := t.app.stdout.ScreenSize()
+	return t.app.stdout.DrawScreen(append([]string{title, ""}, page.Lines(max(height-2, 1))...), width)
 }

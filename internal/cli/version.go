@@ -6,6 +6,8 @@ import (
 	"runtime/debug"
 
 	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 )
 
 func init() { register(groupOther, newVersionCommand) }
@@ -15,7 +17,7 @@ func newVersionCommand(a *app) *cobra.Command {
 		Use:     "version",
 		Short:   "Print the version",
 		Example: "  rlite version",
-		Args:    operands(),
+		Args:    usage.Operands(),
 		RunE: func(*cobra.Command, []string) error {
 			fmt.Fprintln(a.stdout, "rlite", buildVersion())
 			return nil
@@ -37,10 +39,10 @@ func buildVersion() string {
 // and with templates the linker keeps every method, all of go-redis's included.
 func addVersionFlag(root *cobra.Command) {
 	wanted := root.Flags().BoolP("version", "v", false, "version for rlite")
-	root.Args = rejectUnknownCommand
+	root.Args = usage.RejectUnknownCommand
 	root.RunE = func(cmd *cobra.Command, args []string) error {
 		if !*wanted {
-			return showHelpAsUsage(cmd, args)
+			return usage.ShowHelp(cmd, args)
 		}
 		fmt.Fprintln(cmd.OutOrStdout(), "rlite", buildVersion())
 		return nil

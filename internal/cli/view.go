@@ -4,26 +4,29 @@ import (
 	"context"
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/cli/report"
+	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
 // asView makes cmd print what fetch returns: as JSON if a flag asks for that, and
 // otherwise as show does. It is what every info and list command is.
 func asView[T any](a *app, cmd *cobra.Command, fetch func(context.Context, *rlite.DB, []string) (T, error), show func(T)) *cobra.Command {
-	format := formatText
-	formatFlags(cmd, &format, formatText, formatJSON)
-	cmd.Args = operands(strings.Fields(cmd.Use)[1:]...)
+	format := output.Text
+	flags.AddFormat(cmd, &format, output.Text, output.JSON)
+	cmd.Args = usage.Operands(strings.Fields(cmd.Use)[1:]...)
 	cmd.RunE = a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error {
 		value, err := fetch(ctx, db, args)
 		if err != nil {
 			return err
 		}
-		if format == formatJSON {
-			return a.printJSON(value)
+		if format == output.JSON {
+			return a.stdout.PrintJSON(value)
 		}
 		show(value)
 		return nil
@@ -33,17 +36,15 @@ func asView[T any](a *app, cmd *cobra.Command, fetch func(context.Context, *rlit
 
 // newListCommand makes the list command of parent, which has the table of
 // "rlite info" for one system.
-func newListCommand[T any](a *app, parent, short string, list func(*rlite.DB, context.Context) ([]T, error), table func(*report, []T)) *cobra.Command {
+func newListCommand[T any](a *app, parent, short string, list func(*rlite.DB, context.Context) ([]T, error), table func(*report.Page, []T)) *cobra.Command {
 	cmd := &cobra.Command{Use: "list", Short: short, Example: "  rlite " + parent + " list"}
 	return asView(a, cmd, func(ctx context.Context, db *rlite.DB, _ []string) ([]T, error) { return list(db, ctx) }, asReport(a, table))
 }
 
 // asReport returns a function that prints what describe adds to an empty report.
-func asReport[T any](a *app, describe func(*report, T)) func(T) {
+func asReport[T any](a *app, describe func(*report.Page, T)) func(T) {
 	return func(value T) {
-		r := &report{now: time.Now(), counters: map[string]uint64{}}
-		describe(r, value)
-		if text := strings.Trim(strings.Join(r.lines(0), "\n"), "\n"); text != "" {
+		if text := report.Text(describe, value); text != "" {
 			fmt.Fprintln(a.stdout, text)
 		}
 	}

@@ -1,9 +1,10 @@
-package cli
+package output
 
 import (
 	"context"
 	"fmt"
 	"io"
+	"os"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -16,13 +17,13 @@ const (
 	progressWidth    = 30
 )
 
-// withProgress runs a long operation, with a bar on standard error if that is a
+// WithProgress runs a long operation, with a bar on standard error if that is a
 // terminal.
-func (a *app) withProgress(ctx context.Context, label string, operation func(context.Context, rlite.Progress) error) error {
-	if !isTerminal(a.stderr) {
+func WithProgress(ctx context.Context, stderr *os.File, label string, operation func(context.Context, rlite.Progress) error) error {
+	if !IsTerminal(stderr) {
 		return operation(ctx, nil)
 	}
-	return showProgress(a.stderr, label, progressInterval, func(progress rlite.Progress) error {
+	return showProgress(stderr, label, progressInterval, func(progress rlite.Progress) error {
 		return operation(ctx, progress)
 	})
 }

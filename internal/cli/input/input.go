@@ -1,4 +1,4 @@
-package cli
+package input
 
 import (
 	"bytes"
@@ -8,8 +8,7 @@ import (
 	"io"
 	"slices"
 
-	"github.com/spf13/cobra"
-
+	"github.com/rlitego/rlite-go/internal/cli/output"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -21,46 +20,18 @@ const (
 	lineSlack = 16
 )
 
-// An input is the source of the messages that a command sends: an argument, or
-// else standard input.
-type input struct {
-	app      *app
-	verbatim bool
-	whole    bool
+type Options struct {
+	Verbatim bool // split on newlines, and change nothing else
+	Whole    bool // make all of the input, unchanged, one message
+	Limit    int  // the most bytes in one message
 }
 
-// newInput returns an input and adds its flags to cmd, whose second argument is
-// the message.
-func (a *app) newInput(cmd *cobra.Command) *input {
-	in := &input{app: a}
-	cmd.Flags().BoolVar(&in.verbatim, "verbatim", false, "split the input on newlines and change nothing else")
-	cmd.Flags().BoolVar(&in.whole, "whole", false, "send all of the input, unchanged, as one message")
-	named := cmd.Args
-	cmd.Args = func(cmd *cobra.Command, args []string) error {
-		if len(args) == 2 && (in.whole || in.verbatim) { // or a file's name would go in place of the file
-			return fmt.Errorf("--whole and --verbatim are for standard input; to send the file %.60q, put < before it", args[1])
-		}
-		return named(cmd, args)
+func Read(ctx context.Context, r io.Reader, options Options, send func(batch [][]byte) error) error {
+	r = WithContext(ctx, r)
+	if !options.Whole {
+		return splitLines(r, options.Verbatim, options.Limit, send)
 	}
-	return in
-}
-
-// each passes messages to send in order. If args has an element, that is the
-// only message. Otherwise each batch is lines of standard input that have
-// already arrived: none waits for a later one. The batch and its bytes are
-// valid only during the call.
-func (in *input) each(ctx context.Context, args []string, send func(batch [][]byte) error) error {
-	if len(args) > 0 {
-		return send([][]byte{[]byte(args[0])})
-	}
-	if isTerminal(in.app.stdin) {
-		in.app.warn("reading from the terminal; end with Ctrl-D")
-	}
-	source, limit := contextReader{ctx, in.app.stdin}, int(in.app.maxMessageSize)
-	if !in.whole {
-		return splitLines(source, in.verbatim, limit, send)
-	}
-	message, err := readWhole(source, limit)
+	message, err := readWhole(r, options.Limit)
 	if err != nil {
 		return err
 	}
@@ -77,7 +48,7 @@ func readWhole(r io.Reader, limit int) ([]byte, error) {
 }
 
 func tooLarge(what string, limit int) error {
-	return fmt.Errorf("%w: %s is over %s (see --max-message-size)", rlite.ErrMessageTooLarge, what, formatSize(int64(limit)))
+	return fmt.Errorf("%w: %s is over %s (see --max-message-size)", rlite.ErrMessageTooLarge, what, output.Size(int64(limit)))
 }
 
 // A splitter turns a stream into batches of lines.
@@ -171,33 +142,4 @@ func cleanLine(line []byte) []byte {
 		return nil
 	}
 	return line
-}
-
-// A contextReader stops waiting for its source when its context ends. The
-// abandoned read may still fill the caller's buffer, so after that error the
-// caller must not use the buffer beyond what it had already read.
-type contextReader struct {
-	ctx    context.Context
-	source io.Reader
-}
-
-func (r contextReader) Read(p []byte) (int, error) {
-	if err := r.ctx.Err(); err != nil {
-		return 0, err
-	}
-	type result struct {
-		n   int
-		err error
-	}
-	done := make(chan result, 1)
-	go func() {
-		n, err := r.source.Read(p)
-		done <- result{n, err}
-	}()
-	select {
-	case got := <-done:
-		return got.n, got.err
-	case <-r.ctx.Done():
-		return 0, r.ctx.Err()
-	}
 }

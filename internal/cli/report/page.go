@@ -1,35 +1,25 @@
-package cli
+package report
 
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"math"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/cli/output"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
 // maxCell is the most columns that a table shows of one name or list.
 const maxCell = 48
 
-// sections holds the parts of info and top, by their place on the page.
-var sections = map[int][]func(*report, *rlite.Info){}
-
-// registerSection adds a part to info and top. Lower places come first: the
-// file is 0 and pub/sub is 10. Call it from an init.
-func registerSection(place int, section func(*report, *rlite.Info)) {
-	sections[place] = append(sections[place], section)
-}
-
-// A report is one page of info or top: a few facts, then tables.
-type report struct {
-	now      time.Time
-	live     bool    // for top: show rates
-	previous *report // nil on the first page
+// A Page is one page of info or top: a few facts, then tables.
+type Page struct {
+	Time     time.Time
+	live     bool  // for top: show rates
+	previous *Page // nil on the first page
 	counters map[string]uint64
 	facts    [][]string
 	tables   []*table
@@ -42,44 +32,36 @@ type table struct {
 	rows [][]string
 }
 
-// newReport lays out info. Rates are measured against previous.
-func newReport(info *rlite.Info, now time.Time, live bool, previous *report) *report {
-	r := &report{now: now, live: live, previous: previous, counters: map[string]uint64{}}
-	describeAll(r, *info)
-	r.previous = nil // or every page would stay in memory
-	return r
-}
-
-func describeAll(r *report, info rlite.Info) {
-	for _, place := range slices.Sorted(maps.Keys(sections)) {
-		for _, section := range sections[place] {
-			section(r, &info)
-		}
-	}
+// Overview lays out info. Rates are measured against previous.
+func Overview(info *rlite.Info, now time.Time, live bool, previous *Page) *Page {
+	p := &Page{Time: now, live: live, previous: previous, counters: map[string]uint64{}}
+	Database(p, *info)
+	p.previous = nil // or every page would stay in memory
+	return p
 }
 
 // fact adds a line to the top of the page.
-func (r *report) fact(name, format string, args ...any) {
-	r.facts = append(r.facts, []string{name, printable(fmt.Sprintf(format, args...))})
+func (p *Page) fact(name, format string, args ...any) {
+	p.facts = append(p.facts, []string{name, output.Printable(fmt.Sprintf(format, args...))})
 }
 
 // table adds a table. Columns whose heading ends in "/S" hold rates, and only
 // top shows them.
-func (r *report) table(head ...string) *table {
-	t := &table{live: r.live, head: head}
-	r.tables = append(r.tables, t)
+func (p *Page) table(head ...string) *table {
+	t := &table{live: p.live, head: head}
+	p.tables = append(p.tables, t)
 	return t
 }
 
 // rate returns how much the counter called key has grown each second since the
 // previous page, or "-" if that is unknown.
-func (r *report) rate(key string, counter uint64) string {
-	r.counters[key] = counter
-	if r.previous == nil {
+func (p *Page) rate(key string, counter uint64) string {
+	p.counters[key] = counter
+	if p.previous == nil {
 		return "-"
 	}
-	before, known := r.previous.counters[key]
-	elapsed := r.now.Sub(r.previous.now).Seconds()
+	before, known := p.previous.counters[key]
+	elapsed := p.Time.Sub(p.previous.Time).Seconds()
 	if !known || counter < before || elapsed <= 0 {
 		return "-"
 	}
@@ -91,8 +73,8 @@ func (r *report) rate(key string, counter uint64) string {
 }
 
 // age returns the time since t in its two largest units.
-func (r *report) age(t time.Time) string {
-	switch s := int(max(r.now.Sub(t), 0).Seconds()); {
+func (p *Page) age(t time.Time) string {
+	switch s := int(max(p.Time.Sub(t), 0).Seconds()); {
 	case s < 60:
 		return fmt.Sprintf("%ds", s)
 	case s < 3600:
@@ -109,22 +91,22 @@ func (r *report) age(t time.Time) string {
 func (t *table) row(cells ...any) {
 	row := make([]string, len(cells))
 	for i, cell := range cells {
-		row[i] = cmp.Or(shorten(printable(fmt.Sprint(cell)), maxCell), `""`)
+		row[i] = cmp.Or(output.Shorten(output.Printable(fmt.Sprint(cell)), maxCell), `""`)
 	}
 	t.rows = append(t.rows, row)
 }
 
 // lines renders the page. If height is above zero, the longest tables are cut
 // to fit it, so that one of them cannot push the others off the screen.
-func (r *report) lines(height int) []string {
+func (p *Page) Lines(height int) []string {
 	most := math.MaxInt
 	if height > 0 {
-		for most = height; most > 2 && r.height(most) > height; {
+		for most = height; most > 2 && p.height(most) > height; {
 			most--
 		}
 	}
-	lines := align(r.facts)
-	for _, t := range r.tables {
+	lines := output.Align(p.facts)
+	for _, t := range p.tables {
 		if len(t.rows) > 0 {
 			lines = append(append(lines, ""), t.lines(most)...)
 		}
@@ -136,9 +118,9 @@ func (r *report) lines(height int) []string {
 }
 
 // height returns the number of lines if no table has over most under its headings.
-func (r *report) height(most int) int {
-	n := len(r.facts)
-	for _, t := range r.tables {
+func (p *Page) height(most int) int {
+	n := len(p.facts)
+	for _, t := range p.tables {
 		if len(t.rows) > 0 {
 			n += 2 + min(len(t.rows), most)
 		}
@@ -162,9 +144,15 @@ func (t *table) lines(most int) []string {
 		}
 		grid = append(grid, cells)
 	}
-	lines := align(grid)
+	lines := output.Align(grid)
 	if hidden := len(t.rows) - len(shown); hidden > 0 {
 		lines = append(lines, fmt.Sprintf("… and %d more", hidden))
 	}
 	return lines
+}
+
+func Text[T any](describe func(*Page, T), value T) string {
+	p := &Page{Time: time.Now(), counters: map[string]uint64{}}
+	describe(p, value)
+	return strings.Trim(strings.Join(p.Lines(0), "\n"), "\n")
 }

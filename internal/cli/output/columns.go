@@ -1,4 +1,4 @@
-package cli
+package output
 
 import (
 	"strings"
@@ -25,8 +25,8 @@ func textWidth(text string) (columns int) {
 	return columns
 }
 
-// shorten cuts text to at most the given number of columns, and marks the cut.
-func shorten(text string, columns int) string {
+// Shorten cuts text to at most the given number of columns, and marks the cut.
+func Shorten(text string, columns int) string {
 	used, cut := 0, 0
 	for i, r := range text {
 		if used < columns {
@@ -39,8 +39,8 @@ func shorten(text string, columns int) string {
 	return text
 }
 
-// align pads rows of escaped cells into columns.
-func align(grid [][]string) []string {
+// Align pads rows of escaped cells into columns.
+func Align(grid [][]string) []string {
 	widths := map[int]int{}
 	for _, row := range grid {
 		for i, cell := range row {

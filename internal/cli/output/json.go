@@ -1,4 +1,4 @@
-package cli
+package output
 
 import (
 	"bytes"
@@ -12,10 +12,10 @@ import (
 	"unicode/utf8"
 )
 
-// printJSON prints v as an indented document. It is encoding/json's, but for
+// PrintJSON prints v as an indented document. It is encoding/json's, but for
 // times, which are in UTC, and for text, which is as in [appendJSONField].
-func (a *app) printJSON(v any) error {
-	compact, err := appendJSON(nil, reflect.ValueOf(v))
+func (s *Stream) PrintJSON(v any) error {
+	compact, err := MarshalJSON(v)
 	if err != nil {
 		return err
 	}
@@ -23,9 +23,11 @@ func (a *app) printJSON(v any) error {
 	if err := json.Indent(&document, append(compact, '\n'), "", "  "); err != nil {
 		return err
 	}
-	_, err = document.WriteTo(a.stdout)
+	_, err = document.WriteTo(s)
 	return err
 }
+
+func MarshalJSON(v any) ([]byte, error) { return appendJSON(nil, reflect.ValueOf(v)) }
 
 func appendJSON(dst []byte, v reflect.Value) (_ []byte, err error) {
 	value := v.Interface()

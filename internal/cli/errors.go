@@ -1,0 +1,47 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/rlitego/rlite-go/internal/cli/exit"
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+// suggestCreate says what to do about something that system's create command makes.
+func suggestCreate(system string, err error) error {
+	if errors.Is(err, rlite.ErrNotFound) {
+		return fmt.Errorf("%w; make it with 'rlite %s create'", err, system)
+	}
+	return err
+}
+
+// untilStopped filters the result of a command whose normal end is a signal or
+// the loss of its reader, so that either counts as success.
+func untilStopped(ctx context.Context, err error) error {
+	if ctx.Err() != nil && errors.Is(err, context.Canceled) {
+		return nil
+	}
+	return err
+}
+
+// explain prints err, if there is anything to say, and returns its exit status.
+func (a *app) explain(err error) int {
+	if err != nil && !exit.IsSilent(err) {
+		a.warn(err.Error())
+	}
+	return exit.StatusOf(err)
+}
+
+// warn prints a diagnostic on standard error. Errors quote paths and names, so
+// control characters other than newlines are escaped.
+func (a *app) warn(text string) {
+	out := []byte("rlite: ")
+	for line := range strings.SplitSeq(strings.TrimPrefix(text, "rlite: "), "\n") {
+		out = append(output.AppendPrintable(out, []byte(line), false), '\n')
+	}
+	_, _ = a.stderr.Write(out) // there is nowhere left to report a failure
+}

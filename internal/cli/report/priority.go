@@ -1,0 +1,17 @@
+package report
+
+import "github.com/rlitego/rlite-go/rlite/priority"
+
+func PriorityQueue(p *Page, info priority.Info) {
+	p.fact("name", "%s", info.Name)
+	p.fact("length", "%d", info.Len)
+	p.fact("reserved", "%d", info.Reserved)
+	p.fact("updates", "%d", info.Updates)
+}
+
+func PriorityQueues(p *Page, all []priority.Info) {
+	t := p.table("PRIORITY QUEUE", "LENGTH", "RESERVED", "UPDATES", "UPDATES/S")
+	for _, q := range all {
+		t.row(q.Name, q.Len, q.Reserved, q.Updates, p.rate("priority "+q.Name, q.Updates))
+	}
+}

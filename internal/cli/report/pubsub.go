@@ -1,0 +1,59 @@
+package report
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite"
+)
+
+// shortID is the number of digits that stand for a subscriber without a name.
+const shortID = 8
+
+func pubSubSection(p *Page, info *rlite.Info) {
+	ps := info.PubSub
+	receivers := output.Plural(len(ps.Subscribers), "subscriber")
+	if len(ps.Durables) > 0 {
+		receivers += ", " + output.Plural(len(ps.Durables), "durable subscription")
+	}
+	p.fact("pub/sub", "%s, %s, %s", receivers, output.Plural(len(ps.Channels), "channel"), output.Plural(len(ps.Patterns), "pattern"))
+	if p.live {
+		p.fact("published", "%d, %s per second", ps.Published, p.rate("published", ps.Published))
+	} else {
+		p.fact("published", "%d", ps.Published)
+	}
+
+	// Those furthest behind come first, since top may have room for only a few.
+	subscribers := slices.SortedFunc(slices.Values(ps.Subscribers), func(a, b pubsub.SubscriberInfo) int {
+		return cmp.Or(cmp.Compare(b.Backlog, a.Backlog), a.Since.Compare(b.Since), cmp.Compare(a.ID, b.ID))
+	})
+	t := p.table("SUBSCRIBER", "PROCESS", "AGE", "BACKLOG", "RECEIVED", "MSG/S", "SUBSCRIBED TO")
+	for _, s := range subscribers {
+		backlog := fmt.Sprint(s.Backlog)
+		if s.Backlog > 0 {
+			backlog += " (" + output.Size(s.BacklogBytes) + ")"
+		}
+		topics := strings.Join(slices.Concat(s.Channels, s.Patterns), ", ")
+		switch {
+		case s.CutOff:
+			topics = strings.TrimSpace("(cut off) " + topics)
+		case len(s.Channels)+len(s.Patterns) == 0:
+			topics = "-"
+		}
+		t.row(cmp.Or(s.Name, s.ID[:min(len(s.ID), shortID)]), fmt.Sprintf("%s[%d]", s.Process, s.PID), p.age(s.Since),
+			backlog, s.Received, p.rate("subscriber "+s.ID, s.Received), topics)
+	}
+	topicTable(p, "CHANNEL", ps.Channels)
+	topicTable(p, "PATTERN", ps.Patterns)
+}
+
+func topicTable(p *Page, heading string, topics []pubsub.Topic) {
+	t := p.table(heading, "SUBSCRIBERS")
+	for _, topic := range topics {
+		t.row(topic.Name, topic.Subscribers)
+	}
+}

@@ -1,0 +1,50 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rlitego/rlite-go/internal/cli/input"
+	"github.com/rlitego/rlite-go/internal/cli/output"
+)
+
+// An input is the source of the messages that a command sends: an argument, or
+// else standard input.
+type messageSource struct {
+	app      *app
+	verbatim bool
+	whole    bool
+}
+
+// newMessageSource returns an input and adds its flags to cmd, whose second argument is
+// the message.
+func (a *app) newMessageSource(cmd *cobra.Command) *messageSource {
+	in := &messageSource{app: a}
+	cmd.Flags().BoolVar(&in.verbatim, "verbatim", false, "split the input on newlines and change nothing else")
+	cmd.Flags().BoolVar(&in.whole, "whole", false, "send all of the input, unchanged, as one message")
+	named := cmd.Args
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if len(args) == 2 && (in.whole || in.verbatim) { // or a file's name would go in place of the file
+			return fmt.Errorf("--whole and --verbatim are for standard input; to send the file %.60q, put < before it", args[1])
+		}
+		return named(cmd, args)
+	}
+	return in
+}
+
+// each passes messages to send in order. If args has an element, that is the
+// only message. Otherwise each batch is lines of standard input that have
+// already arrived: none waits for a later one. The batch and its bytes are
+// valid only during the call.
+func (in *messageSource) each(ctx context.Context, args []string, send func(batch [][]byte) error) error {
+	if len(args) > 0 {
+		return send([][]byte{[]byte(args[0])})
+	}
+	if output.IsTerminal(in.app.stdin) {
+		in.app.warn("reading from the terminal; end with Ctrl-D")
+	}
+	options := input.Options{Verbatim: in.verbatim, Whole: in.whole, Limit: int(in.app.db.MaxMessageSize)}
+	return input.Read(ctx, in.app.stdin, options, send)
+}

@@ -49,7 +49,7 @@ one, and show the next publish removing it. Nothing is left behind.`,
 			defer db.Close()
 			d := &demo{out: a.stdout, db: db}
 			defer d.killAll()
-			if err = d.play(ctx); err != nil && ctx.Err() != nil {
+			if err = d.run(ctx); err != nil && ctx.Err() != nil {
 				return ctx.Err() // which is why the subscribers fell silent
 			}
 			return err
@@ -72,16 +72,16 @@ type demoSubscriber struct {
 	output *bufio.Reader // standard output and error together
 }
 
-func (d *demo) play(ctx context.Context) error {
-	d.say("1. Three processes subscribe through one file. There is no server.")
-	d.say("   %s\n", output.Printable(d.db.Path()))
+func (d *demo) run(ctx context.Context) error {
+	d.printf("1. Three processes subscribe through one file. There is no server.")
+	d.printf("   %s\n", output.Printable(d.db.Path()))
 	for _, s := range [][3]string{{"alice", "subscribe", "news"}, {"bob", "subscribe", "news"}, {"carol", "psubscribe", "n*"}} {
 		if err := d.start(ctx, s[0], s[1], s[2]); err != nil {
 			return err
 		}
 	}
 
-	d.say("\n2. This process publishes, and each of them prints the message.\n")
+	d.printf("\n2. This process publishes, and each of them prints the message.\n")
 	if err := d.publish(ctx, "hello, everyone"); err != nil {
 		return err
 	}
@@ -91,22 +91,22 @@ func (d *demo) play(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	d.say("\n3. %s is killed with SIGKILL, and has no chance to clean up.\n", victim.name)
+	d.printf("\n3. %s is killed with SIGKILL, and has no chance to clean up.\n", victim.name)
 	victim.kill()
 	d.subscribers = slices.Delete(d.subscribers, 1, 2)
 	d.showFiles(files)
 
-	d.say("\n4. The next publish finds %s's lock free, and removes every trace.\n", victim.name)
+	d.printf("\n4. The next publish finds %s's lock free, and removes every trace.\n", victim.name)
 	if err := d.publish(ctx, "still here?"); err != nil {
 		return err
 	}
 	d.showFiles(files)
 
-	d.say("\nNow try it: run 'rlite subscribe news' in one terminal,\nand 'rlite publish news hello' in another.")
+	d.printf("\nNow try it: run 'rlite subscribe news' in one terminal,\nand 'rlite publish news hello' in another.")
 	return nil
 }
 
-func (d *demo) say(format string, args ...any) {
+func (d *demo) printf(format string, args ...any) {
 	fmt.Fprintf(d.out, format+"\n", args...)
 	d.out.Flush()
 }
@@ -136,7 +136,7 @@ func (d *demo) start(ctx context.Context, name, command, topic string) error {
 	if !strings.HasPrefix(line, "subscribed") {
 		return fmt.Errorf("%s did not subscribe: %s", name, line)
 	}
-	d.say("   %-5s  pid %-7d  rlite %s '%s'", name, cmd.Process.Pid, command, topic)
+	d.printf("   %-5s  pid %-7d  rlite %s '%s'", name, cmd.Process.Pid, command, topic)
 	return nil
 }
 
@@ -146,13 +146,13 @@ func (d *demo) publish(ctx context.Context, text string) error {
 	if err != nil {
 		return err
 	}
-	d.say("   publish news %q: %d deliveries", text, n)
+	d.printf("   publish news %q: %d deliveries", text, n)
 	for _, s := range d.subscribers {
 		line, err := s.readLine()
 		if err != nil {
 			return err
 		}
-		d.say("   %-5s  %s", s.name, line)
+		d.printf("   %-5s  %s", s.name, line)
 	}
 	return nil
 }
@@ -178,7 +178,7 @@ func (d *demo) showFiles(paths []string) {
 		if _, err := os.Lstat(path); err != nil {
 			state = "removed"
 		}
-		d.say("   %-11s  %s", state, filepath.Base(path))
+		d.printf("   %-11s  %s", state, filepath.Base(path))
 	}
 }
 

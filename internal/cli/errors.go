@@ -28,8 +28,8 @@ func untilStopped(ctx context.Context, err error) error {
 	return err
 }
 
-// explain prints err, if there is anything to say, and returns its exit status.
-func (a *app) explain(err error) int {
+// reportError prints err, if there is anything to say, and returns its exit status.
+func (a *app) reportError(err error) int {
 	if err != nil && !exit.IsSilent(err) {
 		a.warn(err.Error())
 	}

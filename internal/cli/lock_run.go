@@ -104,8 +104,8 @@ func runHolding(ctx context.Context, held *lock.Lock, child guard.Command, signa
 	return nil
 }
 
-// killTime is how long before the end of a lease its command is killed.
-const killTime = 500 * time.Millisecond
+// killMargin is how long before the end of a lease its command is killed.
+const killMargin = 500 * time.Millisecond
 
 // nearExpiry returns a channel that is closed when a lock has been lost and its lease
 // is about to run out. No grace may last beyond that, for the next holder can then start.
@@ -115,9 +115,9 @@ func nearExpiry(ctx context.Context, held *lock.Lock) <-chan struct{} {
 	}
 	near := make(chan struct{})
 	context.AfterFunc(held.Context(), func() {
-		for time.Until(held.Expiry()) > killTime {
+		for time.Until(held.Expiry()) > killMargin {
 			select {
-			case <-time.After(time.Until(held.Expiry()) - killTime):
+			case <-time.After(time.Until(held.Expiry()) - killMargin):
 			case <-ctx.Done():
 				return
 			}

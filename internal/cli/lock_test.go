@@ -30,9 +30,9 @@ func (p *process) pids() (pids []int) {
 
 func isGone(pid int) bool { return errors.Is(syscall.Kill(pid, 0), syscall.ESRCH) }
 
-// family is a script that prints the ids of its guard, of itself, and of descendants
+// processTreeScript is a script that prints the ids of its guard, of itself, and of descendants
 // that ignore SIGTERM: a child, one in another process group, and on Linux an orphan.
-func family() []string {
+func processTreeScript() []string {
 	script := `trap "" TERM; sleep 60 & a=$!; set -m; sleep 60 & b=$!; `
 	if runtime.GOOS == "linux" {
 		script += `c=$(sleep 60 >/dev/null 2>&1 & echo $!); `
@@ -62,7 +62,7 @@ func TestNothingRunsOnceTheLockIsFree(t *testing.T) {
 			dir, ctx := t.TempDir(), dbtest.Context(t)
 			s := openIn(t, dir).Semaphore("s")
 			dbtest.OK(s.Create(ctx, 1))
-			p := startProcess(t, dir, append([]string{"semaphore", "run", "s", "--grace", "100ms"}, family()...)...)
+			p := startProcess(t, dir, append([]string{"semaphore", "run", "s", "--grace", "100ms"}, processTreeScript()...)...)
 			pids := p.pids()
 			survivors := make(chan []int, 1)
 			go func() {

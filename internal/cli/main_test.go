@@ -14,8 +14,8 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// patience bounds every wait. Only a failing test uses it up.
-const patience = 30 * time.Second
+// testTimeout bounds every wait. Only a failing test uses it up.
+const testTimeout = 30 * time.Second
 
 // quickExit stops a binary built with -race from sleeping for a second at exit.
 const quickExit = "atexit_sleep_ms=0"
@@ -80,7 +80,7 @@ func scriptSubscribed(ts *testscript.TestScript, negated bool, args []string) {
 
 // eventually reports whether condition comes true.
 func eventually(condition func() bool) bool {
-	for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(2 * time.Millisecond) {
+	for deadline := time.Now().Add(testTimeout); time.Now().Before(deadline); time.Sleep(2 * time.Millisecond) {
 		if condition() {
 			return true
 		}

@@ -30,7 +30,7 @@ type process struct {
 // startProcess runs rlite in dir. It is killed if it outlasts the test.
 func startProcess(t *testing.T, dir string, args ...string) *process {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testTimeout)
 	cmd := exec.CommandContext(ctx, "rlite", args...)
 	cmd.Dir, cmd.Env = dir, append(os.Environ(), "RLITE_DB=", "GORACE="+quickExit, "TMPDIR="+dir)
 	stdin, inErr := cmd.StdinPipe()
@@ -78,12 +78,12 @@ func (p *process) signal(sig syscall.Signal) {
 
 // exits waits for the process, and checks its status and that the rest of its
 // standard error holds complaint, or is empty if complaint is.
-func (p *process) exits(status int, complaint string) {
+func (p *process) exits(status int, wantStderr string) {
 	p.t.Helper()
-	said, _ := io.ReadAll(p.stderr)
+	stderr, _ := io.ReadAll(p.stderr)
 	_ = p.cmd.Wait()
-	if p.cmd.ProcessState.ExitCode() != status || !strings.Contains(string(said), complaint) || complaint == "" && len(said) > 0 {
-		p.t.Fatalf("%v: %v, saying %q; want status %d and %q", p.cmd.Args, p.cmd.ProcessState, said, status, complaint)
+	if p.cmd.ProcessState.ExitCode() != status || !strings.Contains(string(stderr), wantStderr) || wantStderr == "" && len(stderr) > 0 {
+		p.t.Fatalf("%v: %v, saying %q; want status %d and %q", p.cmd.Args, p.cmd.ProcessState, stderr, status, wantStderr)
 	}
 }
 

@@ -18,8 +18,8 @@ import (
 	"github.com/rlitego/rlite-go/rlite/queue"
 )
 
-// mostReserved bounds a batch, and so what a SIGKILL can have delivered twice.
-const mostReserved = 256
+// maxReserved bounds a batch, and so what a SIGKILL can have delivered twice.
+const maxReserved = 256
 
 // A queueReader is one run of "queue get". It reserves items, writes them out, and
 // confirms those that were written. It reserves only when its output has room, so
@@ -57,11 +57,11 @@ the exit status is 3 if the queue ended before the first item.`,
 }
 
 func (r *queueReader) run(ctx context.Context, q *queue.Queue) error {
-	for total, most := 0, 1; r.count == 0 || total < r.count; {
+	for total, limit := 0, 1; r.count == 0 || total < r.count; {
 		if r.count > 0 {
-			most = min(most, r.count-total)
+			limit = min(limit, r.count-total)
 		}
-		held, err := r.reserve(ctx, q, most)
+		held, err := r.reserve(ctx, q, limit)
 		switch {
 		case errors.Is(err, queue.ErrClosed) && r.count > 0 && total == 0:
 			return exit.Silent(exit.StatusNothing)
@@ -77,20 +77,20 @@ func (r *queueReader) run(ctx context.Context, q *queue.Queue) error {
 		if writeErr != nil {
 			return writeErr
 		}
-		total, most = total+written, min(2*written, mostReserved)
+		total, limit = total+written, min(2*written, maxReserved)
 	}
 	return nil
 }
 
 // reserve waits for room in the output, and then for items.
-func (r *queueReader) reserve(ctx context.Context, q *queue.Queue, most int) (*queue.Reservation, error) {
+func (r *queueReader) reserve(ctx context.Context, q *queue.Queue, limit int) (*queue.Reservation, error) {
 	for ctx.Err() == nil && !r.sink.Writable(100*time.Millisecond) {
 	}
-	held, err := q.TryReserve(ctx, most)
+	held, err := q.TryReserve(ctx, limit)
 	if !errors.Is(err, queue.ErrEmpty) {
 		return held, err
 	}
-	return callWithin(ctx, r.timeout, "item", func(ctx context.Context) (*queue.Reservation, error) { return q.Reserve(ctx, most) })
+	return callWithin(ctx, r.timeout, "item", func(ctx context.Context) (*queue.Reservation, error) { return q.Reserve(ctx, limit) })
 }
 
 // pipeBuffer is PIPE_BUF, the most that a pipe takes whole or not at all.
@@ -113,9 +113,9 @@ func (r *queueReader) write(items [][]byte) (done int, err error) {
 		}
 		ends[i] = r.text.Len()
 	}
-	wholeIn := func(size int) int { return sort.SearchInts(ends, size+1) }
-	for at := 0; done < len(items) && err == nil; done = wholeIn(at) {
-		upTo := wholeIn(at + pipeBuffer())
+	itemsWithin := func(size int) int { return sort.SearchInts(ends, size+1) }
+	for at := 0; done < len(items) && err == nil; done = itemsWithin(at) {
+		upTo := itemsWithin(at + pipeBuffer())
 		if done > 0 && (upTo == done || !r.sink.Writable(0)) {
 			break
 		}

@@ -61,8 +61,8 @@ func run(args []string) int {
 	if ctx.Err() != nil && errors.Is(err, context.Canceled) {
 		err = context.Cause(ctx)
 	}
-	status := a.explain(err)
-	if closeStatus := a.explain(a.db.Close()); status == exit.StatusDone {
+	status := a.reportError(err)
+	if closeStatus := a.reportError(a.db.Close()); status == exit.StatusDone {
 		status = closeStatus
 	}
 	return status

@@ -131,7 +131,7 @@ func (c *serveCommand) listenForRedis(db *rlite.DB, password string, secure *tls
 		MaxArgs:  c.maxArgs,
 	})
 	for _, address := range c.addresses {
-		if err := c.listen(address, server.Policy{Public: password != "", Like: fileOf(db)}, redis, secure); err != nil {
+		if err := c.listen(address, server.Policy{Public: password != "", AccessFrom: fileOf(db)}, redis, secure); err != nil {
 			return err
 		}
 	}

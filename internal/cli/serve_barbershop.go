@@ -39,7 +39,7 @@ func (c *serveCommand) addBarbershopFlags(cmd *cobra.Command) {
 func (c *serveCommand) listenForBarbershop(db *rlite.DB, secure *tls.Config) error {
 	protocol := server.NewBarbershop(db.PriorityQueue(barbershopQueue), buildVersion())
 	for _, address := range c.barbershop.addresses {
-		err := c.listen(address, server.Policy{Public: c.barbershop.public, Like: fileOf(db)}, protocol, secure)
+		err := c.listen(address, server.Policy{Public: c.barbershop.public, AccessFrom: fileOf(db)}, protocol, secure)
 		if errors.Is(err, server.ErrNotLoopback) {
 			return exit.Usagef("%w, and Barbershop's protocol has no password: to let in all who can reach it, give --barbershop-public", err)
 		} else if err != nil {

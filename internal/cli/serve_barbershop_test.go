@@ -24,20 +24,20 @@ func TestServeBarbershopAlone(t *testing.T) {
 	dir := t.TempDir()
 	p := startProcess(t, dir, "serve", "--barbershop", "127.0.0.1:0")
 	c, q := dialBarbershop(t, p), openIn(t, dir).PriorityQueue("default")
-	c.say("update 7 2", "OK")
+	c.exchange("update 7 2", "OK")
 	if sum := dbtest.Must(q.Update(t.Context(), 7, 3)); sum != 5 {
 		t.Errorf("the priority is %d, want 5", sum)
 	}
-	c.say("SCORE 7", "+5")
+	c.exchange("SCORE 7", "+5")
 	p.signal(syscall.SIGTERM)
-	c.hearEnd()
+	c.expectEOF()
 	p.exits(exit.StatusDone, "")
 }
 
 func TestServeBarbershopBesideRedis(t *testing.T) {
 	p, address := startServer(t, t.TempDir(), "--barbershop", "127.0.0.1:0", "--barbershop-public")
-	dialBarbershop(t, p).say("next", "-1")
-	dialServer(t, "tcp", address, nil).say("PING", "+PONG")
+	dialBarbershop(t, p).exchange("next", "-1")
+	dialServer(t, "tcp", address, nil).exchange("PING", "+PONG")
 }
 
 func TestPasswordDoesNotOpenBarbershopToOthers(t *testing.T) {

@@ -47,20 +47,20 @@ func dialServer(t *testing.T, network, address string, config *tls.Config) *sock
 		conn = tls.Client(conn, config)
 	}
 	t.Cleanup(func() { _ = conn.Close() })
-	_ = conn.SetDeadline(time.Now().Add(patience))
+	_ = conn.SetDeadline(time.Now().Add(testTimeout))
 	return &socketClient{t, conn, bufio.NewReader(conn)}
 }
 
-// say sends a line, and wants the lines of a reply, given separated by "|".
-func (c *socketClient) say(line, want string) {
+// exchange sends a line, and wants the lines of a reply, given separated by "|".
+func (c *socketClient) exchange(line, want string) {
 	c.t.Helper()
 	if _, err := io.WriteString(c.conn, line+"\r\n"); err != nil {
 		c.t.Fatal(err)
 	}
-	c.hear(want)
+	c.expect(want)
 }
 
-func (c *socketClient) hear(want string) {
+func (c *socketClient) expect(want string) {
 	c.t.Helper()
 	for line := range strings.SplitSeq(want, "|") {
 		if got, err := c.in.ReadString('\n'); got != line+"\r\n" {
@@ -69,7 +69,7 @@ func (c *socketClient) hear(want string) {
 	}
 }
 
-func (c *socketClient) hearEnd() {
+func (c *socketClient) expectEOF() {
 	c.t.Helper()
 	if rest, err := io.ReadAll(c.in); len(rest) > 0 || err != nil {
 		c.t.Fatalf("got %q, %v; want the end", rest, err)
@@ -84,13 +84,13 @@ func TestServeSharesTheFileAndStopsCleanly(t *testing.T) {
 	server, address := startServer(t, dir)
 	embedded := startSubscriber(t, dir, "news", "--count", "2")
 	sub := dialServer(t, "tcp", address, nil)
-	sub.say("SUBSCRIBE news", subscribedToNews)
+	sub.exchange("SUBSCRIBE news", subscribedToNews)
 
-	dialServer(t, "tcp", address, nil).say("PUBLISH news socket", ":2")
+	dialServer(t, "tcp", address, nil).exchange("PUBLISH news socket", ":2")
 	publishTo(t, openIn(t, dir), "news", "file")
 	server.signal(syscall.SIGTERM)
-	sub.hear("*3|$7|message|$4|news|$6|socket|*3|$7|message|$4|news|$4|file")
-	sub.hearEnd()
+	sub.expect("*3|$7|message|$4|news|$6|socket|*3|$7|message|$4|news|$4|file")
+	sub.expectEOF()
 	server.exits(0, "")
 	embedded.expect(embedded.stdout, "socket\n")
 	embedded.expect(embedded.stdout, "file\n")
@@ -103,8 +103,8 @@ func TestKillingServeHarmsOnlyItsClients(t *testing.T) {
 	dir := t.TempDir()
 	server, address := startServer(t, dir)
 	embedded := startSubscriber(t, dir, "news", "--count", "2")
-	dialServer(t, "tcp", address, nil).say("SUBSCRIBE news", subscribedToNews)
-	dialServer(t, "tcp", address, nil).say("PUBLISH news before", ":2")
+	dialServer(t, "tcp", address, nil).exchange("SUBSCRIBE news", subscribedToNews)
+	dialServer(t, "tcp", address, nil).exchange("PUBLISH news before", ":2")
 	server.signal(syscall.SIGKILL)
 	server.exits(-1, "")
 
@@ -131,14 +131,14 @@ func TestServeWithPasswordTLSAndUnixSocket(t *testing.T) {
 	}
 	secure, local := dialServer(t, "tcp", address, config), dialServer(t, "unix", "s", nil)
 	for _, c := range []*socketClient{secure, local} {
-		c.say("PING", "-NOAUTH Authentication required.")
-		c.say("AUTH secret", "+OK")
+		c.exchange("PING", "-NOAUTH Authentication required.")
+		c.exchange("AUTH secret", "+OK")
 	}
-	secure.say("SUBSCRIBE news", subscribedToNews)
-	local.say("PUBLISH news hi", ":1")
+	secure.exchange("SUBSCRIBE news", subscribedToNews)
+	local.exchange("PUBLISH news hi", ":1")
 	server.signal(syscall.SIGINT)
-	secure.hear("*3|$7|message|$4|news|$2|hi")
-	secure.hearEnd()
+	secure.expect("*3|$7|message|$4|news|$2|hi")
+	secure.expectEOF()
 	server.exits(0, "")
 	if _, err := os.Lstat("s"); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("the socket is left behind: %v", err)
@@ -149,10 +149,10 @@ func TestServeLimits(t *testing.T) {
 	t.Setenv(passwordVariable, "secret")
 	server, address := startServer(t, t.TempDir(), "--max-connections", "1", "--max-message-size", "1M")
 	first := dialServer(t, "tcp", address, nil)
-	first.say("AUTH secret", "+OK")
-	dialServer(t, "tcp", address, nil).say("PING", "-ERR max number of clients reached")
-	first.say("*3\r\n$7\r\nPUBLISH\r\n$1\r\na\r\n$1048577", "-ERR Protocol error: invalid bulk length")
-	first.hearEnd()
+	first.exchange("AUTH secret", "+OK")
+	dialServer(t, "tcp", address, nil).exchange("PING", "-ERR max number of clients reached")
+	first.exchange("*3\r\n$7\r\nPUBLISH\r\n$1\r\na\r\n$1048577", "-ERR Protocol error: invalid bulk length")
+	first.expectEOF()
 	server.signal(syscall.SIGTERM)
 	server.exits(0, "invalid bulk length")
 }
@@ -165,9 +165,9 @@ func TestServeRefusesToStart(t *testing.T) {
 	}
 	_, taken := startServer(t, t.TempDir())
 	for _, c := range []struct {
-		args      string
-		status    int
-		complaint string
+		args       string
+		status     int
+		wantStderr string
 	}{
 		{"--listen 0.0.0.0:0", exit.StatusUsage, "needs a password"},
 		{"--listen 6379", exit.StatusUsage, "want HOST:PORT or unix:PATH"},
@@ -181,7 +181,7 @@ func TestServeRefusesToStart(t *testing.T) {
 		{"--tls-client-ca ca.pem", exit.StatusUsage, "needs --tls-cert"},
 		{"--tls-cert blank --tls-key blank", exit.StatusFailed, "load the certificate"},
 	} {
-		startProcess(t, ".", strings.Fields("serve --listen unix:s "+c.args)...).exits(c.status, c.complaint)
+		startProcess(t, ".", strings.Fields("serve --listen unix:s "+c.args)...).exits(c.status, c.wantStderr)
 		if _, err := os.Lstat("s"); !errors.Is(err, fs.ErrNotExist) {
 			t.Errorf("%s left its socket behind: %v", c.args, err)
 		}

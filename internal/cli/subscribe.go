@@ -102,7 +102,7 @@ func (s *subscription) follow(ctx context.Context, names []string) error {
 		return err
 	}
 	if s.isDurable {
-		return s.work(ctx, db, names)
+		return s.followDurable(ctx, db, names)
 	}
 	sub, err := db.NewSubscriber(ctx, pubsub.WithSubscriberName(s.name), overflowPolicies[s.overflow])
 	if err != nil {

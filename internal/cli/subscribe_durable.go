@@ -10,9 +10,9 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// work joins a durable subscription and prints its messages. Closing the database
+// followDurable joins a durable subscription and prints its messages. Closing the database
 // gives back those that were not written out.
-func (s *subscription) work(ctx context.Context, db *rlite.DB, names []string) error {
+func (s *subscription) followDurable(ctx context.Context, db *rlite.DB, names []string) error {
 	options := []pubsub.DurableOption{pubsub.WithMemberName(s.name)}
 	if len(names) > 0 && s.patterns {
 		options = append(options, pubsub.WithPatterns(names...))

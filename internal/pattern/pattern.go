@@ -72,11 +72,11 @@ func Compile(p string) *Pattern {
 // Match reports whether Redis would deliver a message on channel s to a
 // subscriber of p.
 func (p *Pattern) Match(s string) bool {
-	return p.admits(s) && p.matchRunes(toRunes(s))
+	return p.mayMatch(s) && p.matchRunes(toRunes(s))
 }
 
-// admits is the part of a match that needs no translation.
-func (p *Pattern) admits(s string) bool {
+// mayMatch is the part of a match that needs no translation.
+func (p *Pattern) mayMatch(s string) bool {
 	if s == "" {
 		return p.source == ""
 	}

@@ -59,7 +59,7 @@ func (s *Set) Match(channel string) []string {
 	runes := toRunes(channel)
 	try := func(candidates []*Pattern) {
 		for _, p := range candidates {
-			if p.admits(channel) && p.matchRunes(runes) {
+			if p.mayMatch(channel) && p.matchRunes(runes) {
 				matches = append(matches, p.source)
 			}
 		}

@@ -13,7 +13,7 @@ import (
 // An encoding is a form of Unicode that a byte-order mark announces.
 type encoding struct {
 	name  string
-	mark  []byte
+	bom   []byte
 	unit  int // bytes
 	order binary.ByteOrder
 }
@@ -63,11 +63,11 @@ func (d *decoder) Read(p []byte) (int, error) {
 // detect chooses the encoding, unless the input so far is part of a mark.
 func (d *decoder) detect() {
 	for i, e := range encodings {
-		if rest, ok := bytes.CutPrefix(d.raw, e.mark); ok {
+		if rest, ok := bytes.CutPrefix(d.raw, e.bom); ok {
 			d.detected, d.encoding, d.raw = true, &encodings[i], rest
 			return
 		}
-		if bytes.HasPrefix(e.mark, d.raw) && d.err == nil {
+		if bytes.HasPrefix(e.bom, d.raw) && d.err == nil {
 			return
 		}
 	}

@@ -14,8 +14,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/sys/guard"
 )
 
-// stderrKept is how much of the end of a failed command's standard error its caller gets.
-const stderrKept = 2 << 10
+// maxStderrTail is how much of the end of a failed command's standard error its caller gets.
+const maxStderrTail = 2 << 10
 
 // A Job is a command that is answering a request. Reading it gives its output, which
 // ends in an error if it fails.
@@ -83,11 +83,11 @@ func (j *Job) Close() error {
 	return j.wait()
 }
 
-// A tailWriter keeps the last stderrKept bytes.
+// A tailWriter keeps the last maxStderrTail bytes.
 type tailWriter struct{ tail []byte }
 
 func (w *tailWriter) Write(p []byte) (int, error) {
 	w.tail = append(w.tail, p...)
-	w.tail = w.tail[:copy(w.tail, w.tail[max(0, len(w.tail)-stderrKept):])]
+	w.tail = w.tail[:copy(w.tail, w.tail[max(0, len(w.tail)-maxStderrTail):])]
 	return len(p), nil
 }

@@ -43,7 +43,7 @@ func appendJSON(dst []byte, v reflect.Value) (_ []byte, err error) {
 	case v.Kind() == reflect.Slice:
 		dst = append(dst, '[')
 		for i := 0; i < v.Len() && err == nil; i++ {
-			dst, err = appendJSON(separate(dst), v.Index(i))
+			dst, err = appendJSON(appendComma(dst), v.Index(i))
 		}
 		return append(dst, ']'), err
 	}
@@ -62,8 +62,8 @@ func appendJSONObject(dst []byte, v reflect.Value) (_ []byte, err error) {
 		}
 		if binary := asBinary(value.Interface()); binary != nil {
 			text, _ := json.Marshal(binary) // bytes cannot fail
-			dst = fmt.Appendf(separate(dst), `"%s_base64":%s`, name, text)
-		} else if dst, err = appendJSON(fmt.Appendf(separate(dst), `"%s":`, name), value); err != nil {
+			dst = fmt.Appendf(appendComma(dst), `"%s_base64":%s`, name, text)
+		} else if dst, err = appendJSON(fmt.Appendf(appendComma(dst), `"%s":`, name), value); err != nil {
 			return nil, err
 		}
 	}
@@ -87,8 +87,8 @@ func asBinary(value any) any {
 	return nil
 }
 
-// separate appends a comma, unless an object or an array has just been opened.
-func separate(dst []byte) []byte {
+// appendComma appends a comma, unless an object or an array has just been opened.
+func appendComma(dst []byte) []byte {
 	if last := dst[len(dst)-1]; last == '{' || last == '[' {
 		return dst
 	}

@@ -35,13 +35,13 @@ func IsTerminal(file *os.File) bool { return term.IsTerminal(int(file.Fd())) }
 
 // A Sink is the file under an output.
 type Sink struct {
-	file  *os.File
-	edges atomic.Uint64 // counts the starts and ends of writes
+	file     *os.File
+	writeSeq atomic.Uint64 // counts the starts and ends of writes
 }
 
 func (s *Sink) Write(p []byte) (int, error) {
-	s.edges.Add(1)
-	defer s.edges.Add(1)
+	s.writeSeq.Add(1)
+	defer s.writeSeq.Add(1)
 	n, err := s.file.Write(p)
 	if errors.Is(err, syscall.EPIPE) {
 		err = ErrClosed
@@ -51,8 +51,8 @@ func (s *Sink) Write(p []byte) (int, error) {
 
 // CurrentWrite identifies the write in progress, or is zero if there is none.
 func (s *Sink) CurrentWrite() uint64 {
-	if edges := s.edges.Load(); edges%2 == 1 {
-		return edges
+	if writeSeq := s.writeSeq.Load(); writeSeq%2 == 1 {
+		return writeSeq
 	}
 	return 0
 }

@@ -99,16 +99,16 @@ func (t *table) row(cells ...any) {
 // lines renders the page. If height is above zero, the longest tables are cut
 // to fit it, so that one of them cannot push the others off the screen.
 func (p *Page) Lines(height int) []string {
-	most := math.MaxInt
+	maxRows := math.MaxInt
 	if height > 0 {
-		for most = height; most > 2 && p.height(most) > height; {
-			most--
+		for maxRows = height; maxRows > 2 && p.height(maxRows) > height; {
+			maxRows--
 		}
 	}
 	lines := output.Align(p.facts)
 	for _, t := range p.tables {
 		if len(t.rows) > 0 {
-			lines = append(append(lines, ""), t.lines(most)...)
+			lines = append(append(lines, ""), t.lines(maxRows)...)
 		}
 	}
 	if height > 0 && len(lines) > height {
@@ -118,21 +118,21 @@ func (p *Page) Lines(height int) []string {
 }
 
 // height returns the number of lines if no table has over most under its headings.
-func (p *Page) height(most int) int {
+func (p *Page) height(maxRows int) int {
 	n := len(p.facts)
 	for _, t := range p.tables {
 		if len(t.rows) > 0 {
-			n += 2 + min(len(t.rows), most)
+			n += 2 + min(len(t.rows), maxRows)
 		}
 	}
 	return n
 }
 
 // lines renders the headings, and at most most lines under them.
-func (t *table) lines(most int) []string {
+func (t *table) lines(maxRows int) []string {
 	shown := t.rows
-	if len(shown) > most {
-		shown = shown[:most-1]
+	if len(shown) > maxRows {
+		shown = shown[:maxRows-1]
 	}
 	var grid [][]string
 	for _, row := range append([][]string{t.head}, shown...) {

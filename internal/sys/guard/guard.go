@@ -15,12 +15,12 @@ import (
 
 // The guard's arguments are the marker, the socket, the grace, the path and the
 // command's own.
-const marker = "--as-guard"
+const guardFlag = "--as-guard"
 
 // The holder sends the guard bytes: a signal to pass on, or one of these.
 const (
-	orderStop = 0
-	orderKill = 255
+	requestStop = 0
+	requestKill = 255
 )
 
 // A report is what the guard tells the holder, at the command's start and at the end.
@@ -37,7 +37,7 @@ const signalStatus = 128
 // Main plays the guard and exits, if [Command.Run] started this process. Call it first
 // in main.
 func Main() {
-	if len(os.Args) < 6 || os.Args[1] != marker {
+	if len(os.Args) < 6 || os.Args[1] != guardFlag {
 		return
 	}
 	fd, fdErr := strconv.Atoi(os.Args[2])
@@ -46,36 +46,36 @@ func Main() {
 		return
 	}
 	unix.CloseOnExec(fd)
-	g := &guard{control: os.NewFile(uintptr(fd), "holder"), grace: grace, below: newTree(), deaths: make(chan os.Signal, 1)}
+	g := &guard{control: os.NewFile(uintptr(fd), "holder"), grace: grace, descendants: newTree(), childExits: make(chan os.Signal, 1)}
 	if err := g.start(os.Args[4], os.Args[5:]); err != nil {
 		g.Error = fmt.Sprintf("run %s: %v", os.Args[4], err)
 	} else {
-		g.tell()
+		g.sendReport()
 		g.watch()
 	}
 	g.Done = true
-	g.tell()
+	g.sendReport()
 	os.Exit(0)
 }
 
 type guard struct {
 	report
-	control *os.File
-	grace   time.Duration
-	below   *tree
-	deaths  chan os.Signal
+	control     *os.File
+	grace       time.Duration
+	descendants *tree
+	childExits  chan os.Signal
 
 	exited   bool // the command has been reaped, so its id may be another's
 	stopping bool // it has been asked to end, or has died of a signal
 }
 
-// tell has nobody to tell if it fails.
-func (g *guard) tell() { _ = json.NewEncoder(g.control).Encode(g.report) }
+// sendReport has nobody to tell if it fails.
+func (g *guard) sendReport() { _ = json.NewEncoder(g.control).Encode(g.report) }
 
 func (g *guard) start(path string, args []string) (err error) {
 	runtime.LockOSThread() // the command dies with the thread that starts it
 	adoptOrphans()
-	signal.Notify(g.deaths, unix.SIGCHLD)
+	signal.Notify(g.childExits, unix.SIGCHLD)
 	// Caught and not ignored, or the command would ignore them too.
 	for _, sig := range []os.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM} {
 		if !signal.Ignored(sig) {
@@ -91,11 +91,11 @@ func (g *guard) start(path string, args []string) (err error) {
 }
 
 func (g *guard) watch() {
-	orders := make(chan byte)
+	requests := make(chan byte)
 	go func() {
-		defer close(orders)
-		for order := make([]byte, 1); ; orders <- order[0] {
-			if _, err := g.control.Read(order); err != nil {
+		defer close(requests)
+		for request := make([]byte, 1); ; requests <- request[0] {
+			if _, err := g.control.Read(request); err != nil {
 				return
 			}
 		}
@@ -110,17 +110,17 @@ func (g *guard) watch() {
 	}
 	for {
 		select {
-		case <-g.deaths:
+		case <-g.childExits:
 		case <-poll:
 		case <-deadline:
 			g.kill()
 			return
-		case order, holderAlive := <-orders:
-			switch sig := syscall.Signal(order); {
-			case !holderAlive, order == orderKill:
+		case request, holderAlive := <-requests:
+			switch sig := syscall.Signal(request); {
+			case !holderAlive, request == requestKill:
 				g.kill()
 				return
-			case order == orderStop:
+			case request == requestStop:
 				stop()
 			default:
 				g.signalCommand(sig)
@@ -128,7 +128,7 @@ func (g *guard) watch() {
 			}
 		}
 		if childless := g.reap(); g.exited {
-			if !g.stopping || childless && len(g.below.members()) == 0 {
+			if !g.stopping || childless && len(g.descendants.members()) == 0 {
 				return
 			}
 			stop()
@@ -144,14 +144,14 @@ func (g *guard) signalCommand(sig syscall.Signal) {
 
 // signalAll reaches the command even if processes cannot be listed.
 func (g *guard) signalAll(sig syscall.Signal) {
-	members := g.below.members()
+	members := g.descendants.members()
 	if signalEach(members, sig); len(members) == 0 {
 		g.signalCommand(sig)
 	}
 }
 
 func (g *guard) kill() {
-	g.below.kill(func() bool {
+	g.descendants.kill(func() bool {
 		g.signalCommand(unix.SIGKILL)
 		return g.reap()
 	})

@@ -38,8 +38,8 @@ var ErrGuardDied = errors.New("the command's guard process died")
 // process meanwhile.
 func (c Command) Run(ctx context.Context, signals <-chan os.Signal) (status int, err error) {
 	adoptOrphans()
-	below := newTree()
-	below.spareChildren()
+	descendants := newTree()
+	descendants.excludeChildren()
 	guard, control, err := c.start()
 	if err != nil {
 		return 0, fmt.Errorf("start the command's guard process: %w", err)
@@ -56,19 +56,19 @@ func (c Command) Run(ctx context.Context, signals <-chan os.Signal) (status int,
 			}
 		case <-stop:
 			stop = nil
-			_, _ = control.Write([]byte{orderStop})
+			_, _ = control.Write([]byte{requestStop})
 		case <-kill:
 			kill = nil
-			_, _ = control.Write([]byte{orderKill})
+			_, _ = control.Write([]byte{requestKill})
 		case err := <-exited:
-			return conclude(control, below, err)
+			return collectResult(control, descendants, err)
 		}
 	}
 }
 
-// conclude reads what a guard that has ended had to say, and finishes its work if it
+// collectResult reads what a guard that has ended had to say, and finishes its work if it
 // could not.
-func conclude(control *os.File, below *tree, exit error) (status int, err error) {
+func collectResult(control *os.File, descendants *tree, exit error) (status int, err error) {
 	var last report
 	for reports := json.NewDecoder(control); reports.Decode(&last) == nil && !last.Done; {
 	}
@@ -78,8 +78,8 @@ func conclude(control *os.File, below *tree, exit error) (status int, err error)
 	case last.Done:
 		return last.Status, nil
 	}
-	below.add(last.PID)
-	below.kill(func() bool {
+	descendants.add(last.PID)
+	descendants.kill(func() bool {
 		reap(func(int, unix.WaitStatus) {})
 		return true
 	})
@@ -119,7 +119,7 @@ func (c Command) start() (guard *exec.Cmd, control *os.File, err error) {
 		defer unix.Close(tether)
 	}
 	guard = &exec.Cmd{
-		Path: self, Args: append([]string{os.Args[0], marker, strconv.Itoa(theirs), c.Grace.String(), c.Path}, c.Args...),
+		Path: self, Args: append([]string{os.Args[0], guardFlag, strconv.Itoa(theirs), c.Grace.String(), c.Path}, c.Args...),
 		Env: c.Env, Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr,
 	}
 	return guard, control, guard.Start()

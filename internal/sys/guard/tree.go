@@ -20,22 +20,22 @@ type process struct {
 // A tree is the descendants of this process. It remembers those that it has seen, for
 // systems where an orphan goes to init.
 type tree struct {
-	known, spared map[int]int64 // the start of each process, by its id
+	known, excluded map[int]int64 // the start of each process, by its id
 }
 
-func newTree() *tree { return &tree{known: map[int]int64{}, spared: map[int]int64{}} }
+func newTree() *tree { return &tree{known: map[int]int64{}, excluded: map[int]int64{}} }
 
 func has(set map[int]int64, p process) bool {
 	start, ok := set[p.pid]
 	return ok && start == p.start
 }
 
-// spareChildren leaves out the children that there are now: a shell that executes this
+// excludeChildren leaves out the children that there are now: a shell that executes this
 // program hands it its own.
-func (t *tree) spareChildren() {
+func (t *tree) excludeChildren() {
 	for _, p := range processes() {
 		if p.parent == os.Getpid() {
-			t.spared[p.pid] = p.start
+			t.excluded[p.pid] = p.start
 		}
 	}
 }
@@ -54,7 +54,7 @@ func (t *tree) members() (pids []int) {
 	var found []process
 	children, self := map[int][]process{}, os.Getpid()
 	for _, p := range processes() {
-		if has(t.known, p) || p.parent == self && !has(t.spared, p) {
+		if has(t.known, p) || p.parent == self && !has(t.excluded, p) {
 			found = append(found, p)
 		} else {
 			children[p.parent] = append(children[p.parent], p)

@@ -29,22 +29,22 @@ type client struct {
 	protocol           int
 }
 
-// show lets other sessions see the state of this one. They read a copy, so that
+// updateSnapshot lets other sessions see the state of this one. They read a copy, so that
 // a session that is waiting for its client holds nobody up.
-func (s *session) show(command string) {
+func (s *session) updateSnapshot(command string) {
 	c := client{s.identity, command, time.Now(), s.channels.len(), s.patterns.len(), -1, s.protocol()}
 	if s.tx != nil {
 		c.queued = len(s.tx.queue)
 	}
-	s.shownMu.Lock()
-	defer s.shownMu.Unlock()
-	s.shown = c
+	s.snapshotMu.Lock()
+	defer s.snapshotMu.Unlock()
+	s.snapshot = c
 }
 
 func (s *session) describe() client {
-	s.shownMu.Lock()
-	defer s.shownMu.Unlock()
-	return s.shown
+	s.snapshotMu.Lock()
+	defer s.snapshotMu.Unlock()
+	return s.snapshot
 }
 
 func (c client) subscribed() bool { return c.channels+c.patterns > 0 }
@@ -106,7 +106,7 @@ func (s *session) setLabel(label *string, what string, value []byte) bool {
 }
 
 func (s *session) clientList(args [][]byte) {
-	s.show("client|list")
+	s.updateSnapshot("client|list")
 	clients, refusal := filterClients(s.service.clients(), args[2:])
 	if refusal != "" {
 		s.reply().Error(refusal)

@@ -19,7 +19,7 @@ func (s *session) ping(args [][]byte) {
 	switch {
 	case len(args) > 2:
 		w.Error(wrongArity("ping"))
-	case s.confined():
+	case s.inSubscribedMode():
 		var message []byte
 		if len(args) == 2 {
 			message = args[1]
@@ -37,14 +37,14 @@ func (s *session) ping(args [][]byte) {
 func (s *session) echo(args [][]byte) { s.reply().Bulk(args[1]) }
 
 func (s *session) quit([][]byte) {
-	if s.leaveAll() {
+	if s.unsubscribeAll() {
 		s.ok()
 	}
 	s.end(errQuit)
 }
 
 func (s *session) reset([][]byte) {
-	if !s.leaveAll() {
+	if !s.unsubscribeAll() {
 		return
 	}
 	s.tx, s.name, s.index, s.out.RESP3 = nil, "", 0, false
@@ -53,9 +53,9 @@ func (s *session) reset([][]byte) {
 	s.reply().Status("RESET")
 }
 
-// leaveAll ends every subscription with no confirmation. It answers with an
+// unsubscribeAll ends every subscription with no confirmation. It answers with an
 // error if it reports false.
-func (s *session) leaveAll() bool {
+func (s *session) unsubscribeAll() bool {
 	for _, t := range []topics{channelTopics, patternTopics} {
 		if err := t.drop(s, t.set(s).names()); err != nil {
 			s.fail(err)
@@ -99,7 +99,7 @@ func (s *session) auth(args [][]byte) {
 
 // logIn answers with an error if it reports false.
 func (s *session) logIn(user string, password []byte) bool {
-	if !s.service.admits(user, password) {
+	if !s.service.checkCredentials(user, password) {
 		s.reply().Error("WRONGPASS invalid username-password pair or user is disabled.")
 		return false
 	}

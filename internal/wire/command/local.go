@@ -11,11 +11,11 @@ import (
 // A Local is the connections that one open database has within its process. The
 // zero value is ready, and starts nothing until it is used.
 type Local struct {
-	mu      sync.Mutex // guards the fields below, and adding to pipes
-	service *Service
-	life    context.Context
-	end     context.CancelFunc
-	pipes   sync.WaitGroup
+	mu       sync.Mutex // guards the fields below, and adding to pipes
+	service  *Service
+	lifetime context.Context
+	end      context.CancelFunc
+	pipes    sync.WaitGroup
 }
 
 func (l *Local) start(db DB) {
@@ -23,7 +23,7 @@ func (l *Local) start(db DB) {
 		// The caller is trusted with memory, so a message that is too large gets
 		// the database's own error and the connection stays open.
 		l.service = NewService(db, Config{MaxBulk: store.MaxMessage})
-		l.life, l.end = context.WithCancel(context.Background())
+		l.lifetime, l.end = context.WithCancel(context.Background())
 	}
 }
 
@@ -32,20 +32,20 @@ func (l *Local) Conn(db DB) *Conn {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.start(db)
-	return l.service.NewConn(l.life)
+	return l.service.NewConn(l.lifetime)
 }
 
 // Dial returns one end of a pipe, and serves db on the other.
 func (l *Local) Dial(db DB) (net.Conn, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.start(db); l.life.Err() != nil {
+	if l.start(db); l.lifetime.Err() != nil {
 		return nil, store.ErrClosed
 	}
 	client, server := net.Pipe()
 	l.pipes.Go(func() {
 		defer server.Close()
-		_ = l.service.ServeConn(l.life, server) // like any Redis client, this one sees only the close
+		_ = l.service.ServeConn(l.lifetime, server) // like any Redis client, this one sees only the close
 	})
 	return client, nil
 }

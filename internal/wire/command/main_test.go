@@ -23,8 +23,8 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-// patience bounds every wait. Only a failing test uses it up.
-const patience = time.Minute
+// testTimeout bounds every wait. Only a failing test uses it up.
+const testTimeout = time.Minute
 
 func must(t testing.TB, err error) {
 	t.Helper()
@@ -65,7 +65,7 @@ func serve(t *testing.T, db command.DB, config command.Config) *fixture {
 	ctx, cancel := context.WithCancel(t.Context())
 	var running sync.WaitGroup
 	running.Go(func() {
-		if err := server.Serve(ctx, server.Options{Grace: patience}, server.Endpoint{Listener: ln, Protocol: f}); err != nil {
+		if err := server.Serve(ctx, server.Options{Grace: testTimeout}, server.Endpoint{Listener: ln, Protocol: f}); err != nil {
 			t.Error(err)
 		}
 	})
@@ -90,7 +90,7 @@ func (f *fixture) expectDropped(reason string) {
 		if !strings.Contains(err.Error(), reason) {
 			f.t.Fatalf("a client was dropped because %q, want %q", err, reason)
 		}
-	case <-time.After(patience):
+	case <-time.After(testTimeout):
 		f.t.Fatalf("no client was dropped because %q", reason)
 	}
 }
@@ -121,7 +121,7 @@ func (f *fixture) pipe() *client {
 
 func newClient(t *testing.T, conn net.Conn) *client {
 	t.Cleanup(func() { _ = conn.Close() })
-	must(t, conn.SetDeadline(time.Now().Add(patience)))
+	must(t, conn.SetDeadline(time.Now().Add(testTimeout)))
 	return &client{conn, t, bufio.NewReader(conn)}
 }
 

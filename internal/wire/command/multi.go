@@ -12,9 +12,9 @@ const argOverhead = 32
 
 // A transaction holds the commands between MULTI and EXEC.
 type transaction struct {
-	queue  []queued
-	bytes  int
-	doomed bool // a command was refused, so EXEC will be
+	queue   []queued
+	bytes   int
+	aborted bool // a command was refused, so EXEC will be
 }
 
 type queued struct {
@@ -22,7 +22,7 @@ type queued struct {
 	args    [][]byte
 }
 
-func (tx *transaction) doom() { *tx = transaction{doomed: true} }
+func (tx *transaction) abort() { *tx = transaction{aborted: true} }
 
 func (s *session) multi([][]byte) {
 	if s.tx != nil {
@@ -34,7 +34,7 @@ func (s *session) multi([][]byte) {
 }
 
 func (s *session) enqueue(c *command, args [][]byte) {
-	if !s.tx.doomed {
+	if !s.tx.aborted {
 		for _, arg := range args {
 			s.tx.bytes += len(arg) + argOverhead
 		}
@@ -67,7 +67,7 @@ func (s *session) exec([][]byte) {
 	case tx == nil:
 		s.reply().Error("ERR EXEC without MULTI")
 		return
-	case tx.doomed:
+	case tx.aborted:
 		s.reply().Error("EXECABORT Transaction discarded because of previous errors.")
 		return
 	}
@@ -107,6 +107,6 @@ func (s *session) execRun(run []queued) {
 			s.reply().Int(int64(counts[0]))
 			counts = counts[1:]
 		}
-		s.transport.spill()
+		s.transport.sendIfFull()
 	}
 }

@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	writeChunk = 64 << 10               // progress is seen this often
-	firstCheck = 100 * time.Millisecond // when a wait first asks whether to go on
-	slowCheck  = time.Second            // how seldom it comes to ask
+	writeChunk    = 64 << 10               // progress is seen this often
+	minStallCheck = 100 * time.Millisecond // when a wait first asks whether to go on
+	maxStallCheck = time.Second            // how seldom it comes to ask
 )
 
 // An outbox writes to a connection without making its caller wait. A client may
@@ -106,7 +106,7 @@ func (o *outbox) drain() {
 // gives up if check returns an error.
 func (o *outbox) wait(ctx context.Context, limit int, check func(stalled time.Duration) error) error {
 	for {
-		progress, err := o.above(limit)
+		progress, err := o.progressIfAbove(limit)
 		if progress == nil {
 			return err
 		}
@@ -116,7 +116,7 @@ func (o *outbox) wait(ctx context.Context, limit int, check func(stalled time.Du
 				moved = true
 			case <-ctx.Done():
 				return context.Cause(ctx)
-			case <-time.After(min(max(time.Since(since), firstCheck), slowCheck)):
+			case <-time.After(min(max(time.Since(since), minStallCheck), maxStallCheck)):
 				if err := check(time.Since(since)); err != nil {
 					return err
 				}
@@ -125,8 +125,8 @@ func (o *outbox) wait(ctx context.Context, limit int, check func(stalled time.Du
 	}
 }
 
-// above returns a channel to wait on if more than limit bytes are unwritten.
-func (o *outbox) above(limit int) (<-chan struct{}, error) {
+// progressIfAbove returns a channel to wait on if more than limit bytes are unwritten.
+func (o *outbox) progressIfAbove(limit int) (<-chan struct{}, error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.size <= limit {

@@ -47,7 +47,7 @@ func (s *session) commitBatch() {
 	s.commit(s.batch)
 	clear(s.batch)
 	s.batch = s.batch[:0]
-	s.show("publish")
+	s.updateSnapshot("publish")
 }
 
 func (s *session) commit(batch []pubsub.Publication) {
@@ -60,7 +60,7 @@ func (s *session) commit(batch []pubsub.Publication) {
 		for _, n := range counts {
 			s.reply().Int(int64(n))
 		}
-	case blamesNoMessage(err):
+	case isDatabaseFault(err):
 		for range batch {
 			s.fail(err)
 		}
@@ -70,10 +70,10 @@ func (s *session) commit(batch []pubsub.Publication) {
 	}
 }
 
-// blamesNoMessage reports whether err is a fault of the database as a whole. A
+// isDatabaseFault reports whether err is a fault of the database as a whole. A
 // batch must not be tried again in parts after one: each part would wait out the
 // same timeout, and a sync that fails does so after the commit.
-func blamesNoMessage(err error) bool {
+func isDatabaseFault(err error) bool {
 	_, fromSystem := errors.AsType[syscall.Errno](err)
 	return fromSystem || slices.ContainsFunc(
 		[]error{store.ErrBusy, store.ErrClosed, store.ErrLost, store.ErrCorrupt, context.Canceled, context.DeadlineExceeded},

@@ -4,7 +4,7 @@ func (s *session) pubsubChannels(args [][]byte) {
 	if !s.atMostOnePattern(args) {
 		return
 	}
-	channels, err := s.service.db.Channels(s.ctx, texts(args[2:])...)
+	channels, err := s.service.db.Channels(s.ctx, toStrings(args[2:])...)
 	if err != nil {
 		s.fail(err)
 		return
@@ -17,7 +17,7 @@ func (s *session) pubsubChannels(args [][]byte) {
 }
 
 func (s *session) pubsubNumSub(args [][]byte) {
-	counts, err := s.service.db.NumSub(s.ctx, texts(args[2:])...)
+	counts, err := s.service.db.NumSub(s.ctx, toStrings(args[2:])...)
 	if err != nil {
 		s.fail(err)
 		return

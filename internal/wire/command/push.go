@@ -9,9 +9,9 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// uncounted is how many messages deliver takes before it asks how many are left,
+// uncountedMessages is how many messages deliver takes before it asks how many are left,
 // which costs a turn at the database's lock.
-const uncounted = 256
+const uncountedMessages = 256
 
 func (st *stream) attach(sub *pubsub.Subscriber) {
 	st.pusher.Go(func() {
@@ -42,21 +42,21 @@ func (st *stream) push(sub *pubsub.Subscriber) error {
 		if err := sub.Wait(st.ctx); err != nil && !errors.Is(err, store.ErrBusy) {
 			return st.reason(err)
 		}
-		if err := st.pushSome(); err != nil {
+		if err := st.pushBatch(); err != nil {
 			return err
 		}
-		if err := st.outbox.wait(st.ctx, sendAt, checkCutOff); err != nil {
+		if err := st.outbox.wait(st.ctx, sendThreshold, checkCutOff); err != nil {
 			return err
 		}
 	}
 }
 
-func (st *stream) pushSome() error {
+func (st *stream) pushBatch() error {
 	st.lock()
 	defer st.unlock()
-	for len(st.session.out.Buf) < sendAt && st.take() {
+	for len(st.session.out.Buf) < sendThreshold && st.take() {
 	}
-	st.handOver()
+	st.queueOutput()
 	return st.session.ended
 }
 
@@ -64,7 +64,7 @@ func (st *stream) pushSome() error {
 // a reply back.
 func (st *stream) deliver() {
 	sub := st.session.sub
-	for sub != nil && st.takeUpTo(uncounted) {
+	for sub != nil && st.takeUpTo(uncountedMessages) {
 		if left, err := sub.Backlog(context.Background()); err == nil {
 			st.takeUpTo(left)
 			return
@@ -75,7 +75,7 @@ func (st *stream) deliver() {
 // takeUpTo reports whether there were as many as n messages.
 func (st *stream) takeUpTo(n int) bool {
 	for ; n > 0 && st.take(); n-- {
-		st.spill()
+		st.sendIfFull()
 	}
 	return n == 0
 }

@@ -42,8 +42,8 @@ const (
 )
 
 const (
-	// maxGuestBytes is how much a client may send before it authenticates.
-	maxGuestBytes = 64 << 10
+	// maxPreAuthBytes is how much a client may send before it authenticates.
+	maxPreAuthBytes = 64 << 10
 	// requestSlack is how far a request, or all that MULTI has queued, may go
 	// past MaxBulk.
 	requestSlack = 64 << 20
@@ -87,8 +87,8 @@ func (*Service) Refusal() string { return "-ERR max number of clients reached\r\
 
 func (sv *Service) maxRequest() int { return sv.config.MaxBulk + requestSlack }
 
-// admits checks a login, in a time that says nothing about the password.
-func (sv *Service) admits(user string, password []byte) bool {
+// checkCredentials checks a login, in a time that says nothing about the password.
+func (sv *Service) checkCredentials(user string, password []byte) bool {
 	got, want := sha256.Sum256(password), sha256.Sum256([]byte(sv.config.Password))
 	matches := subtle.ConstantTimeCompare(got[:], want[:]) == 1
 	return user == defaultUser && (matches || sv.config.Password == "")
@@ -99,7 +99,7 @@ func (sv *Service) register(s *session) {
 	defer sv.mu.Unlock()
 	sv.lastID++
 	s.id = sv.lastID
-	s.show("NULL")
+	s.updateSnapshot("NULL")
 	sv.sessions[s.id] = s
 }
 

@@ -21,7 +21,7 @@ type transport interface {
 	deliver()
 	// spill is called between replies, so that a long run of them need not be
 	// held in memory.
-	spill()
+	sendIfFull()
 }
 
 // errQuit ends a session whose client asked for that.
@@ -36,8 +36,8 @@ type session struct {
 	ended     error           // why no more commands may run
 	cause     error           // the database's error behind the last error reply
 
-	out   resp.Writer // what is to be sent
-	trash resp.Writer // takes the replies that CLIENT REPLY suppresses
+	out        resp.Writer // what is to be sent
+	suppressed resp.Writer // takes the replies that CLIENT REPLY suppresses
 
 	identity
 	authenticated bool
@@ -50,8 +50,8 @@ type session struct {
 	lastChannel   string // of a PUBLISH
 	handled       int64  // commands not yet added to the service's count
 
-	shownMu sync.Mutex // guards shown, which other sessions read
-	shown   client
+	snapshotMu sync.Mutex // guards shown, which other sessions read
+	snapshot   client
 }
 
 // replyMode is the state of CLIENT REPLY.
@@ -94,7 +94,7 @@ func (s *session) end(reason error) {
 func (s *session) handle(args [][]byte) {
 	if len(args) > 0 {
 		s.handled++
-		c, refusal := s.admit(args)
+		c, refusal := s.resolve(args)
 		if refusal == "" && c.name == "publish" && s.mayBatch() {
 			s.batch = append(s.batch, s.publication(args))
 			return
@@ -105,16 +105,16 @@ func (s *session) handle(args [][]byte) {
 	s.replies.skip, s.replies.skipNext = s.replies.skipNext, false
 }
 
-// settle finishes what handle has put off.
-func (s *session) settle() {
+// commitPending finishes what handle has put off.
+func (s *session) commitPending() {
 	s.commitBatch()
 	s.service.commands.Add(s.handled)
 	s.handled = 0
 }
 
-// admit looks a request up and makes Redis's checks in Redis's order. A refusal
+// resolve looks a request up and makes Redis's checks in Redis's order. A refusal
 // is the text of an error reply; c is nil if there is no such command.
-func (s *session) admit(args [][]byte) (c *command, refusal string) {
+func (s *session) resolve(args [][]byte) (c *command, refusal string) {
 	if c = root.find(args[0]); c == nil {
 		return nil, unknownCommand(args)
 	}
@@ -129,7 +129,7 @@ func (s *session) admit(args [][]byte) (c *command, refusal string) {
 		return c, wrongArity(c.name)
 	case !s.authenticated && c.flags&beforeAuth == 0:
 		return c, "NOAUTH Authentication required."
-	case s.confined() && c.flags&whileSubscribed == 0:
+	case s.inSubscribedMode() && c.flags&whileSubscribed == 0:
 		return c, "ERR Can't execute '" + c.name + "': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context"
 	}
 	return c, ""
@@ -151,13 +151,13 @@ func (s *session) dispatch(c *command, refusal string, args [][]byte) {
 	default:
 		c.run(s, args)
 	}
-	s.show(c.name)
+	s.updateSnapshot(c.name)
 }
 
 // refuse answers a command that was not run, which dooms a transaction.
 func (s *session) refuse(text string) {
 	if s.tx != nil {
-		s.tx.doom()
+		s.tx.abort()
 	}
 	s.reply().Error(text)
 }
@@ -166,8 +166,8 @@ func (s *session) refuse(text string) {
 // confirmations are not replies: they always go to s.out.
 func (s *session) reply() *resp.Writer {
 	if s.replies.off || s.replies.skip {
-		s.trash.Buf = s.trash.Buf[:0]
-		return &s.trash
+		s.suppressed.Buf = s.suppressed.Buf[:0]
+		return &s.suppressed
 	}
 	return &s.out
 }
@@ -183,9 +183,9 @@ func (s *session) fail(err error) {
 // subscriptions is the running count that confirmations carry.
 func (s *session) subscriptions() int { return s.channels.len() + s.patterns.len() }
 
-// confined reports whether the session is in RESP2's subscribed state, where
+// inSubscribedMode reports whether the session is in RESP2's subscribed state, where
 // a client could not tell most replies from messages.
-func (s *session) confined() bool { return !s.out.RESP3 && s.subscriptions() > 0 }
+func (s *session) inSubscribedMode() bool { return !s.out.RESP3 && s.subscriptions() > 0 }
 
 const (
 	syntaxError = "ERR syntax error"
@@ -218,7 +218,7 @@ func excerpt(arg []byte, limit int) string {
 // quoted is excerpt where Redis sets no limit.
 func quoted(arg []byte) string { return "'" + excerpt(arg, len(arg)) + "'" }
 
-func texts(args [][]byte) []string {
+func toStrings(args [][]byte) []string {
 	names := make([]string, len(args))
 	for i, arg := range args {
 		names[i] = string(arg)

@@ -16,8 +16,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/wire/resp"
 )
 
-// sendAt is how much output is gathered, at most, for one write.
-const sendAt = 64 << 10
+// sendThreshold is how much output is gathered, at most, for one write.
+const sendThreshold = 64 << 10
 
 var (
 	errGone        = errors.New("the client has gone")
@@ -39,12 +39,12 @@ type stream struct {
 	// mu guards the fields below. It is held from taking a message out of the
 	// inbox until it is in the output, and for the whole of a command, so the
 	// client sees both in the order in which they happened.
-	mu         sync.Mutex
-	session    *session
-	output     *[]byte     // borrowed from outputs
-	reading    bool        // there will be another read, which the pusher may interrupt
-	guestBytes int         // read since the session became unauthenticated
-	guestTimer *time.Timer // nil while it is authenticated
+	mu           sync.Mutex
+	session      *session
+	output       *[]byte     // borrowed from outputs
+	reading      bool        // there will be another read, which the pusher may interrupt
+	preAuthBytes int         // read since the session became unauthenticated
+	authTimer    *time.Timer // nil while it is authenticated
 }
 
 // ServeConn speaks the Redis protocol on conn until the client leaves or ctx
@@ -59,9 +59,9 @@ func (sv *Service) ServeConn(ctx context.Context, conn net.Conn) error {
 	addr, localAddr := addresses(conn)
 	st.session = sv.newSession(ctx, st, addr, localAddr)
 
-	st.watchGuest()
+	st.updateAuthTimer()
 	for more := true; more; {
-		more = st.turn(st.in.Fill())
+		more = st.handleInput(st.in.Fill())
 	}
 	stopInterrupting()
 	err := st.finish()
@@ -78,9 +78,9 @@ func addresses(conn net.Conn) (remote, local string) {
 	return conn.RemoteAddr().String(), conn.LocalAddr().String()
 }
 
-// turn answers everything that one read brought, with one write if it can, and
+// handleInput answers everything that one read brought, with one write if it can, and
 // reports whether to read again.
-func (st *stream) turn(readErr error) bool {
+func (st *stream) handleInput(readErr error) bool {
 	st.lock()
 	defer st.unlock()
 	s := st.session
@@ -89,7 +89,7 @@ func (st *stream) turn(readErr error) bool {
 	case st.ctx.Err() != nil:
 		s.end(context.Cause(st.ctx))
 	case errors.Is(readErr, os.ErrDeadlineExceeded):
-		s.leaveAll()
+		s.unsubscribeAll()
 		s.end(errQuit)
 	default:
 		// What was published before the client wrote comes before its replies.
@@ -98,10 +98,10 @@ func (st *stream) turn(readErr error) bool {
 			s.end(errGone)
 		}
 	}
-	for s.ended == nil && st.step() {
-		st.spill()
+	for s.ended == nil && st.handleNext() {
+		st.sendIfFull()
 	}
-	s.settle()
+	s.commitPending()
 	st.send()
 	st.reading = s.ended == nil
 	return st.reading
@@ -110,16 +110,16 @@ func (st *stream) turn(readErr error) bool {
 // reason returns why the connection was aborted, or err if it was not.
 func (st *stream) reason(err error) error { return cmp.Or(context.Cause(st.ctx), err) }
 
-// step handles the next request, if all of it has arrived.
-func (st *stream) step() bool {
+// handleNext handles the next request, if all of it has arrived.
+func (st *stream) handleNext() bool {
 	s := st.session
 	limits := resp.Limits{Args: s.service.config.MaxArgs, Bulk: s.service.config.MaxBulk, Request: s.service.maxRequest()}
 	if !s.authenticated {
-		limits.Guest, limits.Request = true, maxGuestBytes-st.guestBytes
+		limits.Guest, limits.Request = true, maxPreAuthBytes-st.preAuthBytes
 	}
 	args, ok, err := st.in.Next(limits)
 	if ok && limits.Guest {
-		if st.guestBytes += st.in.Size(); st.guestBytes > maxGuestBytes {
+		if st.preAuthBytes += st.in.Size(); st.preAuthBytes > maxPreAuthBytes {
 			err = resp.ProtocolError("too big request")
 		}
 	}
@@ -134,7 +134,7 @@ func (st *stream) step() bool {
 		s.end(errHTTP)
 	default:
 		s.handle(args)
-		st.watchGuest()
+		st.updateAuthTimer()
 	}
 	return true
 }
@@ -150,23 +150,23 @@ func speaksHTTP(args [][]byte) bool {
 		len(args) == 3 && bytes.HasPrefix(args[2], []byte("HTTP/")) && root.find(args[0]) == nil
 }
 
-// watchGuest keeps the clock running exactly while the session is unauthenticated.
-func (st *stream) watchGuest() {
+// updateAuthTimer keeps the clock running exactly while the session is unauthenticated.
+func (st *stream) updateAuthTimer() {
 	switch s := st.session; {
-	case !s.authenticated && st.guestTimer == nil:
-		st.guestBytes = 0
-		st.guestTimer = time.AfterFunc(s.service.config.AuthTimeout, func() { st.abort(errAuthTimeout) })
-	case s.authenticated && st.guestTimer != nil:
-		st.guestTimer.Stop()
-		st.guestTimer = nil
+	case !s.authenticated && st.authTimer == nil:
+		st.preAuthBytes = 0
+		st.authTimer = time.AfterFunc(s.service.config.AuthTimeout, func() { st.abort(errAuthTimeout) })
+	case s.authenticated && st.authTimer != nil:
+		st.authTimer.Stop()
+		st.authTimer = nil
 	}
 }
 
 // finish ends the subscriptions, lets the client read what is left, and returns
 // why the session ended.
 func (st *stream) finish() error {
-	if st.guestTimer != nil {
-		st.guestTimer.Stop()
+	if st.authTimer != nil {
+		st.authTimer.Stop()
 	}
 	closeErr := st.session.close()
 	st.flush()
@@ -181,7 +181,7 @@ func (st *stream) finish() error {
 // flush waits for the client to read its last replies. Input is thrown away
 // meanwhile, since the client may not read until it has written everything.
 func (st *stream) flush() {
-	if unwritten, _ := st.outbox.above(0); unwritten == nil {
+	if unwritten, _ := st.outbox.progressIfAbove(0); unwritten == nil {
 		return
 	}
 	var discarding sync.WaitGroup
@@ -199,35 +199,35 @@ func (st *stream) checkStall(stalled time.Duration) error {
 	return nil
 }
 
-// outputs lends buffers, so that an idle connection holds none.
-var outputs = sync.Pool{New: func() any { return new([]byte) }}
+// outputPool lends buffers, so that an idle connection holds none.
+var outputPool = sync.Pool{New: func() any { return new([]byte) }}
 
 // lock takes mu, and gives the session a buffer to write into until unlock.
 func (st *stream) lock() {
 	st.mu.Lock()
-	st.output = outputs.Get().(*[]byte)
+	st.output = outputPool.Get().(*[]byte)
 	st.session.out.Buf = *st.output
 }
 
 func (st *stream) unlock() {
-	if buf := st.session.out.Buf; cap(buf) <= 4*sendAt {
+	if buf := st.session.out.Buf; cap(buf) <= 4*sendThreshold {
 		*st.output = buf[:0]
-		outputs.Put(st.output)
+		outputPool.Put(st.output)
 	}
 	st.output, st.session.out.Buf = nil, nil
 	st.mu.Unlock()
 }
 
-// handOver moves the session's output to the outbox. A client that has gone may
+// queueOutput moves the session's output to the outbox. A client that has gone may
 // have left commands behind, so that ends nothing: they run, then a read fails.
-func (st *stream) handOver() {
+func (st *stream) queueOutput() {
 	st.outbox.send(st.session.out.Buf)
 	st.session.out.Buf = st.session.out.Buf[:0]
 }
 
-// send is handOver, and then waits if the client has left MaxOutput unread.
+// send is queueOutput, and then waits if the client has left MaxOutput unread.
 func (st *stream) send() {
-	st.handOver()
+	st.queueOutput()
 	s := st.session
 	if err := st.outbox.wait(st.ctx, s.service.config.MaxOutput, st.checkStall); err != nil && !errors.Is(err, errGone) {
 		s.end(err)
@@ -235,8 +235,8 @@ func (st *stream) send() {
 	}
 }
 
-func (st *stream) spill() {
-	if len(st.session.out.Buf) >= sendAt {
+func (st *stream) sendIfFull() {
+	if len(st.session.out.Buf) >= sendThreshold {
 		st.send()
 	}
 }

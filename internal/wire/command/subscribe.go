@@ -34,7 +34,7 @@ var (
 // subscribe confirms before any message of the new subscriptions is written,
 // because nothing is delivered while a command runs unless it asks.
 func (t topics) subscribe(s *session, args [][]byte) {
-	names := texts(args[1:])
+	names := toStrings(args[1:])
 	err := s.ensureSubscriber()
 	if err == nil {
 		err = t.join(s.sub, s.ctx, names...)
@@ -50,7 +50,7 @@ func (t topics) subscribe(s *session, args [][]byte) {
 }
 
 func (t topics) unsubscribe(s *session, args [][]byte) {
-	names := texts(args[1:])
+	names := toStrings(args[1:])
 	if len(names) == 0 {
 		names = t.set(s).names()
 	}

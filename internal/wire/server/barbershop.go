@@ -83,7 +83,7 @@ func (r flushingReader) Read(p []byte) (int, error) {
 // ServeConn implements [Protocol].
 func (b *Barbershop) ServeConn(ctx context.Context, conn net.Conn) error {
 	out := bufio.NewWriter(conn)
-	err := b.converse(ctx, bufio.NewReader(flushingReader{conn, out}), out)
+	err := b.serveLines(ctx, bufio.NewReader(flushingReader{conn, out}), out)
 	_ = out.Flush() // the connection is ending either way
 	for _, ordinary := range []error{io.EOF, os.ErrDeadlineExceeded, syscall.ECONNRESET, syscall.EPIPE} {
 		if errors.Is(err, ordinary) {
@@ -93,7 +93,7 @@ func (b *Barbershop) ServeConn(ctx context.Context, conn net.Conn) error {
 	return err
 }
 
-func (b *Barbershop) converse(ctx context.Context, in *bufio.Reader, out *bufio.Writer) error {
+func (b *Barbershop) serveLines(ctx context.Context, in *bufio.Reader, out *bufio.Writer) error {
 	for skipping := false; ; {
 		line, err := in.ReadSlice('\n')
 		partial := errors.Is(err, bufio.ErrBufferFull)

@@ -72,18 +72,18 @@ func TestBarbershopReplies(t *testing.T) {
 func TestBarbershopAnswersBeforeItWaits(t *testing.T) {
 	db, conn := dialBarbershop(t)
 	in := bufio.NewReader(conn)
-	say := func(text, want string) {
+	exchange := func(text, want string) {
 		t.Helper()
 		dbtest.Must(io.WriteString(conn, text))
 		if got, err := in.ReadString('\n'); got != want {
 			t.Fatalf("got %q, %v; want %q", got, err, want)
 		}
 	}
-	say("update 1 1\r\nne", "OK\r\n")
-	say("xt\r\n", "1\r\n")
-	say(strings.Repeat("x", 5000), "CLIENT_ERROR the line is longer than 1024 bytes\r\n")
+	exchange("update 1 1\r\nne", "OK\r\n")
+	exchange("xt\r\n", "1\r\n")
+	exchange(strings.Repeat("x", 5000), "CLIENT_ERROR the line is longer than 1024 bytes\r\n")
 	dbtest.OK(db.Close())
-	say("\nnext\r\n", "SERVER_ERROR priority queue \"default\": closed\r\n")
+	exchange("\nnext\r\n", "SERVER_ERROR priority queue \"default\": closed\r\n")
 	if rest, err := io.ReadAll(in); len(rest) > 0 || err != nil {
 		t.Errorf("after a severe error: %q, %v", rest, err)
 	}

@@ -26,9 +26,9 @@ const unixPrefix = "unix:"
 type Policy struct {
 	// Public allows TCP addresses other than loopback.
 	Public bool
-	// Like names the file whose permissions, owner and group a Unix socket
+	// AccessFrom names the file whose permissions, owner and group a Unix socket
 	// takes. Without one the socket is its creator's alone.
-	Like string
+	AccessFrom string
 }
 
 // Listen listens on HOST:PORT or unix:PATH. A socket file left by a dead server
@@ -62,7 +62,7 @@ func listenError(address string, err error) error {
 
 func listen(address string, policy Policy) (net.Listener, error) {
 	if path, ok := strings.CutPrefix(address, unixPrefix); ok {
-		return listenUnix(path, policy.Like)
+		return listenUnix(path, policy.AccessFrom)
 	}
 	addr, err := policy.resolve(address)
 	if err != nil {
@@ -99,7 +99,7 @@ func (p Policy) resolve(address string) (*net.TCPAddr, error) {
 
 // listenUnix sets the socket's permissions between bind and listen, so that
 // nobody connects under looser ones.
-func listenUnix(path, like string) (_ net.Listener, err error) {
+func listenUnix(path, reference string) (_ net.Listener, err error) {
 	switch longest := len(unix.RawSockaddrUnix{}.Path) - 1; {
 	case path == "":
 		return nil, ErrAddress
@@ -130,7 +130,7 @@ func listenUnix(path, like string) (_ net.Listener, err error) {
 			_ = os.Remove(path)
 		}
 	}()
-	if err := copyAccess(path, like); err != nil {
+	if err := copyAccess(path, reference); err != nil {
 		return nil, err
 	}
 	if err := unix.Listen(fd, unix.SOMAXCONN); err != nil {
@@ -168,13 +168,13 @@ func removeStale(path string) error {
 
 // copyAccess gives path the permissions of like, and as much of its ownership
 // as this process may give.
-func copyAccess(path, like string) error {
-	if like == "" {
+func copyAccess(path, reference string) error {
+	if reference == "" {
 		return os.Chmod(path, 0o600)
 	}
 	var st unix.Stat_t
-	if err := unix.Stat(like, &st); err != nil {
-		return &fs.PathError{Op: "stat", Path: like, Err: err}
+	if err := unix.Stat(reference, &st); err != nil {
+		return &fs.PathError{Op: "stat", Path: reference, Err: err}
 	}
 	mode := fs.FileMode(st.Mode).Perm()
 	if os.Lchown(path, int(st.Uid), int(st.Gid)) != nil && os.Lchown(path, -1, int(st.Gid)) != nil {

@@ -34,7 +34,7 @@ func TestUnixSocketTakesTheFilesPermissions(t *testing.T) {
 	must(t, os.WriteFile("db", nil, 0o600))
 	for _, mode := range []fs.FileMode{0o600, 0o660, 0o666} {
 		must(t, os.Chmod("db", mode))
-		ln, err := Listen("unix:s", Policy{Like: "db"})
+		ln, err := Listen("unix:s", Policy{AccessFrom: "db"})
 		must(t, err)
 		if info, err := os.Stat("s"); err != nil || info.Mode().Perm() != mode || Address(ln) != "unix:s" {
 			t.Errorf("%s for a file of mode %v: %v, %v", Address(ln), mode, info.Mode(), err)

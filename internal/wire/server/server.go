@@ -120,15 +120,15 @@ func (s *server) accept(e Endpoint) error {
 
 // admit serves conn if there is room, and refuses it otherwise.
 func (s *server) admit(e Endpoint, conn net.Conn) {
-	for _, way := range []struct {
+	for _, pool := range []struct {
 		tokens chan struct{}
-		talk   func(Endpoint, net.Conn) error
+		handle func(Endpoint, net.Conn) error
 	}{{s.slots, s.serve}, {s.refusals, refuse}} {
 		select {
-		case way.tokens <- struct{}{}:
+		case pool.tokens <- struct{}{}:
 			s.conns.Go(func() {
-				defer func() { <-way.tokens }()
-				s.run(e, conn, way.talk)
+				defer func() { <-pool.tokens }()
+				s.run(e, conn, pool.handle)
 			})
 			return
 		default:
@@ -138,16 +138,16 @@ func (s *server) admit(e Endpoint, conn net.Conn) {
 }
 
 // run takes a connection from its first byte to its close.
-func (s *server) run(e Endpoint, raw net.Conn, talk func(Endpoint, net.Conn) error) {
+func (s *server) run(e Endpoint, raw net.Conn, handle func(Endpoint, net.Conn) error) {
 	defer context.AfterFunc(s.working, func() { _ = raw.Close() })()
 	conn := raw
 	if e.TLS != nil {
 		conn = tls.Server(raw, e.TLS)
 	}
-	if err := talk(e, conn); err != nil && s.stopping.Err() == nil {
+	if err := handle(e, conn); err != nil && s.stopping.Err() == nil {
 		s.log.Warn("closed a connection", "client", raw.RemoteAddr(), "reason", err)
 	}
-	hangUp(conn, raw)
+	lingeringClose(conn, raw)
 }
 
 func (s *server) serve(e Endpoint, conn net.Conn) error {
@@ -171,11 +171,11 @@ func refuse(e Endpoint, conn net.Conn) error {
 	return errors.New("too many connections")
 }
 
-// hangUp closes a connection without losing its last replies. Closing a socket
+// lingeringClose closes a connection without losing its last replies. Closing a socket
 // that has unread input resets it, which discards what is still to be sent and
 // fails the client's write before it reads why. So input is thrown away first,
 // until it ends or pauses, for a second at most.
-func hangUp(conn, raw net.Conn) {
+func lingeringClose(conn, raw net.Conn) {
 	defer raw.Close()
 	for _, layer := range []net.Conn{conn, raw} {
 		if half, ok := layer.(interface{ CloseWrite() error }); ok {

@@ -17,7 +17,7 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-const patience = 30 * time.Second
+const testTimeout = 30 * time.Second
 
 // echo returns each line. It hangs up on "quit", and on "flood" writes until it
 // is stopped. At a shutdown it says "bye".
@@ -76,12 +76,12 @@ func dial(t *testing.T, e Endpoint) net.Conn {
 	conn, err := net.Dial(e.Listener.Addr().Network(), e.Listener.Addr().String())
 	must(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
-	must(t, conn.SetDeadline(time.Now().Add(patience)))
+	must(t, conn.SetDeadline(time.Now().Add(testTimeout)))
 	return conn
 }
 
-// say sends a line and returns the line that comes back, or the error.
-func say(conn net.Conn, line string) string {
+// exchange sends a line and returns the line that comes back, or the error.
+func exchange(conn net.Conn, line string) string {
 	_, err := io.WriteString(conn, line+"\n")
 	if err == nil {
 		line, err = bufio.NewReader(conn).ReadString('\n')
@@ -94,7 +94,7 @@ func say(conn net.Conn, line string) string {
 
 func expect(t *testing.T, conn net.Conn, line, want string) {
 	t.Helper()
-	if got := say(conn, line); got != want {
+	if got := exchange(conn, line); got != want {
 		t.Fatalf("said %q and got %q, want %q", line, got, want)
 	}
 }
@@ -109,8 +109,8 @@ func TestEndpointsShareTheConnectionLimit(t *testing.T) {
 	expect(t, second, "still here", "still here")
 
 	must(t, first.Close())
-	for began := time.Now(); say(dial(t, b), "4") != "4"; time.Sleep(10 * time.Millisecond) {
-		if time.Since(began) > patience {
+	for began := time.Now(); exchange(dial(t, b), "4") != "4"; time.Sleep(10 * time.Millisecond) {
+		if time.Since(began) > testTimeout {
 			t.Fatal("the place of a closed connection was not given to another")
 		}
 	}

@@ -22,12 +22,12 @@ func TestTLS(t *testing.T) {
 	conn := tls.Client(dial(t, e), client)
 	expect(t, conn, "hi", "hi")
 
-	if got := say(dial(t, e), "in the clear"); !strings.HasPrefix(got, "error") {
+	if got := exchange(dial(t, e), "in the clear"); !strings.HasPrefix(got, "error") {
 		t.Errorf("a client without TLS got %q", got)
 	}
 	anonymous := client.Clone()
 	anonymous.Certificates = nil
-	if got := say(tls.Client(dial(t, e), anonymous), "hi"); !strings.HasPrefix(got, "error") {
+	if got := exchange(tls.Client(dial(t, e), anonymous), "hi"); !strings.HasPrefix(got, "error") {
 		t.Errorf("a client without a certificate got %q", got)
 	}
 

@@ -43,9 +43,9 @@ func (s *session) commandList([][]byte) {
 	}
 }
 
-// named returns the commands that COMMAND INFO or DOCS asks about, with nil for
+// requestedCommands returns the commands that COMMAND INFO or DOCS asks about, with nil for
 // a name that is unknown.
-func named(args [][]byte) []*command {
+func requestedCommands(args [][]byte) []*command {
 	if len(args) <= 2 {
 		return slices.Clone(root.subs)
 	}
@@ -62,12 +62,12 @@ func named(args [][]byte) []*command {
 }
 
 func (s *session) commandInfo(args [][]byte) {
-	commands := named(args)
+	commands := requestedCommands(args)
 	w := s.reply()
 	w.Array(len(commands))
 	for _, c := range commands {
 		c.writeInfo(s.reply())
-		s.transport.spill()
+		s.transport.sendIfFull()
 	}
 }
 
@@ -105,7 +105,7 @@ func (c *command) writeInfo(w *resp.Writer) {
 
 func (s *session) commandDocs(args [][]byte) {
 	var known []*command
-	for _, c := range named(args) {
+	for _, c := range requestedCommands(args) {
 		if c != nil && !slices.Contains(known, c) {
 			known = append(known, c)
 		}

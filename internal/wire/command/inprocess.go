@@ -34,11 +34,11 @@ func (e *Error) Unwrap() error { return e.Cause }
 // A Conn is a session for a caller in this process. Nothing is pushed to it:
 // messages stay in the inbox until __rlite_poll asks for one.
 type Conn struct {
-	life  context.Context // ends at Close
-	close context.CancelFunc
+	lifetime context.Context // ends at Close
+	close    context.CancelFunc
 
 	// turn holds a token while a command runs, and guards the fields below.
-	turn    chan struct{}
+	running chan struct{}
 	session *session
 	pending []resp.Value    // replies after a command's first
 	changed context.Context // ends when a waiting poll should look again
@@ -49,28 +49,28 @@ type Conn struct {
 }
 
 // NewConn returns a connection that lasts until it is closed or life ends.
-func (sv *Service) NewConn(life context.Context) *Conn {
-	c := &Conn{turn: make(chan struct{}, 1), decoder: bufio.NewReaderSize(nil, 512)}
-	c.life, c.close = context.WithCancel(life)
-	c.changed, c.change = context.WithCancel(c.life)
-	c.session = sv.newSession(c.life, c, inProcess, inProcess)
+func (sv *Service) NewConn(lifetime context.Context) *Conn {
+	c := &Conn{running: make(chan struct{}, 1), decoder: bufio.NewReaderSize(nil, 512)}
+	c.lifetime, c.close = context.WithCancel(lifetime)
+	c.changed, c.change = context.WithCancel(c.lifetime)
+	c.session = sv.newSession(c.lifetime, c, inProcess, inProcess)
 	return c
 }
 
 func (c *Conn) attach(*pubsub.Subscriber) { c.wake() }
 func (c *Conn) deliver()                  {}
-func (c *Conn) spill()                    {}
+func (c *Conn) sendIfFull()               {}
 
 func (c *Conn) wake() {
 	c.change()
-	c.changed, c.change = context.WithCancel(c.life)
+	c.changed, c.change = context.WithCancel(c.lifetime)
 }
 
 // Close ends the connection's subscriptions and any wait in Do.
 func (c *Conn) Close() (err error) {
 	c.close()
 	c.closeOnce.Do(func() {
-		c.turn <- struct{}{}
+		c.running <- struct{}{}
 		defer c.release()
 		err = c.session.close()
 	})
@@ -83,18 +83,18 @@ func (c *Conn) acquire(ctx context.Context) error {
 		return err
 	}
 	select {
-	case c.turn <- struct{}{}:
+	case c.running <- struct{}{}:
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	if c.life.Err() != nil {
+	if c.lifetime.Err() != nil {
 		c.release()
 		return store.ErrClosed
 	}
 	return nil
 }
 
-func (c *Conn) release() { <-c.turn }
+func (c *Conn) release() { <-c.running }
 
 // Do runs a command and returns its first reply, or a null if it has none. An
 // error reply is returned as an *Error.
@@ -120,13 +120,13 @@ func (c *Conn) Do(ctx context.Context, name string, args ...string) (resp.Value,
 }
 
 func (c *Conn) run(ctx context.Context, request [][]byte) (resp.Value, error) {
-	ctx, cancel := either(ctx, c.life)
+	ctx, cancel := withCancelFrom(ctx, c.lifetime)
 	defer cancel()
 	s := c.session
 	s.ctx, s.cause = ctx, nil
 	s.handle(request)
-	s.settle()
-	if s.cause != nil && c.life.Err() != nil {
+	s.commitPending()
+	if s.cause != nil && c.lifetime.Err() != nil {
 		s.cause = store.ErrClosed
 	}
 
@@ -150,7 +150,7 @@ func (c *Conn) run(ctx context.Context, request [][]byte) (resp.Value, error) {
 func (c *Conn) decode() (replies []resp.Value, err error) {
 	out := &c.session.out
 	c.decoder.Reset(bytes.NewReader(out.Buf))
-	if out.Buf = out.Buf[:0]; cap(out.Buf) > sendAt {
+	if out.Buf = out.Buf[:0]; cap(out.Buf) > sendThreshold {
 		out.Buf = nil
 	}
 	for {
@@ -166,7 +166,7 @@ func (c *Conn) decode() (replies []resp.Value, err error) {
 
 // poll runs __rlite_poll.
 func (c *Conn) poll(ctx context.Context, args []string) (resp.Value, error) {
-	patience, err := pollPatience(args)
+	timeout, err := parsePollTimeout(args)
 	if err != nil {
 		return resp.Value{}, err
 	}
@@ -180,15 +180,15 @@ func (c *Conn) poll(ctx context.Context, args []string) (resp.Value, error) {
 		if !errors.Is(err, pubsub.ErrNoMessage) {
 			return reply, err
 		}
-		left := patience - time.Since(start)
+		left := timeout - time.Since(start)
 		if left <= 0 {
 			return resp.Value{Kind: resp.Null}, nil
 		}
-		await(ctx, changed, sub, left)
+		waitForMessage(ctx, changed, sub, left)
 	}
 }
 
-func pollPatience(args []string) (time.Duration, error) {
+func parsePollTimeout(args []string) (time.Duration, error) {
 	if len(args) == 0 {
 		return 0, nil
 	}
@@ -228,8 +228,8 @@ func (c *Conn) next() (resp.Value, error) {
 	return replies[0], nil
 }
 
-// await returns when there may be something to poll. sub may be nil.
-func await(ctx, changed context.Context, sub *pubsub.Subscriber, limit time.Duration) {
+// waitForMessage returns when there may be something to poll. sub may be nil.
+func waitForMessage(ctx, changed context.Context, sub *pubsub.Subscriber, limit time.Duration) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	defer context.AfterFunc(changed, cancel)()
@@ -240,8 +240,8 @@ func await(ctx, changed context.Context, sub *pubsub.Subscriber, limit time.Dura
 	_ = sub.Wait(ctx) // the next look meets the same error
 }
 
-// either returns ctx, ended also by other.
-func either(ctx, other context.Context) (context.Context, context.CancelFunc) {
+// withCancelFrom returns ctx, ended also by other.
+func withCancelFrom(ctx, other context.Context) (context.Context, context.CancelFunc) {
 	if ctx.Done() == nil {
 		return other, func() {}
 	}

@@ -25,7 +25,7 @@ done, or fail at their busy timeout.`,
 		Example: `  rlite --db events.db compact`,
 		Args:    usage.Operands(),
 		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {
-			before, statErr := os.Stat(db.Path()) // on Redis, Compact has the better error
+			before, statErr := os.Stat(db.Path()) // reported later: on Redis, the error of Compact is clearer
 			if err := output.WithProgress(ctx, a.stderr, "compacting", db.Compact); err != nil {
 				return err
 			}

@@ -11,7 +11,8 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// onExisting makes a command that runs on a database that is already there.
+// onExisting returns a cobra RunE function that opens an existing database and calls
+// run with it.
 func (a *app) onExisting(run func(context.Context, *rlite.DB, []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		db, err := a.db.OpenExisting()
@@ -30,7 +31,8 @@ func fileOf(db *rlite.DB) string {
 	return ""
 }
 
-// completeChannels offers a shell the channels that have subscribers.
+// completeChannels is the shell completion of a channel: it offers those that have
+// subscribers.
 func (a *app) completeChannels(cmd *cobra.Command, _ []string, prefix string) ([]string, cobra.ShellCompDirective) {
 	db, err := a.db.OpenExisting()
 	if err != nil {

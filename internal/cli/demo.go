@@ -50,19 +50,19 @@ one, and show the next publish removing it. Nothing is left behind.`,
 			d := &demo{out: a.stdout, db: db}
 			defer d.killAll()
 			if err = d.run(ctx); err != nil && ctx.Err() != nil {
-				return ctx.Err() // which is why the subscribers fell silent
+				return ctx.Err() // the cancellation killed the subscribers, and so caused err
 			}
 			return err
 		},
 	}
 }
 
-// A demo is one run of the demo command. All that it reports is observed: what
-// the subscribers print, what Publish returns and what is in the folder.
+// A demo is one run of the demo command. It prints only what it observes: the
+// subscribers' output, the results of Publish and the files in the folder.
 type demo struct {
 	out         *output.Stream
 	db          *rlite.DB
-	subscribers []*demoSubscriber // the living
+	subscribers []*demoSubscriber // those not yet killed
 }
 
 // A demoSubscriber is a child process.
@@ -198,5 +198,5 @@ func (s *demoSubscriber) readLine() (string, error) {
 
 func (s *demoSubscriber) kill() {
 	_ = s.cmd.Process.Kill() // it may have gone already
-	_ = s.cmd.Wait()         // which reports the signal
+	_ = s.cmd.Wait()         // the error only reports the kill
 }

@@ -50,13 +50,16 @@ several such processes share its messages.`,
 	return cmd
 }
 
-// onDurable makes a command of fn, whose first argument names a subscription.
+// onDurable returns a cobra RunE function that calls fn with the subscription that the
+// first argument names, and with the remaining arguments.
 func (a *app) onDurable(fn func(context.Context, *pubsub.Durable, []string) error) func(*cobra.Command, []string) error {
 	return a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error {
 		return fn(ctx, db.Durable(args[0]), args[1:])
 	})
 }
 
+// newDurableSetUpCommand returns "durable create" or "durable update", which take the
+// same flags.
 func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), apply func(*pubsub.Durable, context.Context, ...pubsub.DurableOption) error) *cobra.Command {
 	c := pubsub.DurableConfig{MaxBytes: pubsub.DefaultMaxBytes}
 	overflow := pubsub.DropOldest.String()
@@ -104,6 +107,8 @@ func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), 
 	return cmd
 }
 
+// suggestUpdate adds to an error about mismatched settings the advice to run "rlite
+// durable update".
 func suggestUpdate(err error) error {
 	if errors.Is(err, pubsub.ErrMismatch) {
 		return fmt.Errorf("%w\nRun 'rlite durable update' to change it.", err) //nolint:staticcheck // a sentence for the user
@@ -144,7 +149,7 @@ func newDurableRetryCommand(a *app) *cobra.Command {
 			}
 			n, err := d.Retry(ctx, ids...)
 			if errors.Is(err, pubsub.ErrNotFound) {
-				if _, infoErr := d.Info(ctx); infoErr == nil { // it is a message that is missing
+				if _, infoErr := d.Info(ctx); infoErr == nil { // the subscription exists, so a message is missing
 					return exit.Nothingf("%w", err)
 				}
 			}

@@ -11,7 +11,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// suggestCreate says what to do about something that system's create command makes.
+// suggestCreate adds to a not-found error the advice to run "rlite SYSTEM create".
 func suggestCreate(system string, err error) error {
 	if errors.Is(err, rlite.ErrNotFound) {
 		return fmt.Errorf("%w; make it with 'rlite %s create'", err, system)
@@ -19,8 +19,8 @@ func suggestCreate(system string, err error) error {
 	return err
 }
 
-// untilStopped filters the result of a command whose normal end is a signal or
-// the loss of its reader, so that either counts as success.
+// untilStopped turns cancellation into success. It is for commands that normally run
+// until a signal arrives or their output is closed.
 func untilStopped(ctx context.Context, err error) error {
 	if ctx.Err() != nil && errors.Is(err, context.Canceled) {
 		return nil
@@ -28,7 +28,7 @@ func untilStopped(ctx context.Context, err error) error {
 	return err
 }
 
-// reportError prints err, if there is anything to say, and returns its exit status.
+// reportError prints err, unless err is nil or silent, and returns its exit status.
 func (a *app) reportError(err error) int {
 	if err != nil && !exit.IsSilent(err) {
 		a.warn(err.Error())

@@ -35,7 +35,8 @@ type acquirer interface {
 	TryAcquire(context.Context) (*lock.Lock, error)
 }
 
-// asRunCommand makes cmd run a command under the lock that find returns.
+// asRunCommand turns cmd into "run NAME -- CMD...", which runs CMD while holding the
+// lock that find returns.
 func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) *cobra.Command {
 	var timeout flags.Duration
 	var noWait bool
@@ -56,7 +57,8 @@ func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) 
 		if err != nil {
 			return err
 		}
-		// From before the wait, so that none falls between it and the command.
+		// Catch signals before waiting, so that none is lost between acquiring the lock
+		// and starting the child.
 		signals := make(chan os.Signal, 16)
 		signal.Notify(signals, syscall.SIGINT)
 		notifyOfTermination(signals)
@@ -77,13 +79,14 @@ func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) 
 		}
 		signal.Notify(signals, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2)
 		err = runHolding(cmd.Context(), held, guard.Command{Path: path, Args: args[1:], Grace: time.Duration(grace)}, signals)
-		// Should this fail, the lock goes with the process a moment later.
+		// If Release fails, the exit of this process frees the lock a moment later.
 		_ = held.Release(cmd.Context())
 		return err
 	}
 	return cmd
 }
 
+// runHolding runs child under a guard process, and stops it if the lock is lost.
 func runHolding(ctx context.Context, held *lock.Lock, child guard.Command, signals <-chan os.Signal) (err error) {
 	if child.Tether, err = held.Tether(ctx); err != nil && !errors.Is(err, errors.ErrUnsupported) {
 		return err
@@ -104,11 +107,12 @@ func runHolding(ctx context.Context, held *lock.Lock, child guard.Command, signa
 	return nil
 }
 
-// killMargin is how long before the end of a lease its command is killed.
+// killMargin is how long before a lost lock's lease expires the child is killed.
 const killMargin = 500 * time.Millisecond
 
-// nearExpiry returns a channel that is closed when a lock has been lost and its lease
-// is about to run out. No grace may last beyond that, for the next holder can then start.
+// nearExpiry returns a channel that is closed when the lock has been lost and its
+// lease is about to expire, or nil if the lock has no lease. The child's grace period
+// must end by then, because the next holder can start once the lease expires.
 func nearExpiry(ctx context.Context, held *lock.Lock) <-chan struct{} {
 	if held.Expiry().IsZero() {
 		return nil

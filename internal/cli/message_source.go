@@ -10,23 +10,23 @@ import (
 	"github.com/rlitego/rlite-go/internal/cli/output"
 )
 
-// An input is the source of the messages that a command sends: an argument, or
-// else standard input.
+// A messageSource supplies the messages that a command sends: its argument, or else
+// standard input.
 type messageSource struct {
 	app      *app
 	verbatim bool
 	whole    bool
 }
 
-// newMessageSource returns an input and adds its flags to cmd, whose second argument is
-// the message.
+// newMessageSource returns a messageSource and adds its flags to cmd. The optional
+// second argument of cmd must be the message.
 func (a *app) newMessageSource(cmd *cobra.Command) *messageSource {
 	in := &messageSource{app: a}
 	cmd.Flags().BoolVar(&in.verbatim, "verbatim", false, "split the input on newlines and change nothing else")
 	cmd.Flags().BoolVar(&in.whole, "whole", false, "send all of the input, unchanged, as one message")
 	named := cmd.Args
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
-		if len(args) == 2 && (in.whole || in.verbatim) { // or a file's name would go in place of the file
+		if len(args) == 2 && (in.whole || in.verbatim) { // the user probably meant the contents of a file
 			return fmt.Errorf("--whole and --verbatim are for standard input; to send the file %.60q, put < before it", args[1])
 		}
 		return named(cmd, args)
@@ -34,10 +34,8 @@ func (a *app) newMessageSource(cmd *cobra.Command) *messageSource {
 	return in
 }
 
-// each passes messages to send in order. If args has an element, that is the
-// only message. Otherwise each batch is lines of standard input that have
-// already arrived: none waits for a later one. The batch and its bytes are
-// valid only during the call.
+// each passes messages to send in order. If args has an element, that is the only
+// message. Otherwise the messages come from standard input, as [input.Read] describes.
 func (in *messageSource) each(ctx context.Context, args []string, send func(batch [][]byte) error) error {
 	if len(args) > 0 {
 		return send([][]byte{[]byte(args[0])})

@@ -21,6 +21,7 @@ func (a *app) newPrinter(cmd *cobra.Command) *output.Printer {
 	return p
 }
 
+// printCount prints the result of a call, unless the call failed.
 func (a *app) printCount(n int, err error) error {
 	if err == nil {
 		fmt.Fprintln(a.stdout, n)
@@ -28,7 +29,7 @@ func (a *app) printCount(n int, err error) error {
 	return err
 }
 
-// printNumber prints the result of a call, unless that failed.
+// printNumber prints and flushes the result of a call, unless the call failed.
 func (a *app) printNumber(n uint32, err error) error {
 	if err == nil {
 		fmt.Fprintln(a.stdout, n)

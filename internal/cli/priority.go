@@ -58,8 +58,9 @@ first, and of equals the item that reached it first.`,
 	return cmd
 }
 
-// openForItem opens the database to look for an item. A priority queue needs no
-// creating, so with no database there is simply no item.
+// openForItem opens the database for a command that reads or removes an item. A
+// priority queue needs no creating, so a missing database has the exit status of a
+// missing item.
 func (a *app) openForItem() (*rlite.DB, error) {
 	db, err := a.db.OpenExisting()
 	if errors.Is(err, database.ErrNotExist) {
@@ -116,7 +117,7 @@ func newPriorityNextCommand(a *app) *cobra.Command {
 			if err != nil {
 				return err // closing the database releases an item that was not printed
 			}
-			if err := held.Confirm(ctx); !errors.Is(err, priority.ErrNotHeld) { // removed meanwhile
+			if err := held.Confirm(ctx); !errors.Is(err, priority.ErrNotHeld) { // ErrNotHeld: the item was removed meanwhile
 				return err
 			}
 			return nil

@@ -77,7 +77,7 @@ func (p *process) signal(sig syscall.Signal) {
 }
 
 // exits waits for the process, and checks its status and that the rest of its
-// standard error holds complaint, or is empty if complaint is.
+// standard error contains wantStderr, or is empty if wantStderr is.
 func (p *process) exits(status int, wantStderr string) {
 	p.t.Helper()
 	stderr, _ := io.ReadAll(p.stderr)

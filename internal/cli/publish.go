@@ -51,7 +51,7 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 				publications = append(publications, pubsub.Publication{Channel: args[0], Payload: payload})
 			}
 			counts, err := db.PublishBatch(cmd.Context(), publications)
-			if half := len(batch) / 2; half > 0 && errors.Is(err, pubsub.ErrFull) { // part of it may fit
+			if half := len(batch) / 2; half > 0 && errors.Is(err, pubsub.ErrFull) { // a smaller batch may fit
 				if err := send(batch[:half]); err != nil {
 					return err
 				}

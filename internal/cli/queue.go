@@ -51,8 +51,9 @@ while it is full and "get" while it is empty. Each item goes to one consumer.`,
 	return cmd
 }
 
-// onQueue makes a command that acts on the queue that its first argument names,
-// and never on a later one of that name. run is given the other arguments.
+// onQueue returns a cobra RunE function that calls run with the queue that the first
+// argument names, and with the remaining arguments. The queue is pinned: if it is
+// deleted and created again, run does not go on in the new one.
 func (a *app) onQueue(run func(context.Context, *queue.Queue, []string) error) func(*cobra.Command, []string) error {
 	return a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error {
 		q, err := db.Queue(args[0]).Pin(ctx)
@@ -123,7 +124,8 @@ becomes UTF-8.`,
 	return cmd
 }
 
-// putAll returns how many items went in. The timeout starts again with each.
+// putAll puts items in order, and returns how many it has put. The timeout applies to
+// the wait for room for each item.
 func putAll(ctx context.Context, q *queue.Queue, items [][]byte, timeout time.Duration) (done int, err error) {
 	if timeout == 0 {
 		return q.PutBatch(ctx, items)

@@ -18,7 +18,8 @@ import (
 	"github.com/rlitego/rlite-go/rlite/queue"
 )
 
-// maxReserved bounds a batch, and so what a SIGKILL can have delivered twice.
+// maxReserved is the most items in one reservation. It bounds how many can be
+// delivered twice if the command is killed between writing and confirming them.
 const maxReserved = 256
 
 // A queueReader is one run of "queue get". It reserves items, writes them out, and
@@ -27,7 +28,7 @@ const maxReserved = 256
 type queueReader struct {
 	sink    *output.Sink
 	printer *output.Printer // prints into text
-	text    bytes.Buffer    // of one batch
+	text    bytes.Buffer    // the formatted items of one reservation
 	count   int
 	timeout time.Duration
 }
@@ -93,7 +94,7 @@ func (r *queueReader) reserve(ctx context.Context, q *queue.Queue, limit int) (*
 	return callWithin(ctx, r.timeout, "item", func(ctx context.Context) (*queue.Reservation, error) { return q.Reserve(ctx, limit) })
 }
 
-// pipeBuffer is PIPE_BUF, the most that a pipe takes whole or not at all.
+// pipeBuffer returns PIPE_BUF, the size of the largest atomic write to a pipe.
 func pipeBuffer() int {
 	if runtime.GOOS == "linux" {
 		return 4096
@@ -101,9 +102,9 @@ func pipeBuffer() int {
 	return 512
 }
 
-// write prints the first item, and those after it that it can without waiting. It
-// returns how many it has written in full. Only the first write can block, so a
-// command that is abandoned in it has no items that are written but not confirmed.
+// write prints the first item, and as many more as the output takes without blocking.
+// It returns how many items were written in full. Only the first write can block, so a
+// program that exits while blocked leaves no item written but unconfirmed.
 func (r *queueReader) write(items [][]byte) (done int, err error) {
 	r.text.Reset()
 	ends := make([]int, len(items))

@@ -17,7 +17,8 @@ import (
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
-// maxInline is the most that a command sends as a payload. More goes as a body.
+// maxInline is the largest request or response that is sent as a payload. A larger one
+// is streamed as a body.
 const maxInline = 4 << 20
 
 func init() { register(groupSystems, newRPCCommand) }
@@ -57,7 +58,7 @@ control characters are escaped. A failure says whether the request may have run.
 				return exit.Nothingf("%w", reword(err, context.DeadlineExceeded, "timed out after "+timeout.String()))
 			}
 			if _, underWay := errors.AsType[*rpc.Error](err); underWay && errors.Is(err, context.Canceled) {
-				a.warn(reword(err, context.Canceled, "interrupted").Error()) // a signal's status alone would not say whether it ran
+				a.warn(reword(err, context.Canceled, "interrupted").Error()) // the exit status does not say whether the request ran
 			}
 			return err
 		},
@@ -67,7 +68,8 @@ control characters are escaped. A failure says whether the request may have run.
 	return cmd
 }
 
-// reword puts text in place of the words of a call's error, if cause is why it failed.
+// reword replaces the text of a call's error, if the call failed because of cause. The
+// new error still says whether the request may have run.
 func reword(err, cause error, text string) error {
 	if e, ok := errors.AsType[*rpc.Error](err); ok && errors.Is(err, cause) {
 		return &rpc.Error{Endpoint: e.Endpoint, MayHaveRun: e.MayHaveRun, Err: errors.New(text)}

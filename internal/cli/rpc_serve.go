@@ -39,7 +39,7 @@ At SIGINT or SIGTERM, serve takes no more requests and finishes those it has.`,
 			if err != nil {
 				return err
 			}
-			if len(args[0]) > int(a.db.MaxNameSize) { // Serve refuses it, and is not to be announced
+			if len(args[0]) > int(a.db.MaxNameSize) { // get the error of Serve without printing "serving"
 				return db.Endpoint(args[0]).Serve(cmd.Context(), nil)
 			}
 			options := []rpc.ServeOption{rpc.WithConcurrency(int(concurrency))}
@@ -56,6 +56,7 @@ At SIGINT or SIGTERM, serve takes no more requests and finishes those it has.`,
 	return cmd
 }
 
+// commandHandler returns a handler that runs the program args once for each request.
 func (a *app) commandHandler(args []string, grace time.Duration) rpc.Handler {
 	return func(ctx context.Context, request rpc.Content) (rpc.Message, error) {
 		j, err := job.Start(ctx, args, request.Reader(), a.stderr, grace)

@@ -1,9 +1,17 @@
 // Package cli holds the commands of the rlite program.
 //
-// Each command has a file, and adds itself with register. What commands share
-// is in database.go (opening), input.go (reading messages), output.go, format.go
-// and json.go (writing them), exit.go (statuses), and view.go and report.go
-// (info, list and top).
+// Each command has a file, whose init adds the command with register. A command is
+// given an app, which holds the standard streams and opens the database. What the
+// commands share is in the packages beneath this one:
+//
+//	database  the global flags, and opening the database that they name
+//	exit      exit statuses, and the errors that carry them
+//	flags     flag types: sizes, durations, counts and choices
+//	input     splitting standard input into messages
+//	job       the child process that answers one call of "rpc serve"
+//	output    standard output: formats, escaping, progress and full screen
+//	report    the text of the info, list and top commands
+//	usage     checking a command line, and explaining what is wrong with it
 package cli
 
 import (
@@ -21,11 +29,11 @@ import (
 	"github.com/rlitego/rlite-go/internal/sys/guard"
 )
 
-// stallTimeout is how long a command that was told to stop may be stuck in one
-// write to standard output before it is abandoned.
+// stallTimeout is how long a cancelled command may stay blocked in one write to
+// standard output before the program exits without waiting for it.
 const stallTimeout = 500 * time.Millisecond
 
-// An app is the state of one run, which every command is given.
+// An app is the state that the commands share during one run of the program.
 type app struct {
 	db     database.Opener
 	stdin  *os.File
@@ -68,13 +76,13 @@ func run(args []string) int {
 	return status
 }
 
-// handleSignals makes the first request to terminate cancel the command. A
-// SIGINT after that kills the process as usual. SIGTERM and SIGHUP do not, since
-// timeout(1) and a closing terminal send them twice.
+// handleSignals makes the first SIGINT, SIGTERM or SIGHUP cancel the command. A later
+// SIGINT kills the process as usual. A later SIGTERM or SIGHUP does not, since
+// timeout(1) and a closing terminal send those twice.
 func (a *app) handleSignals() {
-	// With a handler, a write to a broken pipe fails with EPIPE. The signal
-	// itself says nothing about standard output, since waking a subscriber
-	// that has just gone raises it too. Ignoring it would pass to children.
+	// With a SIGPIPE handler, a write to a broken pipe fails with EPIPE. The signal
+	// does not mean that standard output is closed: a write to the FIFO of a dead
+	// subscriber raises it too. It is not ignored, because children would inherit that.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 
 	signals := make(chan os.Signal, 1)
@@ -96,8 +104,8 @@ func notifyOfTermination(signals chan<- os.Signal) {
 	}
 }
 
-// await returns the command's result. A write to a full pipe cannot be
-// cancelled, so it gives up on a cancelled command that is stuck in one.
+// await returns the command's result. A write to a full pipe cannot be cancelled, so
+// await gives up on a cancelled command that stays blocked in such a write.
 func (a *app) await(ctx context.Context, done <-chan error) error {
 	select {
 	case err := <-done:

@@ -15,8 +15,8 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// drainTime is how long a subscriber that was told to stop goes on printing the
-// messages that are already in its inbox.
+// drainTime is how long a cancelled subscriber goes on printing the messages that are
+// already in its inbox.
 const drainTime = 250 * time.Millisecond
 
 var overflowPolicies = map[string]pubsub.SubscriberOption{
@@ -94,7 +94,7 @@ func (s *subscription) run(cmd *cobra.Command, names []string) error {
 // follow subscribes and prints messages. Closing the database unsubscribes.
 func (s *subscription) follow(ctx context.Context, names []string) error {
 	open := s.app.db.Open
-	if len(names) == 0 { // so the durable subscription must be there already
+	if len(names) == 0 { // only an existing durable subscription needs no names
 		open = s.app.db.OpenExisting
 	}
 	db, err := open()
@@ -119,7 +119,8 @@ func (s *subscription) follow(ctx context.Context, names []string) error {
 	return s.print(ctx, sub)
 }
 
-// announce tells whoever started the command that it is live.
+// announce prints the line that scripts wait for to know that the subscription is
+// live.
 func (s *subscription) announce(names []string) {
 	fmt.Fprintf(s.app.stderr, "subscribed to %s\n", output.Printable(strings.Join(names, ", ")))
 }
@@ -146,7 +147,7 @@ func (s *subscription) print(ctx context.Context, sub *pubsub.Subscriber) error 
 				return ctx.Err()
 			}
 			if err = s.wait(ctx, sub.Wait); errors.Is(err, context.Canceled) {
-				continue // for what arrived just before the signal
+				continue // print what arrived just before the signal
 			}
 		case errors.Is(err, pubsub.ErrDropped):
 			s.app.warn(err.Error())

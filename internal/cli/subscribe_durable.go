@@ -10,8 +10,8 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// followDurable joins a durable subscription and prints its messages. Closing the database
-// gives back those that were not written out.
+// followDurable joins a durable subscription, and prints and acknowledges its
+// messages. Closing the database returns the unacknowledged ones to the subscription.
 func (s *subscription) followDurable(ctx context.Context, db *rlite.DB, names []string) error {
 	options := []pubsub.DurableOption{pubsub.WithMemberName(s.name)}
 	if len(names) > 0 && s.patterns {

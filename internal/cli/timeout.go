@@ -8,8 +8,9 @@ import (
 	"github.com/rlitego/rlite-go/internal/cli/exit"
 )
 
-// callWithin calls wait, for at most timeout unless that is zero. what names the
-// thing that it waits for.
+// callWithin calls wait with a timeout, or with none if timeout is zero. If the time
+// runs out, the error has [exit.StatusNothing] and says that there was no what, such
+// as "item".
 func callWithin[T any](ctx context.Context, timeout time.Duration, what string, wait func(context.Context) (T, error)) (T, error) {
 	if timeout == 0 {
 		return wait(ctx)

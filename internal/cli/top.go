@@ -75,7 +75,7 @@ func (t *top) watch(ctx context.Context, db *rlite.DB) error {
 			select {
 			case <-ticks:
 				due = true
-			case <-resized: // the same page, as rates over a moment mean little
+			case <-resized: // redraw the same page: rates over a short interval would be noisy
 				if err := show(page); err != nil {
 					return err
 				}

@@ -35,8 +35,9 @@ func buildVersion() string {
 	return fmt.Sprintf("%s %s %s/%s", name, runtime.Version(), runtime.GOOS, runtime.GOARCH)
 }
 
-// addVersionFlag stands in for cobra's flag. Changing its wording takes a template,
-// and with templates the linker keeps every method, all of go-redis's included.
+// addVersionFlag adds --version in place of cobra's own flag. Changing the wording of
+// cobra's takes a text/template, which makes the linker keep every exported method,
+// all of go-redis's included.
 func addVersionFlag(root *cobra.Command) {
 	wanted := root.Flags().BoolP("version", "v", false, "version for rlite")
 	root.Args = usage.RejectUnknownCommand

@@ -14,8 +14,8 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// asView makes cmd print what fetch returns: as JSON if a flag asks for that, and
-// otherwise as show does. It is what every info and list command is.
+// asView turns cmd into an info or list command. The command prints what fetch
+// returns: as JSON if a flag asks for that, and otherwise by calling show.
 func asView[T any](a *app, cmd *cobra.Command, fetch func(context.Context, *rlite.DB, []string) (T, error), show func(T)) *cobra.Command {
 	format := output.Text
 	flags.AddFormat(cmd, &format, output.Text, output.JSON)
@@ -34,8 +34,8 @@ func asView[T any](a *app, cmd *cobra.Command, fetch func(context.Context, *rlit
 	return cmd
 }
 
-// newListCommand makes the list command of parent, which has the table of
-// "rlite info" for one system.
+// newListCommand returns "rlite PARENT list", which prints one system's table from
+// "rlite info".
 func newListCommand[T any](a *app, parent, short string, list func(*rlite.DB, context.Context) ([]T, error), table func(*report.Page, []T)) *cobra.Command {
 	cmd := &cobra.Command{Use: "list", Short: short, Example: "  rlite " + parent + " list"}
 	return asView(a, cmd, func(ctx context.Context, db *rlite.DB, _ []string) ([]T, error) { return list(db, ctx) }, asReport(a, table))

@@ -5,7 +5,7 @@
 // first: byte b becomes rune b, every literal is escaped and every class is
 // written out as a list.
 //
-// Redis's corners are kept. The empty channel matches the empty pattern and no
+// Redis's edge cases are kept. The empty channel matches the empty pattern and no
 // other, not even "*". An unclosed class runs to the end of the pattern. A
 // trailing backslash is a literal. The ends of a range may come in either
 // order and compare as signed bytes, as they do on x86-64. A pattern with more
@@ -75,7 +75,8 @@ func (p *Pattern) Match(s string) bool {
 	return p.mayMatch(s) && p.matchRunes(toRunes(s))
 }
 
-// mayMatch is the part of a match that needs no translation.
+// mayMatch makes the cheap checks of a match, on the literal prefix and suffix. If it
+// returns false, s does not match.
 func (p *Pattern) mayMatch(s string) bool {
 	if s == "" {
 		return p.source == ""
@@ -83,7 +84,7 @@ func (p *Pattern) mayMatch(s string) bool {
 	return !p.never && strings.HasPrefix(s, p.prefix) && strings.HasSuffix(s, p.suffix)
 }
 
-// matchRunes matches a channel that admits has passed and toRunes translated.
+// matchRunes matches a channel that mayMatch has passed and toRunes translated.
 func (p *Pattern) matchRunes(s string) bool {
 	p.once.Do(p.build)
 	if p.whole != nil {

@@ -2,16 +2,15 @@ package pattern
 
 import "slices"
 
-// A Set matches one channel against many patterns. It files each pattern under
-// its literal prefix or suffix, whichever is longer, and tries only those filed
-// under an end of the channel. A Set never changes, so it is safe for
-// concurrent use.
+// A Set matches one channel against many patterns. It indexes each pattern by its
+// literal prefix or suffix, whichever is longer, and tries only those whose key starts
+// or ends the channel. A Set never changes, so it is safe for concurrent use.
 type Set struct {
 	compiled           map[string]*Pattern
 	byPrefix, bySuffix index
 }
 
-// An index files patterns under literal keys.
+// An index maps a literal prefix or suffix to the patterns that have it.
 type index struct {
 	patterns map[string][]*Pattern
 	lengths  []int // the distinct lengths of the keys, ascending

@@ -2,8 +2,8 @@ package pattern
 
 import "unicode/utf8"
 
-// A piece is what lies between two runs of stars. It matches a fixed number of
-// bytes.
+// A piece is the part of a pattern between two runs of stars. It matches a fixed
+// number of bytes.
 type piece struct {
 	glob       []byte // in the syntax of gobwas/glob
 	width      int    // the number of bytes that it matches

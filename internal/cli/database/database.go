@@ -1,3 +1,5 @@
+// Package database holds the global flags of the rlite program, and opens the database
+// that they name: a file, or a Redis server.
 package database
 
 import (
@@ -28,11 +30,14 @@ import (
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
+// DefaultPath is the database that is used without --db or $RLITE_DB.
 const DefaultPath = "rlite.db"
 
+// ErrNotExist means that [Opener.OpenExisting] found no file, or an empty one.
 var ErrNotExist = errors.New("no database")
 
-// A Opener is the global flags and the handle that they open.
+// An Opener holds the values of the global flags, and the database once it is open.
+// Call [Opener.AddFlags] first.
 type Opener struct {
 	flags            *pflag.FlagSet
 	path             string
@@ -52,6 +57,7 @@ type Opener struct {
 	handle atomic.Pointer[rlite.DB]
 }
 
+// AddFlags sets the defaults, and adds the global flags to root.
 func (o *Opener) AddFlags(root *cobra.Command) {
 	o.sync, o.busyTimeout, o.journalSize = "periodic", rlite.DefaultBusyTimeout, rlite.DefaultJournalSize
 	o.MaxMessageSize, o.MaxNameSize, o.inboxLimit = rlite.DefaultMaxMessageSize, rlite.DefaultMaxNameSize, rlite.DefaultInboxLimit
@@ -92,7 +98,7 @@ func (o *Opener) options() []rlite.Option {
 	return options
 }
 
-// redisOptions is options for a database on Redis.
+// redisOptions returns the options that the flags ask for, for a database on Redis.
 func (o *Opener) redisOptions() []redis.Option {
 	options := []redis.Option{redis.WithOptions(o.options()...), redis.WithPatience(o.redisPatience)}
 	options = append(options, redis.WithLease(o.redisLease), redis.WithHeartbeat(o.redisHeartbeat))
@@ -121,8 +127,8 @@ func (o *Opener) location() (path, url string, err error) {
 	return "", "", exit.Usagef("cannot open a %s:// URL: the database must be a file, or a redis://, rediss:// or unix:// URL", scheme)
 }
 
-// Open opens the database, and creates it if it is missing. A command calls it
-// or OpenExisting once, and run closes the handle after the command.
+// Open opens the database, and creates it if it is missing. A command calls Open or
+// [Opener.OpenExisting] once, and the program calls [Opener.Close] after the command.
 func (o *Opener) Open() (*rlite.DB, error) {
 	path, url, err := o.location()
 	if err != nil {
@@ -132,7 +138,7 @@ func (o *Opener) Open() (*rlite.DB, error) {
 	if url == "" {
 		db, err = o.openFile(path)
 	} else {
-		logging.Disable() // go-redis would print what the errors say anyway
+		logging.Disable() // go-redis's log would only repeat the errors that it returns
 		db, err = redis.Open(context.Background(), url, o.redisOptions()...)
 	}
 	if err != nil {
@@ -142,8 +148,8 @@ func (o *Opener) Open() (*rlite.DB, error) {
 	return db, nil
 }
 
-// openFile tells a person at a terminal of a new file, which is the only sign of a
-// mistyped path or the wrong working directory.
+// openFile opens a database file. If it creates the file, it says so on a terminal,
+// because nothing else would reveal a mistyped path or the wrong working directory.
 func (o *Opener) openFile(path string) (*rlite.DB, error) {
 	_, missing := os.Stat(path)
 	db, err := rlite.Open(path, o.options()...)
@@ -153,7 +159,8 @@ func (o *Opener) openFile(path string) (*rlite.DB, error) {
 	return db, ExplainFolder(path, err)
 }
 
-// ExplainFolder rewords the failure to make a file in a folder that does not exist.
+// ExplainFolder rewords err if it is the failure to create path in a folder that does
+// not exist. It returns any other err unchanged.
 func ExplainFolder(path string, err error) error {
 	if !errors.Is(err, fs.ErrNotExist) {
 		return err
@@ -164,7 +171,8 @@ func ExplainFolder(path string, err error) error {
 	return err
 }
 
-// OpenExisting is open for commands that have no use for a new database.
+// OpenExisting is like [Opener.Open], but fails with [ErrNotExist] rather than create
+// a file.
 func (o *Opener) OpenExisting() (*rlite.DB, error) {
 	path, url, err := o.location()
 	if err != nil {
@@ -180,6 +188,8 @@ func (o *Opener) OpenExisting() (*rlite.DB, error) {
 	return o.Open()
 }
 
+// Close closes the database, if one is open. It may be called while a command is still
+// running.
 func (o *Opener) Close() error {
 	if db := o.handle.Swap(nil); db != nil {
 		return db.Close()

@@ -1,3 +1,5 @@
+// Package exit defines the exit statuses of the rlite program, and errors that carry
+// one.
 package exit
 
 import (
@@ -30,19 +32,20 @@ func (e *statusError) Error() string {
 
 func (e *statusError) Unwrap() error { return e.err }
 
-// Silent returns an error that sets the exit status and prints nothing.
+// Silent returns an error that sets the exit status and is not printed.
 func Silent(status int) error { return &statusError{status: status} }
 
-// Usagef reports a wrong command line.
+// Usagef returns an error with [StatusUsage], for a wrong command line.
 func Usagef(format string, args ...any) error {
 	return &statusError{StatusUsage, fmt.Errorf(format, args...)}
 }
 
-// Nothingf reports a timeout, or that there was nothing to take.
+// Nothingf returns an error with [StatusNothing], for a timeout or a missing item.
 func Nothingf(format string, args ...any) error {
 	return &statusError{StatusNothing, fmt.Errorf(format, args...)}
 }
 
+// StatusOf returns the exit status for a command's result.
 func StatusOf(err error) int {
 	if err == nil {
 		return StatusDone
@@ -53,6 +56,7 @@ func StatusOf(err error) int {
 	return StatusFailed
 }
 
+// IsSilent reports whether err is or wraps an error from [Silent].
 func IsSilent(err error) bool {
 	e, ok := errors.AsType[*statusError](err)
 	return ok && e.err == nil

@@ -1,3 +1,8 @@
+// Package flags provides the flag types that the commands share: sizes, durations,
+// counts, choices and the output format.
+//
+// A [Duration] or [Count] refuses zero and less, so a variable that is still zero
+// means that its flag was not given.
 package flags
 
 import (
@@ -15,9 +20,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/cli/output"
 )
 
-// Sizes, durations and counts refuse zero and less, so a variable that is still zero
-// means that its flag was not given.
-
+// Size returns a flag value that sets *value to a number of bytes from least to most.
 func Size(value *int64, least, most int64) pflag.Value { return sizeValue{value, least, most} }
 
 // A sizeValue is a number of bytes, such as 4096, 64K or 1.5GiB.
@@ -48,11 +51,14 @@ func (v sizeValue) Set(text string) error {
 	return fmt.Errorf("want %s to %s", output.Size(v.least), output.Size(v.most))
 }
 
-// A Duration is a time such as 500ms or 1h. A bare number is seconds.
+// A Duration is a flag value for a time above zero, such as 500ms or 1h. A bare number
+// is seconds.
 type Duration time.Duration
 
+// Type implements [pflag.Value].
 func (v *Duration) Type() string { return "duration" }
 
+// String implements [pflag.Value].
 func (v *Duration) String() string {
 	if *v == 0 {
 		return "0"
@@ -60,6 +66,7 @@ func (v *Duration) String() string {
 	return time.Duration(*v).String()
 }
 
+// Set implements [pflag.Value].
 func (v *Duration) Set(text string) error {
 	if strings.Trim(text, "0123456789.") == "" {
 		text += "s"
@@ -72,6 +79,7 @@ func (v *Duration) Set(text string) error {
 	return nil
 }
 
+// Age returns a flag value that is like a [Duration], but also accepts zero.
 func Age(value *time.Duration) pflag.Value { return ageValue{(*Duration)(value)} }
 
 // An ageValue is a Duration that may also be zero.
@@ -86,12 +94,16 @@ func (v ageValue) Set(text string) error {
 	return nil
 }
 
-// A Count is a whole number above zero.
+// A Count is a flag value for a whole number above zero.
 type Count int
 
-func (v *Count) Type() string   { return "N" }
+// Type implements [pflag.Value].
+func (v *Count) Type() string { return "N" }
+
+// String implements [pflag.Value].
 func (v *Count) String() string { return strconv.Itoa(int(*v)) }
 
+// Set implements [pflag.Value].
 func (v *Count) Set(text string) error {
 	n, err := strconv.Atoi(text)
 	if err != nil || n <= 0 {
@@ -101,14 +113,14 @@ func (v *Count) Set(text string) error {
 	return nil
 }
 
-// A ChoiceValue is one of a few words.
+// A ChoiceValue is the value of a flag that [AddChoice] added: one of a few words.
 type ChoiceValue struct {
 	value   *string
 	Choices []string
 }
 
-// AddChoice adds to f, which is one of cmd's flag sets, a flag that takes one
-// of choices and completes them in a shell. Its default is *value.
+// AddChoice adds a flag that takes one of choices, with shell completion. f is one of
+// cmd's flag sets. The flag's default is *value.
 func AddChoice(cmd *cobra.Command, f *pflag.FlagSet, value *string, name, usage string, choices ...string) {
 	v := ChoiceValue{value, choices}
 	f.Var(v, name, usage+": "+v.list())
@@ -116,9 +128,13 @@ func AddChoice(cmd *cobra.Command, f *pflag.FlagSet, value *string, name, usage 
 	_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp))
 }
 
-func (v ChoiceValue) Type() string   { return "string" }
+// Type implements [pflag.Value].
+func (v ChoiceValue) Type() string { return "string" }
+
+// String implements [pflag.Value].
 func (v ChoiceValue) String() string { return *v.value }
 
+// Set implements [pflag.Value].
 func (v ChoiceValue) Set(text string) error {
 	if !slices.Contains(v.Choices, text) {
 		return fmt.Errorf("want %s", v.list())
@@ -132,7 +148,8 @@ func (v ChoiceValue) list() string {
 	return strings.Join(v.Choices[:last], ", ") + " or " + v.Choices[last]
 }
 
-// WithTimeout is context.WithTimeout for a flag that may not have been given.
+// WithTimeout is like context.WithTimeout, but sets no timeout if the flag was not
+// given.
 func (v Duration) WithTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
 	if v == 0 {
 		return context.WithCancel(ctx)

@@ -14,7 +14,7 @@ func AddFormat(cmd *cobra.Command, format *string, choices ...string) {
 	cmd.Flags().VarPF(jsonValue{format}, "json", "", "the same as --format json").NoOptDefVal = "true"
 }
 
-// A jsonValue is a switch that sets a format.
+// A jsonValue is the value of --json: a boolean that sets the format to JSON.
 type jsonValue struct{ format *string }
 
 func (v jsonValue) Type() string { return "bool" }

@@ -5,11 +5,12 @@ import (
 	"io"
 )
 
+// WithContext returns a reader that stops waiting for r when ctx ends. The abandoned
+// read may still fill the caller's buffer, so after that error the caller must not use
+// the buffer beyond what it had already read.
 func WithContext(ctx context.Context, r io.Reader) io.Reader { return contextReader{ctx, r} }
 
-// A contextReader stops waiting for its source when its context ends. The
-// abandoned read may still fill the caller's buffer, so after that error the
-// caller must not use the buffer beyond what it had already read.
+// A contextReader runs each read in a goroutine, which it can abandon.
 type contextReader struct {
 	ctx    context.Context
 	source io.Reader

@@ -18,7 +18,8 @@ type encoding struct {
 	order binary.ByteOrder
 }
 
-// encodings has UTF-32 first, because one of its marks starts with UTF-16's.
+// encodings lists UTF-32 first, because its little-endian byte-order mark starts with
+// UTF-16's.
 var encodings = []encoding{
 	{"UTF-32", []byte{0xff, 0xfe, 0, 0}, 4, binary.LittleEndian},
 	{"UTF-32", []byte{0, 0, 0xfe, 0xff}, 4, binary.BigEndian},
@@ -26,10 +27,10 @@ var encodings = []encoding{
 	{"UTF-16", []byte{0xfe, 0xff}, 2, binary.BigEndian},
 }
 
-// A decoder turns a stream that starts with the mark of UTF-16 or UTF-32 into
-// UTF-8, and passes any other through. Unlike the decoders of x/text, it never
-// waits for more input while it holds a whole line, and it refuses malformed
-// text instead of replacing it.
+// A decoder turns a stream that starts with a UTF-16 or UTF-32 byte-order mark into
+// UTF-8, and passes any other stream through. Unlike the decoders of x/text, it never
+// waits for more input while it holds a whole line, and it refuses malformed text
+// instead of replacing it.
 type decoder struct {
 	source   io.Reader
 	detected bool
@@ -60,7 +61,8 @@ func (d *decoder) Read(p []byte) (int, error) {
 	return d.decoded.Read(p)
 }
 
-// detect chooses the encoding, unless the input so far is part of a mark.
+// detect chooses the encoding, unless the input so far could be the start of a
+// byte-order mark.
 func (d *decoder) detect() {
 	for i, e := range encodings {
 		if rest, ok := bytes.CutPrefix(d.raw, e.bom); ok {

@@ -1,3 +1,7 @@
+// Package input splits a stream, usually standard input, into messages.
+//
+// By default each line is a message. Line endings, byte-order marks and blank lines
+// are dropped, and UTF-16 or UTF-32 that starts with a byte-order mark becomes UTF-8.
 package input
 
 import (
@@ -16,16 +20,21 @@ const (
 	readSize = 64 << 10
 	maxBatch = 1024 // messages, so that one batch holds the write lock briefly
 
-	// lineSlack is the room for what cleaning takes off a line.
+	// lineSlack is how far an unfinished line may exceed the size limit, to allow for
+	// the byte-order mark and line ending that cleanLine removes.
 	lineSlack = 16
 )
 
+// Options says how [Read] splits its input.
 type Options struct {
 	Verbatim bool // split on newlines, and change nothing else
 	Whole    bool // make all of the input, unchanged, one message
 	Limit    int  // the most bytes in one message
 }
 
+// Read passes the messages of r to send in order, until r ends, send fails or ctx
+// ends. Each batch holds the lines that have already arrived, so no line waits for a
+// later one. A batch and its bytes are valid only during the call of send.
 func Read(ctx context.Context, r io.Reader, options Options, send func(batch [][]byte) error) error {
 	r = WithContext(ctx, r)
 	if !options.Whole {
@@ -60,7 +69,8 @@ type splitter struct {
 	lines    int // seen so far, blank ones included
 }
 
-// splitLines sends the lines of r. Every line before a fault is sent.
+// splitLines sends the lines of r. If it fails, it has sent every line before the
+// faulty one.
 func splitLines(r io.Reader, verbatim bool, limit int, send func([][]byte) error) error {
 	if !verbatim {
 		r = &decoder{source: r}

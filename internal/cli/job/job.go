@@ -1,3 +1,4 @@
+// Package job runs the child process that answers one request to "rlite rpc serve".
 package job
 
 import (
@@ -14,21 +15,26 @@ import (
 	"github.com/rlitego/rlite-go/internal/sys/guard"
 )
 
-// maxStderrTail is how much of the end of a failed command's standard error its caller gets.
+// maxStderrTail is how many bytes from the end of a failed job's standard error go
+// into its error.
 const maxStderrTail = 2 << 10
 
-// A Job is a command that is answering a request. Reading it gives its output, which
-// ends in an error if it fails.
+// A Job is a running child process. Its output must be read to the end, or the Job
+// closed.
 type Job struct {
 	stdout io.Reader
 	cancel context.CancelFunc
 	wait   func() error
 }
 
+// Start runs the program args with request as its standard input, and copies its
+// standard error to stderr. When ctx ends, the job's process group gets SIGTERM, and
+// after grace SIGKILL.
 func Start(ctx context.Context, args []string, request io.Reader, stderr io.Writer, grace time.Duration) (*Job, error) {
 	cmd, stderrTail := exec.Command(args[0], args[1:]...), new(tailWriter)
 	cmd.Stdin, cmd.Stderr, cmd.WaitDelay = request, io.MultiWriter(stderrTail, stderr), grace
-	// In a group of its own it can be stopped whole, and Ctrl-C drains rather than kills it.
+	// In its own process group, the job can be signalled together with its children,
+	// and the Ctrl-C that drains the server does not reach it.
 	cmd.SysProcAttr = guard.DieWithParent()
 	cmd.SysProcAttr.Setpgid = true
 	stdout, err := cmd.StdoutPipe()
@@ -67,6 +73,8 @@ func Start(ctx context.Context, args []string, request io.Reader, stderr io.Writ
 	})}, nil
 }
 
+// Read reads the job's standard output. If the job fails, the output ends with an
+// error in place of io.EOF.
 func (j *Job) Read(p []byte) (int, error) {
 	n, err := j.stdout.Read(p)
 	if err != nil {

@@ -13,9 +13,9 @@ func Printable(text string) string {
 	return string(AppendPrintable(nil, []byte(text), true))
 }
 
-// AppendPrintable appends text with Go's escapes for control characters and for
-// bytes that are not UTF-8. If exact, backslashes are doubled, so that different
-// texts never look alike.
+// AppendPrintable appends text with Go's escapes for control characters and for bytes
+// that are not UTF-8. If exact is set, backslashes are doubled, so that different
+// texts never print the same.
 func AppendPrintable(dst, text []byte, exact bool) []byte {
 	for len(text) > 0 {
 		r, size := utf8.DecodeRune(text)
@@ -38,8 +38,8 @@ func isControl(r rune) bool {
 	return unicode.In(r, unicode.Bidi_Control, unicode.Zl, unicode.Zp)
 }
 
-// CopyPrintable escapes all control characters but newlines and tabs, and ends the last
-// line.
+// CopyPrintable copies r to w, and escapes all control characters but newlines and
+// tabs. It adds a newline if the last line has none.
 func CopyPrintable(w io.Writer, r io.Reader) error {
 	runes, last := bufio.NewScanner(r), byte('\n')
 	runes.Split(scanRawRunes)

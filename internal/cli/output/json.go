@@ -12,8 +12,7 @@ import (
 	"unicode/utf8"
 )
 
-// PrintJSON prints v as an indented document. It is encoding/json's, but for
-// times, which are in UTC, and for text, which is as in [appendJSONField].
+// PrintJSON prints the result of [MarshalJSON] as an indented document.
 func (s *Stream) PrintJSON(v any) error {
 	compact, err := MarshalJSON(v)
 	if err != nil {
@@ -27,6 +26,9 @@ func (s *Stream) PrintJSON(v any) error {
 	return err
 }
 
+// MarshalJSON is like json.Marshal, with three differences. Times are in UTC. All
+// control characters are escaped. A field whose text is not UTF-8 is given in base64,
+// with "_base64" after its name.
 func MarshalJSON(v any) ([]byte, error) { return appendJSON(nil, reflect.ValueOf(v)) }
 
 func appendJSON(dst []byte, v reflect.Value) (_ []byte, err error) {

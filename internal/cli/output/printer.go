@@ -7,25 +7,26 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// The values of --format.
+// The values of --format: escaped text for people, the bare payload, or JSON lines.
 const (
 	Text = "text"
 	Raw  = "raw"
 	JSON = "json"
 )
 
-// A Printer writes messages to standard output, one a line, without flushing.
+// A Printer writes messages to Out, one a line, without flushing. Format is [Text],
+// [Raw] or [JSON].
 type Printer struct {
 	Out    *Stream
 	Format string
 }
 
-// message prints a message with its channel and pattern.
+// Message prints a message with its channel and pattern.
 func (p *Printer) Message(m pubsub.Message) error {
 	return p.finishMessage(p.begin(), m)
 }
 
-// begin starts a line.
+// begin returns the start of a line, in the free space of Out's buffer.
 func (p *Printer) begin() []byte {
 	if p.Format == JSON {
 		return append(p.Out.AvailableBuffer(), '{')
@@ -33,6 +34,8 @@ func (p *Printer) begin() []byte {
 	return p.Out.AvailableBuffer()
 }
 
+// finishMessage appends the channel and pattern of m to line, and writes it with the
+// payload.
 func (p *Printer) finishMessage(line []byte, m pubsub.Message) error {
 	switch p.Format {
 	case JSON:
@@ -50,10 +53,10 @@ func (p *Printer) finishMessage(line []byte, m pubsub.Message) error {
 	return p.finish(line, m.Payload)
 }
 
-// payload prints data that has no channel, such as an item or a reply.
+// Payload prints data that has no channel, such as a queue's item.
 func (p *Printer) Payload(data []byte) error { return p.finish(p.begin(), data) }
 
-// finish writes the start of a line, then its payload and its end.
+// finish writes line, then the payload and a newline.
 func (p *Printer) finish(line, payload []byte) error {
 	switch p.Format {
 	case JSON:
@@ -69,8 +72,8 @@ func (p *Printer) finish(line, payload []byte) error {
 	return p.Out.WriteByte('\n')
 }
 
-// Delivery prints a message of a durable subscription. As text it has its id in
-// front only if withID is set.
+// Delivery prints a message of a durable subscription. In the text format, the line
+// starts with the message's id if withID is set.
 func (p *Printer) Delivery(d pubsub.Delivery, withID bool) error {
 	line := p.begin()
 	switch {

@@ -17,7 +17,7 @@ const (
 	progressWidth    = 30
 )
 
-// WithProgress runs a long operation, with a bar on standard error if that is a
+// WithProgress runs a long operation, with a progress bar on stderr if that is a
 // terminal.
 func WithProgress(ctx context.Context, stderr *os.File, label string, operation func(context.Context, rlite.Progress) error) error {
 	if !IsTerminal(stderr) {

@@ -20,8 +20,8 @@ const (
 // quitKeys are q, Ctrl-C and Ctrl-D. In raw mode Ctrl-C sends no signal.
 const quitKeys = "qQ\x03\x04"
 
-// EnterScreen takes over the terminal until leave is called. A quit key cancels
-// the command.
+// EnterScreen switches the terminal to full screen until leave is called. If keyboard
+// is a terminal, quit is called when the user presses q, Ctrl-C or Ctrl-D.
 func (s *Stream) EnterScreen(keyboard *os.File, quit func()) (leave func(), err error) {
 	var saved *term.State
 	if IsTerminal(keyboard) {
@@ -50,6 +50,7 @@ func awaitQuitKey(keyboard *os.File, quit func()) {
 	}
 }
 
+// ScreenSize returns the size of the terminal, or 80 by 24 if that is unknown.
 func (s *Stream) ScreenSize() (width, height int) {
 	width, height, err := term.GetSize(int(s.Sink.file.Fd()))
 	if err != nil || width <= 0 || height <= 0 {

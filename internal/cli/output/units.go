@@ -5,9 +5,10 @@ import (
 	"strings"
 )
 
+// SizeUnits holds the letters of the successive powers of 1024.
 const SizeUnits = "KMGT"
 
-// Size rounds a number of bytes for people to read.
+// Size formats a number of bytes for people to read, such as "1.5 KiB".
 func Size(bytes int64) string {
 	n, unit := float64(bytes), "B"
 	for i := 0; n >= 1024 && i < len(SizeUnits); i++ {

@@ -5,6 +5,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
+// Database adds the file and every system to p, in the order in which they are shown.
 func Database(p *Page, info rlite.Info) {
 	fileSection(p, &info)
 	pubSubSection(p, &info)
@@ -17,7 +18,7 @@ func Database(p *Page, info rlite.Info) {
 
 func fileSection(p *Page, info *rlite.Info) {
 	p.fact("database", "%s", info.Path)
-	if info.Format == 0 { // it is on Redis
+	if info.Format == 0 { // the database is on Redis
 		return
 	}
 	p.fact("file", "%s, format %d, generation %d", output.Size(info.FileBytes), info.Format, info.Generation)

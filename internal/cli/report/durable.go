@@ -10,6 +10,7 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
+// Durables adds a table of durable subscriptions to p.
 func Durables(p *Page, all []pubsub.DurableInfo) {
 	t := p.table("DURABLE", "MEMBERS", "BACKLOG", "UNACKED", "RETRYING", "PARKED", "DROPPED", "ACKED", "MSG/S", "SUBSCRIBED TO")
 	for _, d := range all {
@@ -18,6 +19,7 @@ func Durables(p *Page, all []pubsub.DurableInfo) {
 	}
 }
 
+// Durable adds one durable subscription's settings, counters and members to p.
 func Durable(p *Page, d pubsub.DurableInfo) {
 	c := d.Config
 	p.fact("name", "%s", d.Name)

@@ -7,6 +7,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite/lock"
 )
 
+// Lock adds the holders and waiters of one mutex or semaphore to p.
 func Lock(p *Page, info lock.Info) {
 	p.fact("name", "%s", info.Name)
 	p.fact("slots", "%s", slotsOf(info))
@@ -32,6 +33,7 @@ func slotsOf(info lock.Info) string {
 	return fmt.Sprint(info.Slots)
 }
 
+// Locks adds a table of mutexes and semaphores to p.
 func Locks(p *Page, all []lock.Info) {
 	t := p.table("LOCK", "KIND", "SLOTS", "HELD", "WAITING", "HOLDERS")
 	for _, l := range all {

@@ -1,3 +1,7 @@
+// Package report lays out the text of the info, list and top commands.
+//
+// A [Page] is a few facts followed by tables. Each system has a file here, with
+// functions that add its part to a page. [Database] adds them all.
 package report
 
 import (
@@ -15,7 +19,8 @@ import (
 // maxCell is the most columns that a table shows of one name or list.
 const maxCell = 48
 
-// A Page is one page of info or top: a few facts, then tables.
+// A Page is the text of one info or list command, or of one refresh of top: facts,
+// each a name and a value, and then tables.
 type Page struct {
 	Time     time.Time
 	live     bool  // for top: show rates
@@ -32,11 +37,12 @@ type table struct {
 	rows [][]string
 }
 
-// Overview lays out info. Rates are measured against previous.
+// Overview returns a page about the whole database. If live is set, the page shows
+// rates, measured since previous, which may be nil.
 func Overview(info *rlite.Info, now time.Time, live bool, previous *Page) *Page {
 	p := &Page{Time: now, live: live, previous: previous, counters: map[string]uint64{}}
 	Database(p, *info)
-	p.previous = nil // or every page would stay in memory
+	p.previous = nil // otherwise every earlier page would stay in memory
 	return p
 }
 
@@ -117,7 +123,7 @@ func (p *Page) Lines(height int) []string {
 	return lines
 }
 
-// height returns the number of lines if no table has over most under its headings.
+// height returns the number of lines on the page if each table is cut to maxRows.
 func (p *Page) height(maxRows int) int {
 	n := len(p.facts)
 	for _, t := range p.tables {
@@ -128,7 +134,7 @@ func (p *Page) height(maxRows int) int {
 	return n
 }
 
-// lines renders the headings, and at most most lines under them.
+// lines renders the headings, and at most maxRows lines under them.
 func (t *table) lines(maxRows int) []string {
 	shown := t.rows
 	if len(shown) > maxRows {
@@ -151,6 +157,7 @@ func (t *table) lines(maxRows int) []string {
 	return lines
 }
 
+// Text returns what describe adds to an empty page, without a final newline.
 func Text[T any](describe func(*Page, T), value T) string {
 	p := &Page{Time: time.Now(), counters: map[string]uint64{}}
 	describe(p, value)

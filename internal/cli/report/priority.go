@@ -2,6 +2,7 @@ package report
 
 import "github.com/rlitego/rlite-go/rlite/priority"
 
+// PriorityQueue adds one priority queue's length and counters to p.
 func PriorityQueue(p *Page, info priority.Info) {
 	p.fact("name", "%s", info.Name)
 	p.fact("length", "%d", info.Len)
@@ -9,6 +10,7 @@ func PriorityQueue(p *Page, info priority.Info) {
 	p.fact("updates", "%d", info.Updates)
 }
 
+// PriorityQueues adds a table of priority queues to p.
 func PriorityQueues(p *Page, all []priority.Info) {
 	t := p.table("PRIORITY QUEUE", "LENGTH", "RESERVED", "UPDATES", "UPDATES/S")
 	for _, q := range all {

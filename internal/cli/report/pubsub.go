@@ -11,7 +11,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// shortID is the number of digits that stand for a subscriber without a name.
+// shortID is how many digits of its id are shown for a subscriber without a name.
 const shortID = 8
 
 func pubSubSection(p *Page, info *rlite.Info) {
@@ -27,7 +27,7 @@ func pubSubSection(p *Page, info *rlite.Info) {
 		p.fact("published", "%d", ps.Published)
 	}
 
-	// Those furthest behind come first, since top may have room for only a few.
+	// The subscribers with the largest backlog come first, since top may have room for only a few.
 	subscribers := slices.SortedFunc(slices.Values(ps.Subscribers), func(a, b pubsub.SubscriberInfo) int {
 		return cmp.Or(cmp.Compare(b.Backlog, a.Backlog), a.Since.Compare(b.Since), cmp.Compare(a.ID, b.ID))
 	})

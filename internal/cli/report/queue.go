@@ -8,6 +8,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite/queue"
 )
 
+// Queue adds one queue's state and counters to p.
 func Queue(p *Page, info queue.Info) {
 	p.fact("name", "%s", info.Name)
 	p.fact("state", "%s", queueState(info))
@@ -34,6 +35,7 @@ func queueBound(info queue.Info) string {
 	return fmt.Sprint(info.Bound)
 }
 
+// Queues adds a table of queues to p.
 func Queues(p *Page, all []queue.Info) {
 	t := p.table("QUEUE", "STATE", "LENGTH", "BOUND", "PRODUCED", "IN/S", "CONSUMED", "OUT/S")
 	for _, q := range all {

@@ -31,7 +31,7 @@ func Operands(names ...string) cobra.PositionalArgs {
 // starts with a hyphen.
 func NameAndCommand(cmd *cobra.Command, args []string) error {
 	switch dash := cmd.ArgsLenAtDash(); {
-	case dash == 0 && len(args) > 0 && !strings.HasPrefix(args[0], "-"): // or CMD's first word would be the name
+	case dash == 0 && len(args) > 0 && !strings.HasPrefix(args[0], "-"): // otherwise CMD's first word would be taken for NAME
 		return errors.New("missing NAME before --")
 	case len(args) < 2:
 		return Operands("NAME", "CMD...")(cmd, args)

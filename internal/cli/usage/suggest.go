@@ -11,6 +11,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/cli/exit"
 )
 
+// RejectUnknownCommand checks the arguments of a command that has subcommands. Any
+// argument is an unknown subcommand, and the error suggests similar ones.
 func RejectUnknownCommand(cmd *cobra.Command, args []string) error {
 	if len(args) == 0 {
 		return nil
@@ -18,7 +20,8 @@ func RejectUnknownCommand(cmd *cobra.Command, args []string) error {
 	return exit.Usagef("unknown command %q%s", args[0], didYouMean(cmd, args[0], ""))
 }
 
-// didYouMean offers the subcommands of cmd that are like typed, each after prefix.
+// didYouMean returns a suggestion of the subcommands of cmd that resemble typed, each
+// with prefix in front, or "" if there are none.
 func didYouMean(cmd *cobra.Command, typed, prefix string) string {
 	cmd.SuggestionsMinimumDistance = 2
 	similar := cmd.SuggestionsFor(typed)
@@ -28,7 +31,8 @@ func didYouMean(cmd *cobra.Command, typed, prefix string) string {
 	return "; did you mean " + prefix + strings.Join(similar, " or "+prefix) + "?"
 }
 
-// ExplainFlag says what an unknown flag may have been meant for.
+// ExplainFlag adds advice to the error about an unknown flag: a similar flag, or where
+// to put "--". It returns any other err unchanged.
 func ExplainFlag(cmd *cobra.Command, err error) error {
 	unknown, ok := errors.AsType[*pflag.NotExistError](err)
 	if !ok {

@@ -1,3 +1,6 @@
+// Package usage checks a command line, and explains what is wrong with it. It adds to
+// cobra the checks of arguments, suggestions for mistyped names, and
+// [exit.StatusUsage] for every such mistake.
 package usage
 
 import (
@@ -8,8 +11,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/cli/exit"
 )
 
-// Execute parses args and runs the command. Whatever fails before the command
-// starts is wrong usage.
+// Execute parses args and runs the command beneath root that they name. Any failure
+// before the command starts is reported as wrong usage.
 func Execute(ctx context.Context, root *cobra.Command, args []string) error {
 	root.InitDefaultHelpCmd()
 	started := false
@@ -22,8 +25,8 @@ func Execute(ctx context.Context, root *cobra.Command, args []string) error {
 	return err
 }
 
-// prepare makes every command under cmd set *started as it starts, and makes
-// those that only hold subcommands insist on one.
+// prepare makes cmd and every command beneath it set *started when it starts. It also
+// makes a command that only holds subcommands fail if none is given.
 func prepare(cmd *cobra.Command, started *bool) {
 	if !cmd.Runnable() {
 		cmd.Args, cmd.RunE = RejectUnknownCommand, ShowHelp
@@ -39,6 +42,8 @@ func prepare(cmd *cobra.Command, started *bool) {
 	}
 }
 
+// ShowHelp is a cobra RunE function that prints the help of cmd on standard error, and
+// fails with [exit.StatusUsage].
 func ShowHelp(cmd *cobra.Command, _ []string) error {
 	cmd.SetOut(cmd.ErrOrStderr())
 	if err := cmd.Help(); err != nil {
@@ -47,7 +52,8 @@ func ShowHelp(cmd *cobra.Command, _ []string) error {
 	return exit.Silent(exit.StatusUsage)
 }
 
-// NewHelpCommand replaces cobra's, which succeeds on a topic it does not know.
+// NewHelpCommand returns a help command, to be listed under group. Unlike cobra's, it
+// fails on a topic that it does not know.
 func NewHelpCommand(group string) *cobra.Command {
 	return &cobra.Command{
 		Use:     "help [COMMAND]",

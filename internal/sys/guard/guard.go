@@ -13,17 +13,19 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The guard's arguments are the marker, the socket, the grace, the path and the
-// command's own.
+// guardFlag is the first argument of a guard process. After it come the socket's
+// descriptor, the grace period, the command's path and the command's arguments.
 const guardFlag = "--as-guard"
 
-// The holder sends the guard bytes: a signal to pass on, or one of these.
+// Each request from the holder to the guard is one byte: the number of a signal to pass
+// on to the command, or one of these.
 const (
 	requestStop = 0
 	requestKill = 255
 )
 
-// A report is what the guard tells the holder, at the command's start and at the end.
+// A report is the JSON message that the guard sends the holder, once when the command
+// has started and once when it has ended.
 type report struct {
 	PID    int
 	Done   bool
@@ -34,8 +36,8 @@ type report struct {
 // signalStatus plus a signal's number is the status of a command that died of it.
 const signalStatus = 128
 
-// Main plays the guard and exits, if [Command.Run] started this process. Call it first
-// in main.
+// Main runs the guard and exits, if [Command.Run] started this process. Otherwise it
+// returns at once. Call it first in main.
 func Main() {
 	if len(os.Args) < 6 || os.Args[1] != guardFlag {
 		return
@@ -66,17 +68,18 @@ type guard struct {
 	childExits  chan os.Signal
 
 	exited   bool // the command has been reaped, so its id may be another's
-	stopping bool // it has been asked to end, or has died of a signal
+	stopping bool // the command has been asked to end, or has died of a signal
 }
 
-// sendReport has nobody to tell if it fails.
+// sendReport ignores an error, which means that the holder has died.
 func (g *guard) sendReport() { _ = json.NewEncoder(g.control).Encode(g.report) }
 
 func (g *guard) start(path string, args []string) (err error) {
 	runtime.LockOSThread() // the command dies with the thread that starts it
 	adoptOrphans()
 	signal.Notify(g.childExits, unix.SIGCHLD)
-	// Caught and not ignored, or the command would ignore them too.
+	// These signals are caught rather than ignored, because the command would inherit
+	// an ignored signal.
 	for _, sig := range []os.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM} {
 		if !signal.Ignored(sig) {
 			signal.Notify(make(chan os.Signal, 1), sig)
@@ -86,10 +89,12 @@ func (g *guard) start(path string, args []string) (err error) {
 	if g.PID, err = syscall.ForkExec(path, args, attr); err != nil {
 		return err
 	}
-	_ = unix.Setpgid(0, 0) // without it, the guard only shares the group's fate
+	_ = unix.Setpgid(0, 0) // on failure the guard still works, but dies with the holder's group
 	return nil
 }
 
+// watch carries out the holder's requests until the command has ended. If the command
+// is being stopped, watch also waits for its descendants.
 func (g *guard) watch() {
 	requests := make(chan byte)
 	go func() {
@@ -142,7 +147,8 @@ func (g *guard) signalCommand(sig syscall.Signal) {
 	}
 }
 
-// signalAll reaches the command even if processes cannot be listed.
+// signalAll signals every descendant, or only the command if processes cannot be
+// listed.
 func (g *guard) signalAll(sig syscall.Signal) {
 	members := g.descendants.members()
 	if signalEach(members, sig); len(members) == 0 {

@@ -66,8 +66,8 @@ func (c Command) Run(ctx context.Context, signals <-chan os.Signal) (status int,
 	}
 }
 
-// collectResult reads what a guard that has ended had to say, and finishes its work if it
-// could not.
+// collectResult reads the reports of a guard that has exited. If the guard died before
+// its last report, collectResult kills the command and its descendants.
 func collectResult(control *os.File, descendants *tree, exit error) (status int, err error) {
 	var last report
 	for reports := json.NewDecoder(control); reports.Decode(&last) == nil && !last.Done; {
@@ -125,11 +125,13 @@ func (c Command) start() (guard *exec.Cmd, control *os.File, err error) {
 	return guard, control, guard.Start()
 }
 
-// inheritable copies a descriptor to a number that shell scripts leave alone.
+// inheritable duplicates fd, without close-on-exec, to a number of 10 or more. Shell
+// scripts use the lower numbers.
 func inheritable(fd uintptr) (int, error) { return unix.FcntlInt(fd, unix.F_DUPFD, 10) }
 
-// cameFromTerminal guesses that a signal is the keyboard's, which the command has got
-// too. A second Ctrl-C means "at once" to many programs.
+// cameFromTerminal guesses whether sig came from the keyboard, in which case the
+// command has received it too. Passing it on would be a second Ctrl-C, which makes
+// many programs skip their cleanup.
 func cameFromTerminal(sig syscall.Signal) bool {
 	if sig != unix.SIGINT && sig != unix.SIGQUIT {
 		return false

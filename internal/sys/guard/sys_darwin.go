@@ -11,7 +11,7 @@ import (
 // started it ends, on a system that can do that. macOS cannot.
 func DieWithParent() *syscall.SysProcAttr { return &syscall.SysProcAttr{} }
 
-// Orphans always go to launchd.
+// adoptOrphans does nothing: on macOS an orphan always becomes a child of launchd.
 func adoptOrphans() {}
 
 func executable() (string, error) { return os.Executable() }

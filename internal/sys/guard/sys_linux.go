@@ -13,14 +13,16 @@ import (
 // started it ends, on a system that can do that.
 func DieWithParent() *syscall.SysProcAttr { return &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} }
 
-// adoptOrphans keeps a descendant that loses its parent below this process.
+// adoptOrphans makes this process a subreaper: the new parent of any descendant whose
+// parent dies.
 func adoptOrphans() { _ = unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0) }
 
-// executable finds this very program, even after an upgrade has replaced its file.
+// executable returns a path to the running program that works even after an upgrade
+// has replaced its file.
 func executable() (string, error) { return "/proc/self/exe", nil }
 
-// processes returns nothing if /proc is that of another PID namespace, whose ids would
-// name the wrong processes here.
+// processes lists all processes. It returns nothing if /proc belongs to another PID
+// namespace, whose ids would name the wrong processes here.
 func processes() (all []process) {
 	if self, _ := os.Readlink("/proc/self"); self != strconv.Itoa(os.Getpid()) {
 		return nil

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A process is one entry of the system's list. Its start tells it from a later one
-// with the same id.
+// A process is one entry of the system's process list. Its start time distinguishes it
+// from a later process with the same id.
 type process struct {
 	pid, parent int
 	start       int64
@@ -30,8 +30,9 @@ func has(set map[int]int64, p process) bool {
 	return ok && start == p.start
 }
 
-// excludeChildren leaves out the children that there are now: a shell that executes this
-// program hands it its own.
+// excludeChildren keeps the current children of this process out of the tree. They are
+// not the command's: a shell that execs this program leaves it the shell's own
+// children.
 func (t *tree) excludeChildren() {
 	for _, p := range processes() {
 		if p.parent == os.Getpid() {
@@ -40,7 +41,7 @@ func (t *tree) excludeChildren() {
 	}
 }
 
-// add takes in a process that may have lost its parent.
+// add puts a process in the tree, even if it is no longer a descendant.
 func (t *tree) add(pid int) {
 	for _, p := range processes() {
 		if p.pid == pid && pid > 1 {
@@ -70,14 +71,16 @@ func (t *tree) members() (pids []int) {
 	return pids
 }
 
-// freezeRounds bounds the chase after processes that may not be stopped.
+// freezeRounds bounds kill's attempts to stop the whole tree, which may never succeed
+// if a process that cannot be signalled keeps forking.
 const freezeRounds = 20
 
-// kill returns once the tree is empty and reap has returned true. So it waits for a
-// process that it may not signal.
+// kill kills every process in the tree, and returns once the tree is empty and reap
+// has returned true. If it has no permission to signal a process, it waits for that
+// process to end.
 func (t *tree) kill(reap func() bool) {
 	for pause := time.Millisecond; ; pause = min(2*pause, 250*time.Millisecond) {
-		// Stop them all first: a parent that dies between two looks would hide its newest child.
+		// Stop them all first: a parent that dies between two listings would hide its newest child.
 		var stopped []int
 		members := t.members()
 		for i := 0; i < freezeRounds && !slices.Equal(members, stopped); i++ {
@@ -98,7 +101,8 @@ func signalEach(pids []int, sig syscall.Signal) {
 	}
 }
 
-// reap passes on each child that has ended, and reports whether none is left.
+// reap calls ended for each child that has exited, and reports whether no child is
+// left.
 func reap(ended func(pid int, status unix.WaitStatus)) (childless bool) {
 	for {
 		var status unix.WaitStatus

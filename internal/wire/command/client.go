@@ -9,7 +9,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/wire/resp"
 )
 
-// identity is who a session is, and what it has said of itself.
+// identity holds a session's id and addresses, and the settings that its client has
+// chosen.
 type identity struct {
 	id                  int64
 	addr, localAddr     string
@@ -19,7 +20,7 @@ type identity struct {
 	index               int // from SELECT
 }
 
-// A client is a session as its last command left it: a line of CLIENT LIST.
+// A client is a snapshot of a session after its last command: one line of CLIENT LIST.
 type client struct {
 	identity
 	command            string
@@ -29,8 +30,8 @@ type client struct {
 	protocol           int
 }
 
-// updateSnapshot lets other sessions see the state of this one. They read a copy, so that
-// a session that is waiting for its client holds nobody up.
+// updateSnapshot records the session's state for CLIENT LIST. Other sessions read this
+// copy, so they never wait for a session that is blocked on its client.
 func (s *session) updateSnapshot(command string) {
 	c := client{s.identity, command, time.Now(), s.channels.len(), s.patterns.len(), -1, s.protocol()}
 	if s.tx != nil {
@@ -41,6 +42,7 @@ func (s *session) updateSnapshot(command string) {
 	s.snapshot = c
 }
 
+// describe returns the latest snapshot. Any goroutine may call it.
 func (s *session) describe() client {
 	s.snapshotMu.Lock()
 	defer s.snapshotMu.Unlock()
@@ -94,8 +96,8 @@ func (s *session) clientSetInfo(args [][]byte) {
 	}
 }
 
-// setLabel accepts only what keeps CLIENT LIST readable by splitting on spaces.
-// It answers with an error if it reports false.
+// setLabel sets *label if value is printable ASCII without spaces, so that CLIENT LIST
+// can be split on spaces. Otherwise it writes an error reply and returns false.
 func (s *session) setLabel(label *string, what string, value []byte) bool {
 	if slices.ContainsFunc(value, func(c byte) bool { return c < '!' || c > '~' }) {
 		s.reply().Error("ERR " + what + " cannot contain spaces, newlines or special characters.")
@@ -143,7 +145,7 @@ func filterClients(all []client, filter [][]byte) (clients []client, refusal str
 			}
 			if c, ok := byID[id]; ok {
 				clients = append(clients, c)
-				delete(byID, id) // or repeating an id would multiply the reply
+				delete(byID, id) // otherwise repeating an id would multiply the reply
 			}
 		}
 		return clients, ""

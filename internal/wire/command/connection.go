@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	// redisVersion is the release whose replies these are. Clients choose which
+	// redisVersion is the release of Redis that the replies imitate. Clients choose which
 	// commands to send by it.
 	redisVersion = "7.0.15"
 	defaultUser  = "default"
@@ -53,8 +53,8 @@ func (s *session) reset([][]byte) {
 	s.reply().Status("RESET")
 }
 
-// unsubscribeAll ends every subscription with no confirmation. It answers with an
-// error if it reports false.
+// unsubscribeAll ends every subscription without sending confirmations. On failure it
+// writes an error reply and returns false.
 func (s *session) unsubscribeAll() bool {
 	for _, t := range []topics{channelTopics, patternTopics} {
 		if err := t.drop(s, t.set(s).names()); err != nil {
@@ -97,7 +97,8 @@ func (s *session) auth(args [][]byte) {
 	}
 }
 
-// logIn answers with an error if it reports false.
+// logIn authenticates the session. On failure it writes an error reply and returns
+// false.
 func (s *session) logIn(user string, password []byte) bool {
 	if !s.service.checkCredentials(user, password) {
 		s.reply().Error("WRONGPASS invalid username-password pair or user is disabled.")
@@ -142,8 +143,8 @@ func (s *session) hello(args [][]byte) {
 	w.Array(0)
 }
 
-// helloOptions applies each option as it comes, like Redis 7.0. It answers with
-// an error if it reports false.
+// helloOptions applies the options of HELLO one by one, like Redis 7.0. On failure it
+// writes an error reply and returns false.
 func (s *session) helloOptions(options [][]byte) bool {
 	for len(options) > 0 {
 		switch option := keyword(options[0]); {

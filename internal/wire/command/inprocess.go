@@ -31,24 +31,24 @@ func (e *Error) Error() string { return e.Text }
 
 func (e *Error) Unwrap() error { return e.Cause }
 
-// A Conn is a session for a caller in this process. Nothing is pushed to it:
-// messages stay in the inbox until __rlite_poll asks for one.
+// A Conn is a session for a caller in this process. Messages are not pushed to it:
+// they stay in the subscriber's inbox until the command __rlite_poll asks for one.
 type Conn struct {
 	lifetime context.Context // ends at Close
 	close    context.CancelFunc
 
-	// turn holds a token while a command runs, and guards the fields below.
+	// running holds a token while a command runs, and guards the fields below.
 	running chan struct{}
 	session *session
 	pending []resp.Value    // replies after a command's first
-	changed context.Context // ends when a waiting poll should look again
+	changed context.Context // ends when a waiting poll should check again
 	change  context.CancelFunc
 	decoder *bufio.Reader
 
 	closeOnce sync.Once
 }
 
-// NewConn returns a connection that lasts until it is closed or life ends.
+// NewConn returns a connection that lasts until it is closed or lifetime ends.
 func (sv *Service) NewConn(lifetime context.Context) *Conn {
 	c := &Conn{running: make(chan struct{}, 1), decoder: bufio.NewReaderSize(nil, 512)}
 	c.lifetime, c.close = context.WithCancel(lifetime)
@@ -61,6 +61,7 @@ func (c *Conn) attach(*pubsub.Subscriber) { c.wake() }
 func (c *Conn) deliver()                  {}
 func (c *Conn) sendIfFull()               {}
 
+// wake makes every waiting poll check again for a reply or a message.
 func (c *Conn) wake() {
 	c.change()
 	c.changed, c.change = context.WithCancel(c.lifetime)
@@ -77,7 +78,8 @@ func (c *Conn) Close() (err error) {
 	return err
 }
 
-// acquire takes the turn, unless ctx or the connection has ended.
+// acquire waits until no other command is running. It fails if ctx has ended or the
+// connection is closed.
 func (c *Conn) acquire(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
@@ -146,7 +148,7 @@ func (c *Conn) run(ctx context.Context, request [][]byte) (resp.Value, error) {
 	return replies[0], nil
 }
 
-// decode takes the session's output.
+// decode parses the replies in the session's output, and empties it.
 func (c *Conn) decode() (replies []resp.Value, err error) {
 	out := &c.session.out
 	c.decoder.Reset(bytes.NewReader(out.Buf))
@@ -188,6 +190,8 @@ func (c *Conn) poll(ctx context.Context, args []string) (resp.Value, error) {
 	}
 }
 
+// parsePollTimeout returns how long __rlite_poll may wait. The argument is in
+// microseconds, and 0 means for ever. Without an argument the poll does not wait.
 func parsePollTimeout(args []string) (time.Duration, error) {
 	if len(args) == 0 {
 		return 0, nil
@@ -206,7 +210,7 @@ func parsePollTimeout(args []string) (time.Duration, error) {
 	}
 }
 
-// next takes the oldest reply left over, or else a message.
+// next takes the oldest pending reply, or else a message from the inbox.
 func (c *Conn) next() (resp.Value, error) {
 	if len(c.pending) > 0 {
 		reply := c.pending[0]
@@ -228,7 +232,8 @@ func (c *Conn) next() (resp.Value, error) {
 	return replies[0], nil
 }
 
-// waitForMessage returns when there may be something to poll. sub may be nil.
+// waitForMessage waits until sub has a message, ctx or changed ends, or limit passes.
+// sub may be nil.
 func waitForMessage(ctx, changed context.Context, sub *pubsub.Subscriber, limit time.Duration) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
@@ -237,10 +242,10 @@ func waitForMessage(ctx, changed context.Context, sub *pubsub.Subscriber, limit 
 		<-ctx.Done()
 		return
 	}
-	_ = sub.Wait(ctx) // the next look meets the same error
+	_ = sub.Wait(ctx) // the next Poll returns the same error
 }
 
-// withCancelFrom returns ctx, ended also by other.
+// withCancelFrom returns a context that ends when either ctx or other ends.
 func withCancelFrom(ctx, other context.Context) (context.Context, context.CancelFunc) {
 	if ctx.Done() == nil {
 		return other, func() {}

@@ -8,8 +8,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// A Local is the connections that one open database has within its process. The
-// zero value is ready, and starts nothing until it is used.
+// A Local serves the in-process connections of one open database. The zero value is
+// ready, and starts nothing until it is used.
 type Local struct {
 	mu       sync.Mutex // guards the fields below, and adding to pipes
 	service  *Service

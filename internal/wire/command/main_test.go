@@ -48,11 +48,11 @@ type fixture struct {
 	*command.Service
 	t       *testing.T
 	addr    string
-	dropped chan error // why each client was thrown out
+	dropped chan error // why each client was disconnected
 	stop    func()
 }
 
-// newFixture returns one that is reached only by pipe.
+// newFixture returns a fixture that is reached only by pipe.
 func newFixture(t *testing.T, db command.DB, config command.Config) *fixture {
 	return &fixture{Service: command.NewService(db, config), t: t, dropped: make(chan error, 100)}
 }
@@ -82,7 +82,7 @@ func (f *fixture) ServeConn(ctx context.Context, conn net.Conn) error {
 	return err
 }
 
-// expectDropped waits for the server to throw a client out.
+// expectDropped waits for the server to disconnect a client.
 func (f *fixture) expectDropped(reason string) {
 	f.t.Helper()
 	select {

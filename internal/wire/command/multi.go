@@ -14,7 +14,7 @@ const argOverhead = 32
 type transaction struct {
 	queue   []queued
 	bytes   int
-	aborted bool // a command was refused, so EXEC will be
+	aborted bool // a command was refused, so EXEC will fail
 }
 
 type queued struct {
@@ -73,7 +73,8 @@ func (s *session) exec([][]byte) {
 	}
 	s.reply().Array(len(tx.queue))
 	for rest := tx.queue; len(rest) > 0; {
-		// A run ends after a command that could tell if later publishes went first.
+		// execRun commits its publishes first, so a run must end at a command whose
+		// result a later publish could change.
 		n := 1
 		for n < len(rest) && rest[n-1].command.flags&seesPublishes == 0 {
 			n++
@@ -84,7 +85,8 @@ func (s *session) exec([][]byte) {
 	s.transport.deliver()
 }
 
-// execRun commits all of a run's publishes or none, then answers in order.
+// execRun runs consecutive commands of a transaction. It first commits all of their
+// publishes, or none, and then writes the replies in order.
 func (s *session) execRun(run []queued) {
 	var batch []pubsub.Publication
 	for _, q := range run {

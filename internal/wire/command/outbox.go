@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	writeChunk    = 64 << 10               // progress is seen this often
-	minStallCheck = 100 * time.Millisecond // when a wait first asks whether to go on
-	maxStallCheck = time.Second            // how seldom it comes to ask
+	writeChunk    = 64 << 10               // the most bytes in one blocking write, after which progress is reported
+	minStallCheck = 100 * time.Millisecond // the first interval between wait's checks of a stalled client
+	maxStallCheck = time.Second            // the interval grows to this
 )
 
 // An outbox writes to a connection without making its caller wait. A client may
@@ -30,8 +30,8 @@ type outbox struct {
 	direct   directWrite
 }
 
-// directWrite is the state of one write that does not wait. It is kept so that
-// making one allocates nothing.
+// directWrite is the state of a non-blocking write to the socket. The outbox reuses
+// it, so that such a write allocates nothing.
 type directWrite struct {
 	rest []byte
 	try  func(fd uintptr) bool
@@ -43,7 +43,7 @@ func newOutbox(conn net.Conn) *outbox {
 		o.raw, _ = socket.SyscallConn() // without it every write is queued
 	}
 	o.direct.try = func(fd uintptr) bool {
-		// After any error the bytes are queued, and drain meets it if it lasts.
+		// After any error the bytes are queued, and drain gets the error again if it persists.
 		if n, err := syscall.Write(int(fd), o.direct.rest); err == nil {
 			o.direct.rest = o.direct.rest[n:]
 		}
@@ -52,8 +52,8 @@ func newOutbox(conn net.Conn) *outbox {
 	return o
 }
 
-// send writes what the socket will take of p now, and queues a copy of the rest.
-// A failure is for wait to report.
+// send writes as much of p as the socket takes without blocking, and queues a copy of
+// the rest. If a write fails, the next call of wait returns the error.
 func (o *outbox) send(p []byte) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -81,6 +81,7 @@ func (o *outbox) send(p []byte) {
 	}
 }
 
+// drain writes the queue to the connection until the queue is empty or a write fails.
 func (o *outbox) drain() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -101,9 +102,9 @@ func (o *outbox) drain() {
 	}
 }
 
-// wait returns once no more than limit bytes are unwritten. While the client
-// reads nothing it calls check now and then with how long that has lasted, and
-// gives up if check returns an error.
+// wait returns once no more than limit bytes are unwritten. While the client reads
+// nothing, wait calls check periodically with the length of the stall, and gives up if
+// check returns an error.
 func (o *outbox) wait(ctx context.Context, limit int, check func(stalled time.Duration) error) error {
 	for {
 		progress, err := o.progressIfAbove(limit)

@@ -10,7 +10,8 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// publication allocates nothing while a client keeps to one channel.
+// publication returns the channel and payload of a PUBLISH. It allocates nothing if
+// the channel is that of the previous PUBLISH.
 func (s *session) publication(args [][]byte) pubsub.Publication {
 	if s.lastChannel != string(args[1]) {
 		s.lastChannel = string(args[1])
@@ -20,8 +21,8 @@ func (s *session) publication(args [][]byte) pubsub.Publication {
 
 func (s *session) publish(args [][]byte) { s.publishOne(s.publication(args)) }
 
-// publishOne follows Redis 7.0 in giving a client that is subscribed to the
-// channel its message before the count.
+// publishOne publishes p and replies with the number of deliveries. As in Redis 7.0, a
+// client that is itself subscribed to the channel gets the message before the reply.
 func (s *session) publishOne(p pubsub.Publication) {
 	n, err := s.service.db.Publish(s.ctx, p.Channel, p.Payload)
 	if err != nil {
@@ -32,8 +33,8 @@ func (s *session) publishOne(p pubsub.Publication) {
 	s.reply().Int(int64(n))
 }
 
-// mayBatch reports whether a PUBLISH can be put off without the client being
-// able to tell.
+// mayBatch reports whether a PUBLISH can be deferred to a batch without changing what
+// the client receives.
 func (s *session) mayBatch() bool {
 	return s.tx == nil && !s.replies.skip && s.subscriptions() == 0
 }
@@ -50,6 +51,8 @@ func (s *session) commitBatch() {
 	s.updateSnapshot("publish")
 }
 
+// commit publishes batch. If one of its messages is refused, commit retries each half,
+// so that only that message fails.
 func (s *session) commit(batch []pubsub.Publication) {
 	if len(batch) == 1 {
 		s.publishOne(batch[0])

@@ -66,7 +66,8 @@ func (s *session) pubsubHelp([][]byte) {
 	})
 }
 
-// atMostOnePattern answers with an error if it reports false.
+// atMostOnePattern checks that a PUBSUB subcommand has at most one argument. Otherwise
+// it writes an error reply and returns false.
 func (s *session) atMostOnePattern(args [][]byte) bool {
 	if len(args) > 3 {
 		s.reply().Error("ERR unknown subcommand or wrong number of arguments for " + quoted(args[1]) + ". Try PUBSUB HELP.")

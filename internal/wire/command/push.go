@@ -9,10 +9,12 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// uncountedMessages is how many messages deliver takes before it asks how many are left,
-// which costs a turn at the database's lock.
+// uncountedMessages is how many messages deliver takes before it counts the backlog.
+// Counting takes the database's lock, so deliver avoids it for a short inbox.
 const uncountedMessages = 256
 
+// attach starts the goroutine that pushes messages. When that goroutine fails, it ends
+// the session and interrupts the read of the next command.
 func (st *stream) attach(sub *pubsub.Subscriber) {
 	st.pusher.Go(func() {
 		err := st.push(sub)
@@ -25,11 +27,11 @@ func (st *stream) attach(sub *pubsub.Subscriber) {
 	})
 }
 
-// push sends messages as they come, no faster than the client reads them. What
-// it has not read stays in its inbox, where the inbox limit applies.
+// push sends messages as they come, no faster than the client reads them. Messages
+// that the client has not read stay in its inbox, where the inbox limit applies.
 func (st *stream) push(sub *pubsub.Subscriber) error {
-	// ErrOverflow is at the far end of an inbox that is not being read, but a
-	// change of subscriptions reports it too, even one that changes nothing.
+	// Poll reports ErrOverflow only after the last message, which a stalled client never
+	// reaches. Subscribe reports it at once, even when given no channels.
 	checkCutOff := func(time.Duration) error {
 		err := sub.Subscribe(st.ctx)
 		if !errors.Is(err, pubsub.ErrOverflow) {
@@ -60,8 +62,8 @@ func (st *stream) pushBatch() error {
 	return st.session.ended
 }
 
-// deliver does not chase messages for ever, so that a fast publisher cannot hold
-// a reply back.
+// deliver writes the messages that are in the inbox now. It stops after a counted
+// number, so that a fast publisher cannot delay a reply for ever.
 func (st *stream) deliver() {
 	sub := st.session.sub
 	for sub != nil && st.takeUpTo(uncountedMessages) {
@@ -72,7 +74,7 @@ func (st *stream) deliver() {
 	}
 }
 
-// takeUpTo reports whether there were as many as n messages.
+// takeUpTo moves at most n messages to the output, and reports whether it moved all n.
 func (st *stream) takeUpTo(n int) bool {
 	for ; n > 0 && st.take(); n-- {
 		st.sendIfFull()
@@ -90,9 +92,9 @@ func (st *stream) take() bool {
 		case errors.Is(err, pubsub.ErrNoMessage):
 			return false
 		case errors.Is(err, store.ErrBusy) && st.ctx.Err() == nil:
-			// A stopped process has the lock. The messages keep.
+			// A stopped process holds the write lock. The messages stay in the inbox, so retry.
 		default:
-			// The protocol's only way to say that messages are lost is to hang up.
+			// The protocol's only way to say that messages are lost is to disconnect.
 			s.end(st.reason(err))
 		}
 	}

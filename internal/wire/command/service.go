@@ -1,10 +1,10 @@
-// Package command runs Redis commands on a database, for callers in the same
-// process ([Conn]) and for clients on a stream ([Service.ServeConn]).
+// Package command runs Redis commands on a database, for callers in the same process
+// ([Conn]) and for clients on a stream ([Service.ServeConn]).
 //
-// Both drive a session, which holds one connection's state and looks each
-// command up in the one table. A session writes its replies as RESP. What
-// differs between the two, chiefly whether messages are pushed or asked for,
-// is behind the transport interface.
+// Both drive a session, which holds one connection's state, finds each command in the
+// table in table.go, and writes its replies as RESP. The transport interface hides the
+// difference between the two: a stream pushes messages to its client, while the caller
+// of a Conn polls for them.
 package command
 
 import (
@@ -82,12 +82,13 @@ func NewService(db DB, config Config) *Service {
 	return &Service{db: db, config: config, started: time.Now(), sessions: map[int64]*session{}}
 }
 
-// Refusal returns what Redis tells a client for which it has no room.
+// Refusal returns the reply that Redis sends to a client past its connection limit.
 func (*Service) Refusal() string { return "-ERR max number of clients reached\r\n" }
 
 func (sv *Service) maxRequest() int { return sv.config.MaxBulk + requestSlack }
 
-// checkCredentials checks a login, in a time that says nothing about the password.
+// checkCredentials reports whether a login is valid. It compares the password in
+// constant time.
 func (sv *Service) checkCredentials(user string, password []byte) bool {
 	got, want := sha256.Sum256(password), sha256.Sum256([]byte(sv.config.Password))
 	matches := subtle.ConstantTimeCompare(got[:], want[:]) == 1

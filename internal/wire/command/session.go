@@ -15,20 +15,20 @@ import (
 
 // A transport carries a session's output to its client.
 type transport interface {
-	// attach is told of the session's subscriber, once, when it is made.
+	// attach is called once, when the session creates its subscriber.
 	attach(sub *pubsub.Subscriber)
 	// deliver writes every message that is waiting now, if messages are pushed.
 	deliver()
-	// spill is called between replies, so that a long run of them need not be
-	// held in memory.
+	// sendIfFull may send the output so far. It is called between replies, so that a
+	// long run of them need not be held in memory.
 	sendIfFull()
 }
 
 // errQuit ends a session whose client asked for that.
 var errQuit = errors.New("quit")
 
-// A session is the state of one connection. Its transport makes sure that only
-// one goroutine uses it at a time, describe excepted.
+// A session is the state of one connection. Its transport ensures that only one
+// goroutine uses it at a time. Only describe may be called concurrently.
 type session struct {
 	service   *Service
 	transport transport
@@ -45,19 +45,19 @@ type session struct {
 	sub           *pubsub.Subscriber // nil until the first subscription
 	channels      topicSet
 	patterns      topicSet
-	tx            *transaction // nil outside MULTI
-	batch         []pubsub.Publication
-	lastChannel   string // of a PUBLISH
-	handled       int64  // commands not yet added to the service's count
+	tx            *transaction         // nil outside MULTI
+	batch         []pubsub.Publication // deferred publishes, not yet committed
+	lastChannel   string               // the channel of the latest PUBLISH
+	handled       int64                // commands not yet added to the service's count
 
-	snapshotMu sync.Mutex // guards shown, which other sessions read
+	snapshotMu sync.Mutex // guards snapshot, which other sessions read
 	snapshot   client
 }
 
 // replyMode is the state of CLIENT REPLY.
 type replyMode struct {
 	off      bool
-	skip     bool // the reply to this command
+	skip     bool // suppress the reply to the current command
 	skipNext bool
 }
 
@@ -82,15 +82,15 @@ func (s *session) close() error {
 	return s.sub.Close()
 }
 
-// end stops the session after the current command. The first reason stands.
+// end stops the session after the current command. Only the first reason is kept.
 func (s *session) end(reason error) {
 	if s.ended == nil {
 		s.ended = reason
 	}
 }
 
-// handle takes one request. A PUBLISH may be left in the batch, still pointing
-// into args, until the next other command or settle.
+// handle runs one request. A PUBLISH may be deferred in s.batch, still pointing into
+// args, until another kind of command arrives or commitPending is called.
 func (s *session) handle(args [][]byte) {
 	if len(args) > 0 {
 		s.handled++
@@ -105,15 +105,17 @@ func (s *session) handle(args [][]byte) {
 	s.replies.skip, s.replies.skipNext = s.replies.skipNext, false
 }
 
-// commitPending finishes what handle has put off.
+// commitPending commits the deferred publishes, and adds the commands handled so far
+// to the service's count.
 func (s *session) commitPending() {
 	s.commitBatch()
 	s.service.commands.Add(s.handled)
 	s.handled = 0
 }
 
-// resolve looks a request up and makes Redis's checks in Redis's order. A refusal
-// is the text of an error reply; c is nil if there is no such command.
+// resolve finds the command of a request, and makes Redis's checks in Redis's order.
+// If a check fails, refusal is the text of the error reply. c is nil if there is no
+// such command.
 func (s *session) resolve(args [][]byte) (c *command, refusal string) {
 	if c = root.find(args[0]); c == nil {
 		return nil, unknownCommand(args)
@@ -154,7 +156,8 @@ func (s *session) dispatch(c *command, refusal string, args [][]byte) {
 	s.updateSnapshot(c.name)
 }
 
-// refuse answers a command that was not run, which dooms a transaction.
+// refuse writes the error reply for a command that was not run. Inside MULTI it also
+// aborts the transaction.
 func (s *session) refuse(text string) {
 	if s.tx != nil {
 		s.tx.abort()
@@ -162,8 +165,8 @@ func (s *session) refuse(text string) {
 	s.reply().Error(text)
 }
 
-// reply returns where the current command's reply goes. Messages and
-// confirmations are not replies: they always go to s.out.
+// reply returns the writer for the current command's reply, which CLIENT REPLY may
+// suppress. Messages and confirmations are never suppressed, and go straight to s.out.
 func (s *session) reply() *resp.Writer {
 	if s.replies.off || s.replies.skip {
 		s.suppressed.Buf = s.suppressed.Buf[:0]
@@ -180,11 +183,13 @@ func (s *session) fail(err error) {
 	s.reply().Error("ERR " + err.Error())
 }
 
-// subscriptions is the running count that confirmations carry.
+// subscriptions returns the number of channels and patterns that the session is
+// subscribed to.
 func (s *session) subscriptions() int { return s.channels.len() + s.patterns.len() }
 
-// inSubscribedMode reports whether the session is in RESP2's subscribed state, where
-// a client could not tell most replies from messages.
+// inSubscribedMode reports whether the session is in RESP2's subscribed state. Few
+// commands are allowed there, because a client could not tell their replies from
+// messages.
 func (s *session) inSubscribedMode() bool { return !s.out.RESP3 && s.subscriptions() > 0 }
 
 const (
@@ -215,7 +220,7 @@ func excerpt(arg []byte, limit int) string {
 	return string(arg)
 }
 
-// quoted is excerpt where Redis sets no limit.
+// quoted returns arg in single quotes, cut at its first NUL as Redis cuts it.
 func quoted(arg []byte) string { return "'" + excerpt(arg, len(arg)) + "'" }
 
 func toStrings(args [][]byte) []string {

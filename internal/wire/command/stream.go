@@ -16,7 +16,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/wire/resp"
 )
 
-// sendThreshold is how much output is gathered, at most, for one write.
+// sendThreshold is how many bytes of output are gathered before they are sent without
+// waiting for more.
 const sendThreshold = 64 << 10
 
 var (
@@ -41,16 +42,16 @@ type stream struct {
 	// client sees both in the order in which they happened.
 	mu           sync.Mutex
 	session      *session
-	output       *[]byte     // borrowed from outputs
+	output       *[]byte     // borrowed from outputPool
 	reading      bool        // there will be another read, which the pusher may interrupt
 	preAuthBytes int         // read since the session became unauthenticated
-	authTimer    *time.Timer // nil while it is authenticated
+	authTimer    *time.Timer // nil while the session is authenticated
 }
 
-// ServeConn speaks the Redis protocol on conn until the client leaves or ctx
-// ends. A read that passes its deadline is a request to finish: the client is
-// sent what it is owed. The error says why a client was thrown out, and is nil
-// otherwise. The caller closes conn.
+// ServeConn speaks the Redis protocol on conn until the client leaves or ctx ends. An
+// expired read deadline asks for a graceful shutdown: the client is first sent its
+// remaining replies and messages. The error says why the server disconnected the
+// client, and is nil otherwise. The caller closes conn.
 func (sv *Service) ServeConn(ctx context.Context, conn net.Conn) error {
 	ctx, abort := context.WithCancelCause(ctx)
 	defer abort(nil)
@@ -78,8 +79,8 @@ func addresses(conn net.Conn) (remote, local string) {
 	return conn.RemoteAddr().String(), conn.LocalAddr().String()
 }
 
-// handleInput answers everything that one read brought, with one write if it can, and
-// reports whether to read again.
+// handleInput answers all the requests that one read brought, with one write if it
+// can, and reports whether to read again.
 func (st *stream) handleInput(readErr error) bool {
 	st.lock()
 	defer st.unlock()
@@ -150,7 +151,8 @@ func speaksHTTP(args [][]byte) bool {
 		len(args) == 3 && bytes.HasPrefix(args[2], []byte("HTTP/")) && root.find(args[0]) == nil
 }
 
-// updateAuthTimer keeps the clock running exactly while the session is unauthenticated.
+// updateAuthTimer starts the authentication timeout when the session becomes
+// unauthenticated, and stops it when the session authenticates.
 func (st *stream) updateAuthTimer() {
 	switch s := st.session; {
 	case !s.authenticated && st.authTimer == nil:
@@ -199,7 +201,7 @@ func (st *stream) checkStall(stalled time.Duration) error {
 	return nil
 }
 
-// outputPool lends buffers, so that an idle connection holds none.
+// outputPool holds output buffers, so that an idle connection needs none of its own.
 var outputPool = sync.Pool{New: func() any { return new([]byte) }}
 
 // lock takes mu, and gives the session a buffer to write into until unlock.
@@ -218,14 +220,16 @@ func (st *stream) unlock() {
 	st.mu.Unlock()
 }
 
-// queueOutput moves the session's output to the outbox. A client that has gone may
-// have left commands behind, so that ends nothing: they run, then a read fails.
+// queueOutput moves the session's output to the outbox. A failed write does not end
+// the session: the commands that the client sent before it left still run, and then a
+// read fails.
 func (st *stream) queueOutput() {
 	st.outbox.send(st.session.out.Buf)
 	st.session.out.Buf = st.session.out.Buf[:0]
 }
 
-// send is queueOutput, and then waits if the client has left MaxOutput unread.
+// send calls queueOutput, and then waits while the client has more than MaxOutput
+// bytes unread.
 func (st *stream) send() {
 	st.queueOutput()
 	s := st.session

@@ -124,7 +124,7 @@ func TestALargeMessageIsNotAnUnreadReply(t *testing.T) {
 	sub.do("subscribe a", "subscribe a 1")
 	_, err := db.Publish(t.Context(), "a", []byte(payload))
 	must(t, err)
-	// The server's patience with unread replies runs out, as another client shows.
+	// The stall timeout for unread replies passes, as another client shows.
 	f.pipe().send(request("echo", payload))
 	f.expectDropped("does not read")
 	sub.expect("message a " + payload)

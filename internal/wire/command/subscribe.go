@@ -31,8 +31,8 @@ var (
 	}
 )
 
-// subscribe confirms before any message of the new subscriptions is written,
-// because nothing is delivered while a command runs unless it asks.
+// subscribe runs SUBSCRIBE or PSUBSCRIBE. The confirmations come before any message of
+// the new subscriptions, because messages are not pushed while a command runs.
 func (t topics) subscribe(s *session, args [][]byte) {
 	names := toStrings(args[1:])
 	err := s.ensureSubscriber()
@@ -68,9 +68,9 @@ func (t topics) unsubscribe(s *session, args [][]byte) {
 	}
 }
 
-// drop ends subscriptions in the database and then delivers what they had
-// collected. That order leaves no message to follow the confirmation, and loses
-// none that a publisher counted.
+// drop ends subscriptions in the database, and then delivers the messages already in
+// the inbox. In that order no message follows the confirmation, and none that a
+// publisher counted is lost.
 func (t topics) drop(s *session, names []string) error {
 	held := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !t.set(s).has(name) })
 	if len(held) == 0 {
@@ -92,7 +92,7 @@ func (s *session) ensureSubscriber() error {
 		name += " " + s.name
 	}
 	sub, err := s.service.db.NewSubscriber(s.ctx, pubsub.WithSubscriberName(name))
-	if errors.Is(err, store.ErrNameTooLong) { // the name is only a courtesy to operators
+	if errors.Is(err, store.ErrNameTooLong) { // the name only labels the subscriber in info and top
 		sub, err = s.service.db.NewSubscriber(s.ctx)
 	}
 	if err != nil {
@@ -103,7 +103,8 @@ func (s *session) ensureSubscriber() error {
 	return nil
 }
 
-// confirm writes one confirmation. name is nil when there was nothing to leave.
+// confirm writes the confirmation of one subscribe or unsubscribe. name is nil for an
+// unsubscribe when there were no subscriptions.
 func (s *session) confirm(kind string, name *string) {
 	s.out.Push(3)
 	s.out.String(kind)

@@ -1,6 +1,6 @@
 package command
 
-// A command is one row of the table.
+// A command describes one Redis command or subcommand.
 type command struct {
 	name    string // in lower case; "client|list" for a subcommand
 	arity   int    // arguments with the name; -n means at least n
@@ -25,8 +25,8 @@ const (
 
 const subscription = whileSubscribed | seesPublishes
 
-// root has every command as a subcommand. init fills it, because COMMAND both
-// is in the table and reads it.
+// root has every command as a subcommand. It is filled by init, because COMMAND is in
+// the table and also reads it, which would be an initialization cycle.
 var root command
 
 func init() {
@@ -152,5 +152,5 @@ func appendLower(dst, word []byte) []byte {
 	return dst
 }
 
-// keyword returns an argument in the form in which options are compared.
+// keyword returns an argument in lower case, for comparing with the name of an option.
 func keyword(arg []byte) string { return string(appendLower(nil, arg)) }

@@ -24,9 +24,9 @@ const (
 	// MaxGuestBulk is the longest argument that a request may have before AUTH.
 	MaxGuestBulk = 16 << 10
 
-	firstBuffer = 1 << 10   // most subscribers never send more
-	busyBuffer  = 64 << 10  // what a client that fills every read works up to
-	keptBuffer  = 256 << 10 // anything larger is given back after its request
+	firstBuffer = 1 << 10   // the initial size; most subscribers never send more
+	busyBuffer  = 64 << 10  // the buffer doubles up to this while reads fill it
+	keptBuffer  = 256 << 10 // a larger buffer is released after its request
 	keptArgs    = 1 << 10
 
 	notANumber = math.MaxInt64
@@ -37,7 +37,7 @@ type Limits struct {
 	Args    int  // arguments, the command's name included
 	Bulk    int  // bytes in one argument
 	Request int  // bytes in the whole request
-	Guest   bool // MaxGuestArgs and MaxGuestBulk apply as well
+	Guest   bool // the client is unauthenticated, so MaxGuestArgs and MaxGuestBulk apply too
 }
 
 // A ProtocolError is a request that is malformed or past a limit. The stream
@@ -47,8 +47,9 @@ type ProtocolError string
 // Error returns the text that Redis uses for the fault.
 func (e ProtocolError) Error() string { return "Protocol error: " + string(e) }
 
-// A Reader splits a stream into requests. Next parses and never waits; Fill
-// waits and never parses, so the caller knows when the client has gone quiet.
+// A Reader splits a stream into requests. Next parses and never blocks; Fill blocks
+// and never parses. So the caller knows when it has handled all the requests that have
+// arrived.
 //
 // Memory grows with the bytes that have arrived, never with a declared length.
 type Reader struct {
@@ -81,7 +82,7 @@ func (r *Reader) Fill() error {
 	r.buf = r.buf[:len(r.buf)+n]
 	r.filled = len(r.buf) == cap(r.buf)
 	if n > 0 {
-		return nil // a lasting error comes again
+		return nil // the next read repeats an error that persists
 	}
 	return err
 }
@@ -155,7 +156,7 @@ func (r *Reader) array(in []byte, limits Limits) (bool, error) {
 				return false, err
 			}
 		}
-		// Like Redis, skip the two bytes of a line ending without looking.
+		// Like Redis, skip the two bytes of a line ending without checking them.
 		if len(in)-r.pos-2 < r.bulk {
 			return false, nil
 		}
@@ -188,8 +189,8 @@ func (r *Reader) bulkHeader(in []byte, limits Limits) (bool, error) {
 	return true, nil
 }
 
-// length takes the line at pos, and returns the number after its first byte. What
-// is not a number comes back as one that is past every limit.
+// length consumes the line at pos, and returns the number after its first byte. For
+// anything else it returns notANumber, which exceeds every limit.
 func (r *Reader) length(in []byte, tooLong ProtocolError) (n int64, ok bool, err error) {
 	// Most lengths have one or two digits.
 	if b := in[r.pos:]; len(b) >= 5 && b[0] != '\r' && b[1]-'1' < 9 {

@@ -39,7 +39,8 @@ func NewBarbershop(queue *priority.Queue, version string) *Barbershop {
 // Refusal implements [Protocol].
 func (*Barbershop) Refusal() string { return "SERVER_ERROR too many connections\r\n" }
 
-// A dialect is how replies start. Each command's case chooses its own.
+// A dialect holds the prefixes of replies. A command in upper case is answered in one
+// dialect, and any other command in the other.
 type dialect struct{ success, unknown, clientError, serverError string }
 
 var (
@@ -54,7 +55,7 @@ func dialectOf(command string) dialect {
 	return lowerCase
 }
 
-// A badRequest is the client's fault.
+// A badRequest is an error in what the client sent.
 type badRequest string
 
 func (e badRequest) Error() string { return string(e) }
@@ -62,7 +63,7 @@ func (e badRequest) Error() string { return string(e) }
 var (
 	errUnknownCommand = errors.New("unknown command")
 	errLongLine       = badRequest(fmt.Sprintf("the line is longer than %d bytes", maxBarbershopLine))
-	// A web page can make a browser post any lines to a loopback port.
+	// A web page can make a browser send arbitrary lines to a loopback port.
 	errHTTP = errors.New("this is not an HTTP server")
 )
 

@@ -27,7 +27,7 @@ type Policy struct {
 	// Public allows TCP addresses other than loopback.
 	Public bool
 	// AccessFrom names the file whose permissions, owner and group a Unix socket
-	// takes. Without one the socket is its creator's alone.
+	// takes. If it is empty, only the socket's creator may connect.
 	AccessFrom string
 }
 
@@ -41,8 +41,8 @@ func Listen(address string, policy Policy) (net.Listener, error) {
 	return ln, nil
 }
 
-// Check makes the judgements of Listen that need no socket, so that a wrong
-// address can be refused before anything is created.
+// Check makes those checks of [Listen] that need no socket, so that a wrong address
+// can be refused before anything is created.
 func (p Policy) Check(address string) error {
 	if path, ok := strings.CutPrefix(address, unixPrefix); ok && path != "" {
 		return nil
@@ -82,7 +82,8 @@ func Address(ln net.Listener) string {
 	return ln.Addr().String()
 }
 
-// resolve looks a name up once, so that the address judged is the one bound.
+// resolve resolves address and checks it against the policy. The caller binds the
+// result, so a second DNS answer cannot evade the check.
 func (p Policy) resolve(address string) (*net.TCPAddr, error) {
 	if _, port, err := net.SplitHostPort(address); err != nil || port == "" {
 		return nil, ErrAddress
@@ -166,8 +167,8 @@ func removeStale(path string) error {
 	return os.Remove(path)
 }
 
-// copyAccess gives path the permissions of like, and as much of its ownership
-// as this process may give.
+// copyAccess gives path the permissions of the file reference, and also its owner and
+// group as far as this process may set them.
 func copyAccess(path, reference string) error {
 	if reference == "" {
 		return os.Chmod(path, 0o600)
@@ -178,7 +179,7 @@ func copyAccess(path, reference string) error {
 	}
 	mode := fs.FileMode(st.Mode).Perm()
 	if os.Lchown(path, int(st.Uid), int(st.Gid)) != nil && os.Lchown(path, -1, int(st.Gid)) != nil {
-		// The socket has another group, whose members are anyone else to like.
+		// The socket keeps a different group, which gets only what reference gives to others.
 		mode = mode&^0o070 | mode&0o007<<3
 	}
 	return os.Chmod(path, mode)

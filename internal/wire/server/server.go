@@ -1,6 +1,7 @@
-// Package server puts protocols on sockets. It decides which addresses may be
-// listened on, accepts and counts connections, runs TLS handshakes and shuts
-// down. What is said on a connection is up to its [Protocol].
+// Package server serves protocols on sockets. It decides which addresses may be
+// listened on, accepts and limits connections, runs TLS handshakes and shuts down
+// gracefully. A [Protocol] handles each connection: Redis's is in package command, and
+// [Barbershop] is here.
 package server
 
 import (
@@ -17,21 +18,21 @@ import (
 )
 
 const (
-	// DefaultGrace is how long a shutdown waits for clients to take what they
-	// are owed.
+	// DefaultGrace is how long a shutdown waits for clients to read their
+	// remaining output.
 	DefaultGrace = 3 * time.Second
 
 	handshakeTimeout = 10 * time.Second
 	refusalTimeout   = time.Second
-	maxRefusals      = 32 // connections being told at once that there is no room
+	maxRefusals      = 32 // the most connections that are being sent a refusal at one time
 )
 
-// A Protocol talks to clients.
+// A Protocol handles the connections of an [Endpoint].
 type Protocol interface {
 	// ServeConn answers one client. A shutdown first makes reads fail with
-	// os.ErrDeadlineExceeded, and ServeConn should then send what it owes and
+	// os.ErrDeadlineExceeded, and ServeConn should then send its last output and
 	// return nil; ctx ends when the time for that is up. The caller closes conn
-	// and logs the error, so a client that merely leaves is not one.
+	// and logs the error, so ServeConn returns nil for a client that merely leaves.
 	ServeConn(ctx context.Context, conn net.Conn) error
 	// Refusal is what to send to a client for which there is no room.
 	Refusal() string
@@ -54,9 +55,9 @@ type Options struct {
 type server struct {
 	log      *slog.Logger
 	stopping context.Context // ends when the shutdown begins
-	working  context.Context // ends when its grace has run out
+	working  context.Context // ends when the shutdown's grace period is over
 	slots    chan struct{}   // a token for each connection being served
-	refusals chan struct{}   // and for each being refused
+	refusals chan struct{}   // a token for each connection being refused
 	conns    sync.WaitGroup
 }
 
@@ -156,7 +157,7 @@ func (s *server) serve(e Endpoint, conn net.Conn) error {
 		err := secure.HandshakeContext(ctx)
 		cancel()
 		if errors.Is(err, io.EOF) {
-			return nil // a check that the port is open
+			return nil // the client only checked that the port is open
 		} else if err != nil {
 			return fmt.Errorf("TLS handshake: %w", err)
 		}

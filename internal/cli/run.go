@@ -5,6 +5,7 @@
 // commands share is in the packages beneath this one:
 //
 //	database  the global flags, and opening the database that they name
+//	demo      the demonstration that "rlite demo" runs
 //	exit      exit statuses, and the errors that carry them
 //	flags     flag types: sizes, durations, counts and choices
 //	input     splitting standard input into messages

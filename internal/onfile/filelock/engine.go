@@ -36,10 +36,10 @@ func New(s *store.Store) *Engine {
 // An acquisition is the state of one Acquire, which may take several transactions.
 type acquisition struct {
 	*fileHold
-	wait    bool
-	ticket  uint64 // once it is in line or has a slot
-	unsure  bool   // after an error, which may have undone the transaction that took the ticket
-	refusal error  // passed out, so that the transaction still commits
+	wait            bool
+	ticket          uint64 // once it is in line or has a slot
+	maybeRolledBack bool   // after an error, which may have undone the transaction that took the ticket
+	refusal         error  // passed out, so that the transaction still commits
 }
 
 // Acquire implements [engine.Locks].
@@ -53,12 +53,12 @@ func (e *Engine) Acquire(ctx context.Context, id engine.LockID, wait bool) (engi
 	a := acquisition{fileHold: &fileHold{engine: e, key: keyOf(id)}, wait: wait}
 	err := e.store.Update(ctx, a.step)
 	for wait && a.ticket != 0 && errors.Is(err, store.ErrBusy) { // a place in line is worth keeping
-		a.unsure = true
+		a.maybeRolledBack = true
 		err = e.store.Update(ctx, a.step)
 	}
 	if k, ticket := a.key, a.ticket; err != nil && ticket != 0 {
 		_ = e.store.CleanUpBriefly(func(tx *store.Tx) error {
-			k.leave(tx, ticket)
+			k.cancelTicket(tx, ticket)
 			return nil
 		})
 	}
@@ -73,19 +73,19 @@ func (a *acquisition) step(tx *store.Tx) error {
 	case a.engine.closed.Load():
 		return store.ErrClosed
 	case a.ticket == 0:
-		return a.arrive(tx)
+		return a.enqueue(tx)
 	}
-	return a.lookAgain(tx)
+	return a.recheck(tx)
 }
 
-func (a *acquisition) arrive(tx *store.Tx) error {
+func (a *acquisition) enqueue(tx *store.Tx) error {
 	k := a.key
 	slots, exists := k.slots(tx)
 	if !exists {
 		return lock.ErrNotFound
 	}
 	slot := k.freeSlot(tx, 0, slots)
-	if slot < 0 && k.reap(tx) > 0 {
+	if slot < 0 && k.releaseDead(tx) > 0 {
 		slot = k.freeSlot(tx, 0, slots)
 	}
 	if slot < 0 && !a.wait {
@@ -104,10 +104,10 @@ func (a *acquisition) arrive(tx *store.Tx) error {
 	return nil
 }
 
-func (a *acquisition) lookAgain(tx *store.Tx) error {
+func (a *acquisition) recheck(tx *store.Tx) error {
 	k := a.key
-	inLine := func() bool { return tx.Get(waitersBucket, k.row(a.ticket)) != nil }
-	if inLine() && (k.reap(tx) == 0 || inLine()) {
+	queued := func() bool { return tx.Get(waitersBucket, k.row(a.ticket)) != nil }
+	if queued() && (k.releaseDead(tx) == 0 || queued()) {
 		return a.sleep(tx)
 	}
 	h, ok := k.granted(tx, a.ticket)
@@ -115,16 +115,16 @@ func (a *acquisition) lookAgain(tx *store.Tx) error {
 		a.slot, a.token = h.slot, h.token
 		return nil
 	}
-	if !ok && a.unsure {
-		a.ticket, a.unsure = 0, false
-		return a.arrive(tx)
+	if !ok && a.maybeRolledBack {
+		a.ticket, a.maybeRolledBack = 0, false
+		return a.enqueue(tx)
 	}
 	if ok { // the slot was removed before its holder knew of it
-		k.vacate(tx, h)
+		k.removeHolder(tx, h)
 		if _, exists := k.slots(tx); exists {
 			k.putWaiter(tx, waiter{ticket: a.ticket, owner: tx.Self(), since: h.since})
-			k.serve(tx)
-			return a.lookAgain(tx)
+			k.grantSlots(tx)
+			return a.recheck(tx)
 		}
 	}
 	a.refusal = lock.ErrNotFound
@@ -132,11 +132,11 @@ func (a *acquisition) lookAgain(tx *store.Tx) error {
 }
 
 func (a *acquisition) sleep(tx *store.Tx) error {
-	return tx.Wait(store.Wait{Event: turn(a.ticket), Owners: a.key.ahead(tx, a.ticket)})
+	return tx.Wait(store.Wait{Event: ticketEvent(a.ticket), Owners: a.key.blockers(tx, a.ticket)})
 }
 
 // administer runs fn as a transaction on a semaphore.
-func (e *Engine) administer(ctx context.Context, name string, fn func(*store.Tx, key) error) error {
+func (e *Engine) updateSemaphore(ctx context.Context, name string, fn func(*store.Tx, key) error) error {
 	if err := e.limits.CheckName(name); err != nil {
 		return err
 	}
@@ -146,7 +146,7 @@ func (e *Engine) administer(ctx context.Context, name string, fn func(*store.Tx,
 
 // SetSlots implements [engine.Locks].
 func (e *Engine) SetSlots(ctx context.Context, name string, slots int, creation engine.Creation) error {
-	return e.administer(ctx, name, func(tx *store.Tx, k key) error {
+	return e.updateSemaphore(ctx, name, func(tx *store.Tx, k key) error {
 		switch _, exists := k.slots(tx); {
 		case exists && creation == engine.MustCreate:
 			return lock.ErrExists
@@ -155,21 +155,21 @@ func (e *Engine) SetSlots(ctx context.Context, name string, slots int, creation 
 		}
 		tx.Put(semaphoresBucket, k, binary.AppendUvarint(nil, uint64(slots)))
 		k.removeSlots(tx, slots)
-		k.serve(tx)
+		k.grantSlots(tx)
 		return nil
 	})
 }
 
 // Delete implements [engine.Locks].
 func (e *Engine) Delete(ctx context.Context, name string) error {
-	return e.administer(ctx, name, func(tx *store.Tx, k key) error {
+	return e.updateSemaphore(ctx, name, func(tx *store.Tx, k key) error {
 		if _, exists := k.slots(tx); !exists {
 			return lock.ErrNotFound
 		}
 		tx.Delete(semaphoresBucket, k)
 		k.removeSlots(tx, 0)
 		for w := range k.waiters(tx) {
-			k.dismiss(tx, w.ticket)
+			k.removeWaiter(tx, w.ticket)
 		}
 		return nil
 	})
@@ -177,18 +177,18 @@ func (e *Engine) Delete(ctx context.Context, name string) error {
 
 // Drain implements [engine.Locks].
 func (e *Engine) Drain(ctx context.Context, name string) error {
-	return e.administer(ctx, name, func(tx *store.Tx, k key) error {
-		k.reap(tx)
-		var keepers []store.Owner
+	return e.updateSemaphore(ctx, name, func(tx *store.Tx, k key) error {
+		k.releaseDead(tx)
+		var owners []store.Owner
 		for h := range k.holders(tx) {
 			if h.removed {
-				keepers = append(keepers, cmp.Or(h.keeper(tx), h.owner))
+				owners = append(owners, cmp.Or(h.liveOwner(tx), h.owner))
 			}
 		}
-		if keepers == nil {
+		if owners == nil {
 			return nil
 		}
-		return tx.Wait(store.Wait{Event: k.changed(), Owners: keepers})
+		return tx.Wait(store.Wait{Event: k.removalEvent(), Owners: owners})
 	})
 }
 
@@ -198,7 +198,7 @@ func (e *Engine) Close() error {
 		return nil
 	}
 	// Rows that this leaves go like any dead owner's.
-	_ = e.store.CleanUpBriefly(resign)
+	_ = e.store.CleanUpBriefly(releaseAll)
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for _, tether := range e.tethers {

@@ -64,7 +64,7 @@ func (h *fileHold) Watch(ctx context.Context) error {
 			if err := h.verify(tx); err != nil {
 				return err
 			}
-			return tx.Wait(store.Wait{Event: h.key.changed()})
+			return tx.Wait(store.Wait{Event: h.key.removalEvent()})
 		})
 		switch {
 		case ctx.Err() != nil, errors.Is(err, lock.ErrLost):
@@ -117,8 +117,8 @@ func (h *fileHold) Release(ctx context.Context) error {
 
 func (h *fileHold) release(tx *store.Tx) error {
 	if row, ok := h.row(tx); ok {
-		h.key.vacate(tx, row)
-		h.key.serve(tx)
+		h.key.removeHolder(tx, row)
+		h.key.grantSlots(tx)
 	}
 	return nil
 }

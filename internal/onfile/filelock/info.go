@@ -44,7 +44,7 @@ func (k key) describe(tx *store.Tx) (info engine.LockInfo, found bool) {
 	slots, exists := k.slots(tx)
 	info = engine.LockInfo{Kind: id.Kind, Name: id.Name, Slots: slots, Deleted: !exists, Holders: []engine.Holder{}, Waiters: []engine.Waiter{}}
 	for h := range k.holders(tx) {
-		if h.keeper(tx) != 0 {
+		if h.liveOwner(tx) != 0 {
 			info.Holders = append(info.Holders, engine.Holder{
 				Slot: h.slot, Token: h.token, PID: h.owner.PID(), Since: time.Unix(0, h.since), Removed: h.removed,
 			})

@@ -76,10 +76,10 @@ func (k key) row(number uint64) []byte {
 
 // changed is notified when a slot is removed under its holder, and when such a slot
 // is released.
-func (k key) changed() store.Event { return store.EventOf("lock", string(k)) }
+func (k key) removalEvent() store.Event { return store.EventOf("lock", string(k)) }
 
 // turn is notified when the waiter with a ticket leaves the line.
-func turn(ticket uint64) store.Event { return store.Event(ticket) }
+func ticketEvent(ticket uint64) store.Event { return store.Event(ticket) }
 
 // slots returns the number of slots. A mutex always exists, and has one.
 func (k key) slots(tx *store.Tx) (slots int, exists bool) {
@@ -123,8 +123,8 @@ func (k key) putHolder(tx *store.Tx, h holder) {
 	tx.Put(holdersBucket, k.row(uint64(h.slot)), value)
 }
 
-// keeper returns the owner whose life keeps the slot taken, or 0 if none does.
-func (h holder) keeper(tx *store.Tx) store.Owner {
+// liveOwner returns the owner whose life keeps the slot taken, or 0 if none does.
+func (h holder) liveOwner(tx *store.Tx) store.Owner {
 	switch {
 	case tx.Alive(h.owner):
 		return h.owner

@@ -2,21 +2,21 @@ package filepriority
 
 import "maps"
 
-// leastPrune is how many queues a handle may have digests of before it drops any.
-const leastPrune = 64
+// minPruneSize is how many queues a handle may have digests of before it drops any.
+const minPruneSize = 64
 
 // A cache has the shards that a handle has read. It is used only inside
 // transactions, which take turns.
 type cache struct {
-	queues  map[string]*digest
+	queues  map[string]*cachedQueue
 	pruneAt int
 	// ahead is set while the shards show writes that are not committed. A
 	// transaction that finds it set follows one that was rolled back.
-	ahead bool
+	dirty bool
 }
 
 // A digest is the shards of one queue.
-type digest struct {
+type cachedQueue struct {
 	id     uint64
 	used   bool // since the last pruning
 	tops   *shard
@@ -25,24 +25,24 @@ type digest struct {
 
 // begin starts a transaction.
 func (c *cache) begin() {
-	if c.ahead || c.queues == nil {
-		*c = cache{queues: map[string]*digest{}, pruneAt: leastPrune}
+	if c.dirty || c.queues == nil {
+		*c = cache{queues: map[string]*cachedQueue{}, pruneAt: minPruneSize}
 	}
 }
 
 // digest returns what is known of a queue, which may be behind its logs.
-func (c *cache) digest(name string, queue uint64) *digest {
+func (c *cache) queue(name string, queue uint64) *cachedQueue {
 	d := c.queues[name]
 	if d == nil || d.id != queue {
 		c.prune()
-		d = &digest{id: queue, tops: newShard(topsName(queue))}
+		d = &cachedQueue{id: queue, tops: newShard(topsName(queue))}
 		c.queues[name] = d
 	}
 	d.used = true
 	return d
 }
 
-func (d *digest) shard(number uint8) *shard {
+func (d *cachedQueue) shard(number uint8) *shard {
 	if d.shards[number] == nil {
 		d.shards[number] = newShard(shardName(d.id, number))
 	}
@@ -54,11 +54,11 @@ func (c *cache) prune() {
 	if len(c.queues) < c.pruneAt {
 		return
 	}
-	maps.DeleteFunc(c.queues, func(_ string, d *digest) bool { return !d.used })
+	maps.DeleteFunc(c.queues, func(_ string, d *cachedQueue) bool { return !d.used })
 	for _, d := range c.queues {
 		d.used = false
 	}
-	c.pruneAt = len(c.queues) + max(leastPrune, len(c.queues)/2)
+	c.pruneAt = len(c.queues) + max(minPruneSize, len(c.queues)/2)
 }
 
 func (c *cache) forget(name string) { delete(c.queues, name) }

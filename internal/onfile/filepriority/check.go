@@ -2,8 +2,8 @@ package filepriority
 
 import "github.com/rlitego/rlite-go/internal/store"
 
-// A census is what the queues account for.
-type census struct {
+// A totals is what the queues account for.
+type totals struct {
 	lists map[store.ListName]bool
 	holds int
 }
@@ -11,7 +11,7 @@ type census struct {
 // check verifies each queue from its logs, without the handle's cache, and that
 // every row belongs to a queue.
 func check(tx *store.Tx) (faults []error) {
-	c := census{lists: map[store.ListName]bool{}}
+	c := totals{lists: map[store.ListName]bool{}}
 	for key := range tx.Scan(queuesBucket, nil) {
 		var s state
 		err := s.load(tx, nameOf(key))
@@ -25,7 +25,7 @@ func check(tx *store.Tx) (faults []error) {
 			faults = append(faults, err)
 		}
 	}
-	if faults != nil { // the census is not complete
+	if faults != nil { // the totals is not complete
 		return faults
 	}
 	for _, name := range append(tx.ListNames(shardsBucket), tx.ListNames(topsBucket)...) {
@@ -42,7 +42,7 @@ func check(tx *store.Tx) (faults []error) {
 	return faults
 }
 
-func (s *state) check(c *census) error {
+func (s *state) check(c *totals) error {
 	reserved, err := s.checkHolds()
 	if err != nil {
 		return err

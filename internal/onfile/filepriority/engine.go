@@ -54,7 +54,7 @@ func (e *Engine) transact(ctx context.Context, name string, how access, fn func(
 		if err := s.load(tx, name); err != nil {
 			return err
 		}
-		if _, err := s.reap(); err != nil {
+		if _, err := s.releaseDead(); err != nil {
 			return err
 		}
 		if refusal = fn(s); errors.Is(refusal, store.ErrCorrupt) {
@@ -124,9 +124,9 @@ func (e *Engine) Settle(ctx context.Context, name string, id uint32, token uint6
 		case h.token != token:
 			return priority.ErrNotHeld
 		case confirm:
-			return s.unhold(h.owner, entry{id, h.confirmed})
+			return s.endHold(h.owner, entry{id, h.confirmed})
 		default:
-			return s.unhold(h.owner, entry{id, h.released})
+			return s.endHold(h.owner, entry{id, h.released})
 		}
 	})
 }
@@ -157,7 +157,7 @@ func (e *Engine) Remove(ctx context.Context, name string, id uint32) error {
 		case r.none():
 			return priority.ErrNotFound
 		case h.owner != 0:
-			return s.unhold(h.owner, entry{id: id})
+			return s.endHold(h.owner, entry{id: id})
 		default:
 			return s.place(entry{id: id})
 		}
@@ -221,7 +221,7 @@ func (e *Engine) sweep(tx *store.Tx) (found int) {
 		// Past every item of this queue, or past the key if that is malformed.
 		after := append(slices.Clone(key[:max(len(key)-4, 0)]), 0xff, 0xff, 0xff, 0xff, 0)
 		if s.load(tx, nameOf(key)) == nil {
-			dead, _ := s.reap()
+			dead, _ := s.releaseDead()
 			found += dead
 			s.commit()
 		}

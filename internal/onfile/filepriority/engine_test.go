@@ -57,7 +57,7 @@ func TestLogsAndCacheStayBounded(t *testing.T) {
 		_, otherErr := e.Update(t.Context(), strconv.Itoa(i), 1, 1)
 		ok(t, errors.Join(err, otherErr))
 	}
-	if n := len(e.state.cache.queues); n > 3*leastPrune {
+	if n := len(e.state.cache.queues); n > 3*minPruneSize {
 		t.Errorf("the cache has %d queues", n)
 	}
 	ok(t, e.transact(t.Context(), "q", reads, func(s *state) error {

@@ -45,7 +45,7 @@ func (s *state) commit() {
 		s.scratch = s.append(s.scratch[:0])
 		s.tx.Put(queuesBucket, s.key, s.scratch)
 		s.tx.Commit()
-		s.cache.ahead = false
+		s.cache.dirty = false
 	}
 }
 
@@ -58,10 +58,10 @@ func (s *state) read(sh *shard) (*shard, *store.List, error) {
 }
 
 func (s *state) shard(number uint8) (*shard, *store.List, error) {
-	return s.read(s.cache.digest(s.name, s.id).shard(number))
+	return s.read(s.cache.queue(s.name, s.id).shard(number))
 }
 
-func (s *state) tops() (*shard, *store.List, error) { return s.read(s.cache.digest(s.name, s.id).tops) }
+func (s *state) tops() (*shard, *store.List, error) { return s.read(s.cache.queue(s.name, s.id).tops) }
 
 // waiting returns the rank of an item, or none if it is not waiting.
 func (s *state) waiting(id uint32) (rank, error) {
@@ -79,7 +79,7 @@ func (s *state) place(e entry) error {
 		return err
 	}
 	was, count := sh.top(), len(sh.ranks)
-	s.cache.ahead, s.changed = true, true
+	s.cache.dirty, s.changed = true, true
 	if err := sh.write(log, e); err != nil {
 		return err
 	}
@@ -192,8 +192,8 @@ func (s *state) reserve(e entry, token uint64) {
 	}
 }
 
-// unhold ends owner's reservation of an item, which returns unless its rank is none.
-func (s *state) unhold(owner store.Owner, e entry) error {
+// endHold ends owner's reservation of an item, which returns unless its rank is none.
+func (s *state) endHold(owner store.Owner, e entry) error {
 	i := s.holderAt(owner)
 	if i < 0 {
 		return s.corrupt("does not know the holder of %d", e.id)
@@ -211,8 +211,8 @@ func (s *state) unhold(owner store.Owner, e entry) error {
 	return nil
 }
 
-// reap releases what the dead have reserved, and returns how many they were.
-func (s *state) reap() (int, error) {
+// releaseDead releases what the dead have reserved, and returns how many they were.
+func (s *state) releaseDead() (int, error) {
 	var dead []store.Owner
 	for _, h := range s.holders {
 		if !s.tx.Alive(h.owner) {
@@ -228,7 +228,7 @@ func (s *state) reap() (int, error) {
 			return 0, s.corrupt("has a malformed reservation")
 		}
 		if slices.Contains(dead, h.owner) {
-			if err := s.unhold(h.owner, entry{be.Uint32(key[len(s.key):]), h.released}); err != nil {
+			if err := s.endHold(h.owner, entry{be.Uint32(key[len(s.key):]), h.released}); err != nil {
 				return 0, err
 			}
 		}

@@ -33,15 +33,15 @@ func (d *fileDurable) find(tx *store.Tx) *record {
 }
 
 // transact runs fn on a subscription that exists, once that is up to date.
-func (d *fileDurable) transact(ctx context.Context, run func(context.Context, func(*store.Tx) error) error, fn func(*ledger) error) error {
+func (d *fileDurable) transact(ctx context.Context, run func(context.Context, func(*store.Tx) error) error, fn func(*durableTx) error) error {
 	return run(ctx, func(tx *store.Tx) error {
 		r := d.find(tx)
 		if r == nil {
 			return pubsub.ErrNotFound
 		}
-		l := new(ledger).open(tx, r)
-		l.tidy()
-		return fn(l)
+		dt := new(durableTx).open(tx, r)
+		dt.refresh()
+		return fn(dt)
 	})
 }
 
@@ -81,30 +81,30 @@ func (d *fileDurable) Configure(ctx context.Context, change func(*engine.Durable
 		unsubscribeAll(tx, r.id)
 		subscribe(tx, r.id, engine.KindMessage, next.Channels)
 		subscribe(tx, r.id, engine.KindPMessage, next.Patterns)
-		tx.Notify(r.room())
-		if l := new(ledger).open(tx, r); r.overflow == engine.DropOldest {
-			l.shed()
-			l.save()
+		tx.Notify(r.roomEvent())
+		if dt := new(durableTx).open(tx, r); r.overflow == engine.DropOldest {
+			dt.trimToLimit()
+			dt.save()
 		}
 		return nil
 	})
 }
 
 func (d *fileDurable) Info(ctx context.Context) (info engine.DurableInfo, err error) {
-	err = d.transact(ctx, d.engine.store.View, func(l *ledger) error {
-		info = l.info()
+	err = d.transact(ctx, d.engine.store.View, func(dt *durableTx) error {
+		info = dt.info()
 		return nil
 	})
 	return info, err
 }
 
-func (l *ledger) info() engine.DurableInfo {
+func (dt *durableTx) info() engine.DurableInfo {
 	info := engine.DurableInfo{
-		Name: l.name, Created: l.since, Config: l.config(l.tx), Members: []engine.MemberInfo{},
-		Backlog: int64(l.list.Len()), Retrying: int64(l.retrying), Parked: int64(l.parked),
-		Bytes: int64(l.size()), Oldest: l.oldest().time(), Acked: l.acked, Dropped: l.dropped,
+		Name: dt.name, Created: dt.since, Config: dt.config(dt.tx), Members: []engine.MemberInfo{},
+		Backlog: int64(dt.list.Len()), Retrying: int64(dt.retrying), Parked: int64(dt.parked),
+		Bytes: int64(dt.size()), Oldest: dt.oldest().time(), Acked: dt.acked, Dropped: dt.dropped,
 	}
-	for m := range members(l.tx, l.id) {
+	for m := range members(dt.tx, dt.id) {
 		info.Unacked, info.Acked = info.Unacked+int64(m.unacked), info.Acked+m.acked
 		info.Members = append(info.Members, engine.MemberInfo{
 			Name: string(m.name), PID: m.owner.PID(), Process: string(m.process), Since: m.since.time(), Unacked: int64(m.unacked),
@@ -115,45 +115,45 @@ func (l *ledger) info() engine.DurableInfo {
 }
 
 func (d *fileDurable) Purge(ctx context.Context) (n int, err error) {
-	err = d.transact(ctx, d.engine.store.Update, func(l *ledger) error {
-		n = int(l.list.Len() + l.retrying + l.parked)
-		l.list.Trim(l.list.Tail())
-		l.deleteRows(shelves[:]...)
-		l.retrying, l.parked, l.bytes = 0, 0, 0
-		l.save()
-		l.madeRoom()
+	err = d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
+		n = int(dt.list.Len() + dt.retrying + dt.parked)
+		dt.list.Trim(dt.list.Tail())
+		dt.deleteRows(waitingBuckets[:]...)
+		dt.retrying, dt.parked, dt.bytes = 0, 0, 0
+		dt.save()
+		dt.madeRoom()
 		return nil
 	})
 	return n, err
 }
 
-func (l *ledger) deleteRows(buckets ...store.Bucket) {
+func (dt *durableTx) deleteRows(buckets ...store.Bucket) {
 	for _, bucket := range buckets {
-		for key := range l.tx.Scan(bucket, rowKey(l.id)) {
-			l.tx.Delete(bucket, key)
+		for key := range dt.tx.Scan(bucket, rowKey(dt.id)) {
+			dt.tx.Delete(bucket, key)
 		}
 	}
 }
 
 func (d *fileDurable) Delete(ctx context.Context) error {
-	return d.transact(ctx, d.engine.store.Update, func(l *ledger) error {
-		l.list.Drop()
-		l.deleteRows(membersBucket, unackedBucket, retryingBucket, parkedBucket)
-		l.tx.Delete(durablesBucket, topicKey(d.name, ""))
-		remove(l.tx, l.id)
-		l.tx.Notify(l.work())
-		l.madeRoom()
+	return d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
+		dt.list.Drop()
+		dt.deleteRows(membersBucket, unackedBucket, retryingBucket, parkedBucket)
+		dt.tx.Delete(durablesBucket, topicKey(d.name, ""))
+		remove(dt.tx, dt.id)
+		dt.tx.Notify(dt.workEvent())
+		dt.madeRoom()
 		return nil
 	})
 }
 
 func (d *fileDurable) Parked(ctx context.Context, after uint64, limit int) (page []engine.Delivery, err error) {
-	err = d.transact(ctx, d.engine.store.View, func(l *ledger) error {
+	err = d.transact(ctx, d.engine.store.View, func(dt *durableTx) error {
 		var parser replyParser
 		size := 0
-		for key, value := range l.tx.ScanFrom(parkedBucket, rowKey(l.id), rowKey(l.id, after+1)) {
-			page = append(page, l.delivery(&parser, parseParcel(l.tx, parkedBucket, key, value)))
-			if size += len(value); len(page) == limit || size > takeBytes {
+		for key, value := range dt.tx.ScanFrom(parkedBucket, rowKey(dt.id), rowKey(dt.id, after+1)) {
+			page = append(page, dt.delivery(&parser, parsePending(dt.tx, parkedBucket, key, value)))
+			if size += len(value); len(page) == limit || size > maxBatchBytes {
 				break
 			}
 		}
@@ -165,11 +165,11 @@ func (d *fileDurable) Parked(ctx context.Context, after uint64, limit int) (page
 	return page, nil
 }
 
-func (l *ledger) delivery(parser *replyParser, p parcel) engine.Delivery {
-	s := stampOf(p.entry)
+func (dt *durableTx) delivery(parser *replyParser, p pendingMessage) engine.Delivery {
+	s := trailerOf(p.entry)
 	d := engine.Delivery{ID: s.id, Time: s.time.time(), Attempt: int(p.attempts)}
 	if !parser.parse(&d.Message, nil, p.entry) {
-		l.tx.Fail(store.Corrupt("message %d of %.60q is not a reply", s.id, l.name))
+		dt.tx.Fail(store.Corrupt("message %d of %.60q is not a reply", s.id, dt.name))
 	}
 	return d
 }
@@ -178,17 +178,17 @@ func (d *fileDurable) Retry(ctx context.Context, ids []uint64) (n int, err error
 	if len(ids) == 0 {
 		return d.retryAll(ctx)
 	}
-	err = d.transact(ctx, d.engine.store.Update, func(l *ledger) error {
+	err = d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
 		for _, id := range ids {
-			if l.tx.Get(parkedBucket, l.rowKey(id)) == nil {
+			if dt.tx.Get(parkedBucket, dt.rowKey(id)) == nil {
 				return fmt.Errorf("parked message %d %w", id, pubsub.ErrNotFound)
 			}
 		}
 		for _, id := range ids {
-			key := rowKey(l.id, id)
-			l.unpark(key, l.tx.Get(parkedBucket, key))
+			key := rowKey(dt.id, id)
+			dt.unpark(key, dt.tx.Get(parkedBucket, key))
 		}
-		l.save()
+		dt.save()
 		return nil
 	})
 	if err != nil {
@@ -202,16 +202,16 @@ func (d *fileDurable) Retry(ctx context.Context, ids []uint64) (n int, err error
 func (d *fileDurable) retryAll(ctx context.Context) (total int, err error) {
 	for from, more := uint64(0), true; more; {
 		n := 0
-		err := d.transact(ctx, d.engine.store.Update, func(l *ledger) error {
+		err := d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
 			more = false
-			for key, value := range l.tx.ScanFrom(parkedBucket, rowKey(l.id), rowKey(l.id, from)) {
-				if from, more = keyNumber(key), l.tx.Large(); more {
+			for key, value := range dt.tx.ScanFrom(parkedBucket, rowKey(dt.id), rowKey(dt.id, from)) {
+				if from, more = keyNumber(key), dt.tx.Large(); more {
 					break
 				}
-				l.unpark(key, value)
+				dt.unpark(key, value)
 				n++
 			}
-			l.save()
+			dt.save()
 			return nil
 		})
 		if err != nil {
@@ -222,9 +222,9 @@ func (d *fileDurable) retryAll(ctx context.Context) (total int, err error) {
 	return total, nil
 }
 
-func (l *ledger) unpark(key, value []byte) {
-	p := parseParcel(l.tx, parkedBucket, key, value)
-	l.unshelve(parkedBucket, key, p)
-	p.excused = p.attempts
-	l.shelve(retryingBucket, 0, p)
+func (dt *durableTx) unpark(key, value []byte) {
+	p := parsePending(dt.tx, parkedBucket, key, value)
+	dt.removeWaiting(parkedBucket, key, p)
+	p.uncounted = p.attempts
+	dt.addWaiting(retryingBucket, 0, p)
 }

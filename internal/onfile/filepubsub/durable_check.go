@@ -14,7 +14,7 @@ func checkDurables(tx *store.Tx) (faults []error) {
 		ids[r.id] = true
 		if !r.durable || string(tx.Get(durablesBucket, topicKey(r.name, ""))) != r.id {
 			faults = append(faults, store.Corrupt("%s and %s disagree about %.60q", durablesBucket, subscriptionsBucket, r.name))
-		} else if fault := new(ledger).open(tx, r).check(); fault != "" {
+		} else if fault := new(durableTx).open(tx, r).check(); fault != "" {
 			faults = append(faults, store.Corrupt("the durable subscription %.60q %s", r.name, fault))
 		}
 	}
@@ -43,16 +43,16 @@ func checkDurables(tx *store.Tx) (faults []error) {
 }
 
 // check returns the first fault, as the end of a sentence.
-func (l *ledger) check() (fault string) {
+func (dt *durableTx) check() (fault string) {
 	var found counters
 	var delivered []uint64
 	unacked, unackedBytes := map[uint64]uint64{}, map[uint64]uint64{}
 	for _, bucket := range []store.Bucket{unackedBucket, retryingBucket, parkedBucket} {
-		for key, value := range l.tx.Scan(bucket, rowKey(l.id)) {
-			bundle := unbundle(l.tx, nil, key, value)
-			p := bundle[len(bundle)-1]
-			for _, each := range bundle {
-				if !isStamped(each.entry) || len(key) < idDigits+8 || be.Uint64(key[len(key)-8:]) != p.id() {
+		for key, value := range dt.tx.Scan(bucket, rowKey(dt.id)) {
+			batch := parseBatch(dt.tx, nil, key, value)
+			p := batch[len(batch)-1]
+			for _, each := range batch {
+				if !hasTrailer(each.entry) || len(key) < idDigits+8 || be.Uint64(key[len(key)-8:]) != p.id() {
 					return "has a malformed message in " + string(bucket)
 				}
 				if delivered = append(delivered, each.id()); bucket == unackedBucket {
@@ -61,7 +61,7 @@ func (l *ledger) check() (fault string) {
 			}
 			switch bucket {
 			case unackedBucket:
-				unacked[keyNumber(key)] += uint64(len(bundle))
+				unacked[keyNumber(key)] += uint64(len(batch))
 				continue
 			case retryingBucket:
 				found.retrying++
@@ -71,10 +71,10 @@ func (l *ledger) check() (fault string) {
 			found.bytes += uint64(len(p.entry))
 		}
 	}
-	if found.retrying != l.retrying || found.parked != l.parked || found.bytes != l.bytes {
+	if found.retrying != dt.retrying || found.parked != dt.parked || found.bytes != dt.bytes {
 		return "has counters that do not match its messages"
 	}
-	for m := range members(l.tx, l.id) {
+	for m := range members(dt.tx, dt.id) {
 		if unacked[m.number] != m.unacked || unackedBytes[m.number] != m.bytes {
 			return "has a member whose count does not match its messages"
 		}
@@ -91,12 +91,12 @@ func (l *ledger) check() (fault string) {
 		}
 		last = id
 	}
-	for at := l.list.Head(); at != l.list.Tail(); {
+	for at := dt.list.Head(); at != dt.list.Tail(); {
 		var entry []byte
-		if entry, at = l.list.At(at); !isStamped(entry) || stampOf(entry).id <= last {
+		if entry, at = dt.list.At(at); !hasTrailer(entry) || trailerOf(entry).id <= last {
 			return "has a backlog that is malformed or out of order"
 		}
-		last = stampOf(entry).id
+		last = trailerOf(entry).id
 	}
 	return ""
 }

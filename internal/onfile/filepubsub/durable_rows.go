@@ -15,9 +15,9 @@ import (
 //	durables    field(name)               -> id
 //	members     id                        -> its counters
 //	            id member                 -> a member's record
-//	unacked     id member message         -> a parcel, or a bundle of them
-//	retrying    id due message            -> a parcel
-//	parked      id message                -> a parcel
+//	unacked     id member message         -> a pendingMessage, or a batch of them
+//	retrying    id due message            -> a pendingMessage
+//	parked      id message                -> a pendingMessage
 //
 // member, message and due are big-endian 64-bit numbers. due is 0 for "at once".
 const (
@@ -76,36 +76,36 @@ func (n nanos) sooner(m nanos) nanos {
 // passed reports whether n is a time, and no later than now.
 func (n nanos) passed(now nanos) bool { return n != 0 && n <= now }
 
-// A parcel is a message that has been delivered before.
-type parcel struct {
-	attempts uint64 // so far; it never goes back, so with the id it names a delivery
-	excused  uint64 // of them, those that do not count toward the limit
-	deadline nanos  // while it is unacknowledged
-	entry    []byte // a reply and its stamp
+// A pendingMessage is a message that has been delivered before.
+type pendingMessage struct {
+	attempts  uint64 // so far; it never goes back, so with the id it names a delivery
+	uncounted uint64 // of them, those that do not count toward the limit
+	deadline  nanos  // while it is unacknowledged
+	entry     []byte // a reply and its trailer
 }
 
-func (p parcel) id() uint64 { return stampOf(p.entry).id }
+func (p pendingMessage) id() uint64 { return trailerOf(p.entry).id }
 
-func (p parcel) append(dst []byte) []byte {
-	return store.AppendField(store.AppendUints(dst, p.attempts, p.excused, uint64(p.deadline)), p.entry)
+func (p pendingMessage) append(dst []byte) []byte {
+	return store.AppendField(store.AppendUints(dst, p.attempts, p.uncounted, uint64(p.deadline)), p.entry)
 }
 
-func parseParcel(tx *store.Tx, bucket store.Bucket, key, value []byte) parcel {
+func parsePending(tx *store.Tx, bucket store.Bucket, key, value []byte) pendingMessage {
 	d := store.NewDecoder(value)
-	p := readParcel(&d)
+	p := readPending(&d)
 	tx.CheckDecoded(&d, bucket, key)
 	return p
 }
 
-func readParcel(d *store.Decoder) parcel {
-	return parcel{attempts: d.Uint(), excused: d.Uint(), deadline: nanos(d.Uint()), entry: d.Field()}
+func readPending(d *store.Decoder) pendingMessage {
+	return pendingMessage{attempts: d.Uint(), uncounted: d.Uint(), deadline: nanos(d.Uint()), entry: d.Field()}
 }
 
-// parcels yields the rows of a bucket whose keys start with prefix.
-func parcels(tx *store.Tx, bucket store.Bucket, prefix []byte) iter.Seq2[[]byte, parcel] {
-	return func(yield func([]byte, parcel) bool) {
+// pendingMessages yields the rows of a bucket whose keys start with prefix.
+func pendingMessages(tx *store.Tx, bucket store.Bucket, prefix []byte) iter.Seq2[[]byte, pendingMessage] {
+	return func(yield func([]byte, pendingMessage) bool) {
 		for key, value := range tx.Scan(bucket, prefix) {
-			if !yield(key, parseParcel(tx, bucket, key, value)) {
+			if !yield(key, parsePending(tx, bucket, key, value)) {
 				return
 			}
 		}
@@ -145,8 +145,10 @@ type memberRow struct {
 	process  []byte
 }
 
-// letGo accounts for a parcel that the member no longer holds.
-func (m *memberRow) letGo(p parcel) { m.unacked, m.bytes = m.unacked-1, m.bytes-uint64(len(p.entry)) }
+// subtract accounts for a pendingMessage that the member no longer holds.
+func (m *memberRow) subtract(p pendingMessage) {
+	m.unacked, m.bytes = m.unacked-1, m.bytes-uint64(len(p.entry))
+}
 
 func parseMember(tx *store.Tx, key, value []byte) memberRow {
 	d := store.NewDecoder(value)

@@ -45,11 +45,11 @@ type attachment interface {
 	// stop ends its calls, without the write lock.
 	stop() error
 	// leave removes its rows.
-	leave(*store.Tx)
+	removeRows(*store.Tx)
 }
 
-// adopt reports whether the engine is still open, and a is now attached.
-func (e *Engine) adopt(a attachment) bool {
+// register reports whether the engine is still open, and a is now attached.
+func (e *Engine) register(a attachment) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.attached != nil {
@@ -58,8 +58,8 @@ func (e *Engine) adopt(a attachment) bool {
 	return e.attached != nil
 }
 
-// disown reports whether a was attached, and is now the caller's to close.
-func (e *Engine) disown(a attachment) bool {
+// unregister reports whether a was attached, and is now the caller's to close.
+func (e *Engine) unregister(a attachment) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	_, attached := e.attached[a]
@@ -90,7 +90,7 @@ func (e *Engine) detach(all ...attachment) (err error) {
 	_ = e.store.Update(ctx, func(tx *store.Tx) error {
 		for _, a := range all {
 			if !tx.Large() {
-				a.leave(tx)
+				a.removeRows(tx)
 			}
 		}
 		return nil

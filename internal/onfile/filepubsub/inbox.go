@@ -40,7 +40,7 @@ func (e *Engine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind 
 		subscribe(tx, in.id, kind, names)
 		return nil
 	})
-	if err == nil && !e.adopt(in) {
+	if err == nil && !e.register(in) {
 		err = store.ErrClosed
 	}
 	if err != nil {
@@ -149,7 +149,7 @@ func (in *fileInbox) Wait(ctx context.Context, deadline time.Time) error {
 }
 
 func (in *fileInbox) Close() error {
-	if !in.engine.disown(in) {
+	if !in.engine.unregister(in) {
 		return nil
 	}
 	return in.engine.detach(in)
@@ -157,4 +157,4 @@ func (in *fileInbox) Close() error {
 
 func (in *fileInbox) stop() error { return in.inbox.Close() }
 
-func (in *fileInbox) leave(tx *store.Tx) { remove(tx, in.id) }
+func (in *fileInbox) removeRows(tx *store.Tx) { remove(tx, in.id) }

@@ -23,8 +23,8 @@ func topics(tx *store.Tx, kind engine.Kind) []engine.Topic {
 	return all
 }
 
-// amongLiving runs a query after removing the dead.
-func (e *Engine) amongLiving(ctx context.Context, query func(*store.Tx) error) error {
+// viewAfterSweep runs a query after removing the dead.
+func (e *Engine) viewAfterSweep(ctx context.Context, query func(*store.Tx) error) error {
 	return e.store.View(ctx, func(tx *store.Tx) error {
 		sweep(tx)
 		return query(tx)
@@ -37,7 +37,7 @@ func (e *Engine) Channels(ctx context.Context, patterns []string) ([]string, err
 		return nil, err
 	}
 	var all []engine.Topic
-	err := e.amongLiving(ctx, func(tx *store.Tx) error {
+	err := e.viewAfterSweep(ctx, func(tx *store.Tx) error {
 		all = topics(tx, engine.KindMessage)
 		return nil
 	})
@@ -56,7 +56,7 @@ func (e *Engine) Channels(ctx context.Context, patterns []string) ([]string, err
 // NumSub implements [engine.PubSub].
 func (e *Engine) NumSub(ctx context.Context, channels []string) ([]int, error) {
 	counts := make([]int, len(channels))
-	err := e.amongLiving(ctx, func(tx *store.Tx) error {
+	err := e.viewAfterSweep(ctx, func(tx *store.Tx) error {
 		for i, channel := range channels {
 			for range tx.Scan(subscribersBucket, topicKey(channel, "")) {
 				counts[i]++
@@ -72,7 +72,7 @@ func (e *Engine) NumSub(ctx context.Context, channels []string) ([]int, error) {
 
 // NumPat implements [engine.PubSub].
 func (e *Engine) NumPat(ctx context.Context) (n int, err error) {
-	err = e.amongLiving(ctx, func(tx *store.Tx) error {
+	err = e.viewAfterSweep(ctx, func(tx *store.Tx) error {
 		n = len(topics(tx, engine.KindPMessage))
 		return nil
 	})
@@ -81,7 +81,7 @@ func (e *Engine) NumPat(ctx context.Context) (n int, err error) {
 
 // Info implements [engine.PubSub].
 func (e *Engine) Info(ctx context.Context) (info engine.PubSubInfo, err error) {
-	err = e.amongLiving(ctx, func(tx *store.Tx) error {
+	err = e.viewAfterSweep(ctx, func(tx *store.Tx) error {
 		info = engine.PubSubInfo{Published: tx.Count(0), Channels: topics(tx, engine.KindMessage), Patterns: topics(tx, engine.KindPMessage), Subscribers: []engine.SubscriberInfo{}}
 		for r, err := range records(tx) {
 			if err != nil {

@@ -15,7 +15,7 @@ type plan struct {
 	routes      []*route
 	full        []fullInbox
 	durables    []*recipient
-	ledger      ledger
+	durableTx   durableTx
 	length, end [24]byte
 }
 
@@ -72,22 +72,22 @@ func (e *Engine) checkPublication(p *engine.Publication) error {
 // publish gives each subscriber all of its part of the batch, or none.
 func (e *Engine) publish(tx *store.Tx, batch []engine.Publication, counts []int) error {
 	p := &e.plan
-	for settled := false; !settled; {
+	for routesValid := false; !routesValid; {
 		version := tx.Version(subscriptionsBucket)
-		if err := e.weigh(tx, batch); err != nil {
+		if err := e.planRoutes(tx, batch); err != nil {
 			return err
 		}
 		if version != tx.Version(subscriptionsBucket) { // someone was swept
 			continue
 		}
 		var err error
-		if settled, err = p.settle(tx); err != nil {
+		if routesValid, err = p.applyOverflow(tx); err != nil {
 			return err
 		}
 	}
-	var next stamp
+	var next trailer
 	if len(p.durables) > 0 {
-		next = stamp{id: tx.NextID(len(batch)), time: p.ledger.now}
+		next = trailer{id: tx.NextID(len(batch)), time: p.durableTx.now}
 	}
 	for i, r := range p.routes {
 		end := crlf
@@ -96,20 +96,20 @@ func (e *Engine) publish(tx *store.Tx, batch []engine.Publication, counts []int)
 			next.id++
 		}
 		tx.FanOut(r.fanout, r.header, appendLength(p.length[:0], len(batch[i].Payload)), batch[i].Payload, end)
-		counts[i], p.routes[i] = len(r.stops), nil
+		counts[i], p.routes[i] = len(r.targets), nil
 	}
 	for _, to := range p.durables {
-		if tx.Notify(to.work()); to.full {
-			p.ledger.open(tx, to.record).shed()
-			p.ledger.save()
+		if tx.Notify(to.workEvent()); to.full {
+			p.durableTx.open(tx, to.record).trimToLimit()
+			p.durableTx.save()
 		}
 	}
 	tx.Count(uint64(len(batch)))
 	return nil
 }
 
-// weigh finds the route of each message, and the inboxes that would overflow.
-func (e *Engine) weigh(tx *store.Tx, batch []engine.Publication) error {
+// planRoutes finds the route of each message, and the inboxes that would overflow.
+func (e *Engine) planRoutes(tx *store.Tx, batch []engine.Publication) error {
 	p := &e.plan
 	p.round, p.routes, p.full, p.durables = p.round+1, p.routes[:0], p.full[:0], p.durables[:0]
 	for i := range batch {
@@ -121,16 +121,16 @@ func (e *Engine) weigh(tx *store.Tx, batch []engine.Publication) error {
 		size := len(batch[i].Payload)
 		body := uint64(len(r.header) + len(appendLength(p.length[:0], size)) + size + len(crlf))
 		if r.durable {
-			body += stampSize
+			body += trailerSize
 		}
 		for j, list := range tx.Lists(r.fanout) {
-			to := r.stops[j].to
+			to := r.targets[j].to
 			if to.round != p.round {
 				if to.round, to.need, to.full = p.round, 0, false; to.durable {
 					p.durables = append(p.durables, to)
 				}
 			}
-			if to.need += r.stops[j].prefix + body; !to.full && !to.durable && !list.Fits(to.need, to.limit) {
+			if to.need += r.targets[j].prefix + body; !to.full && !to.durable && !list.Fits(to.need, to.limit) {
 				to.full, p.full = true, append(p.full, fullInbox{to, list})
 			}
 		}
@@ -140,11 +140,11 @@ func (e *Engine) weigh(tx *store.Tx, batch []engine.Publication) error {
 
 // settle applies the policies of those who are full, and reports whether the routes
 // still stand. Its error may be a wait.
-func (p *plan) settle(tx *store.Tx) (settled bool, err error) {
+func (p *plan) applyOverflow(tx *store.Tx) (routesValid bool, err error) {
 	// Refusing and waiting come first: nobody pays for a publish that does not happen.
 	var blocked *recipient
 	for _, to := range p.durables {
-		switch to.full = !p.ledger.open(tx, to.record).admits(to.need); {
+		switch to.full = !p.durableTx.open(tx, to.record).admits(to.need); {
 		case to.full && to.overflow == engine.Refuse:
 			return false, fmt.Errorf("%w: %.100q", pubsub.ErrFull, to.name)
 		case to.full && to.overflow == engine.Block:
@@ -152,24 +152,24 @@ func (p *plan) settle(tx *store.Tx) (settled bool, err error) {
 		}
 	}
 	if blocked != nil {
-		return false, tx.Wait(store.Wait{Event: blocked.room()})
+		return false, tx.Wait(store.Wait{Event: blocked.roomEvent()})
 	}
 	for _, f := range p.full {
 		if f.to.overflow == engine.Block && !f.list.Fits(f.to.need, max(f.to.limit, f.to.need)) {
 			return false, f.list.WaitForRoom()
 		}
 	}
-	settled = true
+	routesValid = true
 	for _, f := range p.full {
 		switch f.to.overflow {
 		case engine.CutOff:
 			cutOff(tx, *f.to.record)
-			settled = false
+			routesValid = false
 		case engine.DropOldest:
 			f.list.KeepNewest(f.to.limit)
 		}
 	}
-	return settled, nil
+	return routesValid, nil
 }
 
 func cutOff(tx *store.Tx, r record) {

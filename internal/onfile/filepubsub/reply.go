@@ -49,7 +49,7 @@ func cutBulk(data []byte) (bulk, rest []byte) {
 }
 
 // A reply points into an entry. Its pattern is nil for a "message".
-type reply struct{ pattern, channel, payload, stamp []byte }
+type reply struct{ pattern, channel, payload, trailer []byte }
 
 // split reads an entry, which may be garbage, and comes in two parts or all in body.
 func (r *reply) split(prefix, body []byte) bool {
@@ -71,34 +71,34 @@ func (r *reply) split(prefix, body []byte) bool {
 		body = prefix
 	}
 	r.channel, body = cutBulk(body)
-	r.payload, r.stamp = cutBulk(body)
-	return r.payload != nil && (len(r.stamp) == 0 || len(r.stamp) == stampSize)
+	r.payload, r.trailer = cutBulk(body)
+	return r.payload != nil && (len(r.trailer) == 0 || len(r.trailer) == trailerSize)
 }
 
-// A stamp follows the reply if any of its receivers is a durable subscription.
-type stamp struct {
+// A trailer follows the reply if any of its receivers is a durable subscription.
+type trailer struct {
 	id   uint64
 	time nanos
 }
 
-const stampSize = 16
+const trailerSize = 16
 
-func (s stamp) append(dst []byte) []byte {
+func (s trailer) append(dst []byte) []byte {
 	return be.AppendUint64(be.AppendUint64(dst, s.id), uint64(s.time))
 }
 
-// stampOf returns the stamp of an entry that has one.
-func stampOf(entry []byte) stamp {
-	if len(entry) < stampSize {
-		return stamp{}
+// trailerOf returns the trailer of an entry that has one.
+func trailerOf(entry []byte) trailer {
+	if len(entry) < trailerSize {
+		return trailer{}
 	}
-	s := entry[len(entry)-stampSize:]
-	return stamp{id: be.Uint64(s), time: nanos(be.Uint64(s[8:]))}
+	s := entry[len(entry)-trailerSize:]
+	return trailer{id: be.Uint64(s), time: nanos(be.Uint64(s[8:]))}
 }
 
-func isStamped(entry []byte) bool {
+func hasTrailer(entry []byte) bool {
 	var r reply
-	return r.split(nil, entry) && len(r.stamp) > 0
+	return r.split(nil, entry) && len(r.trailer) > 0
 }
 
 // A replyParser turns entries into messages, allocating only the payload for

@@ -13,13 +13,13 @@ type route struct {
 	channel string
 	header  []byte // the channel as a bulk string
 	fanout  *store.Fanout
-	stops   []stop // one for each of the fanout's targets
-	durable bool   // one of them is a durable subscription
+	targets []routeTarget // one for each of the fanout's targets
+	durable bool          // one of them is a durable subscription
 }
 
 // A stop is one delivery: a subscriber has one for each subscription that matches,
 // and a durable subscription has one at most.
-type stop struct {
+type routeTarget struct {
 	to     *recipient
 	prefix uint64 // bytes
 }
@@ -98,7 +98,7 @@ func (rt *router) build(tx *store.Tx, channel string) (*route, error) {
 				rt.bytes += len(prefix)
 			}
 			targets = append(targets, store.Target{List: to.inbox(), Prefix: prefix})
-			r.stops = append(r.stops, stop{to: to, prefix: uint64(len(prefix))})
+			r.targets = append(r.targets, routeTarget{to: to, prefix: uint64(len(prefix))})
 		}
 		return nil
 	}

@@ -183,7 +183,7 @@ func sweep(tx *store.Tx) (removed int) {
 		switch {
 		case err != nil: // reporting damage is for Check
 		case r.durable:
-			removed += new(ledger).open(tx, r).tidy()
+			removed += new(durableTx).open(tx, r).refresh()
 		case removeIfGone(tx, r):
 			removed++
 		}

@@ -10,7 +10,7 @@ import (
 
 // check verifies each queue, and that every item belongs to one.
 func check(tx *store.Tx) (faults []error) {
-	lists, aside := map[store.ListName]bool{}, uint64(0)
+	lists, reserved := map[store.ListName]bool{}, uint64(0)
 	for key := range tx.Scan(queuesBucket, nil) {
 		var s state
 		err := s.load(tx, &engine.QueueRef{Name: nameOf(key)})
@@ -20,7 +20,7 @@ func check(tx *store.Tx) (faults []error) {
 		case err == nil && lists[listName(s.id)]:
 			err = store.Corrupt("the queue %.60q has the id of another", s.name)
 		case err == nil:
-			lists[listName(s.id)], aside = true, aside+s.asideCount()
+			lists[listName(s.id)], reserved = true, reserved+s.reservedCount()
 			err = s.check()
 		}
 		if err != nil {
@@ -33,11 +33,11 @@ func check(tx *store.Tx) (faults []error) {
 		}
 	}
 	var rows uint64
-	for range tx.Scan(asideBucket, nil) {
+	for range tx.Scan(reservedBucket, nil) {
 		rows++
 	}
-	if rows > aside {
-		faults = append(faults, store.Corrupt("%s has %d items that belong to no queue", asideBucket, rows-aside))
+	if rows > reserved {
+		faults = append(faults, store.Corrupt("%s has %d items that belong to no queue", reservedBucket, rows-reserved))
 	}
 	return faults
 }
@@ -47,20 +47,20 @@ func (s *state) check() error {
 		return store.Corrupt("the queue %.60q has %d items, and its bound is %d", s.name, s.len(), s.bound)
 	}
 	var next, size uint64
-	for _, r := range s.aside {
+	for _, r := range s.runs {
 		if r.first < next || r.count == 0 || r.first+r.count > s.list.Head().Seq {
 			return store.Corrupt("the queue %.60q has item %d in two places", s.name, r.first)
 		}
 		for next = r.first; next < r.first+r.count; next++ {
-			item, err := s.asideItem(next)
+			item, err := s.reservedItem(next)
 			if err != nil {
 				return err
 			}
 			size += uint64(len(item))
 		}
 	}
-	if size != s.asideBytes {
-		return store.Corrupt("the queue %.60q has %d reserved bytes, and counts %d", s.name, size, s.asideBytes)
+	if size != s.reservedBytes {
+		return store.Corrupt("the queue %.60q has %d reserved bytes, and counts %d", s.name, size, s.reservedBytes)
 	}
 	return nil
 }

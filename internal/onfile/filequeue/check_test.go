@@ -17,11 +17,11 @@ func TestCheckFindsDamage(t *testing.T) {
 		"malformed key":       func(s *state) { s.tx.Put(queuesBucket, []byte{9}, nil) },
 		"id of another":       func(s *state) { s.tx.Put(queuesBucket, store.AppendField(nil, "r"), s.append(nil)) },
 		"its bound is 2":      func(s *state) { s.list.Append(nil) },
-		"lacks its reserved":  func(s *state) { s.tx.Delete(asideBucket, asideKey(s.id, 0)) },
-		"in two places":       func(s *state) { s.aside[0].first, s.changed = 1, true },
-		"reserved bytes":      func(s *state) { s.asideBytes, s.changed = 7, true },
+		"lacks its reserved":  func(s *state) { s.tx.Delete(reservedBucket, reservedKey(s.id, 0)) },
+		"in two places":       func(s *state) { s.runs[0].first, s.changed = 1, true },
+		"reserved bytes":      func(s *state) { s.reservedBytes, s.changed = 7, true },
 		"belongs to no queue": func(s *state) { s.tx.List(listName(1)).Append(nil) },
-		"belong to no queue":  func(s *state) { s.tx.Put(asideBucket, asideKey(1, 1), nil) },
+		"belong to no queue":  func(s *state) { s.tx.Put(reservedBucket, reservedKey(1, 1), nil) },
 	} {
 		t.Run(want, func(t *testing.T) {
 			s, err := store.Open(filepath.Join(t.TempDir(), "test.db"), store.Options{JournalSize: 64 << 10})

@@ -12,9 +12,9 @@ import (
 )
 
 const (
-	// roomAsked is the most room in the journal that a batch asks for in advance.
+	// maxSizeHint is the most room in the journal that a batch asks for in advance.
 	// The bound may let in only a little of it at a time.
-	roomAsked = 256 << 10
+	maxSizeHint = 256 << 10
 )
 
 // An Engine is the [engine.Queues] on a database file.
@@ -71,7 +71,7 @@ func (e *Engine) Put(ctx context.Context, ref *engine.QueueRef, items [][]byte, 
 	}
 	for done := 0; ; {
 		rest, n := items[done:], 0
-		err := e.update(ctx, ref, min(size, roomAsked), func(s *state) error {
+		err := e.update(ctx, ref, min(size, maxSizeHint), func(s *state) error {
 			switch n = s.room(len(rest)); {
 			case s.closed():
 				return queue.ErrClosed
@@ -85,7 +85,7 @@ func (e *Engine) Put(ctx context.Context, ref *engine.QueueRef, items [][]byte, 
 			for _, item := range rest[:n] {
 				s.list.Append(item)
 			}
-			s.sign(&s.producer, store.ClientName())
+			s.setClient(&s.producer, store.ClientName())
 			s.tx.Notify(s.itemsEvent())
 			return nil
 		})
@@ -118,16 +118,16 @@ func (e *Engine) take(ctx context.Context, ref *engine.QueueRef, most int, wait,
 		if b = (batch{most: most}); reserve {
 			b.token = s.tx.NextID(1)
 		}
-		if err := s.retake(&b); err != nil {
+		if err := s.takeReleased(&b); err != nil {
 			return err
 		}
 		switch s.take(&b); {
 		case len(b.items) > 0:
-			if s.sign(&s.consumer, store.ClientName()); !reserve {
+			if s.setClient(&s.consumer, store.ClientName()); !reserve {
 				s.madeRoom()
 			}
 			return nil
-		case s.closed() && len(s.aside) == 0:
+		case s.closed() && len(s.runs) == 0:
 			return queue.ErrClosed
 		case wait:
 			// Whatever is reserved after this was put or released after it too, which
@@ -168,8 +168,8 @@ func (e *Engine) Close(ctx context.Context, ref *engine.QueueRef) error {
 // Delete implements [engine.Queues].
 func (e *Engine) Delete(ctx context.Context, ref *engine.QueueRef) error {
 	return e.update(ctx, ref, 0, func(s *state) error {
-		for key := range s.tx.Scan(asideBucket, idKey(s.id)) {
-			s.tx.Delete(asideBucket, key)
+		for key := range s.tx.Scan(reservedBucket, idKey(s.id)) {
+			s.tx.Delete(reservedBucket, key)
 		}
 		s.list.Drop()
 		s.tx.Delete(queuesBucket, s.key)

@@ -8,9 +8,9 @@ import (
 
 // docs/queues.md gives the bytes of these.
 const (
-	queuesBucket store.Bucket = "queues"      // name to record
-	itemsBucket  store.Bucket = "queue.items" // a list for each queue's id
-	asideBucket  store.Bucket = "queue.aside" // id and item number to an item that was reserved
+	queuesBucket   store.Bucket = "queues"      // name to record
+	itemsBucket    store.Bucket = "queue.items" // a list for each queue's id
+	reservedBucket store.Bucket = "queue.aside" // id and item number to an item that was reserved
 )
 
 const closedFlag = 1
@@ -21,8 +21,8 @@ const closedFlag = 1
 type record struct {
 	id, bound, flags   uint64
 	producer, consumer []byte
-	asideBytes         uint64
-	aside              []run // in the order of their items
+	reservedBytes      uint64
+	runs               []run // in the order of their items
 }
 
 // A run is consecutive items that Reserve has moved out of the list, so that a
@@ -38,8 +38,8 @@ func (r run) held(tx *store.Tx) bool { return r.owner != 0 && tx.Alive(r.owner) 
 
 func (r *record) closed() bool { return r.flags&closedFlag != 0 }
 
-func (r *record) asideCount() (n uint64) {
-	for _, run := range r.aside {
+func (r *record) reservedCount() (n uint64) {
+	for _, run := range r.runs {
 		n += run.count
 	}
 	return n
@@ -48,8 +48,8 @@ func (r *record) asideCount() (n uint64) {
 func (r *record) append(dst []byte) []byte {
 	dst = store.AppendUints(dst, r.id, r.bound, r.flags)
 	dst = store.AppendField(store.AppendField(dst, r.producer), r.consumer)
-	dst = store.AppendUints(dst, r.asideBytes, uint64(len(r.aside)))
-	for _, run := range r.aside {
+	dst = store.AppendUints(dst, r.reservedBytes, uint64(len(r.runs)))
+	for _, run := range r.runs {
 		dst = store.AppendUints(dst, run.first, run.count, uint64(run.owner), run.token)
 	}
 	return dst
@@ -57,9 +57,9 @@ func (r *record) append(dst []byte) []byte {
 
 func (r *record) parse(name string, value []byte) error {
 	d := store.NewDecoder(value)
-	*r = record{id: d.Uint(), bound: d.Uint(), flags: d.Uint(), producer: d.Field(), consumer: d.Field(), asideBytes: d.Uint()}
+	*r = record{id: d.Uint(), bound: d.Uint(), flags: d.Uint(), producer: d.Field(), consumer: d.Field(), reservedBytes: d.Uint()}
 	for n := d.Uint(); n > 0 && d.OK(); n-- {
-		r.aside = append(r.aside, run{first: d.Uint(), count: d.Uint(), owner: store.Owner(d.Uint()), token: d.Uint()})
+		r.runs = append(r.runs, run{first: d.Uint(), count: d.Uint(), owner: store.Owner(d.Uint()), token: d.Uint()})
 	}
 	if !d.OK() || r.id == 0 {
 		return store.Corrupt("the record of the queue %.60q is malformed", name)
@@ -69,7 +69,7 @@ func (r *record) parse(name string, value []byte) error {
 
 func idKey(id uint64) []byte { return binary.BigEndian.AppendUint64(make([]byte, 0, 16), id) }
 
-func asideKey(id, number uint64) []byte { return binary.BigEndian.AppendUint64(idKey(id), number) }
+func reservedKey(id, number uint64) []byte { return binary.BigEndian.AppendUint64(idKey(id), number) }
 
 func listName(id uint64) store.ListName {
 	return store.ListName{Bucket: itemsBucket, Key: string(idKey(id))}

@@ -52,7 +52,7 @@ func (s *state) save() {
 }
 
 // sign makes client the producer or the consumer.
-func (s *state) sign(role *[]byte, client []byte) {
+func (s *state) setClient(role *[]byte, client []byte) {
 	if !bytes.Equal(*role, client) {
 		*role, s.changed = client, true
 	}
@@ -73,7 +73,7 @@ func (s *state) madeRoom() {
 	}
 }
 
-func (s *state) len() uint64 { return s.list.Len() + s.asideCount() }
+func (s *state) len() uint64 { return s.list.Len() + s.reservedCount() }
 
 // room returns how many of n more items fit.
 func (s *state) room(n int) int {
@@ -85,7 +85,7 @@ func (s *state) room(n int) int {
 
 // holders returns those whose death would free items.
 func (s *state) holders() (owners []store.Owner) {
-	for _, r := range s.aside {
+	for _, r := range s.runs {
 		if r.owner != 0 && !slices.Contains(owners, r.owner) {
 			owners = append(owners, r.owner)
 		}
@@ -107,16 +107,16 @@ func (b *batch) add(item []byte) {
 	b.items, b.size = append(b.items, append([]byte{}, item...)), b.size+len(item)
 }
 
-// retake fills b from the items that have come back, which are the oldest.
-func (s *state) retake(b *batch) error {
-	for i := 0; i < len(s.aside) && b.wants(); i++ {
-		free := s.aside[i]
+// takeReleased fills b from the items that have come back, which are the oldest.
+func (s *state) takeReleased(b *batch) error {
+	for i := 0; i < len(s.runs) && b.wants(); i++ {
+		free := s.runs[i]
 		if free.held(s.tx) {
 			continue
 		}
 		taken := run{first: free.first, owner: s.tx.Self(), token: b.token}
 		for ; free.count > 0 && b.wants(); free.first, free.count = free.first+1, free.count-1 {
-			item, err := s.asideItem(free.first)
+			item, err := s.reservedItem(free.first)
 			if err != nil {
 				return err
 			}
@@ -125,8 +125,8 @@ func (s *state) retake(b *batch) error {
 				s.discard(free.first, item)
 			}
 		}
-		if s.aside[i], s.changed = free, true; b.token != 0 {
-			s.aside = slices.Insert(s.aside, i, taken)
+		if s.runs[i], s.changed = free, true; b.token != 0 {
+			s.runs = slices.Insert(s.runs, i, taken)
 			i++
 		}
 	}
@@ -141,25 +141,25 @@ func (s *state) take(b *batch) {
 	for at != s.list.Tail() && b.wants() {
 		item, next := s.list.At(at)
 		if b.add(item); b.token != 0 {
-			s.tx.Put(asideBucket, asideKey(s.id, at.Seq), item)
+			s.tx.Put(reservedBucket, reservedKey(s.id, at.Seq), item)
 		}
 		at = next
 	}
 	if s.list.Trim(at); b.token != 0 && at != head {
-		s.aside = append(s.aside, run{first: head.Seq, count: at.Seq - head.Seq, owner: s.tx.Self(), token: b.token})
-		s.asideBytes, s.changed = s.asideBytes+at.Bytes()-head.Bytes(), true
+		s.runs = append(s.runs, run{first: head.Seq, count: at.Seq - head.Seq, owner: s.tx.Self(), token: b.token})
+		s.reservedBytes, s.changed = s.reservedBytes+at.Bytes()-head.Bytes(), true
 	}
 }
 
 // settle consumes the first n items of a reservation, and frees the others.
 func (s *state) settle(token uint64, n int) error {
-	for i := range s.aside {
-		r := &s.aside[i]
+	for i := range s.runs {
+		r := &s.runs[i]
 		if r.token != token {
 			continue
 		}
 		for ; r.count > 0 && n > 0; r.first, r.count, n = r.first+1, r.count-1, n-1 {
-			item, err := s.asideItem(r.first)
+			item, err := s.reservedItem(r.first)
 			if err != nil {
 				return err
 			}
@@ -174,8 +174,8 @@ func (s *state) settle(token uint64, n int) error {
 	return nil
 }
 
-func (s *state) asideItem(number uint64) ([]byte, error) {
-	item := s.tx.Get(asideBucket, asideKey(s.id, number))
+func (s *state) reservedItem(number uint64) ([]byte, error) {
+	item := s.tx.Get(reservedBucket, reservedKey(s.id, number))
 	if item == nil {
 		return nil, store.Corrupt("the queue %.60q lacks its reserved item %d", s.name, number)
 	}
@@ -183,12 +183,12 @@ func (s *state) asideItem(number uint64) ([]byte, error) {
 }
 
 func (s *state) discard(number uint64, item []byte) {
-	s.asideBytes -= uint64(len(item))
-	s.tx.Delete(asideBucket, asideKey(s.id, number))
+	s.reservedBytes -= uint64(len(item))
+	s.tx.Delete(reservedBucket, reservedKey(s.id, number))
 }
 
 func (s *state) dropEmptyRuns() {
-	s.aside = slices.DeleteFunc(s.aside, func(r run) bool { return r.count == 0 })
+	s.runs = slices.DeleteFunc(s.runs, func(r run) bool { return r.count == 0 })
 }
 
 func (s *state) info() engine.QueueInfo {
@@ -196,10 +196,10 @@ func (s *state) info() engine.QueueInfo {
 	info := engine.QueueInfo{
 		Name: s.name, Bound: int(s.bound), Len: int(s.len()), Closed: s.closed(),
 		ProducedMessages: tail.Seq, ProducedBytes: tail.Bytes(),
-		ConsumedMessages: head.Seq - s.asideCount(), ConsumedBytes: head.Bytes() - s.asideBytes,
+		ConsumedMessages: head.Seq - s.reservedCount(), ConsumedBytes: head.Bytes() - s.reservedBytes,
 		Producer: string(s.producer), Consumer: string(s.consumer),
 	}
-	for _, r := range s.aside {
+	for _, r := range s.runs {
 		if r.held(s.tx) {
 			info.Reserved += int(r.count)
 		}

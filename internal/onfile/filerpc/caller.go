@@ -14,7 +14,7 @@ import (
 
 // A caller has to learn who its worker is, to notice its death. Most calls are over
 // sooner than that matters, so only after this long does it ask to be told.
-const unwatched = 20 * time.Millisecond
+const watchDelay = 20 * time.Millisecond
 
 // errNotStored follows a sending that failed after it had seemed to work.
 var errNotStored = fmt.Errorf("%w: the request could not be stored", store.ErrBusy)
@@ -53,7 +53,7 @@ func (p *filePending) send(tx *store.Tx) error {
 	c := call{key: p.key, since: p.sent.UnixNano(), endpoint: []byte(p.endpoint)}
 	c.put(tx)
 	tx.Put(requestsBucket, c.requestKey(), request{tx.Self(), c.since + int64(p.pickup), p.request}.encode())
-	tx.Notify(arrivals(p.endpoint))
+	tx.Notify(requestEvent(p.endpoint))
 	p.request = engine.Envelope{}
 	return nil
 }
@@ -102,7 +102,7 @@ func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err e
 	}
 	switch {
 	case errors.Is(err, rpc.ErrWorkerDied): // perhaps while storing its response
-		_ = p.engine.reap(context.WithoutCancel(ctx))
+		_ = p.engine.removeAbandoned(context.WithoutCancel(ctx))
 	case err != nil && response.Stream != "":
 		p.engine.RemoveStream(response.Stream)
 	}
@@ -114,15 +114,15 @@ const largeRequest = 16 << 10
 
 // awaitWorker waits while the request is queued. c is nil if it has only just been.
 func (p *filePending) awaitWorker(tx *store.Tx, c *call) error {
-	patience := p.pickup
+	timeout := p.pickup
 	switch {
-	case c == nil || c.state == queued && time.Since(p.sent) < unwatched:
-		patience = min(patience, unwatched)
+	case c == nil || c.state == queued && time.Since(p.sent) < watchDelay:
+		timeout = min(timeout, watchDelay)
 	case c.state == queued:
 		c.state = watched
 		c.put(tx)
 	}
-	return tx.Wait(store.Wait{Event: p.key.event(), Until: p.sent.Add(patience)})
+	return tx.Wait(store.Wait{Event: p.key.event(), Until: p.sent.Add(timeout)})
 }
 
 func (p *filePending) Withdraw() (mayHaveRun bool) {
@@ -136,13 +136,13 @@ func (p *filePending) Withdraw() (mayHaveRun bool) {
 			uncollected.Store(c.state.waiting() || c.state == expired)
 			if drop(tx, c); c.response.Stream != "" {
 				hadBody.Store(true)
-				p.engine.reapIfNeeded(tx)
+				p.engine.scheduleRemoval(tx)
 			}
 		}
 		return nil
 	})
 	if err == nil && hadBody.Load() {
-		_ = p.engine.reap(context.Background())
+		_ = p.engine.removeAbandoned(context.Background())
 	}
 	return err != nil || !uncollected.Load()
 }

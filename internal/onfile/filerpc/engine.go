@@ -13,11 +13,11 @@ import (
 
 // An Engine is the [engine.Calls] on a database file.
 type Engine struct {
-	store   *store.Store
-	logger  *slog.Logger
-	streams engine.StreamStore
-	beside  streamdir.Folder // the default store, which is tidied whichever one is in use
-	reaper  reaper
+	store          *store.Store
+	logger         *slog.Logger
+	streams        engine.StreamStore
+	defaultStreams streamdir.Folder // the default store, which is tidied whichever one is in use
+	remover        backgroundJob    // runs removeAbandoned
 
 	// A transaction that leaves rows sets used and then reads closed; Close does the
 	// reverse.
@@ -26,9 +26,9 @@ type Engine struct {
 
 // New registers the system with a store, and returns its engine.
 func New(s *store.Store, streams engine.StreamStore, logger *slog.Logger) *Engine {
-	e := &Engine{store: s, logger: logger, streams: streams, beside: streamdir.BesideDatabase(s.Path())}
+	e := &Engine{store: s, logger: logger, streams: streams, defaultStreams: streamdir.BesideDatabase(s.Path())}
 	if streams == nil {
-		e.streams = e.beside
+		e.streams = e.defaultStreams
 	}
 	if logger == nil {
 		e.logger = slog.Default()
@@ -59,7 +59,7 @@ func drop(tx *store.Tx, c call) {
 	if c.state.waiting() {
 		tx.Delete(requestsBucket, c.requestKey())
 	}
-	handOver(tx, c.response.Stream, nobody)
+	setStreamOwner(tx, c.response.Stream, noOwner)
 	tx.Delete(callsBucket, c.key[:])
 	tx.Notify(c.key.event())
 }
@@ -70,10 +70,10 @@ func dropAll(tx *store.Tx, caller store.Owner) {
 	}
 }
 
-// bury removes all that a dead caller has left.
-func (e *Engine) bury(tx *store.Tx, caller store.Owner) {
+// removeDeadCaller removes all that a dead caller has left.
+func (e *Engine) removeDeadCaller(tx *store.Tx, caller store.Owner) {
 	dropAll(tx, caller)
-	e.reapIfNeeded(tx)
+	e.scheduleRemoval(tx)
 }
 
 // sweep removes the calls of dead callers, and returns the number of those. A call
@@ -97,7 +97,7 @@ func (e *Engine) sweep(tx *store.Tx) (dead int) {
 			break
 		}
 	}
-	e.reapIfNeeded(tx)
+	e.scheduleRemoval(tx)
 	return dead
 }
 
@@ -106,23 +106,23 @@ func (e *Engine) Close() error {
 	if e.closed.Swap(true) {
 		return nil
 	}
-	e.reaper.stop()
+	e.remover.stop()
 	// What this leaves, behind a stopped process say, goes like any dead owner's.
-	if e.used.Load() && e.store.CleanUpBriefly(resign) != nil {
+	if e.used.Load() && e.store.CleanUpBriefly(releaseAll) != nil {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), store.CleanupTimeout)
 	defer cancel()
-	_ = e.reap(ctx)
+	_ = e.removeAbandoned(ctx)
 	return nil
 }
 
-// resign ends this handle's calls and disowns its streams.
-func resign(tx *store.Tx) error {
+// releaseAll ends this handle's calls and disowns its streams.
+func releaseAll(tx *store.Tx) error {
 	dropAll(tx, tx.Self())
 	for s := range streamRows(tx) {
 		if s.owner == tx.Self() {
-			handOver(tx, s.id, nobody)
+			setStreamOwner(tx, s.id, noOwner)
 		}
 	}
 	return nil

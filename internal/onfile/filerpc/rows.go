@@ -36,8 +36,8 @@ func (k callKey) id() uint64          { return be.Uint64(k[idSize:]) }
 // event is notified when the call changes in a way that one of its sides waits for.
 func (k callKey) event() store.Event { return store.Event(k.id()) }
 
-// arrivals is notified at each new request for an endpoint.
-func arrivals(endpoint string) store.Event { return store.EventOf("rpc", endpoint) }
+// requestEvent is notified at each new request for an endpoint.
+func requestEvent(endpoint string) store.Event { return store.EventOf("rpc", endpoint) }
 
 type state uint64
 
@@ -152,7 +152,7 @@ type streamRow struct {
 	store string
 }
 
-const nobody store.Owner = 0
+const noOwner store.Owner = 0
 
 func parseStream(id, value []byte) (streamRow, bool) {
 	d := store.NewDecoder(value)
@@ -174,8 +174,8 @@ func (s streamRow) put(tx *store.Tx) {
 	tx.Put(streamsBucket, []byte(s.id), store.AppendField(binary.AppendUvarint(nil, uint64(s.owner)), s.store))
 }
 
-// handOver gives a stream, if there is one, a new owner.
-func handOver(tx *store.Tx, id string, owner store.Owner) {
+// setStreamOwner gives a stream, if there is one, a new owner.
+func setStreamOwner(tx *store.Tx, id string, owner store.Owner) {
 	if id == "" {
 		return
 	}

@@ -53,7 +53,7 @@ func (e *Engine) remove(from engine.StreamStore, id string) error {
 		if err == nil {
 			tx.Delete(streamsBucket, []byte(id))
 		} else {
-			handOver(tx, id, nobody)
+			setStreamOwner(tx, id, noOwner)
 		}
 		return nil
 	})
@@ -65,8 +65,8 @@ func (e *Engine) storeNamed(name string) engine.StreamStore {
 	switch name {
 	case e.streams.Name():
 		return e.streams
-	case e.beside.Name():
-		return e.beside
+	case e.defaultStreams.Name():
+		return e.defaultStreams
 	}
 	return nil
 }
@@ -80,8 +80,8 @@ func (e *Engine) abandoned(tx *store.Tx) (rows []streamRow) {
 	return rows
 }
 
-// reap removes the streams that have no living owner. ctx bounds only finding them.
-func (e *Engine) reap(ctx context.Context) error {
+// removeAbandoned removes the streams that have no living owner. ctx bounds only finding them.
+func (e *Engine) removeAbandoned(ctx context.Context) error {
 	var rows []streamRow
 	err := e.store.View(ctx, func(tx *store.Tx) error {
 		rows = e.abandoned(tx)
@@ -93,17 +93,17 @@ func (e *Engine) reap(ctx context.Context) error {
 	return err
 }
 
-// reapIfNeeded reaps after the transaction: removing a body can take too long to do
+// scheduleRemoval reaps after the transaction: removing a body can take too long to do
 // under the write lock.
-func (e *Engine) reapIfNeeded(tx *store.Tx) {
+func (e *Engine) scheduleRemoval(tx *store.Tx) {
 	if len(e.abandoned(tx)) > 0 {
-		e.reaper.start(func() { _ = e.reap(context.Background()) }) // the next sweep tries again
+		e.remover.start(func() { _ = e.removeAbandoned(context.Background()) }) // the next sweep tries again
 	}
 }
 
 // GC also finds the files whose rows a power loss or a lost database took.
 func (e *Engine) GC(ctx context.Context) error {
-	ids := e.beside.List()
+	ids := e.defaultStreams.List()
 	err := e.store.View(ctx, func(tx *store.Tx) error {
 		ids = slices.DeleteFunc(ids, func(id string) bool { return tx.Get(streamsBucket, []byte(id)) != nil })
 		return nil
@@ -112,20 +112,20 @@ func (e *Engine) GC(ctx context.Context) error {
 		return err
 	}
 	for _, id := range ids {
-		err = errors.Join(err, e.beside.Remove(ctx, id))
+		err = errors.Join(err, e.defaultStreams.Remove(ctx, id))
 	}
-	return errors.Join(err, e.reap(ctx))
+	return errors.Join(err, e.removeAbandoned(ctx))
 }
 
-// A reaper runs one job in the background, and once more if asked meanwhile.
-type reaper struct {
+// A backgroundJob runs one job in the background, and once more if asked meanwhile.
+type backgroundJob struct {
 	job sync.WaitGroup
 
 	mu                      sync.Mutex // guards the fields below
 	running, again, stopped bool
 }
 
-func (r *reaper) start(job func()) {
+func (r *backgroundJob) start(job func()) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.again = true; r.running || r.stopped {
@@ -139,7 +139,7 @@ func (r *reaper) start(job func()) {
 	})
 }
 
-func (r *reaper) wanted() bool {
+func (r *backgroundJob) wanted() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.running, r.again = r.again && !r.stopped, false
@@ -147,7 +147,7 @@ func (r *reaper) wanted() bool {
 }
 
 // stop waits for the job, and lets it start no more.
-func (r *reaper) stop() {
+func (r *backgroundJob) stop() {
 	r.mu.Lock()
 	r.stopped = true
 	r.mu.Unlock()

@@ -38,7 +38,7 @@ func (e *Engine) Collect(ctx context.Context, endpoint string, wait bool) (engin
 		if !wait {
 			return nil
 		}
-		return tx.Wait(store.Wait{Event: arrivals(endpoint)})
+		return tx.Wait(store.Wait{Event: requestEvent(endpoint)})
 	})
 	switch {
 	case err != nil && claim != nil: // it may have committed all the same
@@ -54,7 +54,7 @@ func (e *Engine) Collect(ctx context.Context, endpoint string, wait bool) (engin
 // take removes a request from its queue, and reports whether it is to be run.
 func (e *Engine) take(tx *store.Tx, key []byte, r request, c call) bool {
 	if !tx.Alive(r.caller) {
-		e.bury(tx, r.caller)
+		e.removeDeadCaller(tx, r.caller)
 		return false
 	}
 	inTime := time.Now().UnixNano() < r.deadline
@@ -73,7 +73,7 @@ func (e *Engine) take(tx *store.Tx, key []byte, r request, c call) bool {
 func (cl *fileClaim) awaited(tx *store.Tx) (call, bool) {
 	c, ok := getCall(tx, cl.key)
 	if caller := cl.key.caller(); ok && !tx.Alive(caller) {
-		cl.engine.bury(tx, caller)
+		cl.engine.removeDeadCaller(tx, caller)
 		return c, false
 	}
 	return c, ok && c.state == running && c.worker == tx.Self()
@@ -114,11 +114,11 @@ func (cl *fileClaim) answer(response engine.Envelope, body string) func(*store.T
 		}
 		// Only a stream that is still this worker's: an earlier try may have committed.
 		if s, ok := parseStream([]byte(body), tx.Get(streamsBucket, []byte(body))); ok && s.owner == tx.Self() {
-			if s.owner = nobody; c.response.Stream == body {
+			if s.owner = noOwner; c.response.Stream == body {
 				s.owner = cl.key.caller()
 			}
 			s.put(tx)
-			cl.engine.reapIfNeeded(tx)
+			cl.engine.scheduleRemoval(tx)
 		}
 		return nil
 	}

@@ -35,7 +35,7 @@ func (k key) freeSlot(tx *store.Tx, from, slots int) int {
 }
 
 // serve gives the free slots to the first living waiters.
-func (k key) serve(tx *store.Tx) {
+func (k key) grantSlots(tx *store.Tx) {
 	slots, slot := -1, 0
 	for w := range k.waiters(tx) {
 		if slots < 0 {
@@ -47,34 +47,34 @@ func (k key) serve(tx *store.Tx) {
 		if tx.Alive(w.owner) {
 			k.putHolder(tx, holder{slot: slot, owner: w.owner, token: tx.NextID(1), ticket: w.ticket, since: time.Now().UnixNano()})
 		}
-		k.dismiss(tx, w.ticket)
+		k.removeWaiter(tx, w.ticket)
 	}
 }
 
-// dismiss takes a waiter out of the line and wakes it.
-func (k key) dismiss(tx *store.Tx, ticket uint64) {
+// removeWaiter takes a waiter out of the line and wakes it.
+func (k key) removeWaiter(tx *store.Tx, ticket uint64) {
 	tx.Delete(waitersBucket, k.row(ticket))
-	tx.Notify(turn(ticket))
+	tx.Notify(ticketEvent(ticket))
 }
 
-// vacate frees a slot. The caller goes on to serve.
-func (k key) vacate(tx *store.Tx, h holder) {
+// freeHolder frees a slot. The caller goes on to serve.
+func (k key) removeHolder(tx *store.Tx, h holder) {
 	tx.Delete(holdersBucket, k.row(uint64(h.slot)))
 	if h.removed {
-		tx.Notify(k.changed())
+		tx.Notify(k.removalEvent())
 	}
 }
 
-// reap hands on the slots of dead holders, and returns how many there were.
-func (k key) reap(tx *store.Tx) (dead int) {
+// releaseDead hands on the slots of dead holders, and returns how many there were.
+func (k key) releaseDead(tx *store.Tx) (dead int) {
 	for h := range k.holders(tx) {
-		if h.keeper(tx) == 0 {
-			k.vacate(tx, h)
+		if h.liveOwner(tx) == 0 {
+			k.removeHolder(tx, h)
 			dead++
 		}
 	}
 	if dead > 0 {
-		k.serve(tx)
+		k.grantSlots(tx)
 	}
 	return dead
 }
@@ -90,22 +90,22 @@ func (k key) granted(tx *store.Tx, ticket uint64) (holder, bool) {
 }
 
 // leave gives up a ticket, whether it is still in line or has just got a slot.
-func (k key) leave(tx *store.Tx, ticket uint64) {
+func (k key) cancelTicket(tx *store.Tx, ticket uint64) {
 	tx.Delete(waitersBucket, k.row(ticket))
 	if h, ok := k.granted(tx, ticket); ok {
-		k.vacate(tx, h)
-		k.serve(tx)
+		k.removeHolder(tx, h)
+		k.grantSlots(tx)
 	}
 }
 
 // ahead returns those whose death could bring a ticket its turn. It has the waiters in
 // front as well as the holders, because they become holders without waking this one.
 // Nobody else can: so the set stays sufficient for the whole of a wait.
-func (k key) ahead(tx *store.Tx, ticket uint64) (owners []store.Owner) {
+func (k key) blockers(tx *store.Tx, ticket uint64) (owners []store.Owner) {
 	for h := range k.holders(tx) {
 		// One that has just died ends the wait at the first probe.
-		if keeper := h.keeper(tx); keeper != 0 {
-			owners = append(owners, keeper)
+		if liveOwner := h.liveOwner(tx); liveOwner != 0 {
+			owners = append(owners, liveOwner)
 		} else {
 			owners = append(owners, h.owner)
 		}
@@ -117,7 +117,7 @@ func (k key) ahead(tx *store.Tx, ticket uint64) (owners []store.Owner) {
 		if tx.Alive(w.owner) {
 			owners = append(owners, w.owner)
 		} else {
-			k.dismiss(tx, w.ticket)
+			k.removeWaiter(tx, w.ticket)
 		}
 	}
 	slices.Sort(owners)
@@ -130,7 +130,7 @@ func (k key) removeSlots(tx *store.Tx, from int) {
 		if h.slot >= from && !h.removed {
 			h.removed = true
 			k.putHolder(tx, h)
-			tx.Notify(k.changed())
+			tx.Notify(k.removalEvent())
 		}
 	}
 }
@@ -140,29 +140,29 @@ func sweep(tx *store.Tx) (dead int) {
 	for _, k := range keysIn(tx, holdersBucket, waitersBucket) {
 		for w := range k.waiters(tx) {
 			if !tx.Alive(w.owner) {
-				k.dismiss(tx, w.ticket)
+				k.removeWaiter(tx, w.ticket)
 				dead++
 			}
 		}
-		dead += k.reap(tx)
+		dead += k.releaseDead(tx)
 	}
 	return dead
 }
 
-// resign removes all that this handle holds or waits for.
-func resign(tx *store.Tx) error {
+// releaseAll removes all that this handle holds or waits for.
+func releaseAll(tx *store.Tx) error {
 	for _, k := range keysIn(tx, holdersBucket, waitersBucket) {
 		for w := range k.waiters(tx) {
 			if w.owner == tx.Self() {
-				k.dismiss(tx, w.ticket)
+				k.removeWaiter(tx, w.ticket)
 			}
 		}
 		for h := range k.holders(tx) {
 			if h.owner == tx.Self() {
-				k.vacate(tx, h)
+				k.removeHolder(tx, h)
 			}
 		}
-		k.serve(tx)
+		k.grantSlots(tx)
 	}
 	return nil
 }

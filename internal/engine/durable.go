@@ -7,7 +7,7 @@ import (
 
 // A Durable is the engine's side of a pubsub.Durable.
 type Durable interface {
-	// Configure calls change with the present set-up, or nil if there is no such
+	// Configure calls change with the current configuration, or nil if there is no such
 	// subscription, and atomically stores what it returns unless that is nil.
 	Configure(ctx context.Context, change func(*DurableConfig) (*DurableConfig, error)) error
 	Join(ctx context.Context, config MemberConfig) (Member, error)
@@ -19,7 +19,7 @@ type Durable interface {
 	Retry(ctx context.Context, ids []uint64) (int, error)
 }
 
-// MemberConfig is what the options of a member add up to.
+// MemberConfig holds the options of a member.
 type MemberConfig struct {
 	Name        string
 	MaxUnacked  int
@@ -28,9 +28,11 @@ type MemberConfig struct {
 
 // A Member is the engine's side of a pubsub.Member.
 type Member interface {
-	// Take returns 1 to limit deliveries, or an error: ErrNoMessage, unless wait is set.
+	// Take returns 1 to limit deliveries. If there is none, it waits if wait is set, and
+	// otherwise returns ErrNoMessage.
 	Take(ctx context.Context, limit int, wait bool) ([]Delivery, error)
-	// Settle returns how many of the deliveries the member does not hold.
+	// Settle applies the verdict to each delivery, and returns how many of them the member
+	// no longer holds.
 	Settle(ctx context.Context, deliveries []Receipt, verdict Verdict) (late int, err error)
 	Close() error
 }

@@ -26,7 +26,7 @@ type Server interface {
 	Close() error
 }
 
-// Config is what the options of package rlite add up to. A zero field means its default.
+// Config holds the options of package rlite. A zero field means its default.
 type Config struct {
 	Store      store.Options
 	InboxLimit int64

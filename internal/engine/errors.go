@@ -13,7 +13,7 @@ var (
 	ErrNotHeld   = errors.New("no longer held")
 )
 
-// NewError returns a new error that reads as text, and is also a kind.
+// NewError returns an error whose message is text, and which errors.Is matches with kind.
 func NewError(kind error, text string) error { return &refined{kind, text} }
 
 type refined struct {
@@ -32,7 +32,8 @@ func WrapError(what, name string, err error) error {
 	return &about{what, name, err}
 }
 
-// about is worded only on demand: a loop of calls that do not wait makes many.
+// about formats its message only on demand, because a loop of non-blocking calls creates
+// many such errors.
 type about struct {
 	what, name string
 	err        error

@@ -25,7 +25,7 @@ type LockID struct {
 	Name string
 }
 
-// Wrap is [WrapError] this lock.
+// Wrap puts the lock's kind and name in front of err, as [WrapError] does.
 func (id LockID) Wrap(err error) error { return WrapError(string(id.Kind), id.Name, err) }
 
 // A Creation says what [Locks.SetSlots] expects to find.

@@ -22,7 +22,7 @@ type PubSub interface {
 	Close() error
 }
 
-// InboxConfig is what the options of a subscriber add up to.
+// InboxConfig holds the options of a subscriber.
 type InboxConfig struct {
 	Name       string
 	InboxLimit int64 // 0 for the database's default
@@ -34,7 +34,8 @@ type Inbox interface {
 	ID() string
 	Subscribe(ctx context.Context, kind Kind, names []string) error
 	Unsubscribe(ctx context.Context, kind Kind, names []string) error
-	// Next returns ErrNoMessage, unwrapped, rather than wait for one.
+	// Next returns the next message. If there is none, it returns ErrNoMessage, unwrapped,
+	// and does not wait.
 	Next(ctx context.Context) (Message, error)
 	// Wait returns when Next may have something, and ErrNoMessage at the deadline
 	// unless that is zero.
@@ -55,7 +56,7 @@ const (
 // Overflow is pubsub.Overflow.
 type Overflow uint8
 
-// The overflow policies. They are stored.
+// The overflow policies. Their values are stored in the database, and must not change.
 const (
 	CutOff Overflow = iota
 	DropOldest

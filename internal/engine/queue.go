@@ -7,11 +7,12 @@ type Queues interface {
 	Create(ctx context.Context, name string, bound int) error
 	// Put returns how many of the items went in, which is all unless it fails.
 	Put(ctx context.Context, ref *QueueRef, items [][]byte, wait bool) (int, error)
-	// Get returns 1 to most items.
+	// Get removes and returns at least one item, and no more than most.
 	Get(ctx context.Context, ref *QueueRef, most int, wait bool) ([][]byte, error)
 	// Reserve is Get, and also returns a token for Settle.
 	Reserve(ctx context.Context, ref *QueueRef, most int, wait bool) ([][]byte, uint64, error)
-	// Settle consumes the first n items of a reservation, and returns the others.
+	// Settle consumes the first n items of a reservation, and puts the others back in the
+	// queue.
 	Settle(ctx context.Context, ref *QueueRef, token uint64, n int) error
 	Close(ctx context.Context, ref *QueueRef) error
 	Delete(ctx context.Context, ref *QueueRef) error

@@ -13,7 +13,7 @@ import (
 // An Outcome says what the payload of a response is.
 type Outcome uint8
 
-// The outcomes. They are stored.
+// The outcomes. Their values are stored in the database, and must not change.
 const (
 	Succeeded Outcome = iota
 	Failed            // the payload is an error's text
@@ -38,12 +38,13 @@ type Calls interface {
 	// Collect returns ErrNoRequest if there is none and wait is not set.
 	Collect(ctx context.Context, endpoint string, wait bool) (Claim, Envelope, error)
 
-	// CreateStream starts a body. It lasts until RemoveStream, or this handle's end.
+	// CreateStream starts a body. The body lasts until RemoveStream, or until this handle
+	// closes or dies.
 	CreateStream(ctx context.Context, id string) (io.WriteCloser, error)
 	OpenStream(ctx context.Context, id string) (io.ReadCloser, error)
 	// RemoveStream leaves what it cannot remove now to be removed later.
 	RemoveStream(id string)
-	// GC removes the streams of the dead.
+	// GC removes the streams whose owners are dead.
 	GC(ctx context.Context) error
 
 	Info(ctx context.Context) (CallsInfo, error)

@@ -1,5 +1,6 @@
-// Package option is how every package takes its options: each checks its own value,
-// the last of a kind wins, a zero one does nothing, and the call reports all faults.
+// Package option implements functional options for the public packages. Each option
+// validates its own value, the last of a kind wins, a zero option does nothing, and
+// [Apply] reports every invalid one.
 package option
 
 import (

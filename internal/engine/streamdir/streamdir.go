@@ -37,7 +37,7 @@ type Folder struct {
 	like              string // a file whose permissions to copy, if any
 }
 
-// Name tells this store from others.
+// Name identifies the store.
 func (f Folder) Name() string { return f.name }
 
 func (f Folder) openFile(id string, flags int, mode fs.FileMode) (*os.File, error) {

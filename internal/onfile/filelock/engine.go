@@ -1,4 +1,5 @@
-// Package filelock is the engine of mutexes and semaphores on a database file.
+// Package filelock implements mutexes and semaphores on a database file. Each Acquire
+// takes a ticket, which is a rising number, and waiters get slots in ticket order.
 package filelock
 
 import (
@@ -20,7 +21,8 @@ type Engine struct {
 	store  *store.Store
 	limits store.Limits
 
-	// Acquire sets used and then reads closed; Close does the reverse.
+	// Acquire sets used and then reads closed. Close sets closed and then reads used. So
+	// either Close releases the lock, or it is never taken.
 	used, closed atomic.Bool
 
 	mu      sync.Mutex // guards tethers
@@ -37,9 +39,9 @@ func New(s *store.Store) *Engine {
 type acquisition struct {
 	*fileHold
 	wait            bool
-	ticket          uint64 // once it is in line or has a slot
-	maybeRolledBack bool   // after an error, which may have undone the transaction that took the ticket
-	refusal         error  // passed out, so that the transaction still commits
+	ticket          uint64 // 0 until the caller waits or has a slot
+	maybeRolledBack bool   // an error may have undone the transaction that took the ticket
+	refusal         error  // returned after the transaction, so that the transaction still commits
 }
 
 // Acquire implements [engine.Locks].
@@ -52,7 +54,7 @@ func (e *Engine) Acquire(ctx context.Context, id engine.LockID, wait bool) (engi
 	}
 	a := acquisition{fileHold: &fileHold{engine: e, key: keyOf(id)}, wait: wait}
 	err := e.store.Update(ctx, a.step)
-	for wait && a.ticket != 0 && errors.Is(err, store.ErrBusy) { // a place in line is worth keeping
+	for wait && a.ticket != 0 && errors.Is(err, store.ErrBusy) { // retry, to keep the place in the queue
 		a.maybeRolledBack = true
 		err = e.store.Update(ctx, a.step)
 	}
@@ -78,6 +80,7 @@ func (a *acquisition) step(tx *store.Tx) error {
 	return a.recheck(tx)
 }
 
+// enqueue takes a ticket, and with it a free slot or else a place among the waiters.
 func (a *acquisition) enqueue(tx *store.Tx) error {
 	k := a.key
 	slots, exists := k.slots(tx)
@@ -104,6 +107,8 @@ func (a *acquisition) enqueue(tx *store.Tx) error {
 	return nil
 }
 
+// recheck runs after each wake-up. It accepts the slot granted to the ticket, or waits
+// again.
 func (a *acquisition) recheck(tx *store.Tx) error {
 	k := a.key
 	queued := func() bool { return tx.Get(waitersBucket, k.row(a.ticket)) != nil }
@@ -135,7 +140,7 @@ func (a *acquisition) sleep(tx *store.Tx) error {
 	return tx.Wait(store.Wait{Event: ticketEvent(a.ticket), Owners: a.key.blockers(tx, a.ticket)})
 }
 
-// administer runs fn as a transaction on a semaphore.
+// updateSemaphore runs fn as a transaction on a semaphore.
 func (e *Engine) updateSemaphore(ctx context.Context, name string, fn func(*store.Tx, key) error) error {
 	if err := e.limits.CheckName(name); err != nil {
 		return err
@@ -197,7 +202,7 @@ func (e *Engine) Close() error {
 	if e.closed.Swap(true) || !e.used.Load() {
 		return nil
 	}
-	// Rows that this leaves go like any dead owner's.
+	// If the cleanup fails, a later sweep removes the rows.
 	_ = e.store.CleanUpBriefly(releaseAll)
 	e.mu.Lock()
 	defer e.mu.Unlock()

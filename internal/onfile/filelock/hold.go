@@ -46,7 +46,8 @@ func (h *fileHold) verify(tx *store.Tx) error {
 	return nil
 }
 
-// asLoss makes an [ErrLost] of the errors that take a handle's locks with them.
+// asLoss wraps in lock.ErrLost the errors that mean that the handle has lost all its
+// locks.
 func asLoss(err error) error {
 	if errors.Is(err, store.ErrClosed) || errors.Is(err, store.ErrLost) {
 		return fmt.Errorf("%w: %w", lock.ErrLost, err)

@@ -12,7 +12,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite/lock"
 )
 
-// docs/locks.md gives the rows of these buckets.
+// docs/file-format.md gives the rows of these buckets.
 const (
 	semaphoresBucket store.Bucket = "semaphores"
 	holdersBucket    store.Bucket = "lock.holders"
@@ -74,11 +74,11 @@ func (k key) row(number uint64) []byte {
 	return be.AppendUint64(append(make([]byte, 0, len(k)+numberSize), k...), number)
 }
 
-// changed is notified when a slot is removed under its holder, and when such a slot
+// removalEvent is notified when a slot is removed under its holder, and when such a slot
 // is released.
 func (k key) removalEvent() store.Event { return store.EventOf("lock", string(k)) }
 
-// turn is notified when the waiter with a ticket leaves the line.
+// ticketEvent is notified when the waiter with a ticket leaves the queue.
 func ticketEvent(ticket uint64) store.Event { return store.Event(ticket) }
 
 // slots returns the number of slots. A mutex always exists, and has one.
@@ -95,9 +95,9 @@ func (k key) slots(tx *store.Tx) (slots int, exists bool) {
 type holder struct {
 	slot    int
 	owner   store.Owner
-	tether  store.Owner // or 0
+	tether  store.Owner // keeps the slot taken while a child process lives, or 0
 	token   uint64
-	ticket  uint64 // by which its owner knows it
+	ticket  uint64 // identifies the Acquire that got the slot
 	since   int64
 	removed bool
 }
@@ -134,7 +134,7 @@ func (h holder) liveOwner(tx *store.Tx) store.Owner {
 	return 0
 }
 
-// A waiter is a row of waitersBucket. Tickets rise, so the rows are the line.
+// A waiter is a row of waitersBucket. Tickets rise, so the rows are in queue order.
 type waiter struct {
 	ticket uint64
 	owner  store.Owner

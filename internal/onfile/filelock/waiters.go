@@ -7,9 +7,9 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// The invariant of every lock: while a slot is free, nobody waits. Whatever frees a
-// slot hands it on in the same transaction, with serve. So a newcomer who finds a
-// free slot overtakes nobody, and need not look at the line.
+// The invariant of every lock: while a slot is free, nobody waits. Whatever frees a slot
+// calls grantSlots in the same transaction. So an Acquire that finds a free slot overtakes
+// nobody, and need not read the waiters.
 
 // freeSlot returns the lowest slot in [from, slots) that has no holder, or -1.
 func (k key) freeSlot(tx *store.Tx, from, slots int) int {
@@ -34,7 +34,7 @@ func (k key) freeSlot(tx *store.Tx, from, slots int) int {
 	return from
 }
 
-// serve gives the free slots to the first living waiters.
+// grantSlots gives the free slots to the first living waiters.
 func (k key) grantSlots(tx *store.Tx) {
 	slots, slot := -1, 0
 	for w := range k.waiters(tx) {
@@ -51,13 +51,13 @@ func (k key) grantSlots(tx *store.Tx) {
 	}
 }
 
-// removeWaiter takes a waiter out of the line and wakes it.
+// removeWaiter takes a waiter out of the queue and wakes it.
 func (k key) removeWaiter(tx *store.Tx, ticket uint64) {
 	tx.Delete(waitersBucket, k.row(ticket))
 	tx.Notify(ticketEvent(ticket))
 }
 
-// freeHolder frees a slot. The caller goes on to serve.
+// removeHolder frees a slot. The caller must then call grantSlots.
 func (k key) removeHolder(tx *store.Tx, h holder) {
 	tx.Delete(holdersBucket, k.row(uint64(h.slot)))
 	if h.removed {
@@ -65,7 +65,8 @@ func (k key) removeHolder(tx *store.Tx, h holder) {
 	}
 }
 
-// releaseDead hands on the slots of dead holders, and returns how many there were.
+// releaseDead gives the slots of dead holders to waiters, and returns the number of dead
+// holders.
 func (k key) releaseDead(tx *store.Tx) (dead int) {
 	for h := range k.holders(tx) {
 		if h.liveOwner(tx) == 0 {
@@ -89,7 +90,8 @@ func (k key) granted(tx *store.Tx, ticket uint64) (holder, bool) {
 	return holder{}, false
 }
 
-// leave gives up a ticket, whether it is still in line or has just got a slot.
+// cancelTicket gives up a ticket, whether it is still waiting or has just been granted a
+// slot.
 func (k key) cancelTicket(tx *store.Tx, ticket uint64) {
 	tx.Delete(waitersBucket, k.row(ticket))
 	if h, ok := k.granted(tx, ticket); ok {
@@ -98,12 +100,13 @@ func (k key) cancelTicket(tx *store.Tx, ticket uint64) {
 	}
 }
 
-// ahead returns those whose death could bring a ticket its turn. It has the waiters in
-// front as well as the holders, because they become holders without waking this one.
-// Nobody else can: so the set stays sufficient for the whole of a wait.
+// blockers returns the owners whose death could give the ticket a slot: the holders, and
+// the earlier waiters, which can become holders without waking this one. No later waiter
+// can get a slot first, so the set stays valid for the whole wait.
 func (k key) blockers(tx *store.Tx, ticket uint64) (owners []store.Owner) {
 	for h := range k.holders(tx) {
-		// One that has just died ends the wait at the first probe.
+		// A holder that has just died is listed too: it ends the wait at the first liveness
+		// check.
 		if liveOwner := h.liveOwner(tx); liveOwner != 0 {
 			owners = append(owners, liveOwner)
 		} else {
@@ -124,7 +127,8 @@ func (k key) blockers(tx *store.Tx, ticket uint64) (owners []store.Owner) {
 	return slices.Compact(owners)
 }
 
-// removeSlots marks the holders of slots from on, for good.
+// removeSlots marks as removed every held slot numbered from or higher. The mark is never
+// cleared.
 func (k key) removeSlots(tx *store.Tx, from int) {
 	for h := range k.holders(tx) {
 		if h.slot >= from && !h.removed {
@@ -149,7 +153,7 @@ func sweep(tx *store.Tx) (dead int) {
 	return dead
 }
 
-// releaseAll removes all that this handle holds or waits for.
+// releaseAll releases this handle's locks and removes its waiters.
 func releaseAll(tx *store.Tx) error {
 	for _, k := range keysIn(tx, holdersBucket, waitersBucket) {
 		for w := range k.waiters(tx) {

@@ -2,20 +2,20 @@ package filepriority
 
 import "maps"
 
-// minPruneSize is how many queues a handle may have digests of before it drops any.
+// minPruneSize is how many queues a handle may cache before it evicts any.
 const minPruneSize = 64
 
-// A cache has the shards that a handle has read. It is used only inside
-// transactions, which take turns.
+// A cache holds the shards that a handle has read. It is used only inside transactions, so
+// the write lock guards it.
 type cache struct {
 	queues  map[string]*cachedQueue
 	pruneAt int
-	// ahead is set while the shards show writes that are not committed. A
-	// transaction that finds it set follows one that was rolled back.
+	// dirty is set while the shards show writes that are not committed. A transaction that
+	// finds it set follows one that was rolled back.
 	dirty bool
 }
 
-// A digest is the shards of one queue.
+// A cachedQueue holds the cached shards of one queue.
 type cachedQueue struct {
 	id     uint64
 	used   bool // since the last pruning
@@ -23,14 +23,14 @@ type cachedQueue struct {
 	shards [shardCount]*shard
 }
 
-// begin starts a transaction.
+// begin must start each transaction. It empties the cache after a rollback.
 func (c *cache) begin() {
 	if c.dirty || c.queues == nil {
 		*c = cache{queues: map[string]*cachedQueue{}, pruneAt: minPruneSize}
 	}
 }
 
-// digest returns what is known of a queue, which may be behind its logs.
+// queue returns the cache entry of a queue, which may be behind the queue's logs.
 func (c *cache) queue(name string, queue uint64) *cachedQueue {
 	d := c.queues[name]
 	if d == nil || d.id != queue {
@@ -49,7 +49,8 @@ func (d *cachedQueue) shard(number uint8) *shard {
 	return d.shards[number]
 }
 
-// prune drops the queues that have gone out of use, now and then.
+// prune evicts the queues not used since the last pruning, once the cache has grown to
+// pruneAt.
 func (c *cache) prune() {
 	if len(c.queues) < c.pruneAt {
 		return

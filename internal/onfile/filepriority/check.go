@@ -2,7 +2,7 @@ package filepriority
 
 import "github.com/rlitego/rlite-go/internal/store"
 
-// A totals is what the queues account for.
+// totals holds the lists and the number of reservations that the queues account for.
 type totals struct {
 	lists map[store.ListName]bool
 	holds int
@@ -48,8 +48,8 @@ func (s *state) check(c *totals) error {
 		return err
 	}
 	c.holds += len(reserved)
-	// Going by the tops spares a small queue a look at every shard. A shard without
-	// a top shows as missing items, or as a list that belongs to no queue.
+	// Only the shards named in the tops log are read, which is faster for a small queue. A
+	// shard without a top shows as missing items, or as a list that belongs to no queue.
 	tops, _, err := s.tops()
 	if err != nil {
 		return err

@@ -1,4 +1,4 @@
-// Package filepriority is the engine of priority queues on a database file.
+// Package filepriority implements priority queues on a database file.
 package filepriority
 
 import (
@@ -16,7 +16,7 @@ import (
 type Engine struct {
 	store  *store.Store
 	limits store.Limits
-	state  state // used only inside transactions, which take turns
+	state  state // used only inside transactions, so the write lock guards it
 }
 
 // New registers the system with a store, and returns its engine.
@@ -42,8 +42,9 @@ func taking(wait bool) access {
 	return writes
 }
 
-// transact runs fn on a queue, once the items of dead holders are back in it.
-// Their return is committed even if fn refuses, so fn checks before it writes.
+// transact releases the reservations of dead holders and then runs fn on the queue. The
+// transaction commits even if fn returns an error other than ErrCorrupt, so fn must check
+// before it writes.
 func (e *Engine) transact(ctx context.Context, name string, how access, fn func(*state) error) error {
 	if err := e.limits.CheckName(name); err != nil {
 		return err
@@ -213,8 +214,8 @@ func (e *Engine) List(ctx context.Context) ([]engine.PriorityInfo, error) {
 	return infos, nil
 }
 
-// sweep reaps the queues that have reservations, and reads one row of each to
-// find them. A damaged one is left for check to report.
+// sweep releases the reservations of dead holders. It visits only the queues that have
+// reservations, and leaves a damaged queue for check to report.
 func (e *Engine) sweep(tx *store.Tx) (found int) {
 	s := &e.state
 	for key := firstHold(tx, nil); key != nil; {

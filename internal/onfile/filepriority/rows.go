@@ -7,12 +7,11 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// Items have no rows of their own. A checkpoint rewrites every page that was
-// touched, and random ids and priorities would touch a page each in a large queue.
-// So a queue is split by id into shards, each a log that is only appended to, and
-// one more log of the same form has the best item of each shard. However large the
-// queue, a checkpoint then touches a few pages for each shard.
-// docs/priority-queues.md gives the bytes.
+// Items have no rows of their own. A checkpoint rewrites every page that was touched, and
+// random ids and priorities would touch a page each in a large queue. So a queue is split
+// by id into shards, each a log that is only appended to, and one more log of the same
+// form, the tops, has the best item of each shard. However large the queue, a checkpoint
+// then touches a few pages for each shard. docs/file-format.md gives the bytes.
 const (
 	queuesBucket   store.Bucket = "priorities"        // name to record
 	shardsBucket   store.Bucket = "priority.shards"   // a list for each queue's id and shard
@@ -30,7 +29,7 @@ func shardOf(id uint32) uint8 { return uint8(id * 0x9E3779B1 >> 24) }
 // A rank is an item's place in the queue. The zero rank stands for no item.
 type rank struct {
 	priority uint32
-	// When the item reached its priority, from Tx.NextID. In halves, a rank takes
+	// When the item reached its priority, from Tx.NextID. Split in two, it lets a rank take
 	// 12 bytes of memory and not 16.
 	high, low uint32
 }
@@ -99,8 +98,8 @@ func (r *record) parse(value []byte) (ok bool) {
 type hold struct {
 	owner     store.Owner
 	token     uint64
-	released  rank // with which it returns if it is released
-	confirmed rank // and if it is confirmed: none, unless it was updated
+	released  rank // the item's rank if the reservation is released
+	confirmed rank // its rank if confirmed: none, unless it was updated while reserved
 }
 
 func (h hold) append(dst []byte) []byte {

@@ -17,8 +17,8 @@ const (
 	logSlack  = 512
 )
 
-// A shard is a handle's digest of one log. A list's positions only rise, so the
-// digest is brought up to date by reading on from where it stopped.
+// A shard is a handle's in-memory copy of the items in one log. A list's positions only
+// rise, so catchUp updates the copy by reading on from where it stopped.
 type shard struct {
 	name     store.ListName
 	head, at store.Position // the part of the log that has been read
@@ -77,8 +77,8 @@ func appendSet(dst []byte, e entry) []byte {
 	return be.AppendUint64(be.AppendUint32(be.AppendUint32(dst, e.id), e.priority), e.since())
 }
 
-// write gives an item a rank, or removes it if that is none, in the log and in s,
-// which is up to date.
+// write sets an item's rank, or removes the item if the rank is none, both in the log and
+// in s. The caller must have called catchUp.
 func (s *shard) write(log *store.List, e entry) error {
 	var buffer [1 + setSize]byte
 	data := appendSet(append(buffer[:0], logSet), e)

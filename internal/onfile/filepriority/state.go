@@ -18,10 +18,10 @@ type state struct {
 	changed bool // the record is to be saved
 	cache   cache
 
-	key, scratch []byte // memory that is used again
+	key, scratch []byte // reused buffers
 }
 
-// load makes s the queue called name.
+// load reads the named queue into s.
 func (s *state) load(tx *store.Tx, name string) error {
 	s.cache.begin()
 	s.tx, s.name, s.changed = tx, name, false
@@ -129,7 +129,8 @@ func (s *state) take() (entry, error) {
 	return e, err
 }
 
-// update is [Queue.Update], at the time now.
+// update implements [Engine.Update]. now is a fresh id from Tx.NextID, which orders items
+// of equal priority.
 func (s *state) update(id, amount uint32, now uint64) (uint32, error) {
 	h, old, err := s.find(id)
 	if err != nil {
@@ -211,7 +212,8 @@ func (s *state) endHold(owner store.Owner, e entry) error {
 	return nil
 }
 
-// releaseDead releases what the dead have reserved, and returns how many they were.
+// releaseDead releases the reservations of dead holders, and returns the number of such
+// holders.
 func (s *state) releaseDead() (int, error) {
 	var dead []store.Owner
 	for _, h := range s.holders {
@@ -236,8 +238,9 @@ func (s *state) releaseDead() (int, error) {
 	return len(dead), nil
 }
 
-// wait waits for an item to be added, or to return from a holder that dies. An
-// item that is reserved after this is added after it too, so no holder is missed.
+// wait waits for an item to be added, or to return from a holder that dies. An item can be
+// reserved later only after one is added, which ends this wait. So the list of holders
+// cannot go stale.
 func (s *state) wait() error {
 	w := store.Wait{Event: s.event()}
 	for _, h := range s.holders {

@@ -7,7 +7,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// check verifies that the four buckets agree.
+// check verifies that the subscription buckets (see rows.go) agree with each other.
 func check(tx *store.Tx) (faults []error) {
 	for _, kind := range kinds {
 		for key := range tx.Scan(topicBucket(kind), nil) {

@@ -32,7 +32,8 @@ func (d *fileDurable) find(tx *store.Tx) *record {
 	return r
 }
 
-// transact runs fn on a subscription that exists, once that is up to date.
+// transact refreshes the subscription and runs fn on it. run is the store's View or
+// Update. A subscription that does not exist is ErrNotFound.
 func (d *fileDurable) transact(ctx context.Context, run func(context.Context, func(*store.Tx) error) error, fn func(*durableTx) error) error {
 	return run(ctx, func(tx *store.Tx) error {
 		r := d.find(tx)
@@ -197,8 +198,8 @@ func (d *fileDurable) Retry(ctx context.Context, ids []uint64) (n int, err error
 	return len(ids), nil
 }
 
-// retryAll takes as many transactions as it needs. It goes by id, so that it ends
-// even if members park the messages again.
+// retryAll retries every parked message, in as many transactions as it needs. It advances
+// by id, so it ends even if members park the messages again.
 func (d *fileDurable) retryAll(ctx context.Context) (total int, err error) {
 	for from, more := uint64(0), true; more; {
 		n := 0
@@ -222,6 +223,8 @@ func (d *fileDurable) retryAll(ctx context.Context) (total int, err error) {
 	return total, nil
 }
 
+// unpark moves a parked message (a dead letter) to the retrying, with a fresh allowance of
+// attempts.
 func (dt *durableTx) unpark(key, value []byte) {
 	p := parsePending(dt.tx, parkedBucket, key, value)
 	dt.removeWaiting(parkedBucket, key, p)

@@ -20,7 +20,7 @@ func checkDurables(tx *store.Tx) (faults []error) {
 	}
 	orphan := func(bucket store.Bucket, id string) {
 		if !ids[id] {
-			ids[id] = true // once is enough
+			ids[id] = true // report each id once
 			faults = append(faults, store.Corrupt("%s has rows for %q, which is no durable subscription", bucket, id))
 		}
 	}

@@ -8,9 +8,10 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// A durable subscription is a subscriber in the four buckets, whose list holds the
-// messages not yet delivered. A delivery moves a message from there into a row, and
-// from row to row until it is acknowledged; so it is always in exactly one place.
+// A durable subscription is a subscriber in the buckets of rows.go, whose list (the
+// backlog) holds the messages not yet delivered. A delivery moves a message from the
+// backlog into a row of the buckets below, and from row to row until it is acknowledged.
+// So a message is always in exactly one place.
 //
 //	durables    field(name)               -> id
 //	members     id                        -> its counters
@@ -51,7 +52,7 @@ func keyNumber(key []byte) uint64 {
 	return be.Uint64(key[idDigits:])
 }
 
-// nanos is a time of day as rows hold it. 0 stands for none.
+// nanos is a time as rows store it, in Unix nanoseconds. 0 stands for no time.
 type nanos uint64
 
 func nanosNow() nanos { return nanos(time.Now().UnixNano()) }
@@ -76,11 +77,12 @@ func (n nanos) sooner(m nanos) nanos {
 // passed reports whether n is a time, and no later than now.
 func (n nanos) passed(now nanos) bool { return n != 0 && n <= now }
 
-// A pendingMessage is a message that has been delivered before.
+// A pendingMessage has left the backlog and is not yet acknowledged: it is unacked,
+// retrying or parked.
 type pendingMessage struct {
-	attempts  uint64 // so far; it never goes back, so with the id it names a delivery
-	uncounted uint64 // of them, those that do not count toward the limit
-	deadline  nanos  // while it is unacknowledged
+	attempts  uint64 // deliveries so far; never reset, so id and attempts identify a delivery
+	uncounted uint64 // attempts that do not count toward MaxAttempts
+	deadline  nanos  // for the acknowledgement; 0 unless a member holds the message
 	entry     []byte // a reply and its trailer
 }
 
@@ -115,10 +117,10 @@ func pendingMessages(tx *store.Tx, bucket store.Bucket, prefix []byte) iter.Seq2
 // counters are the figures of a subscription that seldom change.
 type counters struct {
 	retrying, parked uint64
-	bytes            uint64 // of the retrying and the parked
+	bytes            uint64 // size of the retrying and parked messages
 	dropped          uint64
-	unreported       uint64 // of the dropped: no member has been told yet
-	acked            uint64 // by members that have left
+	unreported       uint64 // dropped messages that no member has reported yet
+	acked            uint64 // messages acknowledged by members that have left
 }
 
 func getCounters(tx *store.Tx, key []byte) counters {
@@ -137,15 +139,15 @@ type memberRow struct {
 	number   uint64
 	owner    store.Owner
 	unacked  uint64
-	bytes    uint64 // of the unacknowledged
+	bytes    uint64 // size of the unacknowledged messages
 	acked    uint64
-	deadline nanos // no later than the first of its deliveries'
+	deadline nanos // no later than the earliest deadline of its deliveries
 	since    nanos
 	name     []byte
 	process  []byte
 }
 
-// subtract accounts for a pendingMessage that the member no longer holds.
+// subtract accounts for a message that the member no longer holds.
 func (m *memberRow) subtract(p pendingMessage) {
 	m.unacked, m.bytes = m.unacked-1, m.bytes-uint64(len(p.entry))
 }

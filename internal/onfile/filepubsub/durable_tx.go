@@ -5,9 +5,9 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// A durableTx moves one durable subscription's messages between their places, and
-// keeps the counts right. It lasts from open to save, within one transaction, and
-// can be used again so that its buffers are too.
+// A durableTx is one durable subscription inside one transaction. It moves messages
+// between the backlog, unacked, retrying and parked, and keeps the counters in step. Call
+// open first and save last. A durableTx can be opened again, which reuses its buffers.
 type durableTx struct {
 	*record
 	counters
@@ -20,7 +20,8 @@ type durableTx struct {
 	batch      []pendingMessage
 }
 
-// Members wait for work, and publishers for room.
+// workEvent wakes the members that wait for a message, and roomEvent the publishers that
+// wait for room.
 func (r *record) workEvent() store.Event { return r.event }
 func (r *record) roomEvent() store.Event { return r.event + 1 }
 
@@ -37,13 +38,14 @@ func (dt *durableTx) save() {
 		dt.tx.Put(membersBucket, dt.rowKey(), dt.value)
 		dt.saved = dt.counters
 	}
-	clear(dt.batch) // it points into the journal
+	clear(dt.batch) // its entries point into the journal's memory
 	if cap(dt.value) > 1<<20 {
 		dt.value = nil
 	}
 }
 
-// rowKey is valid until it is called again.
+// rowKey returns a key for one of the subscription's rows. The result is valid until the
+// next call.
 func (dt *durableTx) rowKey(numbers ...uint64) []byte {
 	dt.key = appendRowKey(dt.key[:0], dt.id, numbers...)
 	return dt.key
@@ -69,7 +71,8 @@ func (dt *durableTx) count(bucket store.Bucket) *uint64 {
 	return &dt.retrying
 }
 
-// addWaiting adds a message to the retrying, or to the parked.
+// addWaiting stores a message that no member holds in bucket, which is retrying or parked.
+// due applies only to retrying.
 func (dt *durableTx) addWaiting(bucket store.Bucket, due nanos, p pendingMessage) {
 	p.deadline = 0
 	if bucket == parkedBucket {
@@ -82,7 +85,7 @@ func (dt *durableTx) addWaiting(bucket store.Bucket, due nanos, p pendingMessage
 	dt.bytes += uint64(len(p.entry))
 }
 
-// removeWaiting undoes addWaiting.
+// removeWaiting deletes a retrying or parked message.
 func (dt *durableTx) removeWaiting(bucket store.Bucket, key []byte, p pendingMessage) {
 	dt.tx.Delete(bucket, key)
 	*dt.count(bucket)--
@@ -96,8 +99,9 @@ func (dt *durableTx) madeRoom() {
 	}
 }
 
-// release takes a message from a member. If that counts as a failure, the message
-// may have had its last attempt.
+// release takes a message from a member and queues it for a retry at due. If failed is
+// set, the attempt counts toward MaxAttempts, and a message that reaches that limit is
+// parked instead.
 func (dt *durableTx) release(m *memberRow, p pendingMessage, due nanos, failed bool) {
 	dt.tx.Delete(unackedBucket, dt.rowKey(m.number, p.id()))
 	if m.subtract(p); !failed {
@@ -110,7 +114,8 @@ func (dt *durableTx) release(m *memberRow, p pendingMessage, due nanos, failed b
 	}
 }
 
-// removeMember removes a member, and gives back what it holds.
+// removeMember deletes a member and releases its unacknowledged messages. If it died,
+// their attempts count as failures.
 func (dt *durableTx) removeMember(m memberRow, died bool) {
 	for _, p := range dt.splitUnacked(m.number) {
 		dt.release(&m, p, 0, died)
@@ -119,8 +124,9 @@ func (dt *durableTx) removeMember(m memberRow, died bool) {
 	dt.acked += m.acked
 }
 
-// reclaim gives back what dead members hold, and what living ones hold past its
-// deadline. It returns the number of dead, and what could make it worth reaping again.
+// reclaim releases the messages of dead members, and those past their acknowledgement
+// deadline. It returns the number of dead members, and a Wait that ends when there may be
+// more to take or reclaim.
 func (dt *durableTx) reclaim() (dead int, next store.Wait) {
 	var deadline nanos
 	for m := range members(dt.tx, dt.id) {
@@ -149,7 +155,7 @@ func (dt *durableTx) enforceDeadlines(m *memberRow) {
 	for _, p := range dt.splitUnacked(m.number) {
 		if p.deadline.passed(dt.now) {
 			dt.release(m, p, 0, true)
-			dt.tx.Notify(dt.workEvent()) // the member has a hand free, even if this was parked
+			dt.tx.Notify(dt.workEvent()) // the member can take another message, even if this one was parked
 		} else {
 			m.deadline = m.deadline.sooner(p.deadline)
 		}
@@ -203,8 +209,9 @@ func (dt *durableTx) dropBacklog(head store.Position) {
 	}
 }
 
-// expire is expireBacklog for the parked and the retrying too. One that is delayed
-// behind a younger one is left until its turn.
+// expire drops the undelivered, parked and retrying messages that are too old, if the
+// policy is DropOldest. It stops at the first young message in each bucket, so an old
+// message that is due after a young one is dropped later.
 func (dt *durableTx) expire() {
 	if dt.expireBacklog(); dt.overflow == engine.DropOldest && dt.maxAge > 0 {
 		for _, bucket := range waitingBuckets {
@@ -213,7 +220,8 @@ func (dt *durableTx) expire() {
 	}
 }
 
-// waitingBuckets are in the order in which they are dropped. Both are older than the backlog.
+// waitingBuckets hold the messages that wait for a retry, in the order in which they are
+// dropped. Both hold older messages than the backlog does.
 var waitingBuckets = [...]store.Bucket{parkedBucket, retryingBucket}
 
 func (dt *durableTx) dropWaiting(bucket store.Bucket, while func(pendingMessage) bool) {
@@ -252,7 +260,7 @@ func (dt *durableTx) admits(need uint64) bool {
 	return size+need <= dt.limit || size == 0 && dt.overflow == engine.Block
 }
 
-// refresh brings the subscription up to date with the clock and with deaths, and
+// refresh reclaims messages from dead and late members, drops expired ones, and saves. It
 // returns the number of dead members.
 func (dt *durableTx) refresh() (dead int) {
 	dead, _ = dt.reclaim()

@@ -1,4 +1,7 @@
-// Package filepubsub is the engine of publish and subscribe, plain and durable on a database file.
+// Package filepubsub implements publish and subscribe, both plain and durable, on a
+// database file. A publish appends to the list of each matching subscriber (publish.go,
+// router.go). A plain subscriber reads its list through inbox.go, and a member of a
+// durable subscription through member.go.
 package filepubsub
 
 import (
@@ -19,7 +22,7 @@ type Engine struct {
 	limits     store.Limits
 	inboxLimit int64
 
-	// These are used only inside transactions, which take turns.
+	// These fields are used only inside transactions, so the write lock guards them.
 	router router
 	plan   plan
 
@@ -42,13 +45,13 @@ func New(s *store.Store, inboxLimit int64) *Engine {
 
 // An attachment is an inbox or a member: something that closes with the engine.
 type attachment interface {
-	// stop ends its calls, without the write lock.
+	// stop ends the attachment's calls. It does not need the write lock.
 	stop() error
-	// leave removes its rows.
+	// removeRows deletes the attachment's rows.
 	removeRows(*store.Tx)
 }
 
-// register reports whether the engine is still open, and a is now attached.
+// register records a for Close to close. It returns false if the engine is already closed.
 func (e *Engine) register(a attachment) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -58,7 +61,8 @@ func (e *Engine) register(a attachment) bool {
 	return e.attached != nil
 }
 
-// unregister reports whether a was attached, and is now the caller's to close.
+// unregister forgets a. It returns true if a was registered, and the caller must then
+// close it.
 func (e *Engine) unregister(a attachment) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -76,8 +80,9 @@ func (e *Engine) Close() error {
 	return e.detach(all...)
 }
 
-// detach closes things that others will take for dead from now on. So the rows that
-// it leaves, behind a stopped process say, go like any dead one's.
+// detach stops attachments and tries to delete their rows. Other processes see them as
+// dead from now on, so a sweep removes any rows that detach cannot, as when a stopped
+// process holds the write lock.
 func (e *Engine) detach(all ...attachment) (err error) {
 	if len(all) == 0 {
 		return nil

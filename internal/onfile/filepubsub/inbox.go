@@ -18,8 +18,8 @@ type fileInbox struct {
 	engine *Engine
 	id     string
 	inbox  *store.Inbox
-	parser replyParser // used only inside inbox.Next, whose calls take turns
-	cutOff atomic.Bool // the reader has come to the overflow reply
+	parser replyParser // used only inside inbox.Next, which serialises its callers
+	cutOff atomic.Bool // the reader has reached the overflow reply
 }
 
 // OpenInbox implements [engine.PubSub].
@@ -70,7 +70,7 @@ func (in *fileInbox) Subscribe(ctx context.Context, kind engine.Kind, names []st
 func (in *fileInbox) Unsubscribe(ctx context.Context, kind engine.Kind, names []string) error {
 	return in.update(ctx, func(tx *store.Tx, _ *record) error {
 		unsubscribe(tx, in.id, kind, names)
-		tx.Notify(in.inbox.Address().Room()) // a publisher may be waiting for nothing now
+		tx.Notify(in.inbox.Address().Room()) // a publisher blocked on this inbox may no longer match it
 		return nil
 	})
 }
@@ -111,7 +111,7 @@ func (in *fileInbox) record(tx *store.Tx) (*record, error) {
 	return getRecord(tx, in.id)
 }
 
-// explain gives the reason why an inbox that nobody closed is closed.
+// explain turns ErrClosed into ErrOverflow if the inbox was closed because it overflowed.
 func (in *fileInbox) explain(err error) error {
 	if errors.Is(err, store.ErrClosed) && in.cutOff.Load() {
 		return pubsub.ErrOverflow
@@ -134,7 +134,7 @@ func (in *fileInbox) Next(ctx context.Context) (msg engine.Message, err error) {
 		return engine.Message{}, pubsub.ErrNoMessage
 	case last:
 		in.cutOff.Store(true)
-		_ = in.inbox.Close() // which tells the other goroutines that read
+		_ = in.inbox.Close() // wakes the other goroutines that read this inbox
 		return engine.Message{}, pubsub.ErrOverflow
 	}
 	return msg, nil

@@ -10,7 +10,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// topics returns the channels or the patterns, sorted, with the dead counted.
+// topics returns the channels or the patterns, sorted. The counts include dead subscribers
+// that have not been swept.
 func topics(tx *store.Tx, kind engine.Kind) []engine.Topic {
 	all := []engine.Topic{}
 	for key := range tx.Scan(topicBucket(kind), nil) {
@@ -23,7 +24,7 @@ func topics(tx *store.Tx, kind engine.Kind) []engine.Topic {
 	return all
 }
 
-// viewAfterSweep runs a query after removing the dead.
+// viewAfterSweep removes dead subscribers and members, and then runs query.
 func (e *Engine) viewAfterSweep(ctx context.Context, query func(*store.Tx) error) error {
 	return e.store.View(ctx, func(tx *store.Tx) error {
 		sweep(tx)

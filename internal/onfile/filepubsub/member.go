@@ -14,12 +14,13 @@ import (
 )
 
 const (
-	// maxBatchBytes is where a batch ends, so that it does not outgrow the journal.
+	// maxBatchBytes ends a batch once reached, so that a batch fits in the journal.
 	maxBatchBytes = 256 << 10
-	// maxUnackedBytes is where a member receives no more, so that what it holds can be given
-	// back in one transaction.
+	// maxUnackedBytes stops deliveries to a member that holds this much, so that one
+	// transaction can release all its messages.
 	maxUnackedBytes = 64 << 20
-	// reclaimInterval is how often a busy member looks for the dead and the late.
+	// reclaimInterval is how often a busy member checks for dead members and missed
+	// deadlines.
 	reclaimInterval = 5 * time.Millisecond
 )
 
@@ -31,12 +32,12 @@ type fileMember struct {
 	number uint64
 	closed atomic.Bool
 
-	// These are used only inside transactions, which take turns.
+	// These fields are used only inside transactions, so the write lock guards them.
 	durableTx    durableTx
 	record       *record
 	version      uint64 // of the bucket subscriptions, when record was read
 	reclaimedAt  nanos
-	lossReported bool // of a loss, and has had no delivery since
+	lossReported bool // cleared by the next delivery
 	parser       replyParser
 }
 
@@ -125,8 +126,9 @@ func (m *fileMember) Take(ctx context.Context, limit int, wait bool) (batch []en
 	return batch, nil
 }
 
-// reclaimAndTake takes back what the dead and the late hold: always before it gives up,
-// but only now and then before it takes. With no batch, it says what to wait for.
+// reclaimAndTake takes a batch. It reclaims messages from dead and late members before it
+// returns an empty batch, and otherwise once per reclaimInterval. With an empty batch, it
+// also returns what to wait for.
 func (m *fileMember) reclaimAndTake(dt *durableTx, limit int) ([]engine.Delivery, store.Wait) {
 	if dt.now-m.reclaimedAt <= nanos(reclaimInterval) {
 		if batch, _ := m.take(dt, limit); len(batch) > 0 {
@@ -143,9 +145,10 @@ func (m *fileMember) reclaimAndTake(dt *durableTx, limit int) ([]engine.Delivery
 	return batch, next
 }
 
-// take hands out what is due again, and then the backlog; but a loss is reported first,
-// unless that was the last thing done: steady losses must not starve the member. It
-// also returns when the next delayed message is due.
+// take delivers the retries that are due, and then messages from the backlog. It also
+// returns when the next delayed retry is due. If there are unreported drops it delivers
+// nothing, so that Take reports them first; but never twice in a row, so that steady drops
+// cannot starve the member.
 func (m *fileMember) take(dt *durableTx, limit int) (batch []engine.Delivery, due nanos) {
 	if dt.expire(); dt.unreported > 0 && !m.lossReported {
 		return nil, 0
@@ -181,7 +184,7 @@ func (m *fileMember) take(dt *durableTx, limit int) (batch []engine.Delivery, du
 	head := dt.list.Head()
 	for dt.value = dt.value[:0]; head != dt.list.Tail() && more(); {
 		next := dt.list.Skip(head)
-		if len(dt.value) > 0 && next.Off-head.Off > maxBatchBytes { // splitting would copy it
+		if len(dt.value) > 0 && next.Off-head.Off > maxBatchBytes { // a large message gets its own row, so that no split copies it
 			break
 		}
 		entry, _ := dt.list.At(head)
@@ -225,8 +228,9 @@ func (m *fileMember) Settle(ctx context.Context, deliveries []engine.Receipt, ve
 	return late, err
 }
 
-// settle settles the first of deliveries, or a whole batch of them, and returns how
-// many that was: 0 if the member does not hold the first.
+// settle applies the verdict to the first of deliveries, or to a whole batch if they
+// acknowledge one. It returns the number settled, which is 0 if the member does not hold
+// the first.
 func (m *fileMember) settle(dt *durableTx, row *memberRow, deliveries []engine.Receipt, verdict engine.Verdict) int {
 	holds := func(p pendingMessage, d engine.Receipt) bool {
 		return p.id() == d.ID && p.attempts == uint64(d.Attempt) && !p.deadline.passed(dt.now)
@@ -265,7 +269,8 @@ func (m *fileMember) Close() error {
 		return nil
 	}
 	_ = m.stop()
-	// This handle lives on, so nobody else would ever give the messages back.
+	// The member's owner, the database handle, stays alive. So no sweep would release these
+	// messages, and the cleanup must not be skipped.
 	return m.engine.store.CleanUp(context.Background(), func(tx *store.Tx) error {
 		m.removeRows(tx)
 		return nil
@@ -285,6 +290,6 @@ func (m *fileMember) removeRows(tx *store.Tx) {
 	if tx.Fail(err); tx.Get(membersBucket, dt.rowKey(m.number)) != nil {
 		dt.removeMember(m.row(dt), false)
 		dt.save()
-		tx.Notify(dt.workEvent()) // for its own goroutines that wait
+		tx.Notify(dt.workEvent()) // wakes this member's own waiting goroutines
 	}
 }

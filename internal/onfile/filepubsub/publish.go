@@ -9,7 +9,8 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// A plan is the working memory of a publish, kept so that none allocates.
+// A plan is the working memory of a publish. It is reused, so that publishing does not
+// allocate.
 type plan struct {
 	round       uint64
 	routes      []*route
@@ -19,7 +20,7 @@ type plan struct {
 	length, end [24]byte
 }
 
-// A fullInbox has no room for what the publish brings it.
+// A fullInbox is an inbox that has no room for its part of a publish.
 type fullInbox struct {
 	to   *recipient
 	list *store.List
@@ -77,7 +78,7 @@ func (e *Engine) publish(tx *store.Tx, batch []engine.Publication, counts []int)
 		if err := e.planRoutes(tx, batch); err != nil {
 			return err
 		}
-		if version != tx.Version(subscriptionsBucket) { // someone was swept
+		if version != tx.Version(subscriptionsBucket) { // a dead subscriber was removed, so the routes are stale
 			continue
 		}
 		var err error
@@ -138,10 +139,12 @@ func (e *Engine) planRoutes(tx *store.Tx, batch []engine.Publication) error {
 	return nil
 }
 
-// settle applies the policies of those who are full, and reports whether the routes
-// still stand. Its error may be a wait.
+// applyOverflow applies the overflow policy of each full recipient. routesValid is false
+// if it cut off a subscriber, and the publish must then be planned again. The error may
+// come from Tx.Wait, which makes the store wait and rerun the transaction.
 func (p *plan) applyOverflow(tx *store.Tx) (routesValid bool, err error) {
-	// Refusing and waiting come first: nobody pays for a publish that does not happen.
+	// Refuse and Block come first, so that no subscriber is cut off or loses messages for a
+	// publish that does not happen.
 	var blocked *recipient
 	for _, to := range p.durables {
 		switch to.full = !p.durableTx.open(tx, to.record).admits(to.need); {

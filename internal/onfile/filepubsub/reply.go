@@ -51,7 +51,8 @@ func cutBulk(data []byte) (bulk, rest []byte) {
 // A reply points into an entry. Its pattern is nil for a "message".
 type reply struct{ pattern, channel, payload, trailer []byte }
 
-// split reads an entry, which may be garbage, and comes in two parts or all in body.
+// split parses an entry, and reports whether it is well formed. The entry is prefix
+// followed by body, and prefix may be empty.
 func (r *reply) split(prefix, body []byte) bool {
 	whole := len(prefix) == 0
 	if whole {
@@ -75,7 +76,8 @@ func (r *reply) split(prefix, body []byte) bool {
 	return r.payload != nil && (len(r.trailer) == 0 || len(r.trailer) == trailerSize)
 }
 
-// A trailer follows the reply if any of its receivers is a durable subscription.
+// A trailer holds a message's id and time of publication. It follows the reply if any
+// recipient is a durable subscription.
 type trailer struct {
 	id   uint64
 	time nanos
@@ -101,15 +103,15 @@ func hasTrailer(entry []byte) bool {
 	return r.split(nil, entry) && len(r.trailer) > 0
 }
 
-// A replyParser turns entries into messages, allocating only the payload for
-// names that it has seen lately.
+// A replyParser turns entries into messages. It interns channel names and patterns, so
+// that usually only the payload is allocated.
 type replyParser struct {
 	channel, pattern string
 	names            map[string]string
 	nameBytes        int
 }
 
-const maxNameBytes = 256 << 10 // of names kept, with an allowance for the map
+const maxNameBytes = 256 << 10 // bounds the interned names, with an allowance for the map
 
 // parse sets msg from an entry, and reports whether that was a reply.
 func (p *replyParser) parse(msg *engine.Message, prefix, body []byte) bool {

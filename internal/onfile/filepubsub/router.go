@@ -14,20 +14,21 @@ type route struct {
 	header  []byte // the channel as a bulk string
 	fanout  *store.Fanout
 	targets []routeTarget // one for each of the fanout's targets
-	durable bool          // one of them is a durable subscription
+	durable bool          // at least one target is a durable subscription
 }
 
-// A stop is one delivery: a subscriber has one for each subscription that matches,
-// and a durable subscription has one at most.
+// A routeTarget is one copy of a message. A plain subscriber has one for each of its
+// subscriptions that matches, and a durable subscription has at most one.
 type routeTarget struct {
 	to     *recipient
-	prefix uint64 // bytes
+	prefix uint64 // size of the reply's prefix
 }
 
-// A recipient is a subscriber on routes, and what one publish asks of its inbox.
+// A recipient is a subscriber that appears in cached routes, with the room that the
+// current publish needs in its inbox.
 type recipient struct {
 	*record
-	lastRoute *route // that a durable one was put on
+	lastRoute *route // the last route it was added to, if durable; prevents a second copy
 	round     uint64 // the plan that need and full belong to
 	need      uint64
 	full      bool
@@ -36,7 +37,7 @@ type recipient struct {
 // maxRouteBytes bounds the memory of the cached routes, roughly.
 const maxRouteBytes = 8 << 20
 
-// A router keeps routes until a subscription changes, in any process.
+// A router caches routes until a subscription changes, in any process.
 type router struct {
 	version    uint64 // of the bucket subscriptions, which every change touches
 	routes     map[string]*route
@@ -60,7 +61,7 @@ func (rt *router) route(tx *store.Tx, channel string) (r *route, err error) {
 			return r, nil
 		}
 	}
-	// What is left of a route that has lost a subscriber is built like a new one.
+	// A change of subscriptions, or a dead subscriber on the route, empties the cache.
 	if rt.routes == nil || r != nil || rt.version != tx.Version(subscriptionsBucket) {
 		rt.version, rt.recipients = tx.Version(subscriptionsBucket), map[string]*recipient{}
 		rt.clear()

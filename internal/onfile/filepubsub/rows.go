@@ -66,8 +66,8 @@ type record struct {
 	maxAge      time.Duration
 	maxAttempts uint64
 	event       store.Event // derived from id
-	headSeq     uint64      // a place in its backlog,
-	headTime    nanos       // and when the message there was published, if known
+	headSeq     uint64      // caches a position in the backlog
+	headTime    nanos       // when the message at headSeq was published, or 0 if unknown
 }
 
 // A record's row starts with one of these.
@@ -162,7 +162,8 @@ func unsubscribeAll(tx *store.Tx, id string) {
 	}
 }
 
-// remove deletes a subscriber's rows. Its inbox goes with its slot.
+// remove deletes a subscriber's rows. The store frees its inbox together with its slot in
+// the journal.
 func remove(tx *store.Tx, id string) {
 	unsubscribeAll(tx, id)
 	tx.Delete(subscriptionsBucket, []byte(id))

@@ -2,12 +2,12 @@ package filepubsub
 
 import "github.com/rlitego/rlite-go/internal/store"
 
-// What a member fetches from the backlog at once is one row of the bucket unacked:
-// a batch of pendingMessages, under the id of the last. No other message of the subscription
-// has an id within its range. A batch is acknowledged whole at the cost of one row,
-// and anything else first splits it into a row for each pendingMessage.
+// The messages that a member takes from the backlog in one call are stored as a batch: one
+// row of the bucket unacked, keyed by the id of the last message. No other message of the
+// subscription has an id within the batch's range. Acknowledging a whole batch deletes
+// that one row. Any other change first splits the batch into a row for each message.
 
-// parseBatch returns the pendingMessages of a row, appended to dst.
+// parseBatch appends the messages in a row to dst.
 func parseBatch(tx *store.Tx, dst []pendingMessage, key, value []byte) []pendingMessage {
 	d := store.NewDecoder(value)
 	for first := true; first || d.More(); first = false {
@@ -17,8 +17,8 @@ func parseBatch(tx *store.Tx, dst []pendingMessage, key, value []byte) []pending
 	return dst
 }
 
-// batchAt returns the member's first row that ends at or after a message. The
-// pendingMessages are valid until the next call.
+// batchAt returns the messages in the member's first unacked row whose last id is at least
+// id. The result is valid until the next call.
 func (dt *durableTx) batchAt(member, id uint64) []pendingMessage {
 	key := dt.rowKey(member, id)
 	value := dt.tx.Get(unackedBucket, key)
@@ -34,7 +34,8 @@ func (dt *durableTx) batchAt(member, id uint64) []pendingMessage {
 	return dt.batch
 }
 
-// split gives each pendingMessage of a batch a row of its own. The last replaces the batch.
+// split gives each message of a batch its own row. The last message's row overwrites the
+// batch's.
 func (dt *durableTx) split(member uint64, batch []pendingMessage) {
 	if len(batch) > 1 {
 		for _, p := range batch {
@@ -43,7 +44,8 @@ func (dt *durableTx) split(member uint64, batch []pendingMessage) {
 	}
 }
 
-// held returns all that a member holds, each pendingMessage now in a row of its own.
+// splitUnacked splits every batch of a member, and returns all its unacknowledged
+// messages.
 func (dt *durableTx) splitUnacked(member uint64) (all []pendingMessage) {
 	var batches [][]pendingMessage
 	for key, value := range dt.tx.Scan(unackedBucket, rowKey(dt.id, member)) {

@@ -1,4 +1,4 @@
-// Package filequeue is the engine of bounded queues on a database file.
+// Package filequeue implements bounded queues on a database file.
 package filequeue
 
 import (
@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// maxSizeHint is the most room in the journal that a batch asks for in advance.
-	// The bound may let in only a little of it at a time.
+	// maxSizeHint is the most room in the journal that a Put reserves in advance, since the
+	// queue's bound may admit only a small part of the batch at a time.
 	maxSizeHint = 256 << 10
 )
 
@@ -21,7 +21,7 @@ const (
 type Engine struct {
 	store  *store.Store
 	limits store.Limits
-	state  state // used only inside transactions, which take turns
+	state  state // used only inside transactions, so the write lock guards it
 }
 
 // New registers the system with a store, and returns its engine.
@@ -130,8 +130,8 @@ func (e *Engine) take(ctx context.Context, ref *engine.QueueRef, most int, wait,
 		case s.closed() && len(s.runs) == 0:
 			return queue.ErrClosed
 		case wait:
-			// Whatever is reserved after this was put or released after it too, which
-			// ends the wait; so no holder is missed.
+			// An item can be reserved later only after a put or a release, and either ends this
+			// wait. So the list of holders cannot go stale.
 			return s.tx.Wait(store.Wait{Event: s.itemsEvent(), Owners: s.holders()})
 		}
 		return queue.ErrEmpty

@@ -6,7 +6,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// docs/queues.md gives the bytes of these.
+// docs/file-format.md gives the rows of these buckets.
 const (
 	queuesBucket   store.Bucket = "queues"      // name to record
 	itemsBucket    store.Bucket = "queue.items" // a list for each queue's id
@@ -25,9 +25,9 @@ type record struct {
 	runs               []run // in the order of their items
 }
 
-// A run is consecutive items that Reserve has moved out of the list, so that a
-// slow holder does not keep the list from being trimmed. They are free to take
-// again when the owner is 0 or dead; thus a death needs no sweeping.
+// A run is consecutive items that Reserve has moved out of the list, so that a slow holder
+// does not keep the list from being trimmed. The items can be taken again when the owner
+// is 0 or dead, so a holder's death needs no sweep.
 type run struct {
 	first, count uint64
 	owner        store.Owner

@@ -20,10 +20,10 @@ type state struct {
 	list    *store.List
 	changed bool // the record is to be saved
 
-	key, value []byte // memory that is used again
+	key, value []byte // reused buffers
 }
 
-// load makes s the queue that ref means.
+// load reads the queue that ref names into s, and sets ref.ID.
 func (s *state) load(tx *store.Tx, ref *engine.QueueRef) error {
 	s.tx, s.name, s.changed = tx, ref.Name, false
 	s.key = store.AppendField(s.key[:0], ref.Name)
@@ -51,7 +51,7 @@ func (s *state) save() {
 	}
 }
 
-// sign makes client the producer or the consumer.
+// setClient records client as the queue's latest producer or consumer.
 func (s *state) setClient(role *[]byte, client []byte) {
 	if !bytes.Equal(*role, client) {
 		*role, s.changed = client, true
@@ -83,7 +83,7 @@ func (s *state) room(n int) int {
 	return int(min(uint64(n), s.bound-min(s.len(), s.bound)))
 }
 
-// holders returns those whose death would free items.
+// holders returns the owners whose death would free items.
 func (s *state) holders() (owners []store.Owner) {
 	for _, r := range s.runs {
 		if r.owner != 0 && !slices.Contains(owners, r.owner) {
@@ -107,7 +107,8 @@ func (b *batch) add(item []byte) {
 	b.items, b.size = append(b.items, append([]byte{}, item...)), b.size+len(item)
 }
 
-// takeReleased fills b from the items that have come back, which are the oldest.
+// takeReleased fills b from the runs that were released or whose holder died. They hold
+// the oldest items.
 func (s *state) takeReleased(b *batch) error {
 	for i := 0; i < len(s.runs) && b.wants(); i++ {
 		free := s.runs[i]

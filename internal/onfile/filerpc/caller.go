@@ -12,11 +12,13 @@ import (
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
-// A caller has to learn who its worker is, to notice its death. Most calls are over
-// sooner than that matters, so only after this long does it ask to be told.
+// watchDelay is how long a call stays queued before its caller asks to be woken when a
+// worker collects it. The caller must know its worker to notice that worker's death, but
+// most calls end sooner, and are spared the extra wake-up.
 const watchDelay = 20 * time.Millisecond
 
-// errNotStored follows a sending that failed after it had seemed to work.
+// errNotStored means that the call's row is missing: the transaction that sent the request
+// did not commit.
 var errNotStored = fmt.Errorf("%w: the request could not be stored", store.ErrBusy)
 
 // filePending is the [engine.Pending] on a database file.
@@ -89,19 +91,21 @@ func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err e
 		}
 		return p.awaitWorker(tx, &c)
 	}
-	// Room is asked for at every step, so a large request goes in by itself.
+	// The steps reserve only the default room in the journal, so a large request is sent in
+	// a transaction of its own.
 	if p.size() > largeRequest && !p.isSent() {
 		if err := p.Send(ctx); err != nil {
 			return engine.Envelope{}, err
 		}
 	}
 	err = s.Update(ctx, step)
-	// A process that is stopped in a transaction only delays a call that is under way.
+	// ErrBusy means that a stopped process holds the write lock. That delays a call that has
+	// been sent, but does not fail it.
 	for errors.Is(err, store.ErrBusy) && !errors.Is(err, errNotStored) && p.isSent() && (collected || time.Since(p.sent) < p.pickup) {
 		err = s.Update(ctx, step)
 	}
 	switch {
-	case errors.Is(err, rpc.ErrWorkerDied): // perhaps while storing its response
+	case errors.Is(err, rpc.ErrWorkerDied): // the worker may have left part of a response body
 		_ = p.engine.removeAbandoned(context.WithoutCancel(ctx))
 	case err != nil && response.Stream != "":
 		p.engine.RemoveStream(response.Stream)
@@ -109,10 +113,11 @@ func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err e
 	return response, err
 }
 
-// largeRequest is the most that fits the room which any transaction is given.
+// largeRequest is the largest request that fits in a transaction's default room in the
+// journal.
 const largeRequest = 16 << 10
 
-// awaitWorker waits while the request is queued. c is nil if it has only just been.
+// awaitWorker waits while the request is queued. c is nil if this transaction sent it.
 func (p *filePending) awaitWorker(tx *store.Tx, c *call) error {
 	timeout := p.pickup
 	switch {

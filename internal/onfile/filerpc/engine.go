@@ -1,4 +1,4 @@
-// Package filerpc is the engine of request/response calls on a database file.
+// Package filerpc implements request/response calls on a database file.
 package filerpc
 
 import (
@@ -16,11 +16,11 @@ type Engine struct {
 	store          *store.Store
 	logger         *slog.Logger
 	streams        engine.StreamStore
-	defaultStreams streamdir.Folder // the default store, which is tidied whichever one is in use
+	defaultStreams streamdir.Folder // the default stream store, which is cleaned up even when another is in use
 	remover        backgroundJob    // runs removeAbandoned
 
-	// A transaction that leaves rows sets used and then reads closed; Close does the
-	// reverse.
+	// A transaction that writes rows sets used and then reads closed. Close sets closed and
+	// then reads used. So either Close removes the rows, or they are never written.
 	used, closed atomic.Bool
 }
 
@@ -43,7 +43,8 @@ func (e *Engine) Limits() store.Limits { return e.store.Limits() }
 // Logger implements [engine.Calls].
 func (e *Engine) Logger() *slog.Logger { return e.logger }
 
-// enter begins a transaction that may leave rows in this handle's name.
+// enter must start each transaction that writes rows owned by this handle. It returns
+// ErrClosed after Close.
 func (e *Engine) enter() error {
 	if !e.used.Load() {
 		e.used.Store(true)
@@ -70,14 +71,15 @@ func dropAll(tx *store.Tx, caller store.Owner) {
 	}
 }
 
-// removeDeadCaller removes all that a dead caller has left.
+// removeDeadCaller removes a dead caller's calls, and schedules the removal of its
+// streams.
 func (e *Engine) removeDeadCaller(tx *store.Tx, caller store.Owner) {
 	dropAll(tx, caller)
 	e.scheduleRemoval(tx)
 }
 
-// sweep removes the calls of dead callers, and returns the number of those. A call
-// whose worker is dead is its caller's to end.
+// sweep removes the calls of dead callers, and returns the number of such callers. A call
+// whose worker is dead stays until its caller ends it.
 func (e *Engine) sweep(tx *store.Tx) (dead int) {
 	for from := []byte{0}; from != nil; {
 		start := from
@@ -107,7 +109,8 @@ func (e *Engine) Close() error {
 		return nil
 	}
 	e.remover.stop()
-	// What this leaves, behind a stopped process say, goes like any dead owner's.
+	// If the cleanup fails, as when a stopped process holds the write lock, a later sweep
+	// removes the rows.
 	if e.used.Load() && e.store.CleanUpBriefly(releaseAll) != nil {
 		return nil
 	}

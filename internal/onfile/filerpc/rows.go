@@ -9,7 +9,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// docs/calls.md gives the rows of these buckets.
+// docs/file-format.md gives the rows of these buckets.
 const (
 	callsBucket    store.Bucket = "rpc.calls"
 	requestsBucket store.Bucket = "rpc.requests"
@@ -19,7 +19,7 @@ const (
 var be = binary.BigEndian
 
 // A callKey is the key of a call's row: its caller, then its id. So the calls of one
-// caller lie together, and a sweep asks once about each caller.
+// caller lie together, and a sweep checks each caller's liveness once.
 type callKey [16]byte
 
 const idSize = 8
@@ -44,7 +44,7 @@ type state uint64
 // A call has a row in requestsBucket in the first two states, and only then.
 const (
 	queued  state = iota
-	watched       // queued, and its caller wants to hear when it is collected
+	watched       // queued, and its caller wants to be woken when it is collected
 	running
 	answered
 	expired
@@ -75,7 +75,7 @@ func getCall(tx *store.Tx, key callKey) (call, bool) {
 	return parseCall(key, tx.Get(callsBucket, key[:]))
 }
 
-// callsOf yields the calls whose keys start with prefix, but for malformed ones.
+// callsOf yields the calls whose keys start with prefix, skipping malformed ones.
 func callsOf(tx *store.Tx, prefix []byte) iter.Seq[call] {
 	return func(yield func(call) bool) {
 		for key, value := range tx.Scan(callsBucket, prefix) {
@@ -148,7 +148,7 @@ func copied(e engine.Envelope) engine.Envelope {
 // deleted after that is removed, so that no kill can leave a body without a row.
 type streamRow struct {
 	id    string
-	owner store.Owner // who will remove it; if dead, or nobody, anyone may
+	owner store.Owner // removes the body; if it is dead or noOwner, any handle may
 	store string
 }
 

@@ -44,7 +44,8 @@ func (e *Engine) RemoveStream(id string) {
 	}
 }
 
-// remove deletes a body and then its row. If the first fails, the row is left to anyone.
+// remove deletes a body and then its row. If the body cannot be deleted, the row loses its
+// owner, so that any handle's sweep tries again.
 func (e *Engine) remove(from engine.StreamStore, id string) error {
 	ctx, cancel := context.WithTimeout(context.Background(), removeTimeout)
 	defer cancel()
@@ -93,15 +94,16 @@ func (e *Engine) removeAbandoned(ctx context.Context) error {
 	return err
 }
 
-// scheduleRemoval reaps after the transaction: removing a body can take too long to do
-// under the write lock.
+// scheduleRemoval starts removeAbandoned in the background if any stream needs it.
+// Removing a body can take too long to do under the write lock.
 func (e *Engine) scheduleRemoval(tx *store.Tx) {
 	if len(e.abandoned(tx)) > 0 {
 		e.remover.start(func() { _ = e.removeAbandoned(context.Background()) }) // the next sweep tries again
 	}
 }
 
-// GC also finds the files whose rows a power loss or a lost database took.
+// GC implements [engine.Calls]. It also removes body files that have no row, as after a
+// power loss or the deletion of the database.
 func (e *Engine) GC(ctx context.Context) error {
 	ids := e.defaultStreams.List()
 	err := e.store.View(ctx, func(tx *store.Tx) error {
@@ -146,7 +148,7 @@ func (r *backgroundJob) wanted() bool {
 	return r.running
 }
 
-// stop waits for the job, and lets it start no more.
+// stop waits for the job to end, and prevents further runs.
 func (r *backgroundJob) stop() {
 	r.mu.Lock()
 	r.stopped = true

@@ -131,7 +131,7 @@ func (cl *fileClaim) Respond(ctx context.Context, response engine.Envelope) erro
 	case err == nil:
 	case errors.Is(err, store.ErrBusy) || errors.Is(err, ctx.Err()):
 		err = s.CleanUpBriefly(cl.answer(copied(response), response.Stream))
-	default: // a full disk, say, may still have room for the bad news
+	default: // a full disk, for example, may still have room for a short error response
 		_ = s.CleanUpBriefly(cl.answer(engine.Failure(engine.Failed, "send the response: "+err.Error()), response.Stream))
 	}
 	if response.Stream != "" && (errors.Is(err, store.ErrClosed) || errors.Is(err, store.ErrLost)) {

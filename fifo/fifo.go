@@ -2,7 +2,7 @@
 // named pipe.
 //
 // A wake-up is never lost: one that comes before [Sleeper.Wait] ends that Wait
-// at once. Several may be merged into one, so a sleeper looks for its work
+// at once. Several may be merged into one, so a sleeper checks for work
 // after each.
 package fifo
 

@@ -29,7 +29,7 @@ func create(t *testing.T) (*fifo.Sleeper, string) {
 func Example() {
 	dir := must(os.MkdirTemp("", "example"))
 	defer os.RemoveAll(dir)
-	path := filepath.Join(dir, "bell")
+	path := filepath.Join(dir, "fifo")
 	sleeper := must(fifo.Create(path, must(os.Stat(dir))))
 	defer sleeper.Close()
 

@@ -1,8 +1,8 @@
-// Package gc tells the living from the dead, and removes what the dead leave.
+// Package gc tells whether a process is alive, and removes the files of dead ones.
 //
-// Life is a file lock, which the kernel releases when its process ends and at no
-// other time. So a slow or stopped process is never taken for dead, there is no
-// heartbeat to tune, and process ids, which differ between containers, play no
+// A process shows that it is alive by holding a file lock, which the kernel releases
+// when the process ends. So a slow or stopped process is never taken for dead, there
+// is no heartbeat to tune, and process ids, which differ between containers, play no
 // part.
 package gc
 

@@ -47,7 +47,7 @@ func (s *Store) snapshot(ctx context.Context, complete bool) (f *boltfile.File, 
 	return f, err
 }
 
-// release closes a snapshot.
+// release closes a file that snapshot returned.
 func (s *Store) release(f *boltfile.File) {
 	f.Close()
 	s.j.Shared().Reader.CompareAndSwap(uint64(s.Self()), 0)

@@ -19,22 +19,25 @@ const (
 	maxRuns  = 1 << 19
 )
 
+// full reports whether a checkpoint must come before a transaction of size bytes.
 func (x *index) full(size int) bool {
 	free := len(x.log) - int(x.at.Offset)
-	// An empty log would not hold it either: it goes in with the checkpoint.
+	// A transaction too large for an empty log spills, and makes its own checkpoint.
 	if need := size + min(headroom, len(x.log)/8); need < len(x.log)-journal.LabelSize {
 		return need > free || x.runs > maxRuns
 	}
 	return false
 }
 
+// checkpointDue is the cheap test, made before each transaction, of whether makeRoom
+// needs to run.
 func (s *Store) checkpointDue(size int) bool {
 	x := &s.index
 	return x.full(size) || x.volume > uint64(len(x.log)) || s.j.SyncFailed()
 }
 
-// makeRoom makes a checkpoint if one is due. Unless the caller has drained already,
-// it may return readers to wait for instead.
+// makeRoom makes a checkpoint if one is really due. Unless drained is set, it may
+// instead return readers that the caller should wait for first.
 func (s *Store) makeRoom(ctx context.Context, size int, drained bool) (*drain, error) {
 	x := &s.index
 	if unread := x.backlog(s.j.Slots()); unread < uint64(len(x.log))/2 && !x.full(size) && !s.j.SyncFailed() {
@@ -63,7 +66,8 @@ func (x *index) backlog(slots []journal.Slot) (unread uint64) {
 	return unread
 }
 
-// Checkpoint sweeps up after the dead and makes the database file complete.
+// Checkpoint runs [Store.Sweep] and then folds the whole journal into the database
+// file.
 func (s *Store) Checkpoint(ctx context.Context) error {
 	if _, err := s.Sweep(ctx); err != nil {
 		return err
@@ -74,8 +78,8 @@ func (s *Store) Checkpoint(ctx context.Context) error {
 // checkpoint folds the index into bbolt and restarts the log. Unless forced, it
 // leaves bbolt alone when the log holds only messages that have been read.
 //
-// Folding is set throughout, so that whoever has the lock next, after a death or
-// an error, calls resume.
+// Shared.Checkpointing is set throughout. If this process dies or fails, the next
+// holder of the write lock finds it set and calls resumeCheckpoint.
 func (s *Store) checkpoint(ctx context.Context, force bool) error {
 	x, shared := &s.index, s.j.Shared()
 	base := x.base
@@ -109,7 +113,8 @@ func (s *Store) checkpoint(ctx context.Context, force bool) error {
 
 // openToFold opens the database file for writing, once it is safe to fold into it.
 func (s *Store) openToFold(ctx context.Context) (*boltfile.File, boltfile.Meta, error) {
-	// Damage to a record since it was read would get a new checksum in bbolt.
+	// A record damaged since it was read would get a valid checksum in bbolt, so
+	// verify the records again.
 	if x := &s.index; x.durable && !x.checksumsValid() {
 		x.epoch = 0
 		return nil, boltfile.Meta{}, Corrupt("a record in the journal fails its checksum; close the database in every process and open it again to keep the earlier ones")
@@ -121,8 +126,9 @@ func (s *Store) openToFold(ctx context.Context) (*boltfile.File, boltfile.Meta, 
 	if err != nil {
 		return nil, m, err
 	}
-	// Whoever renamed the file may have died before syncing the folder. And recovery
-	// takes a torn meta page for a power loss only if it finds a journal.
+	// Sync the folder first. The process that renamed the database into place may have
+	// died before doing so. Also, recovery accepts a torn meta page as the result of a
+	// power loss only if it finds a journal.
 	if err := s.j.SyncName(); err != nil {
 		f.Close()
 		return nil, m, err
@@ -130,7 +136,7 @@ func (s *Store) openToFold(ctx context.Context) (*boltfile.File, boltfile.Meta, 
 	return f, m, nil
 }
 
-// sound reports whether the records that x has read still pass their checksums.
+// checksumsValid reports whether the records that x has read still pass their checksums.
 func (x *index) checksumsValid() bool {
 	log := x.log[:x.at.Offset]
 	_, at, err := journal.ReadLabel(log)
@@ -140,7 +146,8 @@ func (x *index) checksumsValid() bool {
 	return at == x.at
 }
 
-// moveBases tells the readers of inboxes where the next log starts for them.
+// moveBases stores each inbox's tail in its slot, as the position at which the inbox's
+// entries in the next log start.
 func (s *Store) moveBases(lists []*List) {
 	for _, l := range lists {
 		if slot := l.name.liveSlot(s.j.Slots()); slot != nil && l.tail.Seq >= slot.BaseSeq.Load() {
@@ -151,6 +158,7 @@ func (s *Store) moveBases(lists []*List) {
 	failpoint.Hit("checkpoint.based")
 }
 
+// restart ends a checkpoint: it empties the log, which then continues the state base.
 func (s *Store) restart(base journal.Stamp) error {
 	s.j.Restart(base)
 	failpoint.Hit("checkpoint.restarted")
@@ -159,8 +167,10 @@ func (s *Store) restart(base journal.Stamp) error {
 	return err
 }
 
-// resume ends a checkpoint or a compaction that was cut short. The stamp in the
-// database file tells whether its work there was done.
+// resumeCheckpoint finishes a checkpoint or a compaction that was interrupted. If the
+// database file still has the stamp that the log continues, nothing was folded and the
+// log stays. If the file has the next stamp, the fold was committed and the log is
+// restarted.
 func (s *Store) resumeCheckpoint(ctx context.Context) error {
 	intact, err := s.catchUp()
 	if err != nil {
@@ -186,7 +196,7 @@ func (s *Store) resumeCheckpoint(ctx context.Context) error {
 		return nil
 	}
 	if intact {
-		// Its commit may not have reached the disk, and may have included a
+		// The fold's commit may not have reached the disk, and may have included a
 		// transaction too large for the log.
 		if err := boltfile.SyncMetaPages(s.path); err != nil {
 			return err

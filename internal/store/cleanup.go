@@ -7,13 +7,13 @@ import (
 	"time"
 )
 
-// insistPause is the rest between two tries of a transaction that must commit.
+// retryPause is the pause between two background attempts of a cleanup transaction.
 const retryPause = 50 * time.Millisecond
 
-// CleanUp is Update for giving back what others may be waiting for. It runs fn even
-// if ctx has ended, and if that fails it returns the error and keeps trying in
-// the background, until it succeeds or the handle's end makes it needless. So fn
-// must be safe to run again, and after CleanUp has returned.
+// CleanUp is Update for releasing something that others may be waiting for. It runs fn
+// even if ctx has ended. If the transaction fails, CleanUp returns the error and
+// retries in the background until it commits, the handle is closed or the database is
+// lost. So fn must be safe to run again, also after CleanUp has returned.
 func (s *Store) CleanUp(ctx context.Context, fn func(*Tx) error) error {
 	err := s.Update(ctx, fn)
 	if err != nil && ctx.Err() != nil {
@@ -33,6 +33,8 @@ func (s *Store) CleanUpBriefly(fn func(*Tx) error) error {
 	return s.keepTrying(err, fn)
 }
 
+// keepTrying retries fn in the background, unless err, the result of its first
+// attempt, is final.
 func (s *Store) keepTrying(err error, fn func(*Tx) error) error {
 	final := func(err error) bool { return err == nil || errors.Is(err, ErrClosed) || errors.Is(err, ErrLost) }
 	if final(err) {

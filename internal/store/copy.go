@@ -74,6 +74,7 @@ func (s *Store) Backup(ctx context.Context, path string, progress Progress) (err
 	return journal.SyncDir(path)
 }
 
+// verifyCopy runs the checks of a whole file on the copy at path.
 func verifyCopy(ctx context.Context, path string, progress Progress) error {
 	f, err := boltfile.Open(ctx, path, false, time.Second)
 	if err != nil {

@@ -7,8 +7,8 @@ import (
 
 // The head of an inbox is not journalled: it is the cursor in its slot, which
 // holds the low bits of a position. The reader moves it, and so does a writer
-// that drops old entries; both use compare-and-swap. It is never further behind
-// the tail than those bits can tell.
+// that drops old entries; both use compare-and-swap. The head is never so far
+// behind the tail that those bits are ambiguous.
 const (
 	offBits = 34
 	offMask = 1<<offBits - 1
@@ -19,8 +19,10 @@ const (
 	MaxInbox = 8 << 30
 )
 
+// pack returns the cursor for a position.
 func pack(p Position) uint64 { return p.Seq<<offBits | p.Off&offMask }
 
+// unpack returns the last position at or before tail that has the given cursor.
 func unpack(cursor uint64, tail Position) Position {
 	return Position{
 		Seq: tail.Seq - (tail.Seq-cursor>>offBits)&seqMask,
@@ -28,6 +30,7 @@ func unpack(cursor uint64, tail Position) Position {
 	}
 }
 
+// baseOf returns the tail that the slot's inbox had when the log was last restarted.
 func baseOf(slot *journal.Slot) Position {
 	return Position{Seq: slot.BaseSeq.Load(), Off: slot.BaseOff.Load()}
 }
@@ -46,6 +49,7 @@ func (l *List) followCursor(slots []journal.Slot) {
 	}
 }
 
+// An inboxCap is a call of [List.KeepNewest] that waits for the commit.
 type inboxCap struct {
 	name  ListName
 	limit uint64
@@ -57,8 +61,9 @@ func (l *List) KeepNewest(limit uint64) {
 	l.tx.caps = appendOnce(l.tx.caps, inboxCap{l.name, limit})
 }
 
-// applyCaps follows the commit, which a failure to read bbolt must not make look
-// undone. The inboxes then stay too long until the next.
+// applyCaps drops the entries that KeepNewest asked for. It runs after the commit, so
+// it ignores a failure to read bbolt: an error would suggest that the commit failed.
+// The inboxes then stay over their limits until a later commit.
 func (tx *Tx) applyCaps() {
 	defer func() {
 		switch p := recover().(type) {
@@ -85,8 +90,8 @@ func (l *List) dropOldest(limit uint64) {
 	}
 }
 
-// WaitForRoom is [Tx.Wait] until the reader of an inbox reads on or is gone. It
-// follows a call of Fits that said no.
+// WaitForRoom is [Tx.Wait] until the reader of an inbox reads an entry or is gone.
+// Call it after [List.Fits] has returned false.
 func (l *List) WaitForRoom() error {
 	w := Wait{Event: l.name.address().Room()}
 	if l.slot != nil {
@@ -96,7 +101,7 @@ func (l *List) WaitForRoom() error {
 	if l.slot != nil {
 		l.slot.WantRoom.Store(1)
 	}
-	if l.Head() != seen || l.head == l.tail { // it may not have seen the flag
+	if l.Head() != seen || l.head == l.tail { // the reader may have moved before WantRoom was set
 		l.tx.outcome.wait.End()
 	}
 	return err

@@ -8,24 +8,25 @@ import (
 	"github.com/rlitego/rlite-go/internal/store/journal"
 )
 
-// Before a checkpoint, a writer lets go of the lock and gives readers time to finish,
-// since what they read need not be written. It is also how one that has fallen behind
-// catches up: reading from bbolt needs the lock, which a busy writer seldom leaves.
+// Before a checkpoint, a writer releases the lock and waits for readers to drain their
+// inboxes, because entries that have been read need not be written to bbolt. The pause
+// also lets a reader that has fallen behind catch up: reading from bbolt needs the
+// lock, which a busy writer seldom releases.
 //
-// The writer waits about as long as it would otherwise spend on writing: a little in
-// advance, and then for as long as the readers earn it by what they read.
+// The writer waits about as long as it would otherwise spend on writing: a short time
+// in any case, and longer for each byte that the readers read meanwhile.
 const (
 	drainGrace   = 3 * time.Millisecond
 	drainAdvance = 2 * time.Nanosecond  // for each unread byte in the log
 	drainEarned  = 20 * time.Nanosecond // for each byte read meanwhile
 	drainLongest = 30 * time.Millisecond
-	drainSpin    = 300 * time.Microsecond // before it sleeps between looks
+	drainSpin    = 300 * time.Microsecond // how long the writer polls without sleeping
 )
 
 // A drain is the readers that are worth waiting for.
 type drain struct {
 	readers []drainReader
-	inLog   uint64 // their unread bytes there
+	inLog   uint64 // the readers' unread bytes in the log
 }
 
 type drainReader struct {
@@ -34,8 +35,9 @@ type drainReader struct {
 	unread      uint64
 }
 
-// planDrain returns nil if there is nobody to wait for. It follows index.backlog. A
-// reader that has not stirred since it was last waited for is left out.
+// planDrain returns the readers to wait for, or nil if there are none. Call it after
+// index.backlog, which updates the heads. It leaves out a reader that has made no
+// progress since a writer last waited for it.
 func (x *index) planDrain() (d *drain) {
 	for _, l := range x.bound {
 		if !l.name.isInbox() || l.head == l.tail || l.tail == l.base {
@@ -65,6 +67,8 @@ func (d *drain) progress() (read uint64, done bool) {
 	return read, done
 }
 
+// wait returns when the readers have finished or their time is up. In the second case
+// it marks them as stalled.
 func (d *drain) wait(ctx context.Context) {
 	for start := journal.Now(); ctx.Err() == nil; {
 		read, done := d.progress()
@@ -74,7 +78,7 @@ func (d *drain) wait(ctx context.Context) {
 		}
 		if waited > min(drainGrace+time.Duration(d.inLog)*drainAdvance+time.Duration(read)*drainEarned, drainLongest) {
 			for _, r := range d.readers {
-				r.slot.Stalled.Store(^r.cursor) // which means nothing if it has moved on
+				r.slot.Stalled.Store(^r.cursor) // has no effect on a reader whose cursor has moved
 			}
 			return
 		}

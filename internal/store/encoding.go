@@ -28,8 +28,8 @@ func AppendUints(dst []byte, numbers ...uint64) []byte { return codec.AppendUint
 // AppendPosition appends a list position.
 func AppendPosition(dst []byte, p Position) []byte { return codec.AppendPosition(dst, p) }
 
-// CheckDecoded ends the transaction with [ErrCorrupt] unless d has read its row
-// without fault.
+// CheckDecoded aborts the transaction with [ErrCorrupt] if d, which has decoded the
+// row at key, met malformed data.
 func (tx *Tx) CheckDecoded(d *Decoder, bucket Bucket, key []byte) {
 	if !d.OK() {
 		dberr.Must(Corrupt("the row %.60q in %s is malformed", key, bucket))

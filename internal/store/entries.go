@@ -23,16 +23,17 @@ type entry struct{ prefix, body span }
 
 func (e entry) size() int { return int(e.prefix.size + e.body.size) }
 
-// A run is entries of a list that have one prefix, and consecutive bodies in the
-// index. So a stream of messages costs every process eight bytes each, however many
-// lists it goes to.
+// A run is a range of a list's entries that share one prefix and whose bodies are
+// consecutive in index.bodies. With runs, a stream of messages costs each process
+// eight bytes a message, however many lists it goes to.
 type run struct {
 	prefix span
-	first  uint32 // of the index's bodies
+	first  uint32 // index into index.bodies
 	count  uint32
 	before uint32 // the list's entries in earlier runs
 }
 
+// A member is one list of a group, with the prefix that its entries get.
 type member struct {
 	list   *List
 	prefix span
@@ -44,14 +45,16 @@ type group struct {
 	repeats bool // a list is in it twice, so its entries form no runs
 }
 
-// A streak is the latest bodies, all for one group, that its lists have not yet
-// been told of.
+// A pendingFanOut counts the latest bodies, all for one group, that have not yet been
+// added to that group's lists. Adding them in bulk spares a loop over the group at
+// every message.
 type pendingFanOut struct {
 	group *group
 	count uint32
 	bytes uint64
 }
 
+// fanOut appends body to the lists of g. The lists show it after flushPending.
 func (x *index) fanOut(g *group, body span) {
 	if g != x.pendingFanOut.group || g.repeats {
 		x.flushPending()
@@ -62,7 +65,8 @@ func (x *index) fanOut(g *group, body span) {
 	x.pendingFanOut.bytes += uint64(body.size)
 }
 
-// settle brings the lists up to date. It precedes every use of one.
+// flushPending adds the pending bodies to their lists. It must run before any list is
+// used.
 func (x *index) flushPending() {
 	if s := &x.pendingFanOut; s.count > 0 {
 		for i := range s.group.members {
@@ -72,7 +76,7 @@ func (x *index) flushPending() {
 	}
 }
 
-// extend gives a list the last count bodies.
+// extend appends the last count of index.bodies, which total bytes, to m's list.
 func (x *index) extend(m *member, count uint32, bytes uint64) {
 	l, first := m.list, uint32(len(x.bodies))-count
 	if n := len(l.runs) - 1; n >= 0 && l.runs[n].first+l.runs[n].count == first && l.runs[n].prefix == m.prefix {

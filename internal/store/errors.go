@@ -25,7 +25,8 @@ var (
 // Corrupt returns an [ErrCorrupt] with details.
 func Corrupt(format string, args ...any) error { return dberr.Corrupt(format, args...) }
 
-// A loss is a reason for [ErrLost], as all processes see it in the journal.
+// A lossReason says why the database fails with [ErrLost]. It is stored in the
+// journal's header, so that all processes report the same reason.
 type lossReason uint32
 
 const (
@@ -48,7 +49,7 @@ func (s *Store) lossError(why lossReason) error {
 	return fmt.Errorf("%w: "+what+"; close it in every process and open it again", ErrLost, s.path)
 }
 
-// lose ends the use of the database in all processes.
+// markLost makes every handle on the database, in all processes, fail with [ErrLost].
 func (s *Store) markLost(why lossReason) error {
 	s.j.Shared().Lost.CompareAndSwap(0, uint32(why))
 	return s.lossError(why)
@@ -66,11 +67,11 @@ func (s *Store) usable() error {
 	return nil
 }
 
-// Fail ends the transaction with err, unless that is nil, as its own methods do.
+// Fail aborts the transaction with err, unless err is nil.
 func (tx *Tx) Fail(err error) { dberr.Must(err) }
 
-// catch turns an abort, or a fault in mapped memory, into an error. Every way
-// into the store starts with
+// catch turns a [dberr.Abort], or a fault in mapped memory, into an error. Every
+// entry point of the store starts with
 //
 //	defer s.catch(&err, debug.SetPanicOnFault(true))
 func (s *Store) catch(err *error, panicOnFault bool) {

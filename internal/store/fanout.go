@@ -22,9 +22,9 @@ type Fanout struct {
 	durable bool // not all targets are inboxes
 	inboxes []fanoutInbox
 	owners  []Owner // of the inboxes, other than this handle
-	window  uint64  // in which the owners were last found alive
+	window  uint64  // the liveness window in which the owners were last found alive
 
-	resets  uint64 // of the index for which the fields below hold
+	resets  uint64 // the fields below are valid while index.resets equals this
 	lists   []*List
 	grouped bool
 	group   uint64
@@ -37,7 +37,7 @@ type fanoutInbox struct {
 }
 
 // NewFanout returns a Fanout to targets, in which a list may occur repeatedly.
-// The addresses of its inboxes must not be [Tx.RemoveIfDead].
+// The caller has checked with [Tx.RemoveIfDead] that each inbox's reader is alive.
 func (tx *Tx) NewFanout(targets []Target) *Fanout {
 	f := &Fanout{targets: targets}
 	slots := tx.s.j.Slots()
@@ -68,7 +68,8 @@ func (tx *Tx) Lists(f *Fanout) []*List {
 	return f.lists
 }
 
-// AllAlive reports whether none of f's inboxes is [Tx.RemoveIfDead].
+// AllAlive reports whether the readers of all of f's inboxes are alive. It may remove
+// the files of a dead one, as [Tx.RemoveIfDead] does.
 func (tx *Tx) AllAlive(f *Fanout) bool {
 	for i := range f.inboxes {
 		if in := &f.inboxes[i]; in.slot.ID[0].Load() != in.tag {
@@ -89,7 +90,7 @@ func (tx *Tx) AllAlive(f *Fanout) bool {
 		}
 	}
 	if f.window = liveness.window; opened {
-		liveness.since = journal.Now() // or probing many owners would use up the window
+		liveness.since = journal.Now() // restart the window, which probing many owners may have used up
 	}
 	return true
 }

@@ -27,7 +27,8 @@ func (x *index) fold(f *boltfile.File, slots []journal.Slot) {
 			return true
 		})
 	}
-	// Reading an inbox leaves no trace in the log, so look at each that is stored.
+	// Reading an inbox leaves no trace in the log, so check the cursor of every
+	// inbox that is stored in bbolt.
 	for _, l := range readCatalog(f, inboxKind) {
 		if known := x.lists[l.name]; known != nil && known.bound {
 			continue
@@ -49,7 +50,7 @@ func (x *index) fold(f *boltfile.File, slots []journal.Slot) {
 	}
 }
 
-// catalog returns the stored lists of one kind.
+// readCatalog returns the stored lists of one kind.
 func readCatalog(f *boltfile.File, kind byte) (lists []*List) {
 	c := f.Cursor(boltfile.ListBucket)
 	for k, v := c.Seek([]byte{kind}); k != nil && k[0] == kind; k, v = c.Next() {
@@ -58,6 +59,8 @@ func readCatalog(f *boltfile.File, kind byte) (lists []*List) {
 	return lists
 }
 
+// foldList deletes l's chunks before its head, stores its head and tail, and appends
+// its entries from the log.
 func (x *index) foldList(f *boltfile.File, l *List) {
 	b, catalog := f.Writer(l.name.Bucket), f.Writer(boltfile.ListBucket)
 	b.MarkChunks()
@@ -82,11 +85,12 @@ func (x *index) foldList(f *boltfile.File, l *List) {
 	w.flush()
 }
 
+// A chunkWriter cuts a list's framed entries into chunks and stores them.
 type chunkWriter struct {
 	bucket   boltfile.Writer
 	name     ListName
 	data     []byte
-	off, end uint64 // in the list: of data, and of all that is to come
+	off, end uint64 // list offsets: where data starts, and where the last chunk will end
 }
 
 func (w *chunkWriter) write(p []byte) {

@@ -50,7 +50,8 @@ func (s *Store) reserveIDs(ctx context.Context) error {
 		if err := s.j.SyncWanted(); err != nil {
 			return err
 		}
-		// In this order, a death between the two leaves no ids rather than old ones.
+		// NextID comes first: a death between the two stores then leaves no ids to hand
+		// out, rather than ids that were already used.
 		s.j.Counters().NextID = first
 		s.j.Counters().IDLimit = first + idBlock
 		return nil

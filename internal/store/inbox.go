@@ -13,7 +13,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/store/wake"
 )
 
-// How much a reader takes at a time: places in the log, or bytes from bbolt.
+// The most that one refill takes: entries from the log, or bytes from bbolt.
 const (
 	readEntries = 256
 	readBytes   = 256 << 10
@@ -29,7 +29,7 @@ type Inbox struct {
 	// endpoint.CursorMu guards these. Either entries or copied holds what comes at pos.
 	pos        Position
 	entries    []entry // in the log of epoch
-	next       int     // of entries
+	next       int     // index into entries
 	epoch      uint32
 	copied     []byte // framed, the unread part of buffer
 	buffer     []byte
@@ -125,7 +125,8 @@ func (in *Inbox) advance(size int) bool {
 	return true
 }
 
-// refill finds what comes at pos.
+// refill loads the entries that start at pos, from the log if it can and otherwise
+// under the write lock.
 func (in *Inbox) refill(ctx context.Context) (more bool, dropped uint64, err error) {
 	if in.nearWriter {
 		in.nearWriter = false
@@ -137,7 +138,7 @@ func (in *Inbox) refill(ctx context.Context) (more bool, dropped uint64, err err
 	if refilled, err := in.fromLog(); refilled || err != nil {
 		return len(in.entries) > 0, 0, err
 	}
-	in.endpoint.Slot().Stalled.Store(0) // waiting for the lock counts as stirring
+	in.endpoint.Slot().Stalled.Store(0) // a reader that waits for the lock is not stalled
 	err = in.s.View(ctx, func(tx *Tx) error {
 		dropped = in.fromList(tx.List(in.name))
 		return nil
@@ -145,14 +146,16 @@ func (in *Inbox) refill(ctx context.Context) (more bool, dropped uint64, err err
 	return len(in.copied) > 0, dropped, err
 }
 
+// surelyEmpty reports whether nothing has been committed since the inbox was last
+// found empty. It takes no lock.
 func (in *Inbox) surelyEmpty() bool {
 	tail := uint64(in.s.j.Tail())
 	return tail == in.empty.Load() && tail != 0 && in.s.j.Shared().Lost.Load() == 0
 }
 
 // inLog returns the inbox's list, if the log has one, and the positions before and
-// after its entries there. If there is no telling without the write lock, ok is
-// false. The caller holds s.mu.
+// after its entries there. ok is false if finding them takes the write lock.
+// The caller holds s.mu.
 func (in *Inbox) inLog() (l *List, base, tail Position, ok bool, err error) {
 	s := in.s
 	if err := s.ended.Load(); err != nil {
@@ -219,7 +222,7 @@ func (in *Inbox) fromList(l *List) (dropped uint64) {
 	return dropped
 }
 
-// ready reports whether Next has something to return, be it an error.
+// ready reports whether Next has an entry or an error to return.
 func (in *Inbox) ready() bool {
 	if in.held.Load() || in.endpoint.Closed() {
 		return true
@@ -255,14 +258,15 @@ func (in *Inbox) Wait(ctx context.Context, deadline time.Time) (err error) {
 // Closed reports whether Close has been called, on the inbox or on its handle.
 func (in *Inbox) Closed() bool { return in.endpoint.Closed() }
 
-// streamEntries found at once show a stream, for which a late spin is no loss: it
-// saves the writer a wake-up at every message.
+// streamEntries is how many entries in one refill indicate a steady stream. The reader
+// of a stream keeps spinning even if its spins run late, because that saves the writer
+// a wake-up at every message.
 const streamEntries = 8
 
-// A reader right behind a busy writer takes the cache lines that the writer is
-// about to use, at every message. So one that has found a run of less than
-// chaseBytes lets the writer get ahead before it looks again. A lone message, as in
-// a request and its answer, is never held back.
+// A reader right behind a busy writer takes the cache lines that the writer is about
+// to use, at every message. So a reader that has found several entries in less than
+// nearWriterBytes of new log pauses before its next refill. A lone message, as in a
+// request and its answer, is never delayed.
 const (
 	nearWriterBytes = 8 << 10
 	nearWriterPause = 10 * time.Microsecond

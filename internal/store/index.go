@@ -19,8 +19,8 @@ const (
 	opDrop              // list
 )
 
-// An index is one handle's digest of the log: all that has changed since the
-// state base. It points into the log and copies little.
+// An index is one handle's in-memory summary of the log: all that has changed since
+// the state base. It points into the log and copies little.
 type index struct {
 	log    []byte
 	epoch  uint32 // of the log, or 0 if the index must be rebuilt
@@ -36,10 +36,12 @@ type index struct {
 	pendingFanOut pendingFanOut
 
 	durable bool   // the log holds more than entries for inboxes
-	runs    int    // in all lists
-	volume  uint64 // bytes appended to all lists since the backlog was last weighed
+	runs    int    // the number of runs in all lists
+	volume  uint64 // bytes appended to all lists since makeRoom last measured the backlog
 }
 
+// reset empties the index, for a log that continues base and whose records start at
+// at.
 func (x *index) reset(log []byte, base journal.Stamp, at journal.Cursor) {
 	if x.lists == nil {
 		x.tables, x.lists = map[Bucket]*table{}, map[ListName]*List{}
@@ -99,8 +101,9 @@ func (s *Store) catchUp() (bool, error) {
 	return err == nil, err
 }
 
-// apply applies the operations in x.log[start:end]. They may be garbage, if the
-// log is being overwritten, so it trusts nothing. The caller then settles.
+// apply applies the operations in x.log[start:end], and reports whether they were
+// valid. They may be garbage if the log is being overwritten, so it checks every
+// value. The caller then calls flushPending.
 func (x *index) apply(start, end uint32) bool {
 	d := codec.NewDecoderAt(x.log[:end], int(start))
 	for d.More() {
@@ -167,7 +170,8 @@ func (x *index) apply(start, end uint32) bool {
 	return d.OK()
 }
 
-// numbered reads a list's number. A wrong one spoils d and gives a spare list.
+// numbered reads a list's number and returns that list. For an unknown number it fails
+// d and returns a dummy list.
 func (x *index) numbered(d *Decoder) *List {
 	n := d.Uint()
 	if n >= uint64(len(x.bound)) {

@@ -27,7 +27,7 @@ type List struct {
 	tx   *Tx
 
 	known   bool // the positions below are set
-	bound   bool // the log knows the list as number
+	bound   bool // an opBind in the log has given the list its number
 	dropped bool
 	number  uint64
 
@@ -35,10 +35,10 @@ type List struct {
 	// inbox is only the latest that this handle has seen of its cursor.
 	head, base, tail Position
 	runs             []run
-	group            *group // the latest that it was put in
-	chunk            chunk  // the one last read
+	group            *group // the last group that the list was added to
+	chunk            chunk  // the chunk last read from bbolt
 
-	slot *journal.Slot // of an inbox, once looked up; it is the inbox's while it has tag
+	slot *journal.Slot // an inbox's slot, once found; valid while slot.ID[0] equals tag
 	tag  uint64
 }
 
@@ -54,7 +54,8 @@ func chunkKey(name ListName, end uint64) []byte {
 	return be.AppendUint64(append(make([]byte, 0, len(name.Key)+8), name.Key...), end)
 }
 
-// catalogKey is where the bucket "lists" has a list's head and tail.
+// catalogKey returns the key of a list's head and tail in the catalog, the bucket
+// "lists".
 func catalogKey(name ListName) []byte {
 	kind := listKind
 	if name.isInbox() {
@@ -119,7 +120,7 @@ func (l *List) Bytes() uint64 { return l.tail.Bytes() - l.Head().Bytes() }
 
 // Fits reports whether size more bytes would keep the list within limit.
 func (l *List) Fits(size, limit uint64) bool {
-	// The head as last seen usually settles it, and spares the reader's cache line.
+	// Try the cached head first: loading the cursor takes the reader's cache line.
 	return l.tail.Bytes()-l.head.Bytes()+size <= limit || l.Bytes()+size <= limit
 }
 

@@ -14,11 +14,11 @@ import (
 // that handle is closed or its process ends, and never again.
 type Owner = journal.Owner
 
-// probeReuse is how long the answer "alive" is trusted. Asking the kernel at
-// every message would cost several times the message.
+// probeReuse is how long the answer "alive" is cached. Asking the kernel at every
+// message would cost several times as much as the message itself.
 const probeReuse = 100 * time.Microsecond
 
-// living remembers who was found alive in the current window of time.
+// A livenessCache holds the owners found alive in the current window of probeReuse.
 type livenessCache struct {
 	window uint64
 	since  time.Duration
@@ -39,6 +39,7 @@ func (l *livenessCache) refresh() bool {
 	return true
 }
 
+// has reports whether o is alive, and asks the kernel unless o is cached.
 func (l *livenessCache) has(j *journal.Journal, o Owner) bool {
 	if _, ok := l.owners[o]; ok {
 		return true
@@ -50,7 +51,7 @@ func (l *livenessCache) has(j *journal.Journal, o Owner) bool {
 	return true
 }
 
-// Self returns this handle's name.
+// Self returns the [Owner] that names this handle.
 func (tx *Tx) Self() Owner { return tx.s.j.Self() }
 
 // Alive reports whether a handle is still open. A stopped process is alive.
@@ -62,9 +63,9 @@ func (tx *Tx) Alive(o Owner) bool {
 	return tx.s.liveness.has(tx.s.j, o)
 }
 
-// RemoveIfDead reports whether the reader at addr has closed or died, and if so removes
-// its files. One probe of its handle vouches for all the inboxes of that handle;
-// without the handle, its own lock file has the last word.
+// RemoveIfDead reports whether the reader at addr has closed or died, and if so
+// removes its files and frees its slot. A reader whose handle is alive counts as
+// alive. Otherwise the reader's own lock file decides.
 func (tx *Tx) RemoveIfDead(addr Address) bool {
 	slot := wake.Address(addr).LiveSlot(tx.s.j.Slots())
 	if slot != nil && tx.Alive(Owner(slot.Owner.Load())) {
@@ -82,9 +83,10 @@ func (tx *Tx) RemoveIfDead(addr Address) bool {
 	return dead
 }
 
-// Sweep removes what the dead have left, and returns how many it found.
+// Sweep removes the data, slots and files of dead owners. It returns the total that
+// the systems' Sweep hooks report.
 func (s *Store) Sweep(ctx context.Context) (found int, err error) {
-	// As a View it needs no room unless it finds something.
+	// View, so that a sweep that finds nothing needs no room in the journal.
 	err = s.View(ctx, func(tx *Tx) error {
 		found = 0
 		for _, system := range s.systems {
@@ -97,7 +99,7 @@ func (s *Store) Sweep(ctx context.Context) (found int, err error) {
 				tx.RemoveIfDead(Address(addr))
 			}
 		}
-		_ = os.Remove(s.sibling(compactSuffix)) // a living compactor would hold the lock
+		_ = os.Remove(s.sibling(compactSuffix)) // stale: a running Compact holds the write lock
 		return nil
 	})
 	return found, err
@@ -109,7 +111,8 @@ func (s *Store) Collect(ctx context.Context) (int, error) {
 	if err != nil {
 		return found, err
 	}
-	// A lock file is created and locked under the write lock.
+	// Lock files are created and locked under the write lock, so holding it keeps a
+	// new one from being taken for an orphan.
 	return found, s.View(ctx, func(*Tx) error {
 		s.hub.RemoveOrphans(s.j.Slots())
 		return nil
@@ -119,6 +122,6 @@ func (s *Store) Collect(ctx context.Context) (int, error) {
 // A Tether is an [Owner] that lives on in the processes that inherit its file.
 type Tether = journal.Tether
 
-// NewTether returns a living owner that is independent of the handle. The caller
-// cuts it when it has served.
+// NewTether returns a living owner that is independent of the handle. The caller ends
+// it with Cut.
 func (tx *Tx) NewTether() (*Tether, error) { return tx.s.j.NewTether() }

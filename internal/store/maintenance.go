@@ -15,7 +15,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/sys/rawcall"
 )
 
-// watch does, once a second, what no other process can be relied on to prompt.
+// runMaintenance runs the maintenance tick, by default once a second, until the handle
+// shuts down. It logs an error once, however many ticks in a row repeat it.
 func (s *Store) runMaintenance() {
 	var state tickState
 	var lastLogged string
@@ -30,20 +31,20 @@ func (s *Store) runMaintenance() {
 	}
 }
 
-// A sighting is what one look passes on to the next.
+// A tickState is what one maintenance tick passes on to the next.
 type tickState struct {
-	folder, file time.Time // their times of change when they were last found in order
-	rewrites     uint64
+	folder, file time.Time // modification times at the last inspection that passed
+	rewrites     uint64    // Shared.Rewrites at the last inspectFile
 
-	tail journal.Mark // when others were last looked after
-	lost bool
+	tail journal.Mark // the journal's tail at the last complete wakeOthers
+	lost bool         // whether the database was lost at that time
 
-	ticks   uint64 // by all handles
-	skipped int    // how many this one has since left out
+	ticks   uint64 // Counters.Ticks after this handle's last tick
+	skipped int    // how many ticks this handle has skipped since then
 }
 
-// settled returns the time of the latest change, unless that is too recent to go
-// by: times are coarse, so a change just made may be followed by one as old.
+// stableModTime returns changed, or the zero time if changed is too recent to rely on.
+// File times are coarse, so a second change soon after may get the same time.
 func stableModTime(changed time.Time) time.Time {
 	resolution := 100 * time.Millisecond
 	if changed.Nanosecond() == 0 {
@@ -55,12 +56,12 @@ func stableModTime(changed time.Time) time.Time {
 	return changed
 }
 
-// lookPatience is how long a look waits for the write lock. Behind a stopped
-// process the sleepers come first.
+// maintenanceLockTimeout bounds the tick's wait for the write lock, so that a stopped
+// lock holder cannot delay its waking of sleepers.
 const maintenanceLockTimeout = 500 * time.Millisecond
 
-// look wakes sleepers whose waker died, syncs what others have left unsynced,
-// and notices files that have been deleted, cut short or overwritten.
+// maintenanceTick wakes sleepers whose waker died, syncs commits that are not yet on
+// disk, and notices files that have been deleted, truncated or overwritten.
 func (s *Store) maintenanceTick(state *tickState) (err error) {
 	defer s.catch(&err, debug.SetPanicOnFault(true))
 	s.j.Touch()
@@ -81,7 +82,8 @@ func (s *Store) maintenanceTick(state *tickState) (err error) {
 	return errors.Join(err, s.saveUnsynced())
 }
 
-// saveUnsynced makes the checkpoint that alone can save a log whose sync has failed.
+// saveUnsynced makes a checkpoint if a sync of the log has failed. After such a
+// failure only a checkpoint can get the log's content to disk.
 func (s *Store) saveUnsynced() error {
 	if !s.j.SyncFailed() {
 		return nil
@@ -89,7 +91,8 @@ func (s *Store) saveUnsynced() error {
 	return s.viewOrSkip(func(tx *Tx) error { return s.checkpoint(tx.ctx, false) })
 }
 
-// briefly runs fn under the write lock, or leaves it to the next look.
+// viewOrSkip runs fn under the write lock. If the lock is not free within
+// maintenanceLockTimeout it returns nil, and leaves the work to the next tick.
 func (s *Store) viewOrSkip(fn func(*Tx) error) error {
 	ctx, cancel := context.WithTimeout(context.Background(), maintenanceLockTimeout)
 	defer cancel()
@@ -99,6 +102,8 @@ func (s *Store) viewOrSkip(fn func(*Tx) error) error {
 	return nil
 }
 
+// inspectFolder checks that the database and its journal still exist, and recreates
+// deleted files of the endpoints. It does nothing while the folder is unchanged.
 func (s *Store) inspectFolder(state *tickState, endpoints []*wake.Endpoint) error {
 	changed, statErr := rawcall.ModTime(filepath.Dir(s.path))
 	if statErr == nil && changed.Equal(state.folder) {
@@ -116,8 +121,8 @@ func (s *Store) inspectFolder(state *tickState, endpoints []*wake.Endpoint) erro
 	return err
 }
 
-// inspectFile notices that the database file was overwritten in place. While
-// checkpoints are being made, they would notice.
+// inspectFile notices that the database file was overwritten in place. It skips the
+// check if there was a checkpoint since the last tick, because checkpoints check too.
 func (s *Store) inspectFile(state *tickState) error {
 	if rewrites := s.j.Shared().Rewrites.Load(); rewrites != state.rewrites {
 		state.rewrites = rewrites
@@ -134,8 +139,9 @@ func (s *Store) inspectFile(state *tickState) error {
 	})
 }
 
-// ExplainLoss returns err, unless that is about a missing file and the reason is that the
-// database is lost: a call can meet the loss before the next look has noticed it.
+// ExplainLoss returns [ErrLost] if err is about a missing file and the database turns
+// out to be lost. Otherwise it returns err. A call can run into the loss before the
+// maintenance tick has noticed it.
 func (s *Store) ExplainLoss(ctx context.Context, err error) error {
 	if errors.Is(err, fs.ErrNotExist) {
 		if lost := s.checkFiles(ctx); errors.Is(lost, ErrLost) {
@@ -145,7 +151,7 @@ func (s *Store) ExplainLoss(ctx context.Context, err error) error {
 	return err
 }
 
-// checkFiles notices that the database or its journal has lost its name.
+// checkFiles marks the database as lost if it or its journal was deleted or replaced.
 func (s *Store) checkFiles(ctx context.Context) error {
 	info, err := os.Stat(s.path)
 	same := err == nil && boltfile.Inode(info) == boltfile.Inode(s.fileInfo())
@@ -155,8 +161,8 @@ func (s *Store) checkFiles(ctx context.Context) error {
 	if (same || err != nil && !errors.Is(err, fs.ErrNotExist)) && s.j.Reachable() {
 		return nil
 	}
-	return s.run(ctx, noRoom, func(tx *Tx) error { // not View, which would come back here
-		if tx.reopen(); s.j.Reachable() { // only a compaction
+	return s.run(ctx, noRoom, func(tx *Tx) error { // View would recurse through ExplainLoss
+		if tx.reopen(); s.j.Reachable() { // a compaction replaced the file
 			return nil
 		}
 		// The deleted journal is still mapped, so nothing in it need be lost.
@@ -167,7 +173,8 @@ func (s *Store) checkFiles(ctx context.Context) error {
 	})
 }
 
-// releaseStale lets go of a file that has been rewritten or lost.
+// releaseStale closes the view of a database file that has been rewritten, and
+// releases the claim on one that is lost.
 func (s *Store) releaseStale() {
 	s.mu.Lock()
 	defer s.mu.Unlock()

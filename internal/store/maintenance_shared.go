@@ -6,8 +6,9 @@ import (
 	"github.com/rlitego/rlite-go/internal/store/wake"
 )
 
-// wakeOthers wakes the readers, in any process, that have something to read or an
-// error to hear of. It is what lets a crowd of processes take turns at looking.
+// wakeOthers wakes the readers of other handles that have unread entries, or all of
+// them if the database is lost. One handle's tick thus serves every inbox, which lets
+// other handles skip ticks.
 func (s *Store) wakeOthers(state *tickState) {
 	tail, lost := s.j.Tail(), s.j.Shared().Lost.Load() != 0
 	if tail == state.tail && lost == state.lost {
@@ -22,8 +23,8 @@ func (s *Store) wakeOthers(state *tickState) {
 	}
 }
 
-// unreadInboxes returns other handles' inboxes that are not empty, or all of them. It
-// reports whether it could tell.
+// unreadInboxes returns the addresses of other handles' inboxes that are not empty or,
+// with all, of all their endpoints. ok is false if the log could not be read.
 func (s *Store) unreadInboxes(all bool) (addrs []wake.Address, ok bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -52,15 +53,17 @@ func (s *Store) unreadInboxes(all bool) (addrs []wake.Address, ok bool) {
 	return addrs, true
 }
 
-// crowdLooks is how many looks in an interval, by other handles, make this one's
-// needless. It then sits a few out, which keeps a hundred idle processes cheap.
+// enoughTicks is how many ticks in one interval, over all handles, make this handle's
+// tick redundant. The handle then skips a few, which keeps a hundred idle processes
+// cheap.
 const enoughTicks = 8
 
-// rest returns how many of the next looks to leave out.
+// ticksToSkip counts this tick, and returns how many of the following ones to skip.
 func (s *Store) ticksToSkip(state *tickState) int {
 	ticks, first := s.j.Counters().Ticks.Add(1), state.ticks == 0
 	redundant := !first && ticks-state.ticks > enoughTicks*uint64(1+state.skipped)
-	// Nobody else can tell that a transaction's wait is overdue.
+	// A handle with event waiters never skips: no other handle can tell that one of
+	// them has missed its wake-up.
 	if state.ticks, state.skipped = ticks, 0; redundant && !s.hub.HasWaiters() {
 		state.skipped = 2 + rand.IntN(5)
 	}

@@ -21,9 +21,10 @@ type Bucket = boltfile.Bucket
 type table struct {
 	rows *btree.BTreeG[row]
 	hint btree.PathHint // most keys are near the last one
-	// masked has the rows of bbolt that were deleted. It only grows, so the value
-	// can say where a run of masked rows is known to reach: scans jump there, and
-	// taking rows from the front one by one does not turn quadratic.
+	// masked has the keys of bbolt's rows that were deleted. A value, if not nil, is
+	// the last key of a run of masked rows that starts there. Scans jump over such a
+	// run, so that taking rows from the front one by one is not quadratic. Keys are
+	// only ever added, so a run stays valid.
 	masked map[string][]byte
 }
 

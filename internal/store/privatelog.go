@@ -1,14 +1,15 @@
 package store
 
-// A draft is a private copy of the log, in which a handle that syncs every commit
-// writes its operations.
+// A privateLog is a copy of the log on the heap. A handle that syncs every commit
+// writes its operations there, for the reason given at [journal.Journal.CommitFrom].
 type privateLog struct {
 	log    []byte
-	resets uint64 // of the index whose log it copies
-	end    uint32 // how far
+	resets uint64 // index.resets when the copy was started
+	end    uint32 // how many bytes have been copied
 }
 
-// open has x read and write the copy, until the transaction ends.
+// open brings the copy up to date, and makes x read and write it until the transaction
+// ends.
 func (d *privateLog) open(x *index) {
 	if d.log == nil {
 		d.log = make([]byte, len(x.log))

@@ -14,9 +14,10 @@ import (
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
-// recover is the work of a handle that finds itself alone: it makes the database
-// file complete, whatever happened to the last processes or to the machine, and
-// starts a new journal. It may be cut short and repeated at any step.
+// recover runs when a handle opens a database that no other handle has open. It folds
+// any leftover journal into the database file, whatever happened to the last processes
+// or to the machine, and starts a new journal. It may be interrupted and repeated at
+// any step.
 func (s *Store) recover() (err error) {
 	leftover, err := s.j.ReadLeftover()
 	if err != nil {
@@ -42,7 +43,8 @@ func (s *Store) recover() (err error) {
 		failpoint.Hit("recover.folded")
 		s.hub.RemoveOrphans(nil)
 	}
-	// A commit mends a torn page, and parts a backup from its other copies.
+	// A commit rewrites a torn meta page. It also gives a restored backup a stamp that
+	// no other copy of that backup has.
 	if m == found && (torn || m.IsBackup()) {
 		if m, err = s.commitAlone(func(*boltfile.File) {}); err != nil {
 			return err
@@ -60,15 +62,16 @@ func (s *Store) recover() (err error) {
 }
 
 // tornByPowerLoss reports whether a damaged meta page may belong to a commit that
-// never ended, so that the state m in the other page is the latest. The journal's
-// name is on disk before any commit begins, and its label never runs ahead of them.
+// never finished, so that the state m in the other page is the latest. That needs a
+// journal, because the journal's name is synced before any commit begins. And the
+// journal's label must not be ahead of m, because a label names only finished commits.
 func tornByPowerLoss(leftover journal.Leftover, m boltfile.Meta) bool {
 	base, _, err := journal.ReadLabel(leftover.Log)
 	ahead := err == nil && base.Database == m.Stamp.Database && base.Generation > m.Stamp.Generation
 	return leftover.Found && !ahead
 }
 
-// adopt creates or verifies the database file, and claims it.
+// claimFile creates or verifies the database file, and claims it.
 func (s *Store) claimFile() (boltfile.Meta, error) {
 	ctx := context.Background()
 	info, err := os.Stat(s.path)
@@ -83,7 +86,8 @@ func (s *Store) claimFile() (boltfile.Meta, error) {
 	if err != nil {
 		return boltfile.Meta{}, err
 	}
-	// Processes that have lost their journal let go at their next look.
+	// Processes that have lost their journal release their claim at their next
+	// maintenance tick.
 	err = journal.Retry(ctx, s.opts.BusyTimeout, func() error {
 		if s.claimed.Contested() {
 			return fmt.Errorf("%w: it is in use with another journal, because its journal was deleted or because it has a second name (a hard link, or a mount of the file without its folder)", ErrBusy)
@@ -135,7 +139,8 @@ func (s *Store) replay(leftover journal.Leftover, m boltfile.Meta) (boltfile.Met
 	case errors.Is(err, journal.ErrNoLabel) && leftover.Restarting:
 		return m, nil
 	case errors.Is(err, journal.ErrNoLabel):
-		// Only the label and what follows count: a header comes before its label.
+		// Format writes the header before the label, so a journal of ours with nothing
+		// after its header is merely unfinished.
 		content := leftover.Log
 		if !leftover.Ours() {
 			content = leftover.File
@@ -171,9 +176,10 @@ func (s *Store) replay(leftover journal.Leftover, m boltfile.Meta) (boltfile.Met
 	return s.commitAlone(func(f *boltfile.File) { x.fold(f, nil) })
 }
 
-// commitAlone takes the database file to its next state, which it returns.
+// commitAlone commits change as the database file's next state, and returns that
+// state. No other handle is open.
 func (s *Store) commitAlone(change func(*boltfile.File)) (boltfile.Meta, error) {
-	if err := journal.SyncDir(s.path); err != nil { // as in checkpoint
+	if err := journal.SyncDir(s.path); err != nil { // for the reasons in openToFold
 		return boltfile.Meta{}, err
 	}
 	f, m, err := s.openAny(context.Background(), true)

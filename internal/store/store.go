@@ -28,15 +28,16 @@ const (
 // Format is the version of the file format that this code writes.
 const Format = boltfile.Format
 
-// CleanupTimeout is how long to try work that a sweep would otherwise do later.
+// CleanupTimeout bounds a caller's wait for cleanup work that a sweep would otherwise
+// do later.
 const CleanupTimeout = 250 * time.Millisecond
 
 // Options configure one handle. A zero field means its default.
 type Options struct {
-	JournalSize         int // counts only for the handle that finds itself alone
-	BusyTimeout         time.Duration
-	SyncAlways          bool
-	MaintenanceInterval time.Duration // between two runs of the background look; default 1 s
+	JournalSize         int           // used only by the first handle to open the database
+	BusyTimeout         time.Duration // bounds each wait for another process's lock
+	SyncAlways          bool          // sync the journal at every commit
+	MaintenanceInterval time.Duration // between two maintenance ticks; default 1 s
 	Logger              *slog.Logger
 	Limits              Limits
 }
@@ -54,18 +55,18 @@ type Store struct {
 	mu           sync.Mutex
 	index        index
 	tx           Tx
-	view         *boltfile.File
-	viewRewrites uint64
+	view         *boltfile.File // see Tx.disk
+	viewRewrites uint64         // Shared.Rewrites when view was opened
 	claimed      *journal.Claim
 	liveness     livenessCache
 	systems      []System
 	lastSweep    time.Duration
 
 	hub    *wake.Hub
-	ticker *rawcall.Ticker // of the background look
+	ticker *rawcall.Ticker // drives the maintenance tick
 
-	ended      atomic.Pointer[error] // set under mu, once
-	done       chan struct{}         // closed when ended is set
+	ended      atomic.Pointer[error] // why the handle refuses work; set under mu, once
+	done       chan struct{}         // closed by shutDown
 	background sync.WaitGroup
 	closeOnce  sync.Once
 	closeErr   error
@@ -144,11 +145,11 @@ func (s *Store) open(path string) (err error) {
 	})
 }
 
-// A System is what the store needs to know of something built on it.
+// A System holds the hooks of something built on the store, such as pub/sub or queues.
 type System struct {
 	// Buckets exist after every checkpoint, even when empty.
 	Buckets []Bucket
-	// Sweep removes what the dead have left, and returns how many it found. It runs
+	// Sweep removes the data of dead owners, and returns how many it found. It runs
 	// at each [Store.Sweep], which follows checkpoints at most once a second.
 	Sweep func(*Tx) int
 	// Check returns a [Corrupt] error for each fault in the system's data.
@@ -169,7 +170,7 @@ func (s *Store) Path() string { return s.path }
 // alive.
 func (s *Store) Self() Owner { return s.j.Self() }
 
-// Done is closed when the handle is.
+// Done returns a channel that is closed when the handle has shut down.
 func (s *Store) Done() <-chan struct{} { return s.done }
 
 // Close closes the handle and its inboxes, and ends every wait on it. The last
@@ -186,9 +187,10 @@ func (s *Store) Close() error {
 	return s.closeErr
 }
 
-// leave does the part of Close that concerns the files. It keeps the gate, which
-// goes together with the handle's life: else two that close at once could each
-// leave the last checkpoint to the other.
+// closeFiles closes the handle's endpoints. If no other handle is open, it also makes
+// a last checkpoint and deletes the journal. It returns with the journal's gate still
+// held, and shutDown releases the gate and the handle's owner lock together. Otherwise
+// two handles that close at once could each leave the last checkpoint to the other.
 func (s *Store) closeFiles() (err error) {
 	defer s.catch(&err, debug.SetPanicOnFault(true))
 	s.hub.Close()
@@ -197,13 +199,13 @@ func (s *Store) closeFiles() (err error) {
 	if err := errors.Join(s.usable(), s.checkFiles(ctx)); errors.Is(err, ErrLost) {
 		return s.usable()
 	}
-	_ = s.saveUnsynced() // if it fails, so does what follows
+	_ = s.saveUnsynced() // the sync or checkpoint below reports the same failure
 	alone, err := s.j.Enter()
 	if err != nil || !alone {
 		s.refuse(ErrClosed)
 		return errors.Join(err, s.j.SyncWanted())
 	}
-	_, _ = s.Sweep(ctx) // what it misses, the next Open finds
+	_, _ = s.Sweep(ctx) // the next Open finds whatever this sweep misses
 	return s.View(ctx, func(*Tx) error {
 		if err := s.checkpoint(ctx, false); err != nil {
 			return errors.Join(err, s.j.SyncWanted())
@@ -225,7 +227,8 @@ func (s *Store) refuse(err error) {
 	s.ended.CompareAndSwap(nil, &err)
 }
 
-// end lets go of everything without touching the shared memory.
+// shutDown releases all of the handle's resources, and makes later calls fail with
+// err. It does not touch the shared memory, so it is safe after a fault there.
 func (s *Store) shutDown(err error) {
 	s.mu.Lock()
 	s.ended.CompareAndSwap(nil, &err)

@@ -25,8 +25,8 @@ type Tx struct {
 	// Operations are written straight into the log past its tail, and applied to
 	// the index at once. end is where they end, or 0 if there are none.
 	end     uint32
-	spilled bool // they outgrew the log, and the index reads a copy on the heap
-	durable bool // they are worth a sync
+	spilled bool // the operations outgrew the log, and the index reads a copy on the heap
+	durable bool // the operations change more than inboxes, so they need a sync
 
 	changed    []Bucket
 	fanouts    []*Fanout
@@ -43,7 +43,7 @@ type outcome struct {
 	wakeups *wake.Batch
 	sweep   bool
 	wait    *wake.Waiter
-	drain   *drain // comes before the transaction, which has not run
+	drain   *drain // readers to wait for first; the transaction has not run
 }
 
 // Update runs fn as one transaction, which commits unless fn returns an error.
@@ -59,6 +59,8 @@ func (s *Store) View(ctx context.Context, fn func(*Tx) error) error {
 	return s.UpdateSized(ctx, noRoom, fn)
 }
 
+// noRoom is the size of a transaction that needs no room in the log, and so never
+// starts a checkpoint to make some.
 const noRoom = -1
 
 // UpdateSized is Update for a transaction that will write about size bytes. One
@@ -76,7 +78,8 @@ func (s *Store) UpdateSized(ctx context.Context, size int, fn func(*Tx) error) e
 	}
 }
 
-// run is where an abort ends up, the one for want of ids too.
+// run runs fn until it commits without a wait, and does the work that each attempt
+// leaves for after the unlock. It returns any abort as an error, errNeedIDs included.
 func (s *Store) run(ctx context.Context, size int, fn func(*Tx) error) (err error) {
 	defer s.catch(&err, debug.SetPanicOnFault(true))
 	for drained := false; ; {
@@ -111,6 +114,8 @@ func (s *Store) run(ctx context.Context, size int, fn func(*Tx) error) (err erro
 	}
 }
 
+// attempt takes the write lock, makes a checkpoint if one is due, runs fn once and
+// commits. drained says that the caller has just waited for the readers.
 func (s *Store) attempt(ctx context.Context, size int, drained bool, fn func(*Tx) error, out *outcome) error {
 	if err := s.j.Lock(ctx); err != nil {
 		return err
@@ -138,7 +143,7 @@ func (s *Store) attempt(ctx context.Context, size int, drained bool, fn func(*Tx
 	return nil
 }
 
-// begin makes the index current, after finishing what a dead process left.
+// begin brings the index up to date, after finishing any interrupted checkpoint.
 func (s *Store) begin(ctx context.Context) error {
 	if err := s.usable(); err != nil {
 		return err
@@ -196,6 +201,8 @@ func (tx *Tx) reserve(size int) []byte {
 // opOverhead is enough for the code, lengths and numbers of any operation.
 const opOverhead = 64
 
+// spill moves a transaction that has outgrown the log to a larger copy on the heap.
+// Such a transaction commits by a checkpoint.
 func (tx *Tx) spill(start, need int) {
 	dberr.Must(CheckTransaction(need))
 	x := &tx.s.index
@@ -214,6 +221,8 @@ func (tx *Tx) emit(op []byte) {
 	tx.s.index.flushPending()
 }
 
+// commit makes the operations visible to other handles, and collects the sleepers to
+// wake after the unlock.
 func (tx *Tx) commit() error {
 	s := tx.s
 	if tx.end != 0 {
@@ -237,7 +246,8 @@ func (tx *Tx) commit() error {
 		tx.end = 0
 		failpoint.Hit("commit.done")
 	}
-	// Sleepers set their flag and then look; we have written and now read flags.
+	// A sleeper sets its flag and then checks for data. Reading the flags only after
+	// the commit therefore misses no sleeper.
 	for _, f := range tx.fanouts {
 		for _, in := range f.inboxes {
 			if in.slot.Asleep.Load() != 0 && in.slot.Asleep.Swap(0) != 0 {
@@ -254,8 +264,9 @@ func (tx *Tx) commit() error {
 	return nil
 }
 
-// Large reports whether the transaction has written so much that work which can be
-// left to another one should be: a transaction holds at most 2 GiB, all in memory.
+// Large reports whether the transaction has written more than 64 MiB, so that the
+// caller should leave further work to another one. A transaction holds at most 2 GiB,
+// all in memory.
 func (tx *Tx) Large() bool { return tx.end > tx.s.index.at.Offset+largeTransaction }
 
 // Count adds n to a counter that all processes share, and returns the total. It
@@ -274,9 +285,9 @@ func appendOnce[T comparable](set []T, v T) []T {
 	return append(set, v)
 }
 
-// Commit commits what the transaction has written so far, and keeps the lock. It
-// lets a cache that follows the transaction's own writes learn that they stand,
-// before any other transaction can look at it. Slices and lists got earlier are
-// no longer valid. After it, the function given to Update must return nil or a
-// [Tx.Wait], or those whom it notified would not be woken.
+// Commit commits what the transaction has written so far, and keeps the lock. A caller
+// can then update a cache of its own writes before any other transaction reads that
+// cache. Slices and lists obtained earlier are no longer valid. After Commit, the
+// function given to Update must return nil or a [Tx.Wait]; any other error would drop
+// the wake-ups for its notifications.
 func (tx *Tx) Commit() { dberr.Must(tx.commit()) }

@@ -14,7 +14,8 @@ import (
 // openCurrent opens the database file and makes sure that it is the one that the
 // journal continues. The caller holds the write lock.
 func (s *Store) openCurrent(ctx context.Context, writable bool) (*boltfile.File, boltfile.Meta, error) {
-	// Before bbolt sees it: that would write to an empty file, and may to a foreign one.
+	// Check before bbolt opens the file: bbolt writes to an empty file, and may write
+	// to a foreign one.
 	if info, err := os.Stat(s.path); err == nil && (info.Size() == 0 || boltfile.Inode(info) != s.j.Shared().Inode.Load()) {
 		return nil, boltfile.Meta{}, s.markLost(replacedDatabase)
 	}
@@ -26,7 +27,8 @@ func (s *Store) openCurrent(ctx context.Context, writable bool) (*boltfile.File,
 	return f, m, err
 }
 
-// openAny opens whatever database has the name now.
+// openAny opens the database that is at s.path now, whether or not the journal
+// continues it.
 func (s *Store) openAny(ctx context.Context, writable bool) (*boltfile.File, boltfile.Meta, error) {
 	f, err := boltfile.Open(ctx, s.path, writable, s.opts.BusyTimeout)
 	if errors.Is(err, fs.ErrNotExist) && s.attached {
@@ -61,13 +63,16 @@ func (tx *Tx) disk() *boltfile.File {
 	return s.view
 }
 
-// reopen makes sure that the database file is still the one that the journal continues.
+// reopen opens the view afresh, and so verifies that the database file is still the
+// one that the journal continues.
 func (tx *Tx) reopen() {
 	tx.s.view.Close()
 	tx.s.view = nil
 	tx.disk()
 }
 
+// dropStaleView closes the view if the file has been written since the view was
+// opened.
 func (s *Store) dropStaleView() {
 	if s.view != nil && s.viewRewrites != s.j.Shared().Rewrites.Load() {
 		s.view.Close()
@@ -91,5 +96,5 @@ func (s *Store) claim(info fs.FileInfo) error {
 	return nil
 }
 
-// like describes the database file, for the files that take its permissions.
+// fileInfo describes the database file. The files beside it copy its permissions.
 func (s *Store) fileInfo() fs.FileInfo { return *s.info.Load() }

@@ -16,7 +16,8 @@ func bucketMark(name []byte) uint64 { return markMagic | uint64(journal.Checksum
 
 func isMark(sequence uint64) bool { return sequence>>40 == markMagic>>40 }
 
-// sealSize is the length of the checksum after every value. bbolt has none.
+// ChecksumSize is the length of the checksum that follows every value. bbolt itself
+// has none.
 const ChecksumSize = 4
 
 func rowSum(key, value []byte) uint32 { return journal.Checksum(journal.Checksum(0, key), value) }
@@ -24,6 +25,7 @@ func rowSum(key, value []byte) uint32 { return journal.Checksum(journal.Checksum
 // seal appends the checksum to value, in place if there is room.
 func seal(key, value []byte) []byte { return be.AppendUint32(value, rowSum(key, value)) }
 
+// unseal verifies a stored value's checksum, and returns the value without it.
 func unseal(key, sealed []byte) ([]byte, error) {
 	n := len(sealed) - ChecksumSize
 	if n < 0 || be.Uint32(sealed[n:]) != rowSum(key, sealed[:n]) {

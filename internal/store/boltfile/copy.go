@@ -25,7 +25,8 @@ func (f *File) CopyBytes(ctx context.Context, file *os.File, progress Progress) 
 	return nil
 }
 
-// copyRows makes the empty file a bbolt file with f's rows, packed tightly.
+// CopyRows writes f's rows, packed tightly, as a new bbolt database into the empty
+// file.
 func (f *File) CopyRows(ctx context.Context, file *os.File, progress Progress) error {
 	db, err := bolt.Open(file.Name(), 0o600, &bolt.Options{PageSize: pageSize, NoSync: true, NoGrowSync: true, NoStatistics: true})
 	if err != nil {

@@ -17,7 +17,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/store/journal"
 )
 
-// A boltFile is the database file opened with bbolt, inside one transaction.
+// A File is the database file opened with bbolt, inside one bbolt transaction. It is
+// not safe for concurrent use.
 type File struct {
 	file    *os.File
 	info    fs.FileInfo
@@ -27,7 +28,7 @@ type File struct {
 	broken  bool // bbolt panicked, and may still hold its mutexes
 }
 
-// openBolt opens an existing file and takes bbolt's flock on it: shared to read,
+// Open opens an existing file and takes bbolt's flock on it: shared to read,
 // exclusive to write. An empty file is made a bbolt file if writable is set.
 func Open(ctx context.Context, path string, writable bool, timeout time.Duration) (_ *File, err error) {
 	flags, how := os.O_RDONLY, unix.LOCK_SH
@@ -43,7 +44,8 @@ func Open(ctx context.Context, path string, writable bool, timeout time.Duration
 			f.Close()
 		}
 	}()
-	// bbolt would retry only every 50 ms. Its own flock now succeeds at once.
+	// Take the flock here, because bbolt would retry only every 50 ms. bbolt's own
+	// flock on the same descriptor then succeeds at once.
 	err = journal.Retry(ctx, timeout, func() error {
 		err := unix.Flock(int(f.file.Fd()), how|unix.LOCK_NB)
 		if errors.Is(err, unix.EWOULDBLOCK) {
@@ -80,8 +82,8 @@ func Open(ctx context.Context, path string, writable bool, timeout time.Duration
 	return f, err
 }
 
-// guard runs fn, which calls bbolt. bbolt trusts its pages and panics at a
-// damaged one.
+// guard runs fn, which calls bbolt, and returns a panic as an error. bbolt trusts its
+// pages and panics at a damaged one.
 func (f *File) guard(fn func() error) (err error) {
 	defer func() {
 		switch p := recover().(type) {
@@ -102,8 +104,10 @@ func (f *File) Info() fs.FileInfo { return f.info }
 // Size returns the bytes of the file that bbolt uses.
 func (f *File) Size() int64 { return f.tx.Size() }
 
+// Unlock releases the flock. f can still be read, but only until another File commits.
 func (f *File) Unlock() { _ = unix.Flock(int(f.file.Fd()), unix.LOCK_UN) }
 
+// Close discards what is uncommitted and closes the file. It does nothing if f is nil.
 func (f *File) Close() {
 	if f == nil {
 		return

@@ -22,7 +22,9 @@ import (
 const Format = 1
 
 const (
+	// MetaBucket holds the format, the [Meta] and other rows about the whole database.
 	MetaBucket Bucket = "meta"
+	// ListBucket is the catalog: it holds the head and tail of each list.
 	ListBucket Bucket = "lists"
 
 	formatPrefix = "rlite "
@@ -36,20 +38,23 @@ var (
 	generationKey = []byte("generation")
 )
 
-// meta says which state of which database a file holds, and which came before.
+// A Meta identifies the state that a file holds, and the state before it.
 type Meta struct{ Stamp, Previous journal.Stamp }
 
-// backupMeta is generation 0 of a new database. No journal ever continues it, not
-// even one left by the same backup when it was restored before.
+// BackupMeta returns generation 0 of a new database. No journal ever continues that
+// state, not even one left from an earlier restore of the same backup.
 func BackupMeta() (m Meta) {
 	rand.Read(m.Stamp.Database[:])
 	return m
 }
 
+// IsBackup reports whether the file is a backup that has never been opened.
 func (m Meta) IsBackup() bool { return m.Stamp.Generation == 0 }
 
+// FirstMeta returns the state of a newly created database.
 func FirstMeta() Meta { return BackupMeta().Next() }
 
+// Next returns a new state that follows m.
 func (m Meta) Next() Meta {
 	var salt [8]byte
 	rand.Read(salt[:])
@@ -59,6 +64,8 @@ func (m Meta) Next() Meta {
 	}
 }
 
+// ReadMeta returns the file's state. It fails for another program's bbolt file, and
+// for another format version.
 func (f *File) ReadMeta() (m Meta, err error) {
 	err = f.guard(func() error {
 		var format []byte
@@ -83,7 +90,7 @@ func (f *File) ReadMeta() (m Meta, err error) {
 	return m, err
 }
 
-// commit runs change, stamps the file with m, and syncs it.
+// Commit runs change, stamps the file with m, and syncs it.
 func (f *File) Commit(m Meta, change func()) error {
 	return f.guard(func() error {
 		change()
@@ -98,8 +105,8 @@ func (f *File) Commit(m Meta, change func()) error {
 	})
 }
 
-// build makes a file at temp, with the permissions of like or else 0600, and has
-// fill write it. The file is gone again unless all went well.
+// Build creates a file at temp, with the permissions of like or else 0600, and calls
+// fill to write it. It removes the file if anything fails.
 func Build(temp string, like fs.FileInfo, fill func(*os.File) error) error {
 	file, err := os.OpenFile(temp, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
@@ -117,7 +124,7 @@ func Build(temp string, like fs.FileInfo, fill func(*os.File) error) error {
 	return err
 }
 
-// stampFile commits m to a file that nobody else uses.
+// StampFile commits m to a file that nobody else uses.
 func StampFile(path string, m Meta) error {
 	f, err := Open(context.Background(), path, true, time.Second)
 	if err != nil {
@@ -127,8 +134,9 @@ func StampFile(path string, m Meta) error {
 	return f.Commit(m, func() { f.Writer(ListBucket) })
 }
 
-// syncFile finishes a commit of bbolt that got as far as writing its meta page.
-// After a failed sync the kernel takes that page for written, so it is written again.
+// SyncMetaPages finishes a commit of bbolt that got as far as writing its meta page.
+// It writes both meta pages again before it syncs, because after a failed sync the
+// kernel treats them as clean.
 func SyncMetaPages(path string) error {
 	file, err := os.OpenFile(path, os.O_RDWR, 0)
 	if err != nil {

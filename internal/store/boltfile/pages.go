@@ -8,8 +8,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 )
 
-// bbolt's page layout. It trusts these fields, so damage to them can make it
-// recurse for ever or overwrite live pages, which no recover can undo.
+// bbolt's page layout. bbolt trusts these fields, so damage to them can make it recurse
+// for ever or overwrite live pages. Recovering from a panic helps with neither.
 const (
 	pageSize    = 4096
 	pageHeader  = 16 // id u64, kind u16, count u16, overflow u32
@@ -23,13 +23,14 @@ const (
 	noFreelist   = 1<<64 - 1
 )
 
-// Open reads every branch of the tree but only so many leaves; Check reads all.
+// Limits on the leaves that [File.CheckPages] reads: a sample when a database is
+// opened, and all of them for a full check. It always reads every branch.
 const (
 	QuickLeaves = 512
 	AllLeaves   = 1 << 62
 )
 
-// errTornMeta means that bbolt has chosen the other of its two meta pages, which
+// ErrTornMeta means that bbolt has chosen the other of its two meta pages, which
 // may be a checkpoint behind.
 var ErrTornMeta = dberr.Corrupt("one of bbolt's two meta pages fails its checksum")
 
@@ -44,8 +45,8 @@ type pageChecker struct {
 	torn   bool
 }
 
-// checkPages verifies that the pages of f form a tree, inside the file and apart
-// from the free ones.
+// CheckPages verifies that the pages of f form a tree, lie inside the file and are not
+// on the free list. It reads about leaves of the leaf pages.
 func (f *File) CheckPages(ctx context.Context, leaves int64) error {
 	return f.guard(func() error {
 		size := uint64(f.db.Info().PageSize)
@@ -84,6 +85,8 @@ func (c *pageChecker) read(off, size uint64) []byte {
 	return data
 }
 
+// use marks n pages from id on as used, and aborts if one is outside the file or used
+// already.
 func (c *pageChecker) use(id, n uint64) {
 	if id >= uint64(len(c.used)) || n > uint64(len(c.used))-id {
 		dberr.Must(dberr.Corrupt("page %d is outside the file", id))
@@ -137,7 +140,7 @@ func (c *pageChecker) tree(id uint64, depth int, top bool) (leaf bool) {
 	if count == 0 && native.Uint64(c.read(start, 8)) != 0 {
 		dberr.Must(dberr.Corrupt("page %d has lost its rows", id))
 	}
-	// Keys and values follow the elements without a gap, which vouches for the count.
+	// Keys and values follow the elements without a gap, which confirms the count.
 	end := count * elementSize
 	for i, leaves := uint64(0), false; i < count; i++ {
 		e := elements[i*elementSize:]
@@ -173,7 +176,8 @@ func (c *pageChecker) tree(id uint64, depth int, top bool) (leaf bool) {
 	return kind == leafPage
 }
 
-// bucket checks a bucket's root, which a small one has in place of a page number.
+// bucket checks a bucket's name and its tree. A small bucket has its only page inline,
+// in value.
 func (c *pageChecker) bucket(id uint64, name, value []byte) {
 	if mark := native.Uint64(value[8:]); isMark(mark) && mark&^markChunks != bucketMark(name) {
 		dberr.Must(dberr.Corrupt("the name of the bucket %.60q fails its checksum", name))

@@ -18,8 +18,8 @@ import (
 // JournalSuffix follows the name of a database in the name of its journal.
 const JournalSuffix = "-journal"
 
-// resolve returns the one name by which all processes know the file, which need
-// not exist yet.
+// Resolve returns path made absolute and free of symbolic links, so that all processes
+// use the same name. The file need not exist yet.
 func Resolve(path string) (string, error) {
 	if path == "" {
 		return "", errors.New("the path is empty")
@@ -50,8 +50,9 @@ func Resolve(path string) (string, error) {
 	return "", syscall.ELOOP
 }
 
-// inspect refuses what cannot be a database before anything is created beside
-// it: "NAME-journal" is SQLite's name too. It returns nil for a missing file.
+// Inspect refuses a path that cannot be a database, or whose last element is longer
+// than maxBaseName. Call it before creating anything beside the file, because SQLite
+// also uses the name "NAME-journal". It returns nil and no error for a missing file.
 func Inspect(path string, maxBaseName int) (fs.FileInfo, error) {
 	if n := len(filepath.Base(path)); n > maxBaseName {
 		return nil, fmt.Errorf("%w: the name has %d bytes and the FIFOs named after it allow %d", syscall.ENAMETOOLONG, n, maxBaseName)
@@ -95,7 +96,7 @@ func Inspect(path string, maxBaseName int) (fs.FileInfo, error) {
 	return nil, fmt.Errorf("%w: it is not a bbolt file", dberr.ErrNotDatabase)
 }
 
-// refuseJournalName keeps a database from where another would take it for its journal.
+// RefuseJournalName fails for a path that another database would use for its journal.
 func RefuseJournalName(path string) error {
 	if database, ok := strings.CutSuffix(filepath.Base(path), JournalSuffix); ok {
 		return fmt.Errorf("%w: its name is that of the journal of %q", dberr.ErrNotDatabase, database)
@@ -103,4 +104,5 @@ func RefuseJournalName(path string) error {
 	return nil
 }
 
+// Inode returns a file's inode number.
 func Inode(info fs.FileInfo) uint64 { return info.Sys().(*syscall.Stat_t).Ino }

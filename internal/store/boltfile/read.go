@@ -50,7 +50,7 @@ func (f *File) cursor(bucket Bucket) (c *bolt.Cursor) {
 	return c
 }
 
-// seek returns the first row of a bucket at or after key, or a nil key.
+// Seek returns the first row of a bucket at or after key, or a nil key.
 func (f *File) Seek(bucket Bucket, key []byte) (k, v []byte) {
 	c, ok := f.cursors[bucket]
 	if !ok {
@@ -79,7 +79,7 @@ func (f *File) move(c *bolt.Cursor, key []byte) (k, v []byte) {
 	return k, v
 }
 
-// get returns the value of key, or nil.
+// Get returns the value of key, or nil.
 func (f *File) Get(bucket Bucket, key []byte) []byte {
 	if k, v := f.Seek(bucket, key); string(k) == string(key) {
 		return v

@@ -12,13 +12,15 @@ import (
 // Progress is told how many of the bytes of a long operation are done.
 type Progress func(done, total int64)
 
+// Report calls p, unless p is nil, with done capped at total.
 func (p Progress) Report(done, total int64) {
 	if p != nil {
 		p(min(done, total), total)
 	}
 }
 
-// verify checks all that can be checked of the file alone.
+// Verify checks the file's pages and every row's checksum, runs bbolt's own check, and
+// then calls checkLists, which may abort.
 func (f *File) Verify(ctx context.Context, progress Progress, checkLists func(*File) error) error {
 	if err := f.CheckPages(ctx, AllLeaves); err != nil {
 		return err
@@ -32,8 +34,8 @@ func (f *File) Verify(ctx context.Context, progress Progress, checkLists func(*F
 	if err != nil {
 		return err
 	}
-	// bbolt checks in a goroutine of its own, where a fault would be fatal; so only
-	// now that the pages are known to be sound.
+	// bbolt's check runs in a goroutine of its own, where a fault would be fatal. So it
+	// comes after CheckPages.
 	var faults []error
 	for err := range f.tx.Check() {
 		faults = append(faults, dberr.Corrupt("%v", err))

@@ -11,7 +11,7 @@ import (
 // A Writer changes one bucket during [File.Commit]. A method that fails aborts the commit.
 type Writer struct{ b *bolt.Bucket }
 
-// bucket returns a bucket to write to, creating it if need be.
+// Writer returns a Writer for a bucket, and creates the bucket if it is missing.
 func (f *File) Writer(name Bucket) Writer {
 	b, err := f.tx.CreateBucketIfNotExists([]byte(name))
 	dberr.Must(err)

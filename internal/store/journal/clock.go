@@ -4,5 +4,6 @@ import "time"
 
 var processStart = time.Now()
 
-// Now reads the monotonic clock.
+// Now returns the monotonic time since this process started. It is cheaper than
+// time.Now.
 func Now() time.Duration { return time.Since(processStart) }

@@ -16,5 +16,8 @@
 // is valid only in its own place in its own log.
 //
 // The label and the records outlive the processes. The header and the slots are
-// shared memory and no more: whoever opens the file alone starts them afresh.
+// only shared memory: the first handle to open the file resets them.
+//
+// The gate is a byte-range lock on the file that lets one handle at a time open or
+// close the database. A handle is alone if it holds the gate and no other is open.
 package journal

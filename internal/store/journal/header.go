@@ -22,11 +22,11 @@ const (
 type header struct {
 	layout     atomic.Uint64
 	logSize    atomic.Uint32
-	epoch      atomic.Uint32 // moves before the log is overwritten
+	epoch      atomic.Uint32 // incremented before the log is overwritten
 	slots      atomic.Uint32 // how many have ever been used
-	onDisk     atomic.Uint32 // bits for what is on disk of the file itself
+	onDisk     atomic.Uint32 // sizeOnDisk and nameOnDisk
 	syncFailed atomic.Uint32 // the epoch in which a sync failed
-	syncErrno  atomic.Uint32 // why
+	syncErrno  atomic.Uint32 // the error of that sync
 	_          [96]byte
 
 	shared Shared
@@ -54,22 +54,22 @@ const _ = HeaderSize - unsafe.Sizeof(header{}) // does not compile unless it fit
 // changes under the write lock, and seldom.
 type Shared struct {
 	Inode         atomic.Uint64 // of the file that the log continues
-	Rewrites      atomic.Uint64 // moves before each write to that file
+	Rewrites      atomic.Uint64 // incremented before each write to that file
 	Checkpointing atomic.Uint32 // a checkpoint has begun and not ended
 	Lost          atomic.Uint32 // why the database cannot be used any more, or 0
-	Reader        atomic.Uint64 // the Owner that is checking or copying that file, for messages
+	Reader        atomic.Uint64 // the Owner that is checking or copying that file; for error messages
 }
 
-// Tally holds counters that last as long as the file is open in some process.
+// Counters holds counters that last as long as the file is open in some process.
 type Counters struct {
-	Count, NextID, IDLimit uint64 // used only under the write lock
-	Ticks                  atomic.Uint64
+	Count, NextID, IDLimit uint64        // used only under the write lock
+	Ticks                  atomic.Uint64 // maintenance ticks, by all handles
 }
 
 // Shared returns the state of the database file.
 func (j *Journal) Shared() *Shared { return &j.header.shared }
 
-// Tally returns the counters.
+// Counters returns the counters.
 func (j *Journal) Counters() *Counters { return &j.header.counters }
 
 // Version returns the change counter for a hash.

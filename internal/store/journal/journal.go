@@ -27,9 +27,9 @@ const (
 // ErrHeader means that the header of a journal in use makes no sense.
 var ErrHeader = errors.New("the journal's header is damaged, or a different version of rlite has it open")
 
-// A Journal is one handle on the file. Open leaves it inside the gate, where the
-// caller either finds it alone and calls Salvage and Format, or calls Attach;
-// and then calls Join.
+// A Journal is one handle on the file. Open returns with the gate held. A caller that
+// is alone then calls ReadLeftover and Format, and any other calls Attach. Both finish
+// with Join.
 type Journal struct {
 	path    string
 	file    *os.File
@@ -123,7 +123,7 @@ func (j *Journal) Reachable() bool {
 	return os.SameFile(info, j.info)
 }
 
-// Remains is what processes that never closed left in a journal.
+// A Leftover is the content of a journal that its last processes did not close.
 type Leftover struct {
 	File []byte // all of it
 	Log  []byte // from the label on; it may end in anything
@@ -136,7 +136,7 @@ type Leftover struct {
 // Ours reports whether the file starts as a journal's header does.
 func (r Leftover) Ours() bool { return len(r.File) >= 8 && le.Uint64(r.File) == layout }
 
-// Salvage reads the file without trusting any of it. The caller is alone.
+// ReadLeftover reads the file without trusting any of it. The caller is alone.
 func (j *Journal) ReadLeftover() (Leftover, error) {
 	info, err := j.file.Stat()
 	if err != nil {
@@ -179,7 +179,7 @@ func (j *Journal) Format(size int, base Stamp, like fs.FileInfo, prewrite bool) 
 	if err != nil {
 		return err
 	}
-	j.header.layout.Store(layout) // first, so that whatever follows is known for ours
+	j.header.layout.Store(layout) // first, so that recovery recognises a half-formatted file
 	failpoint.Hit("format.marked")
 	j.header.logSize.Store(uint32(size))
 	j.Restart(base)
@@ -246,9 +246,9 @@ func (j *Journal) Remove() error {
 	return os.Remove(j.path)
 }
 
-// Close ends the handle's life and releases the gate. Goroutines that still use
-// the mapping find zeros in its place, which are theirs to write on; the
-// addresses are freed once j is unreachable.
+// Close releases the handle's owner lock and the gate. It replaces the mapping with
+// private zeroed memory, which goroutines that still use it may safely read and write.
+// The addresses are freed once j is unreachable.
 func (j *Journal) Close() {
 	if j.detached.Swap(true) {
 		return

@@ -121,16 +121,16 @@ func fence() {
 func (j *Journal) Commit(c *Cursor, end uint32) Mark {
 	*c = c.seal(j.log, end)
 	m := j.advance(end)
-	// Readers still have these lines from the last time round the log.
+	// Readers still have these cache lines from the previous pass over the log.
 	if ahead := int(end) + 1024; ahead < len(j.log) {
 		prefetch(&j.log[ahead])
 	}
 	return m
 }
 
-// CommitFrom is Commit for a record written in a copy of the log. It is for one that
-// is about to be synced: each sync makes the next write through the mapping a page
-// fault, which costs more than a system call.
+// CommitFrom is Commit for a record written in a copy of the log, and writes that
+// record with a system call. Use it when every commit is synced: after a sync, the
+// next write through the mapping takes a page fault, which costs more than the call.
 func (j *Journal) CommitFrom(log []byte, c *Cursor, end uint32) (Mark, error) {
 	next := c.seal(log, end)
 	if _, err := j.file.WriteAt(log[c.Offset:end], HeaderSize+int64(c.Offset)); err != nil {

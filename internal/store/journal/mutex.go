@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// A mutex in shared memory names its holder, so a waiter can take it from the
-// dead. It excludes the goroutines of one handle too.
+// A mutex in shared memory records its holder, so that a waiter can take it over from
+// a dead process. It also excludes the goroutines of one handle from each other.
 type mutex struct {
 	holder   atomic.Uint64 // an Owner, or 0
 	sleepers atomic.Uint32 // a futex: 1 if someone may be asleep on it
@@ -18,11 +18,11 @@ const (
 	lockPause  = time.Microsecond // between a waiter's first few tries
 	lockPauses = 3
 	lockSpin   = 30 * time.Microsecond // how long a waiter yields before it sleeps
-	lockProbe  = 5 * time.Millisecond  // how often a sleeper looks at the holder and its context
+	lockProbe  = 5 * time.Millisecond  // how often a sleeper checks the holder and its context
 )
 
 // Lock takes the write lock, from a dead holder if need be. Whatever that holder
-// left unfinished shows in [Shared.Folding]; a half-written record is simply
+// left unfinished shows in [Shared.Checkpointing]; a half-written record is simply
 // overwritten.
 func (j *Journal) Lock(ctx context.Context) error {
 	if j.header.write.holder.CompareAndSwap(0, uint64(j.self)) {
@@ -73,7 +73,7 @@ func (j *Journal) acquire(ctx context.Context, m *mutex, queue chan struct{}, sp
 			continue
 		}
 		if spinning {
-			// A yield can cost a whole turn of other work, and most holders need a moment.
+			// A yield can cost a whole time slice, and most holders need a moment.
 			for time.Since(start) < lockPause*time.Duration(tries) && tries <= lockPauses {
 			}
 			if tries++; tries > lockPauses+1 {

@@ -16,10 +16,10 @@ import (
 
 // An Owner names one open handle, in any process. It is alive for as long as it
 // locks the byte of the journal file at that offset. Such a lock belongs to the
-// open file, like a flock, but looking at it takes one system call and no
+// open file, like a flock, but testing it takes one system call and no
 // descriptor, and no deletion of a file can make its holder look dead.
 //
-// The low bits are the process id, for messages only. The rest is random, so an
+// The low bits are the process id, for error messages only. The rest is random, so an
 // Owner stored before a restart is dead after it.
 type Owner uint64
 
@@ -78,7 +78,7 @@ func (r *ranges) close() {
 	}
 }
 
-// Self returns this handle's name.
+// Self returns the [Owner] that names this handle.
 func (j *Journal) Self() Owner { return j.self }
 
 // Alive reports whether o is still open. When it cannot tell, the answer is yes.
@@ -97,7 +97,8 @@ func (j *Journal) Alive(o Owner) bool {
 // reports whether no other handle is open.
 func (j *Journal) Enter() (alone bool, err error) {
 	err = Retry(context.Background(), j.timeout, func() error {
-		// The length of the range tells those who wait whom they wait for.
+		// The length of the locked range encodes the holder's process id, for the error
+		// message of a handle that waits.
 		err := j.locks.set(unix.F_WRLCK, 0, int64(j.self.PID())+1)
 		if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EACCES) {
 			_, size, _ := j.locks.other(0, 1)

@@ -28,7 +28,7 @@ type Slot struct {
 	Owner    atomic.Uint64
 	BaseSeq  atomic.Uint64 // where its inbox ended when the log was last restarted
 	BaseOff  atomic.Uint64
-	Asleep   atomic.Uint32 // bits for what it waits for; who clears them must wake it
+	Asleep   atomic.Uint32 // bits for what the sleeper waits for; whoever clears them must wake it
 	WantRoom atomic.Uint32 // a writer waits for Cursor to move
 	Stalled  atomic.Uint64 // the complement of Cursor when a writer last waited for it in vain, or 0
 

@@ -13,8 +13,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
-// syncPatience is how long to wait for another process's sync before doing one's
-// own: that process may be stopped.
+// syncLockTimeout bounds the wait for another process's sync, since that process may
+// be stopped. After it, the caller syncs without the lock.
 const syncLockTimeout = 100 * time.Millisecond
 
 // WantSync asks that the log up to m reach the disk soon, whichever process gets

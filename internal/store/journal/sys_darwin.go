@@ -26,7 +26,7 @@ func futexWake(*atomic.Uint32, int) {}
 // Yield offers this processor to others.
 func Yield() { runtime.Gosched() }
 
-// Nap sleeps for about d.
+// Sleep sleeps for about d.
 func Sleep(d time.Duration) { time.Sleep(d) }
 
 func fallocate(*os.File, int64, int64) error { return errors.ErrUnsupported }

@@ -30,7 +30,8 @@ func futexWake(word *atomic.Uint32, n int) {
 // Yield offers this processor to other threads and processes.
 func Yield() { _, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) }
 
-// Nap sleeps for about d, which time.Sleep rounds up to a millisecond.
+// Sleep sleeps for about d. Unlike time.Sleep, it does not round d up to a
+// millisecond.
 func Sleep(d time.Duration) {
 	ts := unix.NsecToTimespec(int64(d))
 	_ = unix.Nanosleep(&ts, nil)

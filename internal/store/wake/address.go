@@ -10,7 +10,7 @@ import (
 
 const idSize = 20
 
-// An ID names a FIFO, its lock file and its inbox.
+// An ID names an endpoint: its FIFO, its lock file and, if it has one, its inbox.
 type ID [idSize]byte
 
 // NewID returns a random ID.
@@ -31,7 +31,7 @@ func ParseID(digits []byte) (id ID, ok bool) {
 	return id, err == nil
 }
 
-// An Address says where an inbox is. It may be stored.
+// An Address identifies an endpoint and its slot, in every process. It may be stored.
 type Address struct {
 	ID   ID
 	Slot uint32
@@ -45,11 +45,11 @@ func newAddress(slot uint32) Address {
 	return addr
 }
 
-// tag is the part of the id that says whose a slot is. A slot may be freed at any
-// moment, but is taken only under the write lock.
+// Tag returns the first word of the ID, which a slot holds in ID[0] while it belongs
+// to a. A slot may be freed at any moment, but is taken only under the write lock.
 func (a Address) Tag() uint64 { return be.Uint64(a.ID[:]) }
 
-// live returns the address's slot, or nil if it has lost it.
+// LiveSlot returns a's slot, or nil if the slot no longer belongs to a.
 func (a Address) LiveSlot(slots []journal.Slot) *journal.Slot {
 	if int(a.Slot) < len(slots) && a.Tag() != 0 && slots[a.Slot].ID[0].Load() == a.Tag() {
 		return &slots[a.Slot]
@@ -57,6 +57,8 @@ func (a Address) LiveSlot(slots []journal.Slot) *journal.Slot {
 	return nil
 }
 
+// occupy resets a free slot and gives it to a. It stores the tag last, which marks the
+// slot as used.
 func (a Address) occupy(slot *journal.Slot, owner journal.Owner) {
 	slot.BaseSeq.Store(0)
 	slot.BaseOff.Store(0)
@@ -70,6 +72,7 @@ func (a Address) occupy(slot *journal.Slot, owner journal.Owner) {
 	slot.ID[0].Store(a.Tag())
 }
 
+// AddressAt returns the address in slot i, and whether that slot is in use.
 func AddressAt(slots []journal.Slot, i uint32) (addr Address, used bool) {
 	if int(i) >= len(slots) {
 		return addr, false

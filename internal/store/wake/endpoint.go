@@ -10,8 +10,9 @@ import (
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
-// A post is where something in this handle sleeps: a slot, a FIFO and a lock
-// file. Each inbox has one, and all other waits of a handle share one.
+// An Endpoint is where a goroutine sleeps until any process wakes it. It consists of a
+// slot in the journal, a FIFO and a lock file. Call Open first; after that it is safe
+// for concurrent use.
 type Endpoint struct {
 	hub  *Hub
 	addr Address
@@ -19,7 +20,7 @@ type Endpoint struct {
 	// overdue reports whether the sleeper has work that no wake-up announced.
 	overdue func() bool
 
-	// turn is held by the one goroutine that may use the slot's flag and sleep.
+	// sleepToken is held by the one goroutine that may use the slot's flag and sleep.
 	// It also guards watched, the context whose end wakes the sleeper.
 	sleepToken chan struct{}
 	watched    <-chan struct{}
@@ -27,7 +28,8 @@ type Endpoint struct {
 	spinner    spinner
 	sleeping   atomic.Bool // Wait is past its spin
 
-	// reading is held by the one goroutine that may move the slot's cursor.
+	// CursorMu is held by the one goroutine that may move the slot's cursor. Close
+	// takes it before it frees the slot.
 	CursorMu sync.Mutex
 	closed   atomic.Bool
 	done     chan struct{}
@@ -37,8 +39,9 @@ type Endpoint struct {
 	lock *gc.Lock
 }
 
-// open gives p its slot and files. The slot comes first, so that no file is ever
-// without something that leads a sweep to it.
+// Open takes a slot, creates the files and adds e to h. The slot comes first, so that
+// a sweep can find the files whenever this process dies. overdue reports whether the
+// sleeper has work; see [Endpoint.WakeIfOverdue]. The caller holds the write lock.
 func (e *Endpoint) Open(h *Hub, overdue func() bool) error {
 	i, err := h.j.FreeSlot()
 	if err != nil {
@@ -82,7 +85,8 @@ func (e *Endpoint) WakeIfOverdue() {
 
 func (e *Endpoint) wake() { e.fifo.Load().Wake() }
 
-// close needs no write lock, so it works behind a stopped process.
+// Close ends any Wait, removes the files and frees the slot. It needs no write lock,
+// so a stopped lock holder cannot block it.
 func (e *Endpoint) Close() error {
 	if e.closed.Swap(true) {
 		return nil
@@ -99,7 +103,8 @@ func (e *Endpoint) release() error {
 	if h.j.Closed() {
 		return err
 	}
-	// The slot may be someone else's as soon as it is free: see its users out.
+	// Another endpoint may take the slot as soon as it is free, so first wait for the
+	// goroutines that still use it.
 	e.sleepToken <- struct{}{}
 	if e.unwatch != nil {
 		e.unwatch()

@@ -14,7 +14,7 @@ import (
 )
 
 // An Event is something that transactions wait for. It is a hash, so a wait may
-// end for another event's sake; the transaction then just looks again.
+// end because of another event.
 //
 // Its word in the journal counts notifications, and the lowest bit says that
 // someone may be asleep on it.
@@ -29,11 +29,11 @@ func EventOf(kind, name string) Event {
 // flag is the event's bit in a slot. Bit 0 is for inboxes.
 func (e Event) flag() uint32 { return 2 << (e % 16) }
 
-// A Wait ends at whichever comes first.
+// A Wait lists the conditions that end a wait. The first to occur ends it.
 type Wait struct {
-	Event  Event           // is notified
-	Until  time.Time       // passes, unless it is zero
-	Owners []journal.Owner // one of them dies; noticed within ownerPoll
+	Event  Event           // this event is notified
+	Until  time.Time       // this time passes, unless it is zero
+	Owners []journal.Owner // one of these owners dies; noticed within ownerPoll
 }
 
 // ownerPoll is how often a wait probes its owners: a death sends no signal.
@@ -43,7 +43,7 @@ const ownerPoll = 40 * time.Millisecond
 // about to sleep. Waking those that already sleep takes [Hub.Collect] and [Hub.Wake].
 func (h *Hub) Count(event Event) { h.j.Event(uint32(event)).Add(2) }
 
-// signal is Notify outside a transaction.
+// Signal notifies event and wakes its waiters at once. It needs no write lock.
 func (h *Hub) Signal(event Event) {
 	h.Count(event)
 	if b := h.Collect(event, nil); b != nil {
@@ -51,7 +51,8 @@ func (h *Hub) Signal(event Event) {
 	}
 }
 
-// rouse adds the slots asleep on event to rings, and clears their flags.
+// Collect clears the flags of the slots asleep on event, adds those slots to b and
+// returns the batch. The result is nil if b is nil and nobody sleeps.
 func (h *Hub) Collect(event Event, b *Batch) *Batch {
 	word := h.j.Event(uint32(event))
 	if word.Load()&1 == 0 {
@@ -67,6 +68,7 @@ func (h *Hub) Collect(event Event, b *Batch) *Batch {
 	return b
 }
 
+// A Waiter is one goroutine's [Wait] in progress.
 type Waiter struct {
 	Wait
 	word  *atomic.Uint32
@@ -87,7 +89,8 @@ func (w *Waiter) End() { w.due = true }
 
 func (w *Waiter) notified() bool { return w.word.Load()&^1 != w.seen }
 
-// arm asks for a wake-up at bell, and reports whether it was in time.
+// arm asks notifiers to wake listener. It returns false if the event has been notified
+// already.
 func (w *Waiter) arm(listener *Endpoint) bool {
 	if w.notified() {
 		return false
@@ -96,8 +99,8 @@ func (w *Waiter) arm(listener *Endpoint) bool {
 	return w.word.Or(1)&^1 == w.seen
 }
 
-// waiters are the goroutines of a handle that are asleep in a [Wait]. They share
-// one post, the bell, and one goroutine that listens to it.
+// waiters are the goroutines of a handle that are in [Hub.Sleep]. They share one
+// endpoint, the listener, which one goroutine reads in [Hub.Listen].
 type waiters struct {
 	spinners [64]spinner
 	listener atomic.Pointer[Endpoint] // set under the write lock, once
@@ -199,6 +202,8 @@ func (ws *waiters) remove(w *Waiter) {
 	delete(ws.asleep, w)
 }
 
+// dispatch wakes the waiters whose events have been notified, or all of them, and arms
+// the others again.
 func (ws *waiters) dispatch(listener *Endpoint, all bool) {
 	ws.mu.Lock()
 	defer ws.mu.Unlock()
@@ -210,8 +215,9 @@ func (ws *waiters) dispatch(listener *Endpoint, all bool) {
 	}
 }
 
-// overdue is true while anyone sleeps: a process that died after clearing the
-// bell's flags has disarmed every waiter, not only the one that it meant to wake.
+// overdue reports whether any goroutine sleeps. A process that died after clearing the
+// listener's flags has disarmed every waiter, so the maintenance tick must wake the
+// listener to arm them again.
 func (ws *waiters) overdue() bool {
 	ws.mu.Lock()
 	defer ws.mu.Unlock()

@@ -21,7 +21,7 @@ const LockSuffix = ".lock"
 // ".NAME.<id>.lock" in a file name of 255 bytes.
 const MaxBaseName = 255 - len("..") - 2*idSize - len(LockSuffix)
 
-// repair creates the post's files, or those that someone has deleted.
+// Repair creates whichever of the endpoint's FIFO and lock file is missing.
 func (e *Endpoint) Repair() error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -45,14 +45,15 @@ func (e *Endpoint) Repair() error {
 			return err
 		}
 		if e.fifo.Store(sleeper); old != nil {
-			_ = old.Close() // its sleeper looks again and moves to the new one
+			_ = old.Close() // wakes its sleeper, which then sleeps on the new FIFO
 		}
 	}
 	failpoint.Hit("subscribe.fifo")
 	return nil
 }
 
-// displacing calls create, after renaming whatever is in its way.
+// createDisplacing calls create. If a file is in the way, it renames that to path+"~"
+// and tries again.
 func createDisplacing[T any](path string, like fs.FileInfo, create func(string, fs.FileInfo) (T, error)) (T, error) {
 	made, err := create(path, like)
 	if errors.Is(err, fs.ErrExist) && os.Rename(path, path+"~") == nil {

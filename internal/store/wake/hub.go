@@ -41,6 +41,7 @@ type Hub struct {
 // NewHub returns the hub of the handle that has j open.
 func NewHub(j *journal.Journal, host Host) *Hub { return &Hub{j: j, host: host} }
 
+// A waker is the open writing end of the FIFO at addr.
 type waker struct {
 	addr Address
 	*fifo.Waker
@@ -68,12 +69,14 @@ func (h *Hub) remove(e *Endpoint) {
 	delete(h.own, e.addr.Slot)
 }
 
+// Endpoints returns the handle's open endpoints.
 func (h *Hub) Endpoints() []*Endpoint {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return slices.Collect(maps.Values(h.own))
 }
 
+// Close closes all endpoints and cached descriptors, and refuses new endpoints.
 func (h *Hub) Close() {
 	h.mu.Lock()
 	h.closed = true
@@ -84,7 +87,7 @@ func (h *Hub) Close() {
 	h.closeWakers(nil)
 }
 
-// closeWakers closes the ways to posts that no longer have their slot.
+// closeWakers closes the wakers whose endpoints are not in slots.
 func (h *Hub) closeWakers(slots []journal.Slot) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -105,6 +108,7 @@ type Batch struct{ slots []uint32 }
 
 var batchPool = sync.Pool{New: func() any { return new(Batch) }}
 
+// Add adds a slot and returns the batch, which is a new one if b is nil.
 func (b *Batch) Add(slot uint32) *Batch {
 	if b == nil {
 		b = batchPool.Get().(*Batch)
@@ -113,8 +117,8 @@ func (b *Batch) Add(slot uint32) *Batch {
 	return b
 }
 
-// ring wakes the sleepers whose flags the caller has cleared. One that cannot be
-// reached finds its work at its next look.
+// Wake wakes the sleepers in b, which is not nil and must not be used again. A sleeper
+// that cannot be reached is woken by a later maintenance tick.
 func (h *Hub) Wake(b *Batch) {
 	failpoint.Hit("wake.cleared")
 	for _, slot := range b.slots {
@@ -127,6 +131,8 @@ func (h *Hub) Wake(b *Batch) {
 	batchPool.Put(b)
 }
 
+// WakeAddress writes to the FIFO of the endpoint at addr, in any process, and ignores
+// a failure. It keeps the FIFO open for the next call.
 func (h *Hub) WakeAddress(addr Address) {
 	h.mu.Lock()
 	defer h.mu.Unlock()

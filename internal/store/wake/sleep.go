@@ -29,7 +29,7 @@ func (e *Endpoint) Wait(ctx context.Context, deadline time.Time, ready func() bo
 	defer e.sleeping.Store(false)
 	defer e.slot.Asleep.Store(0)
 	for {
-		// Writers commit and then read the flag; we set the flag and then look.
+		// Set the flag before checking for work: see the package comment.
 		sleeper := e.fifo.Load()
 		e.slot.Asleep.Store(1)
 		if ready() {
@@ -47,6 +47,7 @@ func (e *Endpoint) Wait(ctx context.Context, deadline time.Time, ready func() bo
 	}
 }
 
+// takeSleepToken waits until no other goroutine is in Wait.
 func (e *Endpoint) takeSleepToken(ctx context.Context, deadline time.Time) error {
 	select {
 	case e.sleepToken <- struct{}{}:
@@ -69,7 +70,8 @@ func (e *Endpoint) takeSleepToken(ctx context.Context, deadline time.Time) error
 	}
 }
 
-// wakeAtEndOf outlasts the call, so that a loop on one context allocates once.
+// wakeAtEndOf arranges a wake-up for when ctx ends. The arrangement outlasts the Wait,
+// so that a loop on one context allocates only once.
 func (e *Endpoint) wakeAtEndOf(ctx context.Context) {
 	if done := ctx.Done(); done != nil && done != e.watched {
 		if e.unwatch != nil {

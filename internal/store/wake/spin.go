@@ -9,13 +9,15 @@ import (
 )
 
 const (
-	// spinHard is about how long a process on another core takes to answer.
+	// spinHard is how long a spin polls without yielding: about as long as a process
+	// on another core takes to answer.
 	spinHard = 3 * time.Microsecond
-	// spinFor is a little more than it takes to wake another process and get its
-	// answer, so that two that have fallen asleep find back to spinning.
+	// spinFor is the length of a spin. It is a little more than it takes to wake
+	// another process and get its answer, so that two processes that have both fallen
+	// asleep return to spinning.
 	spinFor = 100 * time.Microsecond
-	// spinLate means that a yield gave the core to other work for a whole turn. A
-	// sleeper would have been woken sooner.
+	// A spin longer than spinLate has yielded the core to other work for a whole time
+	// slice. Sleeping would have been faster.
 	spinLate  = 5 * spinFor
 	maxMisses = 8
 )
@@ -23,10 +25,11 @@ const (
 // spinning counts the goroutines of this process that are in a spin.
 var spinning atomic.Int32
 
-// A spinner looks for work for a moment before its user goes to sleep, and does
-// so ever more rarely while that does not pay.
+// A spinner polls for work for a moment before its user goes to sleep. While spins
+// find nothing, it skips exponentially more of them.
 type spinner struct{ misses, skip atomic.Int32 }
 
+// spin reports whether ready became true during the spin.
 func (s *spinner) spin(ready func() bool) bool {
 	if s.skip.Load() > 0 {
 		s.skip.Add(-1)

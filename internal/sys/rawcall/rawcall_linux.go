@@ -24,8 +24,8 @@ func read(fd int, p []byte) error { return transfer(unix.SYS_READ, fd, p) }
 // Write writes a few bytes to a non-blocking FIFO.
 func Write(fd int, p []byte) error { return transfer(unix.SYS_WRITE, fd, p) }
 
-// ModTime returns when a file was last changed. The kernel must have it cached, as
-// it has an open file and the folders above one.
+// ModTime returns when a file was last changed. Use it only on an open file or a
+// folder above one: the kernel has those cached, so the call cannot block.
 func ModTime(path string) (time.Time, error) {
 	name, err := unix.BytePtrFromString(path)
 	if err != nil {
@@ -34,7 +34,7 @@ func ModTime(path string) (time.Time, error) {
 	var st unix.Statx_t
 	here := unix.AT_FDCWD
 	_, _, errno := unix.RawSyscall6(unix.SYS_STATX, uintptr(here), uintptr(unsafe.Pointer(name)), 0, unix.STATX_MTIME, uintptr(unsafe.Pointer(&st)), 0)
-	if errno != 0 { // perhaps only for want of statx
+	if errno != 0 { // the kernel may lack statx
 		return slowModTime(path)
 	}
 	return time.Unix(st.Mtime.Sec, int64(st.Mtime.Nsec)), nil
@@ -85,7 +85,7 @@ func (t *Ticker) arm(n int) error {
 // Skip lets the Ticker leave out its next n ticks.
 func (t *Ticker) Skip(n int) {
 	if n > 0 {
-		_ = t.arm(n + 1) // or it ticks on as before
+		_ = t.arm(n + 1) // on failure the Ticker skips nothing
 	}
 }
 

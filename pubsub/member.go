@@ -114,7 +114,7 @@ func (m *Member) settle(ctx context.Context, deliveries []engine.Receipt, v engi
 	}
 	if ctx.Err() != nil { // work finished during a shutdown is still worth a moment
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), leastPatience)
+		ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), minLockWait)
 		defer cancel()
 	}
 	late, err := m.engine.Settle(ctx, deliveries, v)

@@ -112,8 +112,8 @@ func TestFourByFour(t *testing.T) {
 	}
 }
 
-// withoutLook opens pub/sub with no periodic look, so a lost wake-up hangs.
-func withoutLook(path string) (*store.Store, engine.PubSub) {
+// withoutMaintenance opens pub/sub with no periodic look, so a lost wake-up hangs.
+func withoutMaintenance(path string) (*store.Store, engine.PubSub) {
 	s := dbtest.Must(store.Open(path, store.Options{MaintenanceInterval: time.Hour, JournalSize: 64 << 10}))
 	return s, onfile.Engines(s, engine.Config{}).PubSub
 }
@@ -121,20 +121,20 @@ func withoutLook(path string) (*store.Store, engine.PubSub) {
 // echo answers each message on "ping" on the channel that its payload names,
 // after about as long as a subscriber takes to fall asleep.
 var echo = testproc.NewRole("echo", func(args []string) error {
-	_, e := withoutLook(args[0])
+	_, e := withoutMaintenance(args[0])
 	sub := (*pubsub.Subscriber)(dbtest.Must(engine.NewSubscriber(background, e, engine.InboxConfig{}, engine.KindMessage, []string{"ping"})))
 	fmt.Println("ready")
 	for random := rand.New(rand.NewPCG(1, 2)); ; {
 		msg := dbtest.Must(sub.Receive(background))
-		dawdle(random)
+		pauseLikeSpin(random)
 		if n := dbtest.Must(e.Publish(background, string(msg.Payload), nil)); n != 1 {
 			return fmt.Errorf("%d deliveries on %s", n, msg.Payload)
 		}
 	}
 })
 
-// dawdle lasts about as long as a wait does before it sleeps, with or without a spin.
-func dawdle(random *rand.Rand) {
+// pauseLikeSpin lasts about as long as a wait does before it sleeps, with or without a spin.
+func pauseLikeSpin(random *rand.Rand) {
 	pause := time.Duration(random.IntN(3000))
 	if random.IntN(2) == 0 {
 		pause = time.Duration(random.IntN(150)) * time.Microsecond
@@ -148,7 +148,7 @@ func TestNoWakeUpIsLost(t *testing.T) {
 	path := db.Path()
 	dbtest.OK(db.Close()) // or it would look on behalf of the others
 	echo.Start(t, path).Expect("ready")
-	s, e := withoutLook(path)
+	s, e := withoutMaintenance(path)
 	defer s.Close()
 	random := rand.New(rand.NewPCG(3, 4))
 	for i := range 2000 {
@@ -159,7 +159,7 @@ func TestNoWakeUpIsLost(t *testing.T) {
 			if _, err := sub.Receive(ctx); err != nil {
 				t.Fatalf("round %d: %v", i, err)
 			}
-			dawdle(random)
+			pauseLikeSpin(random)
 		}
 		dbtest.OK(sub.Close())
 	}

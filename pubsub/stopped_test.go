@@ -12,8 +12,8 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// hog keeps the write lock until its input ends.
-var hog = testproc.NewRole("hog", func(args []string) error {
+// lockHolder keeps the write lock until its input ends.
+var lockHolder = testproc.NewRole("hog", func(args []string) error {
 	return dbtest.Must(store.Open(args[0], store.Options{})).View(background, func(*store.Tx) error {
 		fmt.Println("locked")
 		testproc.Hear()
@@ -26,7 +26,7 @@ func TestPollWaitEndsBehindALockHolder(t *testing.T) {
 	sub := dbtest.Must(db.Subscribe(ctx, "c"))
 	publish(t, db, "c", "in bbolt", 1)
 	dbtest.OK(db.Checkpoint(ctx))
-	child := hog.Start(t, db.Path())
+	child := lockHolder.Start(t, db.Path())
 	child.Expect("locked")
 	_, err := sub.PollWait(time.Millisecond)
 	dbtest.WantError(t, err, pubsub.ErrNoMessage)

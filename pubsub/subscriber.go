@@ -75,16 +75,16 @@ func (s *Subscriber) PollWait(timeout time.Duration) (Message, error) {
 	return pollWait(timeout, s.next, s.receive)
 }
 
-// leastPatience is how long a PollWait waits for the write lock, however short its
+// minLockWait is how long a PollWait waits for the write lock, however short its
 // timeout: a checkpoint must not make a waiting message look absent.
-const leastPatience = time.Second
+const minLockWait = time.Second
 
 func pollWait[T Message | Delivery](timeout time.Duration, poll func(context.Context) (T, error), receive func(context.Context, time.Time) (T, error)) (T, error) {
 	if timeout <= 0 {
 		return poll(context.Background())
 	}
 	deadline := time.Now().Add(timeout)
-	ctx, cancel := context.WithTimeout(context.Background(), max(timeout, leastPatience))
+	ctx, cancel := context.WithTimeout(context.Background(), max(timeout, minLockWait))
 	defer cancel()
 	msg, err := poll(ctx)
 	if errors.Is(err, ErrNoMessage) {

@@ -71,23 +71,23 @@ var randomCaller = testproc.NewRole("random caller", func(args []string) error {
 	})
 })
 
-// A standing is a priority and when it was reached, which is 0 for no item.
-type standing struct {
+// A rank is a priority and when it was reached, which is 0 for no item.
+type rank struct {
 	priority uint32
 	since    int
 }
 
-func (s standing) plus(amount uint32, now int) standing {
+func (s rank) plus(amount uint32, now int) rank {
 	if amount == 0 && s.since != 0 {
 		return s
 	}
-	return standing{s.priority + amount, now}
+	return rank{s.priority + amount, now}
 }
 
 type modelItem struct {
-	standing
+	rank
 	holder  int
-	updates standing // while it is held
+	updates rank // while it is held
 }
 
 type model struct {
@@ -114,7 +114,7 @@ func step(m model, c call) (bool, model) {
 			return fails(priority.ErrOverflow), m
 		}
 		m.clock++
-		if it.standing = it.plus(c.Amount, m.clock); it.holder != 0 {
+		if it.rank = it.plus(c.Amount, m.clock); it.holder != 0 {
 			it.updates = it.updates.plus(c.Amount, m.clock)
 		}
 		return c.Err == "" && c.Priority == it.priority, m
@@ -131,9 +131,9 @@ func step(m model, c call) (bool, model) {
 			return fails(priority.ErrNotHeld), m
 		}
 		if c.Verb == "confirm" {
-			it.standing = it.updates
+			it.rank = it.updates
 		}
-		*it = modelItem{standing: it.standing}
+		*it = modelItem{rank: it.rank}
 		return c.Err == "", m
 	}
 	id, found := m.best()

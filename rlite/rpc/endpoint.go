@@ -70,11 +70,11 @@ func (e *Endpoint) prepare(ctx context.Context, request Message, options []CallO
 		request.closeBody()
 		return nil, &Error{Endpoint: e.state().Name, Err: err}
 	}
-	sealed, err := request.seal(ctx, e.state().Engine)
+	envelope, err := request.toEnvelope(ctx, e.state().Engine)
 	if err != nil {
 		return nil, &Error{Endpoint: e.state().Name, Err: err}
 	}
-	return &Call{endpoint: e, pending: e.state().Engine.NewCall(e.state().Name, sealed, config.pickup), stream: sealed.Stream}, nil
+	return &Call{endpoint: e, pending: e.state().Engine.NewCall(e.state().Name, envelope, config.pickup), stream: envelope.Stream}, nil
 }
 
 // A Call is a request that has been sent. It is safe for concurrent use.
@@ -102,7 +102,7 @@ func (c *Call) Wait(ctx context.Context) (Content, error) {
 	if response.Outcome != engine.Succeeded {
 		return Content{}, c.fail(&HandlerError{Message: string(response.Payload), Panicked: response.Outcome == engine.Panicked})
 	}
-	return unseal(ctx, c.endpoint.state().Engine, response, true), nil
+	return fromEnvelope(ctx, c.endpoint.state().Engine, response, true), nil
 }
 
 // Cancel withdraws the request, or ends its handler's context, or drops a response that

@@ -50,8 +50,8 @@ func (m Message) closeBody() {
 	}
 }
 
-// seal checks a message and stores its body.
-func (m Message) seal(ctx context.Context, e engine.Calls) (engine.Envelope, error) {
+// toEnvelope checks a message and stores its body.
+func (m Message) toEnvelope(ctx context.Context, e engine.Calls) (engine.Envelope, error) {
 	defer m.closeBody()
 	if err := e.Limits().CheckMessage(m.Payload); err != nil {
 		return engine.Envelope{}, fmt.Errorf("%w; send it as a body", err)

@@ -40,7 +40,7 @@ func (e *Endpoint) collect(ctx, parent context.Context, wait bool) (*Request, er
 	if err != nil {
 		return nil, e.wrap(err)
 	}
-	return &Request{Content: unseal(parent, e.state().Engine, request, false), endpoint: e, ctx: requestContext{parent: parent, claim: claim}}, nil
+	return &Request{Content: fromEnvelope(parent, e.state().Engine, request, false), endpoint: e, ctx: requestContext{parent: parent, claim: claim}}, nil
 }
 
 func (e *Endpoint) wrap(err error) error { return engine.WrapError("endpoint", e.state().Name, err) }
@@ -59,9 +59,9 @@ func (r *Request) Respond(ctx context.Context, response Message) error {
 		response.closeBody()
 		return r.endpoint.wrap(ErrFinished)
 	}
-	sealed, err := r.seal(ctx, response)
+	envelope, err := r.toEnvelope(ctx, response)
 	if err == nil {
-		return r.finish(ctx, sealed)
+		return r.finish(ctx, envelope)
 	}
 	if errors.Is(context.Cause(&r.ctx), ErrCallerGone) {
 		return r.finish(ctx, engine.Failure(engine.Failed, err.Error()))
@@ -77,15 +77,15 @@ func (r *Request) Fail(ctx context.Context, cause error) error {
 	return r.finish(ctx, engine.Failure(engine.Failed, fmt.Sprint(cause)))
 }
 
-// seal stores the response's body, unless the request's context ends first.
-func (r *Request) seal(ctx context.Context, response Message) (engine.Envelope, error) {
+// toEnvelope stores the response's body, unless the request's context ends first.
+func (r *Request) toEnvelope(ctx context.Context, response Message) (engine.Envelope, error) {
 	if response.hasBody() {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithCancel(ctx)
 		defer cancel()
 		defer context.AfterFunc(&r.ctx, cancel)()
 	}
-	return response.seal(ctx, r.endpoint.state().Engine)
+	return response.toEnvelope(ctx, r.endpoint.state().Engine)
 }
 
 func (r *Request) finish(ctx context.Context, response engine.Envelope) error {

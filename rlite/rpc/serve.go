@@ -34,9 +34,9 @@ func (e *Endpoint) Serve(ctx context.Context, handler Handler, options ...ServeO
 	s.handling, abort = context.WithCancelCause(context.WithoutCancel(ctx))
 	defer abort(nil)
 
-	s.turn.Lock()
-	s.hire()
-	s.turn.Unlock()
+	s.collectMu.Lock()
+	s.startWorker()
+	s.collectMu.Unlock()
 	<-s.collecting.Done()
 	if config.drain > 0 {
 		defer time.AfterFunc(config.drain, func() { abort(ErrDrainTimeout) }).Stop()
@@ -55,13 +55,13 @@ type server struct {
 	workers              sync.WaitGroup
 	idle                 atomic.Int32 // workers that have the turn or wait for it
 
-	turn  sync.Mutex // held while collecting; guards the fields below
-	spare int        // how many more workers there may be
-	err   error
+	collectMu sync.Mutex // held while collecting; guards the fields below
+	spare     int        // how many more workers there may be
+	err       error
 }
 
-// hire starts a worker. The caller has the turn.
-func (s *server) hire() {
+// startWorker starts a worker. The caller has the turn.
+func (s *server) startWorker() {
 	s.spare--
 	s.idle.Add(1)
 	s.workers.Go(s.work)
@@ -76,14 +76,14 @@ func (s *server) work() {
 
 // next returns nil when it is time to stop.
 func (s *server) next() *Request {
-	s.turn.Lock()
-	defer s.turn.Unlock()
+	s.collectMu.Lock()
+	defer s.collectMu.Unlock()
 	for s.collecting.Err() == nil {
 		r, err := s.endpoint.collect(s.collecting, s.handling, true)
 		switch {
 		case err == nil:
 			if s.idle.Add(-1) == 0 && s.spare > 0 {
-				s.hire()
+				s.startWorker()
 			}
 			return r
 		case s.collecting.Err() == nil && !errors.Is(err, store.ErrBusy):

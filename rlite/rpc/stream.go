@@ -29,11 +29,11 @@ type Stream struct {
 	err      error // final
 }
 
-// unseal returns what is in an envelope. With owned, closing the body removes it.
-func unseal(ctx context.Context, e engine.Calls, sealed engine.Envelope, owned bool) Content {
-	c := Content{Payload: sealed.Payload}
-	if sealed.Stream != "" {
-		c.Body = &Stream{ctx: context.WithoutCancel(ctx), engine: e, id: sealed.Stream, size: sealed.Size, owned: owned}
+// fromEnvelope returns what is in an envelope. With owned, closing the body removes it.
+func fromEnvelope(ctx context.Context, e engine.Calls, envelope engine.Envelope, owned bool) Content {
+	c := Content{Payload: envelope.Payload}
+	if envelope.Stream != "" {
+		c.Body = &Stream{ctx: context.WithoutCancel(ctx), engine: e, id: envelope.Stream, size: envelope.Size, owned: owned}
 	}
 	return c
 }

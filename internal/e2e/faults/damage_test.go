@@ -63,21 +63,21 @@ func readSample(path string) (data string, err error) {
 	return all.String(), err
 }
 
-// A specimen is a sound database to damage again and again.
-type specimen struct {
+// A damageTarget is a sound database to damage again and again.
+type damageTarget struct {
 	path, data string
 	file       []byte
 }
 
-func newSpecimen(dir string) specimen {
-	s := specimen{path: filepath.Join(dir, "test.db")}
+func newDamageTarget(dir string) damageTarget {
+	s := damageTarget{path: filepath.Join(dir, "test.db")}
 	makeSample(s.path)
 	s.data, s.file = dbtest.Must(readSample(s.path)), dbtest.Must(os.ReadFile(s.path))
 	return s
 }
 
 // damage changes one byte, which must be reported or do no harm.
-func (s specimen) damage(t *testing.T, at int, mask byte) (reported bool) {
+func (s damageTarget) damage(t *testing.T, at int, mask byte) (reported bool) {
 	file := bytes.Clone(s.file)
 	file[at] ^= mask
 	write(s.path, string(file))
@@ -94,7 +94,7 @@ func (s specimen) damage(t *testing.T, at int, mask byte) (reported bool) {
 // The flips go where the structure is: the start of each page, and buckets' names.
 func TestFlippedBitInDatabase(t *testing.T) {
 	t.Parallel()
-	s, random := newSpecimen(t.TempDir()), rand.New(rand.NewPCG(*seed, 4))
+	s, random := newDamageTarget(t.TempDir()), rand.New(rand.NewPCG(*seed, 4))
 	var tried, reported int
 	for at := range s.file {
 		page := s.file[at/4096*4096:][:4096]
@@ -117,7 +117,7 @@ func TestFlippedBitInDatabase(t *testing.T) {
 }
 
 func FuzzDamagedDatabase(f *testing.F) {
-	s := newSpecimen(f.TempDir())
+	s := newDamageTarget(f.TempDir())
 	f.Add(uint8(0), uint16(16), byte(1))
 	f.Add(uint8(5), uint16(10), byte(0xff))
 	f.Fuzz(func(t *testing.T, page uint8, at uint16, mask byte) {
@@ -143,16 +143,16 @@ func makeCrashed(path string, commits int) (ends []int) {
 	return ends
 }
 
-// recoverLedger opens and checks the database, and returns the number of commits in
+// recoverCommitLog opens and checks the database, and returns the number of commits in
 // its ledger and the journal that was set aside, if one was.
-func recoverLedger(t *testing.T, path string) (count int, aside []byte) {
+func recoverCommitLog(t *testing.T, path string) (count int, aside []byte) {
 	t.Helper()
 	var log strings.Builder
 	s, err := store.Open(path, store.Options{JournalSize: smallJournal, Logger: slog.New(slog.NewTextHandler(&log, nil))})
 	if err != nil {
 		t.Fatal(err)
 	}
-	count, _, err = readLedger(background, s)
+	count, _, err = readCommitLog(background, s)
 	if err = errors.Join(err, s.Check(background, nil), s.Close()); err != nil {
 		t.Fatal(err)
 	}
@@ -184,7 +184,7 @@ func TestDamagedJournal(t *testing.T) {
 		try := func(how string, damaged []byte, want int) {
 			write(path, string(database))
 			write(path+"-journal", string(damaged))
-			count, aside := recoverLedger(t, path)
+			count, aside := recoverCommitLog(t, path)
 			if count != want || want < commits && len(damaged) >= journal.HeaderSize && !bytes.Equal(aside, damaged) {
 				t.Errorf("%s at %d: %d commits are left, want %d; %d of %d bytes were set aside", how, at, count, want, len(aside), len(damaged))
 			}
@@ -212,7 +212,7 @@ func TestJournalDamagedInUse(t *testing.T) {
 	dbtest.WantError(t, s.Checkpoint(background), rlite.ErrCorrupt, "journal")
 	dbtest.WantError(t, s.Check(background, nil), rlite.ErrCorrupt, "journal")
 	dbtest.WantError(t, s.Close(), rlite.ErrCorrupt, "journal")
-	if count, aside := recoverLedger(t, path); count != 1 || aside == nil {
+	if count, aside := recoverCommitLog(t, path); count != 1 || aside == nil {
 		t.Errorf("%d commits are left and %d bytes set aside", count, len(aside))
 	}
 }

@@ -151,7 +151,7 @@ func TestLostFilesAreReported(t *testing.T) {
 					t.Errorf("the text is now %.20q", text)
 				}
 			}
-			if count, _ := recoverLedger(t, path); (count == 1) != c.kept {
+			if count, _ := recoverCommitLog(t, path); (count == 1) != c.kept {
 				t.Errorf("the ledger has %d commits", count)
 			}
 		})

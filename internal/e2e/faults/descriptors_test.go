@@ -35,8 +35,8 @@ func withDescriptors(free int, fn func() error) error {
 	return fn()
 }
 
-// starved tries each leg with no free descriptor, then with one, and so
-// on. It says the legs that fail.
+// starved tries each stage with no free descriptor, then with one, and so
+// on. It says the stages that fail.
 var starved = testproc.NewRole("starved", func(args []string) error {
 	const limit = 100
 	dbtest.OK(syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: limit, Max: limit}))
@@ -50,7 +50,7 @@ var starved = testproc.NewRole("starved", func(args []string) error {
 		return n
 	}
 	before := open() + 1 // the record
-	err := takeTour(args[0], func(l leg) error {
+	err := runScenario(args[0], func(l stage) error {
 		for free := 0; ; free++ {
 			err := withDescriptors(free, l.run)
 			if !errors.Is(err, syscall.EMFILE) || free > 20 {
@@ -69,17 +69,17 @@ func TestNoDescriptorsLeft(t *testing.T) {
 	t.Parallel()
 	for _, setting := range settings {
 		t.Run(setting.name, func(t *testing.T) {
-			s := newScene(t)
+			s := newFixture(t)
 			setting.prepare(s)
 			child := starved.Start(t, s.nextPart().encode())
 			var failed []string
-			for leg := range child.Lines() {
-				failed = append(failed, leg)
+			for stage := range child.Lines() {
+				failed = append(failed, stage)
 			}
 			child.Finish()
-			for _, leg := range []string{"open", "subscribe", "backup", "compact"} {
-				if !slices.Contains(failed, leg) {
-					t.Errorf("%s was not short of descriptors; only %q were", leg, failed)
+			for _, stage := range []string{"open", "subscribe", "backup", "compact"} {
+				if !slices.Contains(failed, stage) {
+					t.Errorf("%s was not short of descriptors; only %q were", stage, failed)
 				}
 			}
 			s.end()

@@ -20,11 +20,11 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// unlucky says each leg that fails with the errno args[1], waits for a line, and
+// unlucky says each stage that fails with the errno args[1], waits for a line, and
 // tries it once more.
 var unlucky = testproc.NewRole("unlucky", func(args []string) error {
 	errno := unix.Errno(dbtest.Must(strconv.Atoi(args[1])))
-	return takeTour(args[0], func(l leg) error {
+	return runScenario(args[0], func(l stage) error {
 		if err := l.run(); !errors.Is(err, errno) {
 			return err
 		}
@@ -34,8 +34,8 @@ var unlucky = testproc.NewRole("unlucky", func(args []string) error {
 	}, nil)
 })
 
-// TestDiskFailsAtEveryCall has the disk fail from a tour's nth system call on, until
-// the tour reports the cause.
+// TestDiskFailsAtEveryCall has the disk fail from a scenario's nth system call on, until
+// the scenario reports the cause.
 func TestDiskFailsAtEveryCall(t *testing.T) {
 	t.Parallel()
 	for _, setting := range settings[:3] {
@@ -49,7 +49,7 @@ func TestDiskFailsAtEveryCall(t *testing.T) {
 					}
 					var calls atomic.Int64
 					ok := t.Run(fmt.Sprint(n), func(t *testing.T) {
-						s := newScene(t)
+						s := newFixture(t)
 						setting.prepare(s)
 						reported += failFrom(s, int64(n), errno, &calls)
 					})
@@ -65,7 +65,7 @@ func TestDiskFailsAtEveryCall(t *testing.T) {
 	}
 }
 
-func failFrom(s *scene, n int64, errno unix.Errno, calls *atomic.Int64) (reported int) {
+func failFrom(s *fixture, n int64, errno unix.Errno, calls *atomic.Int64) (reported int) {
 	var mended atomic.Bool
 	launch := intercept(s.t, func(c *call) verdict {
 		switch {
@@ -93,7 +93,7 @@ var idler = testproc.NewRole("idler", func(args []string) error {
 	a := newActor(decodePart(args[0]))
 	s := dbtest.Must(openStore(a.Path, false))
 	for testproc.Hear() != "" {
-		dbtest.OK((&tour{actor: a, store: s}).enter())
+		dbtest.OK((&scenario{actor: a, store: s}).enter())
 		fmt.Println("committed")
 	}
 	return nil
@@ -130,7 +130,7 @@ func TestIdleCommitReachesTheDisk(t *testing.T) {
 					return false
 				}
 				m.do(func() { m.disk.cut(rand.New(rand.NewPCG(0, 0)), 0).writeTo(filepath.Dir(scratch)) })
-				return nil == judge(scratch, func(ctx context.Context, db *rlite.DB) error { return checkLedger(ctx, db, p.history(), true) })
+				return nil == judge(scratch, func(ctx context.Context, db *rlite.DB) error { return checkCommitLog(ctx, db, p.history(), true) })
 			})
 			t.Logf("on disk after %v", time.Since(start))
 		})
@@ -142,7 +142,7 @@ func TestIdleCommitReachesTheDisk(t *testing.T) {
 // written again.
 func TestFailedSyncIsNotTrusted(t *testing.T) {
 	t.Parallel()
-	s := newScene(t)
+	s := newFixture(t)
 	// Keeps the child from being alone. It never takes the lock, or it could do the
 	// writing again itself, unseen.
 	idle := dbtest.Must(store.Open(s.part.Path, store.Options{JournalSize: smallJournal, MaintenanceInterval: time.Hour}))

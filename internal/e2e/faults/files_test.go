@@ -38,8 +38,8 @@ func withBolt(path string, options *bolt.Options, fn func(*bolt.Tx) error) {
 	dbtest.OK(errors.Join(db.Update(fn), db.Close()))
 }
 
-// putSealed writes a row with the checksum that rlite expects.
-func putSealed(b *bolt.Bucket, key, value string) error {
+// putWithChecksum writes a row with the checksum that rlite expects.
+func putWithChecksum(b *bolt.Bucket, key, value string) error {
 	return b.Put([]byte(key), binary.BigEndian.AppendUint32([]byte(value), journal.Checksum(0, []byte(key+value))))
 }
 
@@ -129,7 +129,7 @@ func TestWrongFileIsLeftUntouched(t *testing.T) {
 		}, rlite.ErrNotDatabase, "another program"},
 		"newer format": {func(p string) {
 			makeSample(p)
-			withBolt(p, nil, func(tx *bolt.Tx) error { return putSealed(tx.Bucket([]byte("meta")), "format", "rlite 2") })
+			withBolt(p, nil, func(tx *bolt.Tx) error { return putWithChecksum(tx.Bucket([]byte("meta")), "format", "rlite 2") })
 		}, rlite.ErrNewerFormat, `format "2"`},
 		"newer journal": {func(p string) {
 			makeCrashed(p, 3)

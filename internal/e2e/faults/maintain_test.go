@@ -55,10 +55,10 @@ func TestCheckFindsDamageInTheFile(t *testing.T) {
 		"a value":                        {inBolt(func(tx *bolt.Tx) error { return tx.Bucket([]byte("many")).Put(number(70), []byte("changed")) }), "fails its checksum"},
 		"a list without its first chunk": {dropFirst(sampleList.Bucket), "gap"},
 		"chunks without their list":      {dropFirst("lists"), "belong to no list"},
-		"a stray chunk":                  {inBolt(func(tx *bolt.Tx) error { return putSealed(tx.Bucket([]byte(sampleList.Bucket)), "stray", "x") }), "belong to no list"},
+		"a stray chunk":                  {inBolt(func(tx *bolt.Tx) error { return putWithChecksum(tx.Bucket([]byte(sampleList.Bucket)), "stray", "x") }), "belong to no list"},
 		"a list's ends": {inBolt(func(tx *bolt.Tx) error {
 			key, _ := tx.Bucket([]byte("lists")).Cursor().First()
-			return putSealed(tx.Bucket([]byte("lists")), string(key), "\x05")
+			return putWithChecksum(tx.Bucket([]byte("lists")), string(key), "\x05")
 		}), "malformed"},
 		"the meta bucket": {inBolt(func(tx *bolt.Tx) error { return tx.Bucket([]byte("meta")).Delete([]byte("id")) }), "incomplete"},
 		"a bucket's name": {func(path string) {
@@ -119,15 +119,15 @@ func TestCheckFindsBucketsThatDisagree(t *testing.T) {
 
 func TestMaintenanceWhileInUse(t *testing.T) {
 	t.Parallel()
-	s := newScene(t).settle()
-	ledger := dbtest.Must(openStore(s.part.Path, false))
+	s := newFixture(t).addClients()
+	commitLog := dbtest.Must(openStore(s.part.Path, false))
 	var acked atomic.Int64
 	var writer sync.WaitGroup
 	ctx, stop := context.WithCancel(background)
 	defer stop()
 	writer.Go(func() {
 		for ctx.Err() == nil {
-			n, _, err := enter(background, ledger, 1)
+			n, _, err := enter(background, commitLog, 1)
 			dbtest.OK(errors.Join(err, s.publish()))
 			acked.Store(int64(n))
 		}
@@ -138,14 +138,14 @@ func TestMaintenanceWhileInUse(t *testing.T) {
 		testproc.Eventually(t, "the ledger grows", func() bool { return acked.Load() > before })
 		dbtest.OK(errors.Join(db.Backup(background, backup, nil), db.Compact(background, nil), db.Check(background, nil)))
 		wantFiles(t, backup, "test.db")
-		if count, _ := recoverLedger(t, backup); int64(count) <= before {
+		if count, _ := recoverCommitLog(t, backup); int64(count) <= before {
 			t.Errorf("the backup ends at commit %d, and %d was acknowledged before it", count, before+1)
 		}
 		dbtest.OK(check(backup))
 	}
 	stop()
 	writer.Wait()
-	dbtest.OK(errors.Join(ledger.Close(), db.Close()))
+	dbtest.OK(errors.Join(commitLog.Close(), db.Close()))
 	s.end()
 }
 
@@ -159,7 +159,7 @@ func TestRestoreOverLeftoverJournal(t *testing.T) {
 		makeCrashed(path, 2)
 		leftover := dbtest.Must(os.ReadFile(path + "-journal"))
 		write(path, string(dbtest.Must(os.ReadFile(backup))))
-		if count, aside := recoverLedger(t, path); count != 3 || !bytes.Equal(aside, leftover) {
+		if count, aside := recoverCommitLog(t, path); count != 3 || !bytes.Equal(aside, leftover) {
 			t.Fatalf("round %d: %d commits, want the backup's 3; %d bytes were set aside", round, count, len(aside))
 		}
 		write(path, string(dbtest.Must(os.ReadFile(backup))))
@@ -179,7 +179,7 @@ func TestBackupOverwritesNothing(t *testing.T) {
 
 func TestBackupClearsUpAfterAKilledOne(t *testing.T) {
 	t.Parallel()
-	s := newScene(t).settle()
+	s := newFixture(t).addClients()
 	db, dir := s.publisher.db, filepath.Dir(s.part.backupPath())
 	child := s.holdAt("backup/backup.built")
 	before := contents(s.part.Record)

@@ -92,8 +92,8 @@ func (m *machine) do(fn func()) {
 	fn()
 }
 
-// startMachine makes the troupe's processes run on a new machine.
-func startMachine(t *testing.T, tr *troupe) *machine {
+// startMachine makes the processGroup's processes run on a new machine.
+func startMachine(t *testing.T, tr *processGroup) *machine {
 	m := &machine{
 		disk: newDisk(filepath.Dir(tr.part.Path)), random: rand.New(rand.NewPCG(*seed, 1)),
 		record: tr.part.Record, calls: map[string]int{},
@@ -120,7 +120,7 @@ func TestPowerLoss(t *testing.T) {
 // written over the remains of the last. A round ends with all processes closing,
 // with all being killed, or with starting again from what a power loss left.
 func powerLoss(t *testing.T, w workload, synced bool) {
-	tr, scratch := newTroupe(t, w, synced), newPath(t)
+	tr, scratch := newProcessGroup(t, w, synced), newPath(t)
 	m, random := startMachine(t, tr), rand.New(rand.NewPCG(*seed, 2))
 	before := map[string]int{}
 	// However the dice fall, one cut comes between the writes of a bbolt commit.

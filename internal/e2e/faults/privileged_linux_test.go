@@ -77,7 +77,7 @@ func TestPrivilegedPIDNamespaces(t *testing.T) {
 
 // Outside its namespace, the dead holder's id is that of a living process.
 func TestPrivilegedDeathInAnotherPIDNamespace(t *testing.T) {
-	s := newScene(t).settle()
+	s := newFixture(t).addClients()
 	db := dbtest.Must(rlite.Open(s.part.Path))
 	s.launch = func(cmd *exec.Cmd) *testproc.Child {
 		cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWPID}
@@ -120,7 +120,7 @@ func TestPrivilegedFullDisk(t *testing.T) {
 	if path == "" {
 		return
 	}
-	s := newScene(t)
+	s := newFixture(t)
 	s.part.Path = path
 
 	makeRoom := fillDisk(t, path)
@@ -131,7 +131,7 @@ func TestPrivilegedFullDisk(t *testing.T) {
 	dbtest.WantError(t, err, syscall.ENOSPC)
 	wantFiles(t, path, "test.db")
 
-	db := s.settle().publisher.db
+	db := s.addClients().publisher.db
 	child := ask(client.Start(t, path), "open", "subscribe")
 	makeRoom = fillDisk(t, path)
 	for err = nil; err == nil; {
@@ -185,7 +185,7 @@ func TestPrivilegedFullDiskAtClose(t *testing.T) {
 	_, err := openStore(path, false)
 	dbtest.WantError(t, err, syscall.ENOSPC)
 	makeRoom()
-	if count, _ := recoverLedger(t, path); count != acked || count == 0 {
+	if count, _ := recoverCommitLog(t, path); count != acked || count == 0 {
 		t.Errorf("%d commits were acknowledged, and there are %d", acked, count)
 	}
 }

@@ -21,35 +21,35 @@ var thorough = flag.Bool("thorough", false, "try every place and every call, whe
 // takeover is the longest that a death may hold others up.
 const takeover = 100 * time.Millisecond
 
-// settings are the states in which a tour finds the database.
+// settings are the states in which a scenario finds the database.
 var settings = []struct {
 	name    string
-	prepare func(*scene)
-	only    string // the leg that differs from those in other settings, if just one does
+	prepare func(*fixture)
+	only    string // the stage that differs from those in other settings, if just one does
 }{
-	{name: "alone", prepare: func(*scene) {}},
-	{name: "among others", prepare: func(s *scene) { s.settle() }},
-	{name: "after a crash", only: "open", prepare: func(s *scene) { s.holdAt("checkpoint/checkpoint.begun").Kill() }},
-	{name: "after a dead checkpointer", only: "open", prepare: func(s *scene) { s.settle().holdAt("checkpoint/checkpoint.folded").Kill() }},
+	{name: "alone", prepare: func(*fixture) {}},
+	{name: "among others", prepare: func(s *fixture) { s.addClients() }},
+	{name: "after a crash", only: "open", prepare: func(s *fixture) { s.holdAt("checkpoint/checkpoint.begun").Kill() }},
+	{name: "after a dead checkpointer", only: "open", prepare: func(s *fixture) { s.addClients().holdAt("checkpoint/checkpoint.folded").Kill() }},
 }
 
-// TestKillAtEveryStep kills a tour at each step in each setting: in the first leg
+// TestKillAtEveryStep kills a scenario at each step in each setting: in the first stage
 // that has it and in the one whose transaction outgrows the journal, or with
-// -thorough in every leg.
+// -thorough in every stage.
 func TestKillAtEveryStep(t *testing.T) {
 	var mu sync.Mutex // guards killedAt and delays
 	var delays []time.Duration
 	killedAt := map[string]bool{}
 	t.Run("in", func(t *testing.T) {
 		for _, setting := range settings {
-			s := newScene(t)
+			s := newFixture(t)
 			setting.prepare(s)
 			_, places := s.visit("")
 			s.end()
 			taken := map[string]bool{}
 			for _, place := range places {
-				leg, step, _ := strings.Cut(place, "/")
-				if setting.only != "" && leg != setting.only || taken[step] && leg != "large" && !*thorough {
+				stage, step, _ := strings.Cut(place, "/")
+				if setting.only != "" && stage != setting.only || taken[step] && stage != "large" && !*thorough {
 					continue
 				}
 				taken[step] = true
@@ -75,7 +75,7 @@ func TestKillAtEveryStep(t *testing.T) {
 	chosen := strings.Contains(flag.Lookup("test.run").Value.String(), "/") // only some places were asked for
 	for _, step := range stepsInSource(t) {
 		if !killedAt[step] && !chosen {
-			t.Errorf("no process was killed at the step %s: make the tour come to it", step)
+			t.Errorf("no process was killed at the step %s: make the scenario come to it", step)
 		}
 	}
 	if slices.Sort(delays); len(delays) > 0 {
@@ -85,9 +85,9 @@ func TestKillAtEveryStep(t *testing.T) {
 }
 
 // killAt returns how long a publish that was begun before the death went on after it.
-// Whether a tour comes to some places depends on timing.
-func killAt(t *testing.T, prepare func(*scene), place string) (delay time.Duration, killed bool) {
-	s := newScene(t)
+// Whether a scenario comes to some places depends on timing.
+func killAt(t *testing.T, prepare func(*fixture), place string) (delay time.Duration, killed bool) {
+	s := newFixture(t)
 	prepare(s)
 	child, _ := s.visit(place)
 	switch {
@@ -115,7 +115,7 @@ func TestDeathBetweenCommitAndWake(t *testing.T) {
 	for _, place := range []string{"publish/commit.done", "wake/wake.cleared"} {
 		t.Run(place, func(t *testing.T) {
 			t.Parallel()
-			s := newScene(t).settle()
+			s := newFixture(t).addClients()
 			testproc.Eventually(t, "the subscriber sleeps", func() bool { return asleep(s.part.Path) })
 			s.holdAt(place).Kill()
 			var latest note

@@ -40,7 +40,7 @@ func TestStoppedLockHolderIsNamed(t *testing.T) {
 	} {
 		t.Run(place, func(t *testing.T) {
 			t.Parallel()
-			s := newScene(t).settle()
+			s := newFixture(t).addClients()
 			db := dbtest.Must(rlite.Open(s.part.Path, s.part.options()...))
 			var err error
 			var hasty *rlite.DB
@@ -79,10 +79,10 @@ func TestStoppedLockHolderIsNamed(t *testing.T) {
 // One that is stopped outside the write lock holds nobody up, and is not taken for dead.
 func TestStoppedSyncerBlocksNobody(t *testing.T) {
 	t.Parallel()
-	s := newScene(t).settle()
+	s := newFixture(t).addClients()
 	db := dbtest.Must(rlite.Open(s.part.Path, s.part.options()...))
 	var child *testproc.Child
-	testproc.Eventually(t, "a tour syncs before another's look does it", func() bool {
+	testproc.Eventually(t, "a scenario syncs before another's look does it", func() bool {
 		child, _ = s.visit("publish/journal.sync")
 		return child != nil
 	})

@@ -32,7 +32,7 @@ func TestKillStorm(t *testing.T) {
 }
 
 func storm(t *testing.T, w workload) {
-	tr, random := newTroupe(t, w, false), rand.New(rand.NewPCG(*seed, 0))
+	tr, random := newProcessGroup(t, w, false), rand.New(rand.NewPCG(*seed, 0))
 	pause := func(most time.Duration) time.Duration { return time.Duration(random.Int64N(int64(most))) }
 	var killed, stopped int
 	for killed < *kills {

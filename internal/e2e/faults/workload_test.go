@@ -23,7 +23,7 @@ import (
 //
 //	var _ = register(workload{name: "queue", roles: ..., afterKills: ..., afterPowerLoss: ...})
 //
-// pubsub_test.go and ledger_test.go are examples.
+// pubsub_test.go and commitlog_test.go are examples.
 type workload struct {
 	name string
 
@@ -138,8 +138,8 @@ var player = testproc.NewRole("player", func(args []string) (err error) {
 	return errors.Join(err, a.db.Close())
 })
 
-// A troupe keeps the processes that play a workload.
-type troupe struct {
+// A processGroup keeps the processes that play a workload.
+type processGroup struct {
 	t       *testing.T
 	w       workload
 	part    part // of the latest process
@@ -148,8 +148,8 @@ type troupe struct {
 	ready   []bool
 }
 
-func newTroupe(t *testing.T, w workload, syncAlways bool) *troupe {
-	tr := &troupe{
+func newProcessGroup(t *testing.T, w workload, syncAlways bool) *processGroup {
+	tr := &processGroup{
 		t: t, w: w, players: make([]*testproc.Child, len(w.roles)), ready: make([]bool, len(w.roles)),
 		launch: func(cmd *exec.Cmd) *testproc.Child { return testproc.Launch(t, cmd) },
 		part:   newPart(t, newPath(t)),
@@ -168,7 +168,7 @@ func newPath(t *testing.T) string {
 }
 
 // fill starts a process for each role that has none.
-func (tr *troupe) fill() {
+func (tr *processGroup) fill() {
 	for role, child := range tr.players {
 		if child != nil {
 			tr.listen(role, false)
@@ -183,7 +183,7 @@ func (tr *troupe) fill() {
 
 // listen notices that a process is ready or has ended. With wait it waits for one
 // of the two.
-func (tr *troupe) listen(role int, wait bool) {
+func (tr *processGroup) listen(role int, wait bool) {
 	child := tr.players[role]
 	if wait && !tr.ready[role] {
 		child.Expect("ready")
@@ -204,7 +204,7 @@ func (tr *troupe) listen(role int, wait bool) {
 }
 
 // kill reports whether the role had a process, and the signal ended it.
-func (tr *troupe) kill(role int) bool {
+func (tr *processGroup) kill(role int) bool {
 	child := tr.players[role]
 	if child == nil {
 		return false
@@ -217,7 +217,7 @@ func (tr *troupe) kill(role int) bool {
 	return true
 }
 
-func (tr *troupe) killAll() (killed int) {
+func (tr *processGroup) killAll() (killed int) {
 	for _, child := range tr.players { // at once, so that none tidies up after another
 		if child != nil {
 			_ = child.Cmd.Process.Kill()
@@ -232,7 +232,7 @@ func (tr *troupe) killAll() (killed int) {
 }
 
 // finish asks all processes to stop, and waits until they have closed the database.
-func (tr *troupe) finish() {
+func (tr *processGroup) finish() {
 	ends := make(chan error)
 	running := slices.DeleteFunc(slices.Clone(tr.players), func(c *testproc.Child) bool { return c == nil })
 	for _, child := range running {
@@ -247,7 +247,7 @@ func (tr *troupe) finish() {
 	}
 }
 
-func (tr *troupe) history() history { return tr.part.history() }
+func (tr *processGroup) history() history { return tr.part.history() }
 
 // judge opens the database and runs fn, with Check before and after.
 func judge(path string, fn func(context.Context, *rlite.DB) error) error {

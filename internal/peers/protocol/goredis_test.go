@@ -41,7 +41,7 @@ func useGoRedis(t *testing.T, db *rlite.DB, client *redis.Client) {
 	defer sub.Close()
 	expect := func(want any) {
 		t.Helper()
-		if got, err := sub.ReceiveTimeout(ctx, patience); err != nil || !reflect.DeepEqual(got, want) {
+		if got, err := sub.ReceiveTimeout(ctx, waitLimit); err != nil || !reflect.DeepEqual(got, want) {
 			t.Fatalf("received %v, %v; want %v", got, err, want)
 		}
 	}

@@ -16,7 +16,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-const patience = time.Minute
+const waitLimit = time.Minute
 
 // binary is the rlite command, built for this run.
 var binary string
@@ -50,7 +50,7 @@ func must(t *testing.T, err error) {
 }
 
 func testContext(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), waitLimit)
 	t.Cleanup(cancel)
 	return ctx
 }
@@ -92,9 +92,9 @@ func start(t *testing.T, cmd *exec.Cmd) (*child.Process, *bufio.Reader) {
 	process, err := child.Start(cmd)
 	must(t, err)
 	t.Cleanup(func() {
-		process.Stop(syscall.SIGTERM, patience)
+		process.Stop(syscall.SIGTERM, waitLimit)
 		_ = r.Close()
 	})
-	must(t, r.SetReadDeadline(time.Now().Add(patience)))
+	must(t, r.SetReadDeadline(time.Now().Add(waitLimit)))
 	return process, bufio.NewReader(r)
 }

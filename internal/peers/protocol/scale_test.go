@@ -24,7 +24,7 @@ func send(t *testing.T, conn net.Conn, args ...string) {
 func expectBytes(t *testing.T, conn net.Conn, want string) {
 	t.Helper()
 	got := make([]byte, len(want))
-	must(t, conn.SetReadDeadline(time.Now().Add(patience)))
+	must(t, conn.SetReadDeadline(time.Now().Add(waitLimit)))
 	if n, err := io.ReadFull(conn, got); err != nil || string(got) != want {
 		t.Fatalf("got %q, %v; want %q", got[:n], err, want)
 	}
@@ -69,7 +69,7 @@ func TestFiveThousandSubscribers(t *testing.T) {
 	}
 	expectAll("file")
 
-	ours.Stop(syscall.SIGTERM, patience)
+	ours.Stop(syscall.SIGTERM, waitLimit)
 	must(t, ours.Wait())
 	lap("shutting down")
 	if left, err := os.ReadDir(filepath.Dir(path)); err != nil || len(left) > 10 {

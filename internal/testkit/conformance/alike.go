@@ -25,54 +25,54 @@ func twoOf[T any](call func(context.Context, int) (T, error)) step {
 
 // waits has every call that can wait. Each function sets up something called "thing"
 // that makes the call wait, and returns the call and its Try form.
-var waits = map[string]func(scene) (wait, try step){
-	"Subscriber.Receive": func(t scene) (wait, try step) {
+var waits = map[string]func(fixture) (wait, try step){
+	"Subscriber.Receive": func(t fixture) (wait, try step) {
 		sub := dbtest.Must(t.db.Subscribe(t.ctx, "thing"))
 		return stepOf(sub.Receive), stepOf(sub.TryReceive)
 	},
-	"Member.Receive": func(t scene) (wait, try step) {
+	"Member.Receive": func(t fixture) (wait, try step) {
 		m := dbtest.Must(t.db.Durable("thing").Join(t.ctx, pubsub.WithChannels("a")))
 		return stepOf(m.Receive), stepOf(m.TryReceive)
 	},
-	"Member.ReceiveBatch": func(t scene) (wait, try step) {
+	"Member.ReceiveBatch": func(t fixture) (wait, try step) {
 		m := dbtest.Must(t.db.Durable("thing").Join(t.ctx, pubsub.WithChannels("a")))
 		return twoOf(m.ReceiveBatch), twoOf(m.TryReceiveBatch)
 	},
-	"Queue.Put": func(t scene) (wait, try step) {
+	"Queue.Put": func(t fixture) (wait, try step) {
 		q := t.db.Queue("thing")
 		dbtest.OK(errors.Join(q.Create(t.ctx, 1), q.Put(t.ctx, nil)))
 		return func(ctx context.Context) error { return q.Put(ctx, nil) }, func(ctx context.Context) error { return q.TryPut(ctx, nil) }
 	},
-	"Queue.Get": func(t scene) (wait, try step) {
+	"Queue.Get": func(t fixture) (wait, try step) {
 		q := t.db.Queue("thing")
 		dbtest.OK(q.Create(t.ctx, 1))
 		return stepOf(q.Get), stepOf(q.TryGet)
 	},
-	"Queue.Reserve": func(t scene) (wait, try step) {
+	"Queue.Reserve": func(t fixture) (wait, try step) {
 		q := t.db.Queue("thing")
 		dbtest.OK(q.Create(t.ctx, 1))
 		return twoOf(q.Reserve), twoOf(q.TryReserve)
 	},
-	"priority.Queue.Next": func(t scene) (wait, try step) {
+	"priority.Queue.Next": func(t fixture) (wait, try step) {
 		q := t.db.PriorityQueue("thing")
 		return stepOf(q.Next), stepOf(q.TryNext)
 	},
-	"priority.Queue.Reserve": func(t scene) (wait, try step) {
+	"priority.Queue.Reserve": func(t fixture) (wait, try step) {
 		q := t.db.PriorityQueue("thing")
 		return stepOf(q.Reserve), stepOf(q.TryReserve)
 	},
-	"Endpoint.Collect": func(t scene) (wait, try step) {
+	"Endpoint.Collect": func(t fixture) (wait, try step) {
 		e := t.db.Endpoint("thing")
 		return stepOf(e.Collect), stepOf(e.TryCollect)
 	},
-	"Mutex.Acquire": func(t scene) (wait, try step) {
+	"Mutex.Acquire": func(t fixture) (wait, try step) {
 		dbtest.Must(t.other.Mutex("thing").Acquire(t.ctx))
 		m := t.db.Mutex("thing")
 		return stepOf(m.Acquire), stepOf(m.TryAcquire)
 	},
 }
 
-type alikeTest struct{ scene }
+type alikeTest struct{ fixture }
 
 // Alike tests that the five systems wait and fail in the same way.
 func Alike(t *testing.T, newDB Opener) {
@@ -82,7 +82,7 @@ func Alike(t *testing.T, newDB Opener) {
 	}
 	for name, setUp := range waits {
 		tests[name] = func(t alikeTest) {
-			wait, try := setUp(t.scene)
+			wait, try := setUp(t.fixture)
 			t.is(try(t.ctx), rlite.ErrWouldWait)
 
 			ctx, cancel := context.WithCancel(t.ctx)
@@ -102,7 +102,7 @@ func Alike(t *testing.T, newDB Opener) {
 			t.is(try(t.ctx), rlite.ErrClosed)
 		}
 	}
-	runScenes(t, newDB, tests)
+	runWithFixtures(t, newDB, tests)
 }
 
 // named wants an error of a kind that names the thing, once.

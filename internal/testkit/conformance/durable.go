@@ -25,13 +25,13 @@ func Durable(t *testing.T, newDB Opener) {
 		t.Run(name, func(t *testing.T) {
 			open := newDB(t)
 			db := open()
-			test(&durableTest{scene{T: t, ctx: dbtest.Context(t), db: db}, open, db.Durable("jobs")})
+			test(&durableTest{fixture{T: t, ctx: dbtest.Context(t), db: db}, open, db.Durable("jobs")})
 		})
 	}
 }
 
 type durableTest struct {
-	scene
+	fixture
 	open func() *rlite.DB
 	sub  *pubsub.Durable
 }

@@ -16,7 +16,7 @@ import (
 
 // Priority tests priority queues.
 func Priority(t *testing.T, newDB Opener) {
-	runScenes(t, newDB, map[string]func(priorityTest){
+	runWithFixtures(t, newDB, map[string]func(priorityTest){
 		"Order":            priorityTest.order,
 		"Overflow":         priorityTest.overflow,
 		"PeekScoreRemove":  priorityTest.peekScoreRemove,
@@ -31,7 +31,7 @@ func Priority(t *testing.T, newDB Opener) {
 	})
 }
 
-type priorityTest struct{ scene }
+type priorityTest struct{ fixture }
 
 // update makes updates, given as "ID+AMOUNT", to the queue "q", and returns it
 // through each handle.

@@ -41,13 +41,13 @@ func PubSub(t *testing.T, newDB Opener) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			open := newDB(t)
-			test(pubSubTest{scene{T: t, ctx: dbtest.Context(t), db: open()}, open})
+			test(pubSubTest{fixture{T: t, ctx: dbtest.Context(t), db: open()}, open})
 		})
 	}
 }
 
 type pubSubTest struct {
-	scene
+	fixture
 	open func() *rlite.DB
 }
 

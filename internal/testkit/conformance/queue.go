@@ -19,7 +19,7 @@ import (
 
 // Queue tests bounded queues.
 func Queue(t *testing.T, newDB Opener) {
-	runScenes(t, newDB, map[string]func(queueTest){
+	runWithFixtures(t, newDB, map[string]func(queueTest){
 		"Existence":        queueTest.existence,
 		"NamesAndItems":    queueTest.namesAndItems,
 		"BadInput":         queueTest.badInput,
@@ -38,7 +38,7 @@ func Queue(t *testing.T, newDB Opener) {
 	})
 }
 
-type queueTest struct{ scene }
+type queueTest struct{ fixture }
 
 // create returns the queue "q", through each handle.
 func (t queueTest) create(bound int, items ...string) (q, other *queue.Queue) {

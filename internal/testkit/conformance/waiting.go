@@ -10,24 +10,24 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// A scene is one test, with two handles on a database of its own.
-type scene struct {
+// A fixture is one test, with two handles on a database of its own.
+type fixture struct {
 	*testing.T
 	ctx       context.Context
 	db, other *rlite.DB
 }
 
-func runScenes[T ~struct{ scene }](t *testing.T, newDB Opener, tests map[string]func(T)) {
+func runWithFixtures[T ~struct{ fixture }](t *testing.T, newDB Opener, tests map[string]func(T)) {
 	for name, test := range tests {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			open := newDB(t)
-			test(T{scene{t, dbtest.Context(t), open(), open()}})
+			test(T{fixture{t, dbtest.Context(t), open(), open()}})
 		})
 	}
 }
 
-func (t scene) is(err, want error) {
+func (t fixture) is(err, want error) {
 	t.Helper()
 	dbtest.WantError(t.T, err, want)
 }
@@ -48,7 +48,7 @@ func (c watchedContext) Done() <-chan struct{} {
 
 // blocked starts a call that has to wait, and returns a function that gives its
 // result.
-func (t scene) blocked(ctx context.Context, call func(context.Context) error) func() error {
+func (t fixture) blocked(ctx context.Context, call func(context.Context) error) func() error {
 	t.Helper()
 	asked, done := make(chan struct{}), make(chan error, 1)
 	go func() { done <- call(watchedContext{ctx, sync.OnceFunc(func() { close(asked) })}) }()

@@ -15,7 +15,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/wire/resp"
 )
 
-const patience = 30 * time.Second
+const waitLimit = 30 * time.Second
 
 // Dial opens a connection to the server under test.
 type Dial func() (net.Conn, error)
@@ -64,7 +64,7 @@ func (p *player) client(n int) (*client, error) {
 		}
 		p.clients[n] = &client{conn, bufio.NewReader(conn)}
 	}
-	return p.clients[n], p.clients[n].SetDeadline(time.Now().Add(patience))
+	return p.clients[n], p.clients[n].SetDeadline(time.Now().Add(waitLimit))
 }
 
 // play reads as many lines as Redis sent. Anything more is found by the next
@@ -105,7 +105,7 @@ func (p *player) play(step Step) error {
 
 // awaitProcessed keeps steps in order even when they have no reply.
 func (p *player) awaitProcessed(want int) error {
-	for start := time.Now(); time.Since(start) < patience; {
+	for start := time.Now(); time.Since(start) < waitLimit; {
 		if n, err := p.processed(); err != nil || n >= want {
 			return err
 		}

@@ -23,7 +23,7 @@ func tinySuite(t *testing.T) *suite {
 	t.Helper()
 	s, err := newSuite(&config{
 		contenders: regexp.MustCompile(""), rounds: 1, dir: t.TempDir(),
-		scale: scale{name: "tiny", trial: time.Microsecond, idle: 10 * time.Millisecond, divisor: 1000, crowds: 50},
+		scale: scale{name: "tiny", trial: time.Microsecond, idle: 10 * time.Millisecond, divisor: 1000, clientDivisor: 50},
 	})
 	if err != nil {
 		t.Fatal(err)
@@ -110,7 +110,7 @@ func TestVerifier(t *testing.T) {
 		v := newVerifier(2, 2, smallSize)
 		for i, m := range c.messages {
 			last := i == len(c.messages)-1
-			if done, err := v.take(readStamp(m)); done != (last && c.sound) || (err != nil) != (last && !c.sound) {
+			if done, err := v.take(readHeader(m)); done != (last && c.sound) || (err != nil) != (last && !c.sound) {
 				t.Errorf("%s, message %d: done %v, error %v", name, i, done, err)
 			}
 		}

@@ -95,7 +95,7 @@ var caller = newRole("caller", func(p *party, count int) (figures, error) {
 		setSeq(payload, i)
 		response, err := call(payload)
 		if err == nil {
-			_, err = v.take(readStamp(response))
+			_, err = v.take(readHeader(response))
 		}
 		return err
 	})

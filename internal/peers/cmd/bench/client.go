@@ -45,7 +45,7 @@ type client interface {
 	Close() error
 }
 
-type handler func(stamp) (done bool, err error)
+type handler func(payloadHeader) (done bool, err error)
 
 // unbuffered is part of every client whose publish keeps nothing back.
 type unbuffered struct{}

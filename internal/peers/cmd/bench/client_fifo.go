@@ -57,7 +57,7 @@ func (c fifoClient) subscribe(channel string, h handler) (func() error, error) {
 			if _, err := io.ReadFull(f, payload); err != nil {
 				return err
 			}
-			if done, err := h(readStamp(payload)); done || err != nil {
+			if done, err := h(readHeader(payload)); done || err != nil {
 				return err
 			}
 		}

@@ -34,7 +34,7 @@ func (c natsClient) flush() error { return c.conn.FlushTimeout(time.Minute) }
 func (c natsClient) subscribe(channel string, h handler) (func() error, error) {
 	finished := make(chan error, 1)
 	sub, err := c.conn.Subscribe(channel, func(msg *nats.Msg) {
-		if done, err := h(readStamp(msg.Data)); done || err != nil {
+		if done, err := h(readHeader(msg.Data)); done || err != nil {
 			finished <- err
 		}
 	})

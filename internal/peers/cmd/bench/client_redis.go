@@ -57,7 +57,7 @@ func (c redisClient) subscribe(channel string, h handler) (func() error, error) 
 			if err != nil {
 				return err
 			}
-			if done, err := h(readStamp(msg.Payload)); done || err != nil {
+			if done, err := h(readHeader(msg.Payload)); done || err != nil {
 				return err
 			}
 		}

@@ -52,7 +52,7 @@ func (c rliteClient) subscribe(channel string, h handler) (func() error, error) 
 			if err != nil {
 				return err
 			}
-			if done, err := h(readStamp(msg.Payload)); done || err != nil {
+			if done, err := h(readHeader(msg.Payload)); done || err != nil {
 				return err
 			}
 		}

@@ -171,7 +171,7 @@ func (c *rliteDurable) join(ctx context.Context, batch int) (func(handler) error
 		for done := false; !done; {
 			deliveries, err := m.ReceiveBatch(ctx, batch)
 			for i := 0; i < len(deliveries) && err == nil; i++ {
-				done, err = h(readStamp(deliveries[i].Payload))
+				done, err = h(readHeader(deliveries[i].Payload))
 			}
 			if err = cmp.Or(err, m.Ack(ctx, deliveries...)); err != nil {
 				return err
@@ -207,7 +207,7 @@ func (c streamsClient) join(ctx context.Context, batch int) (func(handler) error
 			}
 			for _, msg := range streams[0].Messages {
 				payload, _ := msg.Values["p"].(string)
-				if done, err = h(readStamp(payload)); err != nil {
+				if done, err = h(readHeader(payload)); err != nil {
 					return err
 				}
 				ids = append(ids, msg.ID)
@@ -277,7 +277,7 @@ func (c jetStreamClient) join(ctx context.Context, batch int) (func(handler) err
 			if err != nil {
 				return err
 			}
-			if done, err := h(readStamp(msg.Data())); done || err != nil {
+			if done, err := h(readHeader(msg.Data())); done || err != nil {
 				return errors.Join(err, msg.DoubleAck(ctx))
 			}
 			if err := msg.Ack(); err != nil {

@@ -132,7 +132,7 @@ var namer = newRole("namer", func(p *party, count int) (figures, error) {
 	if err != nil {
 		return nil, err
 	}
-	const weighings = 100
+	const samples = 100
 	payload := newPayload(0, smallSize)
 	var live []float64
 	run, err := p.bursts(1, func() error {
@@ -141,7 +141,7 @@ var namer = newRole("namer", func(p *party, count int) (figures, error) {
 			if err := c.publish(streamChannel+"."+strconv.Itoa(i), payload); err != nil {
 				return err
 			}
-			if (i+1)%max(count/weighings, 1) == 0 {
+			if (i+1)%max(count/samples, 1) == 0 {
 				var stats runtime.MemStats
 				runtime.GC()
 				runtime.ReadMemStats(&stats)

@@ -24,8 +24,8 @@ func init() {
 func idle(processes, each int) func(*trial) (figures, error) {
 	return func(t *trial) (figures, error) {
 		a := simpleStream(1)
-		a.Subscribers = t.crowd(each)
-		subs := subscriber.startMany(t, t.crowd(processes), func(int) streamArgs { return a })
+		a.Subscribers = t.scaledClients(each)
+		subs := subscriber.startMany(t, t.scaledClients(processes), func(int) streamArgs { return a })
 		t.release(subs...)
 		// For start-up work to die down: NATS pings each client once, about two seconds
 		// after it connects, and rlite's first look at its files is a thorough one.

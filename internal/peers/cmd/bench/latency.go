@@ -86,7 +86,7 @@ var pinger = newRole("pinger", func(p *party, a tripArgs) (figures, error) {
 		}
 		return c.publish("ping", payload)
 	}
-	consume, err := c.subscribe("pong", func(s stamp) (bool, error) {
+	consume, err := c.subscribe("pong", func(s payloadHeader) (bool, error) {
 		micros = append(micros, microseconds(time.Since(origin)-sent))
 		if done, err := v.take(s); done || err != nil {
 			return done, err
@@ -113,7 +113,7 @@ var echoer = newRole("echoer", func(p *party, a tripArgs) (figures, error) {
 		return nil, err
 	}
 	v, payload := newVerifier(1, a.Count, smallSize), newPayload(0, smallSize)
-	consume, err := c.subscribe("ping", func(s stamp) (bool, error) {
+	consume, err := c.subscribe("ping", func(s payloadHeader) (bool, error) {
 		done, err := v.take(s)
 		if err != nil {
 			return false, err

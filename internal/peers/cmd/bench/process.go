@@ -128,7 +128,7 @@ func (p *process) proceed() {
 }
 
 // dismiss tells the party to close what it opened and exit.
-func (p *process) dismiss() { p.orders.Close() }
+func (p *process) requestExit() { p.orders.Close() }
 
 // reap waits for a dismissed party to exit, and kills it if the trial has failed.
 func (p *process) reap() {

@@ -14,17 +14,17 @@ import (
 
 // A scale says how much work a run does.
 type scale struct {
-	name    string
-	rounds  int
-	trial   time.Duration // how long a paced trial should last
-	idle    time.Duration // how long idle processes are watched
-	divisor int           // divides fixed numbers of messages
-	crowds  int           // divides numbers of subscribers, processes and patterns
+	name          string
+	rounds        int
+	trial         time.Duration // how long a paced trial should last
+	idle          time.Duration // how long idle processes are watched
+	divisor       int           // divides fixed numbers of messages
+	clientDivisor int           // divides numbers of subscribers, processes and patterns
 }
 
 var (
-	fullScale  = scale{name: "full", rounds: 5, trial: 750 * time.Millisecond, idle: 3 * time.Second, divisor: 1, crowds: 1}
-	quickScale = scale{name: "quick", rounds: 3, trial: 200 * time.Millisecond, idle: time.Second, divisor: 10, crowds: 1}
+	fullScale  = scale{name: "full", rounds: 5, trial: 750 * time.Millisecond, idle: 3 * time.Second, divisor: 1, clientDivisor: 1}
+	quickScale = scale{name: "quick", rounds: 3, trial: 200 * time.Millisecond, idle: time.Second, divisor: 10, clientDivisor: 1}
 )
 
 // A suite is one run of the command.

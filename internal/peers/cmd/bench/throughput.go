@@ -65,10 +65,10 @@ type flow struct {
 }
 
 func (f flow) run(t *trial) (figures, error) {
-	processes := t.crowd(cmp.Or(f.processes, 1))
+	processes := t.scaledClients(cmp.Or(f.processes, 1))
 	a := streamArgs{
 		Sources: cmp.Or(f.publishers, 1), Size: cmp.Or(f.size, smallSize),
-		Bursts: 1, Subscribers: t.crowd(cmp.Or(f.subscribers, 1)),
+		Bursts: 1, Subscribers: t.scaledClients(cmp.Or(f.subscribers, 1)),
 	}
 	fan := a.Sources * processes * a.Subscribers
 	a.Each = t.paced(max(8, 16<<10/a.Size/fan), maxFlowBytes/a.Size/a.Sources)
@@ -88,7 +88,7 @@ func (f flow) run(t *trial) (figures, error) {
 }
 
 func amongPatterns(t *trial) (figures, error) {
-	holder := bystander.start(t, t.crowd(10_000))
+	holder := bystander.start(t, t.scaledClients(10_000))
 	t.await(holder)
 	f, err := flow{}.run(t)
 	t.release(holder)

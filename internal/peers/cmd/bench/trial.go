@@ -51,7 +51,7 @@ func (t *trial) run(ctx context.Context) (figures, error) {
 	f, err := t.contender.run(t)
 	t.check(err)
 	for _, p := range t.parties {
-		p.dismiss()
+		p.requestExit()
 	}
 	for _, p := range t.parties {
 		p.reap()
@@ -87,7 +87,7 @@ func (t *trial) scaled(n int) int { return max(n/t.scale.divisor, 1) }
 
 // crowd returns a number of subscribers, processes or patterns at the run's
 // scale. Only the smoke test reduces it.
-func (t *trial) crowd(n int) int { return max(n/t.scale.crowds, min(n, 2)) }
+func (t *trial) scaledClients(n int) int { return max(n/t.scale.clientDivisor, min(n, 2)) }
 
 // sleep waits for d, or until the trial fails.
 func (t *trial) sleep(d time.Duration) {

@@ -19,19 +19,19 @@ import (
 //	committed NUMBER ID
 var _ = register(workload{
 	name:           "ledger",
-	roles:          []func(context.Context, *actor) error{keepsLedger, keepsLedger, maintains},
-	afterKills:     func(ctx context.Context, db *rlite.DB, h history) error { return checkLedger(ctx, db, h, true) },
-	afterPowerLoss: checkLedger,
+	roles:          []func(context.Context, *actor) error{writesCommitLog, writesCommitLog, maintains},
+	afterKills:     func(ctx context.Context, db *rlite.DB, h history) error { return checkCommitLog(ctx, db, h, true) },
+	afterPowerLoss: checkCommitLog,
 })
 
-// ledgerRows has "count", and the authors of the latest ledgerKept commits.
-const ledgerRows store.Bucket = "ledger"
+// commitLogRows has "count", and the authors of the latest commitLogKept commits.
+const commitLogRows store.Bucket = "ledger"
 
-const ledgerKept = 12
+const commitLogKept = 12
 
 var (
-	ledgerList = store.ListName{Bucket: "ledger entries", Key: "all"}
-	countKey   = []byte("count")
+	commitLogList = store.ListName{Bucket: "ledger entries", Key: "all"}
+	countKey      = []byte("count")
 )
 
 func number(n int) []byte { return binary.BigEndian.AppendUint64(nil, uint64(n)) }
@@ -50,12 +50,12 @@ func openStore(path string, syncAlways bool) (*store.Store, error) {
 // enter makes the ledger's next commit, and returns its number and a new id.
 func enter(ctx context.Context, s *store.Store, author int) (n, id int, err error) {
 	err = s.Update(ctx, func(tx *store.Tx) error {
-		id, n = int(tx.NextID(1)), readNumber(tx.Get(ledgerRows, countKey))+1
-		tx.Put(ledgerRows, countKey, number(n))
-		tx.Put(ledgerRows, number(n), number(author))
-		list := tx.List(ledgerList)
-		if list.Append(filler(author, n)); n > ledgerKept {
-			tx.Delete(ledgerRows, number(n-ledgerKept))
+		id, n = int(tx.NextID(1)), readNumber(tx.Get(commitLogRows, countKey))+1
+		tx.Put(commitLogRows, countKey, number(n))
+		tx.Put(commitLogRows, number(n), number(author))
+		list := tx.List(commitLogList)
+		if list.Append(filler(author, n)); n > commitLogKept {
+			tx.Delete(commitLogRows, number(n-commitLogKept))
 			list.Trim(list.Skip(list.Head()))
 		}
 		return nil
@@ -63,15 +63,15 @@ func enter(ctx context.Context, s *store.Store, author int) (n, id int, err erro
 	return n, id, err
 }
 
-// readLedger verifies the ledger, and returns the number of commits and the authors
+// readCommitLog verifies the ledger, and returns the number of commits and the authors
 // of the latest.
-func readLedger(ctx context.Context, s *store.Store) (count int, authors map[int]int, err error) {
+func readCommitLog(ctx context.Context, s *store.Store) (count int, authors map[int]int, err error) {
 	err = s.View(ctx, func(tx *store.Tx) error {
-		count, authors = readNumber(tx.Get(ledgerRows, countKey)), map[int]int{}
-		for key, value := range tx.Scan(ledgerRows, []byte{0}) {
+		count, authors = readNumber(tx.Get(commitLogRows, countKey)), map[int]int{}
+		for key, value := range tx.Scan(commitLogRows, []byte{0}) {
 			authors[readNumber(key)] = readNumber(value)
 		}
-		list, kept := tx.List(ledgerList), min(count, ledgerKept)
+		list, kept := tx.List(commitLogList), min(count, commitLogKept)
 		if len(authors) != kept || int(list.Len()) != kept || int(list.Tail().Seq) != count {
 			return fmt.Errorf("after %d commits the ledger has the rows %v and the entries %v to %v", count, authors, list.Head(), list.Tail())
 		}
@@ -87,7 +87,7 @@ func readLedger(ctx context.Context, s *store.Store) (count int, authors map[int
 	return count, authors, err
 }
 
-func keepsLedger(ctx context.Context, a *actor) error {
+func writesCommitLog(ctx context.Context, a *actor) error {
 	s, err := openStore(a.Path, a.SyncAlways)
 	if err != nil {
 		return err
@@ -115,13 +115,13 @@ func maintains(ctx context.Context, a *actor) error {
 	return a.db.Checkpoint(ctx)
 }
 
-func checkLedger(ctx context.Context, db *rlite.DB, h history, complete bool) (err error) {
+func checkCommitLog(ctx context.Context, db *rlite.DB, h history, complete bool) (err error) {
 	s, err := openStore(db.Path(), false)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
-	count, authors, err := readLedger(ctx, s)
+	count, authors, err := readCommitLog(ctx, s)
 	if err != nil {
 		return err
 	}

@@ -17,7 +17,7 @@ import (
 
 // These power losses are aimed at moments that chance seldom hits.
 
-func judgeOutages(t *testing.T, outages []outage, synced bool) {
+func verifyOutages(t *testing.T, outages []outage, synced bool) {
 	t.Helper()
 	if len(outages) == 0 {
 		t.Fatal("the power was never lost")
@@ -26,7 +26,7 @@ func judgeOutages(t *testing.T, outages []outage, synced bool) {
 	for i, o := range outages {
 		o.image.writeTo(filepath.Dir(scratch))
 		err := judge(scratch, func(ctx context.Context, db *rlite.DB) error {
-			return checkLedger(ctx, db, decodeHistory(o.record), synced)
+			return checkCommitLog(ctx, db, decodeHistory(o.record), synced)
 		})
 		if err != nil {
 			t.Fatalf("power loss %d, before %s, leaving %s: %v", i, o.before, o.image, err)
@@ -34,7 +34,7 @@ func judgeOutages(t *testing.T, outages []outage, synced bool) {
 	}
 }
 
-func watchScene(s *scene) *machine {
+func watchFixture(s *fixture) *machine {
 	m := &machine{disk: newDisk(filepath.Dir(s.part.Path)), random: rand.New(rand.NewPCG(*seed, 3)), calls: map[string]int{}}
 	s.t.Cleanup(m.disk.close)
 	return m
@@ -52,9 +52,9 @@ func TestPowerLossTearsMetaPage(t *testing.T) {
 	t.Parallel()
 	for _, synced := range []bool{false, true} {
 		t.Run(fmt.Sprint("SyncAlways=", synced), func(t *testing.T) {
-			s := newScene(t)
+			s := newFixture(t)
 			s.part.SyncAlways = synced
-			m, p := watchScene(s), s.part
+			m, p := watchFixture(s), s.part
 			var outages []outage
 			meta := -1 // the offset of the meta page that was last written, until it is synced
 			s.launch = intercept(t, func(c *call) verdict {
@@ -72,7 +72,7 @@ func TestPowerLossTearsMetaPage(t *testing.T) {
 			})
 			s.holdAt("subscribe/commit.done").Kill()
 			s.visit("")
-			m.do(func() { judgeOutages(t, outages, synced) })
+			m.do(func() { verifyOutages(t, outages, synced) })
 		})
 	}
 }
@@ -83,8 +83,8 @@ func TestPowerLossAfterKill(t *testing.T) {
 	t.Parallel()
 	for _, place := range []string{"open/create.renamed", "checkpoint/checkpoint.folded", "compact/compact.renamed", "close/close.folded"} {
 		t.Run(place, func(t *testing.T) {
-			s := newScene(t)
-			m, p := watchScene(s), s.part
+			s := newFixture(t)
+			m, p := watchFixture(s), s.part
 			s.launch = intercept(t, m.decide)
 			s.holdAt(place).Kill()
 			child := s.launch(bulkWriter.Command(s.nextPart().encode()))
@@ -93,7 +93,7 @@ func TestPowerLossAfterKill(t *testing.T) {
 			if child.Kill(); !slices.Contains(bulkRows(t, o.image), "large") {
 				t.Error("an acknowledged transaction that went straight into bbolt is lost")
 			}
-			judgeOutages(t, []outage{o}, true)
+			verifyOutages(t, []outage{o}, true)
 		})
 	}
 }

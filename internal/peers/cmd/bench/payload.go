@@ -10,12 +10,12 @@ import (
 //
 //	'A'+source | the sequence number in five base-64 digits | filler | its lowest digit again
 const (
-	stampDigits = 5
-	smallSize   = 64 // bytes in a message, unless the row says otherwise
+	headerDigits = 5
+	smallSize    = 64 // bytes in a message, unless the row says otherwise
 )
 
-// A stamp is what a receiver reads from a payload.
-type stamp struct {
+// A payloadHeader is what a receiver reads from a payload.
+type payloadHeader struct {
 	source, seq, size int
 	whole             bool // its last byte agrees with its first
 }
@@ -27,20 +27,20 @@ func newPayload(source, size int) []byte {
 }
 
 func setSeq(payload []byte, seq int) {
-	for i := range stampDigits {
+	for i := range headerDigits {
 		payload[1+i] = byte('0' + seq>>(6*i)&63)
 	}
 	payload[len(payload)-1] = payload[1]
 }
 
-// readStamp takes either type, so that no client pays for a conversion.
-func readStamp[P string | []byte](payload P) stamp {
-	s := stamp{size: len(payload)}
-	if s.size < stampDigits+2 {
+// readHeader takes either type, so that no client pays for a conversion.
+func readHeader[P string | []byte](payload P) payloadHeader {
+	s := payloadHeader{size: len(payload)}
+	if s.size < headerDigits+2 {
 		return s
 	}
 	s.source, s.whole = int(payload[0]-'A'), payload[s.size-1] == payload[1]
-	for i := range stampDigits {
+	for i := range headerDigits {
 		s.seq |= int(payload[1+i]-'0') << (6 * i)
 	}
 	return s
@@ -60,7 +60,7 @@ func newVerifier(sources, each, size int) *verifier {
 }
 
 // take is a handler that is done at the end of each burst.
-func (v *verifier) take(s stamp) (done bool, err error) {
+func (v *verifier) take(s payloadHeader) (done bool, err error) {
 	switch {
 	case s.size != v.size || !s.whole || s.source >= len(v.next):
 		return false, fmt.Errorf("damaged message %+v, want %d bytes", s, v.size)

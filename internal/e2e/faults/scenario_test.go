@@ -22,22 +22,22 @@ import (
 
 var background = context.Background()
 
-// A tour is one process doing each thing once, in legs. It makes the notes of the
-// workloads pubsub and ledger. A leg that has failed may be tried again.
-type tour struct {
+// A scenario is one process doing each thing once, in stages. It makes the notes of the
+// workloads pubsub and ledger. A stage that has failed may be tried again.
+type scenario struct {
 	*actor
 	store *store.Store
 	sub   *pubsub.Subscriber
 	woke  atomic.Bool
 }
 
-type leg struct {
+type stage struct {
 	name string
 	run  func() error
 }
 
-func (tr *tour) legs() []leg {
-	return []leg{
+func (tr *scenario) stages() []stage {
+	return []stage{
 		{"open", func() (err error) {
 			tr.db, err = rlite.Open(tr.Path, tr.options()...)
 			return err
@@ -86,7 +86,7 @@ func once(fn func() error) func() error {
 
 func (p part) backupPath() string { return filepath.Join(filepath.Dir(p.Record), "backup.db") }
 
-func (tr *tour) enter() error {
+func (tr *scenario) enter() error {
 	n, id, err := enter(background, tr.store, tr.Life)
 	if err == nil {
 		tr.note("committed", n, id)
@@ -95,7 +95,7 @@ func (tr *tour) enter() error {
 }
 
 // wake publishes until that has woken another subscriber, if there is one.
-func (tr *tour) wake() error {
+func (tr *scenario) wake() error {
 	counts, err := tr.db.NumSub(background, "news")
 	for tr.woke.Store(false); err == nil && counts[0] > 1 && !tr.woke.Load(); time.Sleep(time.Millisecond) {
 		err = tr.publishNews(background, 1, sized(10))
@@ -103,9 +103,9 @@ func (tr *tour) wake() error {
 	return err
 }
 
-// takeTour runs each leg through try, and calls at with "leg/step" at each step.
-func takeTour(arg string, try func(leg) error, at func(place string)) error {
-	tr := &tour{actor: newActor(decodePart(arg))}
+// runScenario runs each stage through try, and calls at with "stage/step" at each step.
+func runScenario(arg string, try func(stage) error, at func(place string)) error {
+	tr := &scenario{actor: newActor(decodePart(arg))}
 	var current atomic.Pointer[string]
 	failpoint.Set(func(step string) error {
 		if at != nil {
@@ -116,7 +116,7 @@ func takeTour(arg string, try func(leg) error, at func(place string)) error {
 		}
 		return nil
 	})
-	for _, l := range tr.legs() {
+	for _, l := range tr.stages() {
 		current.Store(&l.name)
 		if err := try(l); err != nil {
 			return fmt.Errorf("%s: %w", l.name, err)
@@ -125,11 +125,11 @@ func takeTour(arg string, try func(leg) error, at func(place string)) error {
 	return nil
 }
 
-// tourist says each place when it first comes to it. At the place args[1] it then
+// scenarioChild says each place when it first comes to it. At the place args[1] it then
 // waits for a line.
-var tourist = testproc.NewRole("tourist", func(args []string) error {
+var scenarioChild = testproc.NewRole("tourist", func(args []string) error {
 	var seen sync.Map
-	return takeTour(args[0], func(l leg) error { return l.run() }, func(place string) {
+	return runScenario(args[0], func(l stage) error { return l.run() }, func(place string) {
 		if _, again := seen.LoadOrStore(place, true); !again {
 			if fmt.Println(place); place == args[1] {
 				testproc.Hear()
@@ -138,8 +138,8 @@ var tourist = testproc.NewRole("tourist", func(args []string) error {
 	})
 })
 
-// A scene is a database that tours visit.
-type scene struct {
+// A fixture is a database that scenarios visit.
+type fixture struct {
 	t      *testing.T
 	part   part // of the latest actor
 	launch func(*exec.Cmd) *testproc.Child
@@ -149,21 +149,21 @@ type scene struct {
 	leave     []func() error
 }
 
-func newScene(t *testing.T) *scene {
-	s := &scene{t: t, part: newPart(t, newPath(t))}
+func newFixture(t *testing.T) *fixture {
+	s := &fixture{t: t, part: newPart(t, newPath(t))}
 	s.launch = func(cmd *exec.Cmd) *testproc.Child { return testproc.Launch(t, cmd) }
 	s.part.SyncAlways = true // which has the most steps
 	return s
 }
 
-func (s *scene) nextPart() part {
+func (s *fixture) nextPart() part {
 	s.part.Life++
 	return s.part
 }
 
 // settle adds a publisher, a subscriber that keeps up and one that reads only at
 // the end.
-func (s *scene) settle() *scene {
+func (s *fixture) addClients() *fixture {
 	ctx, cancel := context.WithCancel(background)
 	s.t.Cleanup(cancel)
 	resident := func() *actor {
@@ -201,12 +201,12 @@ func (s *scene) settle() *scene {
 	return s
 }
 
-func (s *scene) publish() error { return s.publisher.publishNews(background, 2, sized(50)) }
+func (s *fixture) publish() error { return s.publisher.publishNews(background, 2, sized(50)) }
 
-// visit starts a tourist, and returns it once it waits at place. If it ends without
+// visit starts a scenarioChild, and returns it once it waits at place. If it ends without
 // coming there, the result is nil and the places that it did come to.
-func (s *scene) visit(place string) (*testproc.Child, []string) {
-	child := s.launch(tourist.Command(s.nextPart().encode(), place))
+func (s *fixture) visit(place string) (*testproc.Child, []string) {
+	child := s.launch(scenarioChild.Command(s.nextPart().encode(), place))
 	defer time.AfterFunc(testproc.Patience, child.Kill).Stop()
 	var places []string
 	for line := range child.Lines() {
@@ -219,17 +219,17 @@ func (s *scene) visit(place string) (*testproc.Child, []string) {
 	return nil, places
 }
 
-func (s *scene) holdAt(place string) *testproc.Child {
+func (s *fixture) holdAt(place string) *testproc.Child {
 	s.t.Helper()
 	child, places := s.visit(place)
 	if child == nil {
-		s.t.Fatalf("the tour has no %s, only %q", place, places)
+		s.t.Fatalf("the scenario has no %s, only %q", place, places)
 	}
 	return child
 }
 
 // end verifies that nothing was lost, repeated or left behind.
-func (s *scene) end() {
+func (s *fixture) end() {
 	s.t.Helper()
 	var err error
 	if s.publisher != nil {
@@ -244,11 +244,11 @@ func (s *scene) end() {
 		if info, err := db.Info(ctx); err != nil || len(info.PubSub.Subscribers) > 0 {
 			return errors.Join(err, fmt.Errorf("subscribers are left: %v", info.PubSub.Subscribers))
 		}
-		return checkLedger(ctx, db, s.part.history(), true)
+		return checkCommitLog(ctx, db, s.part.history(), true)
 	}))
 	if _, statErr := os.Stat(s.part.backupPath()); statErr == nil { // whole, or not there at all
 		err = errors.Join(err, judge(s.part.backupPath(), func(ctx context.Context, db *rlite.DB) error {
-			return checkLedger(ctx, db, nil, false)
+			return checkCommitLog(ctx, db, nil, false)
 		}))
 	}
 	if err != nil {

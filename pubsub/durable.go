@@ -32,8 +32,8 @@ func (d *Durable) wrap(err error) error {
 	return engine.WrapError("durable subscription", d.state().Name, err)
 }
 
-// Create makes the subscription, which needs a channel or a pattern. If it exists,
-// Create changes nothing, and returns [ErrExists] if it is as the options say and
+// Create makes the subscription, which needs a channel or a pattern. If it exists, Create
+// changes nothing, and returns [ErrExists] if its configuration matches the options and
 // [ErrMismatch] if not.
 func (d *Durable) Create(ctx context.Context, options ...DurableOption) error {
 	if err := onlyShared(options); err != nil {
@@ -64,7 +64,8 @@ func (d *Durable) configure(ctx context.Context, change func(*DurableConfig) (*D
 	})
 }
 
-// ensure creates the subscription, or returns ifSame if it is as the options say.
+// ensure creates the subscription. If it exists with the same configuration, ensure
+// returns ifSame.
 func (d *Durable) ensure(ctx context.Context, options []DurableOption, ifSame error) error {
 	fresh, err := defaultDurable.with(options)
 	if err != nil {
@@ -97,9 +98,9 @@ func (d *Durable) Update(ctx context.Context, options ...DurableOption) error {
 	}))
 }
 
-// Join returns a new member. It creates the subscription if need be, so a worker can
-// give the channels every time it starts, or none to join what exists. One that is
-// not as the options say gives [ErrMismatch].
+// Join returns a new member. It creates the subscription if need be, so a worker can give
+// the channels every time it starts, or none to join what exists. A subscription whose
+// configuration differs from the options gives [ErrMismatch].
 func (d *Durable) Join(ctx context.Context, options ...DurableOption) (*Member, error) {
 	config := engine.MemberConfig{MaxUnacked: DefaultMaxUnacked}
 	if err := option.Apply(&config, options, func(o DurableOption) option.Option[engine.MemberConfig] { return o.member }); err != nil {
@@ -123,13 +124,13 @@ type DurableInfo struct {
 
 	Backlog  int64     `json:"backlog"`  // messages not yet delivered
 	Retrying int64     `json:"retrying"` // messages to be delivered again
-	Unacked  int64     `json:"unacked"`  // messages in members' hands
+	Unacked  int64     `json:"unacked"`  // messages that members hold
 	Parked   int64     `json:"parked"`
-	Bytes    int64     `json:"bytes"`           // that count toward the limit
-	Oldest   time.Time `json:"oldest,omitzero"` // when the first of the backlog was published
+	Bytes    int64     `json:"bytes"`           // bytes that count toward the limit
+	Oldest   time.Time `json:"oldest,omitzero"` // when the oldest message in the backlog was published
 
 	Acked   uint64 `json:"acked"`   // since it was created
-	Dropped uint64 `json:"dropped"` // at its limits, since it was created
+	Dropped uint64 `json:"dropped"` // messages dropped at its limits since it was created
 
 	Members []MemberInfo `json:"members"` // oldest first
 }
@@ -168,8 +169,8 @@ func (d *Durable) Delete(ctx context.Context) error { return d.wrap(d.state().En
 // parkedPage is how many parked messages are read at a time.
 const parkedPage = 256
 
-// Parked yields the messages that have used up their attempts, oldest first. They
-// are there to be looked at: Ack and Nak fail with [ErrNotHeld].
+// Parked yields the parked messages (dead letters), which have used up their attempts,
+// oldest first. They are for inspection only: Ack and Nak fail with [ErrNotHeld].
 func (d *Durable) Parked(ctx context.Context) iter.Seq2[Delivery, error] {
 	return func(yield func(Delivery, error) bool) {
 		for after := uint64(0); ; {

@@ -38,10 +38,10 @@ func (c DurableConfig) forEngine() engine.DurableConfig {
 	}
 }
 
-// A DurableOption configures a durable subscription, or one member of it.
-// Those for a member say so, and only [Durable.Join] takes them.
+// A DurableOption configures a durable subscription, or one member of it. Only
+// [Durable.Join] takes the options that configure a member.
 type DurableOption struct {
-	topics bool // it names channels or patterns
+	topics bool // set if the option names channels or patterns
 	shared option.Option[DurableConfig]
 	member option.Option[engine.MemberConfig]
 }
@@ -64,7 +64,7 @@ func WithPatterns(patterns ...string) DurableOption {
 }
 
 // WithMaxBytes bounds the messages that a durable subscription keeps, parked ones
-// included and those in members' hands not. Each counts as for [WithInboxLimit],
+// included. Messages that members hold do not count. Each counts as for [WithInboxLimit],
 // plus 16 bytes. The default is [DefaultMaxBytes].
 func WithMaxBytes(bytes int64) DurableOption {
 	return DurableOption{shared: func(c *DurableConfig) error {
@@ -82,10 +82,11 @@ func WithMaxAge(age time.Duration) DurableOption {
 	}}
 }
 
-// WithDurableOverflow chooses what happens at either limit of a durable subscription.
-// The default, [DropOldest], drops what is too much or too old. With [Refuse] and
-// [Block] nothing is ever dropped: publishes fail, or wait, until members have
-// caught up, or parked messages that take the room have been retried or purged.
+// WithDurableOverflow chooses what happens at either limit of a durable subscription. The
+// default, [DropOldest], drops the oldest messages until the rest are within both limits.
+// With [Refuse] and [Block] nothing is ever dropped: publishes fail, or wait, until
+// members have caught up, or parked messages that take the room have been retried or
+// purged.
 func WithDurableOverflow(policy Overflow) DurableOption {
 	return DurableOption{shared: func(c *DurableConfig) error {
 		if c.Overflow = policy; policy == CutOff || policy > Refuse {
@@ -95,8 +96,8 @@ func WithDurableOverflow(policy Overflow) DurableOption {
 	}}
 }
 
-// WithMaxAttempts sets after how many failed deliveries a message is parked; 0 is
-// never. The default is [DefaultMaxAttempts].
+// WithMaxAttempts sets the number of failed deliveries after which a message is parked
+// (becomes a dead letter). 0 means never. The default is [DefaultMaxAttempts].
 func WithMaxAttempts(n int) DurableOption {
 	return DurableOption{shared: func(c *DurableConfig) error {
 		c.MaxAttempts = n
@@ -113,9 +114,9 @@ func WithMemberName(name string) DurableOption {
 	}}
 }
 
-// WithMaxUnacked sets how many deliveries a member may hold; at the limit it
-// receives nothing until it settles one. On a file, so does one that holds 64 MiB.
-// The default is [DefaultMaxUnacked].
+// WithMaxUnacked sets how many deliveries a member may hold; at the limit it receives
+// nothing until it settles (acks or naks) one. On a file, a member that holds 64 MiB is
+// also at its limit. The default is [DefaultMaxUnacked].
 func WithMaxUnacked(n int) DurableOption {
 	return DurableOption{member: func(c *engine.MemberConfig) error {
 		c.MaxUnacked = n
@@ -123,9 +124,9 @@ func WithMaxUnacked(n int) DurableOption {
 	}}
 }
 
-// WithAckDeadline takes a delivery away from a member that has not settled or
-// extended it in time. It is for members that hang: one that dies is noticed
-// without it. The default, 0, is no deadline.
+// WithAckDeadline takes a delivery away from a member that has not settled or extended it
+// in time. It is for members that hang: a member's death is noticed without a deadline.
+// The default, 0, is no deadline.
 func WithAckDeadline(d time.Duration) DurableOption {
 	return DurableOption{member: func(c *engine.MemberConfig) error {
 		c.AckDeadline = d
@@ -151,7 +152,7 @@ func sortedSet(names []string) []string {
 	return slices.Compact(names)
 }
 
-// mismatch returns an [ErrMismatch] for the first way in which want is not c.
+// mismatch returns an [ErrMismatch] that names the first difference between want and c.
 func (c DurableConfig) mismatch(want DurableConfig) error {
 	for _, field := range [][3]string{
 		{"the", c.topics(), want.topics()},

@@ -26,13 +26,13 @@ var (
 	// It is an rlite.ErrNotFound.
 	ErrNotFound = engine.NewError(engine.ErrNotFound, "does not exist")
 
-	// ErrExists means that Create found the durable subscription, set up as it was
-	// asked to. It is an rlite.ErrExists.
+	// ErrExists means that Create found that the durable subscription exists with the
+	// requested configuration. It is an rlite.ErrExists.
 	ErrExists = engine.NewError(engine.ErrExists, "already exists")
 
-	// ErrMismatch means that a durable subscription exists and is set up otherwise.
-	// [Durable.Update] changes it. It is not an ErrExists, so that a program which
-	// ignores that one still learns of this.
+	// ErrMismatch means that a durable subscription exists with a different configuration.
+	// [Durable.Update] changes it. It is not an ErrExists, so that a program which ignores
+	// that one still learns of this.
 	ErrMismatch = errors.New("exists with other settings")
 
 	// ErrNotHeld means that a delivery has been settled already or has missed its
@@ -40,13 +40,13 @@ var (
 	// rlite.ErrNotHeld.
 	ErrNotHeld = engine.NewError(engine.ErrNotHeld, "the delivery is no longer held")
 
-	// ErrDropped is what every [DroppedError] is.
+	// ErrDropped matches every [DroppedError] under [errors.Is].
 	ErrDropped = errors.New("messages were dropped")
 )
 
-// A DroppedError stands where messages are missing under the policy [DropOldest],
-// or, on Redis, where they may be missing because the connection was lost. The
-// subscriber or member can read on.
+// A DroppedError is returned in place of messages that were dropped under the policy
+// [DropOldest], or, on Redis, where they may be missing because the connection was lost.
+// The subscriber or member can read on.
 type DroppedError struct {
 	Count uint64 // how many are missing; 0 after a lost connection, when nobody knows
 }

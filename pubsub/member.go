@@ -25,8 +25,8 @@ type Member struct {
 type Delivery struct {
 	Message
 	ID      uint64    // the same in every attempt; later messages have greater ones
-	Time    time.Time // of the publish
-	Attempt int       // from 1; it counts on after a Retry
+	Time    time.Time // when the message was published
+	Attempt int       // starts at 1, and is not reset by Retry
 
 	member *Member
 }
@@ -86,7 +86,7 @@ func (m *Member) take(ctx context.Context, most int, wait bool) ([]engine.Delive
 	}
 	batch, err := m.engine.Take(ctx, most, wait)
 	if errors.Is(err, ErrNoMessage) {
-		return nil, err // bare, as from a Subscriber
+		return nil, err // unwrapped, as Subscriber returns it
 	}
 	return batch, m.durable.wrap(err)
 }
@@ -112,7 +112,7 @@ func (m *Member) settle(ctx context.Context, deliveries []engine.Receipt, v engi
 	if m == nil {
 		return ErrNotHeld
 	}
-	if ctx.Err() != nil { // work finished during a shutdown is still worth a moment
+	if ctx.Err() != nil { // briefly try anyway, so that work finished during a shutdown is acknowledged
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), minLockWait)
 		defer cancel()
@@ -144,7 +144,7 @@ func (d Delivery) NakAfter(ctx context.Context, delay time.Duration) error {
 	return d.member.settle(ctx, []engine.Receipt{d.receipt()}, engine.Verdict{Kind: engine.VerdictNak, Delay: max(delay, 0)})
 }
 
-// Extend starts the time of [WithAckDeadline] again. Without a deadline it only
+// Extend restarts the deadline set by [WithAckDeadline]. Without a deadline it only
 // verifies that the delivery is still held.
 func (d Delivery) Extend(ctx context.Context) error {
 	return d.member.settle(ctx, []engine.Receipt{d.receipt()}, engine.Verdict{Kind: engine.VerdictExtend})

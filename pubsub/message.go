@@ -24,7 +24,7 @@ func (k Kind) String() string {
 type Message struct {
 	Kind    Kind
 	Channel string
-	Pattern string // that matched, for a KindPMessage
+	Pattern string // the pattern that matched, for a KindPMessage
 	Payload []byte // the caller's to keep
 }
 

@@ -24,8 +24,8 @@ const (
 	// subscriber closes or dies, or their context ends. On Redis only a durable
 	// subscription can have it.
 	Block
-	// Refuse makes the publish fail with [ErrFull]. It is for durable subscriptions
-	// only, and CutOff is not.
+	// Refuse makes the publish fail with [ErrFull]. Only durable subscriptions can use
+	// Refuse, and only plain subscribers can use CutOff.
 	Refuse
 )
 

@@ -112,7 +112,7 @@ func TestFourByFour(t *testing.T) {
 	}
 }
 
-// withoutMaintenance opens pub/sub with no periodic look, so a lost wake-up hangs.
+// withoutMaintenance opens pub/sub with no maintenance tick, so a lost wake-up hangs.
 func withoutMaintenance(path string) (*store.Store, engine.PubSub) {
 	s := dbtest.Must(store.Open(path, store.Options{MaintenanceInterval: time.Hour, JournalSize: 64 << 10}))
 	return s, onfile.Engines(s, engine.Config{}).PubSub
@@ -133,7 +133,8 @@ var echo = testproc.NewRole("echo", func(args []string) error {
 	}
 })
 
-// pauseLikeSpin lasts about as long as a wait does before it sleeps, with or without a spin.
+// pauseLikeSpin pauses for about as long as a waiter takes to fall asleep, so that a
+// publish races with that moment.
 func pauseLikeSpin(random *rand.Rand) {
 	pause := time.Duration(random.IntN(3000))
 	if random.IntN(2) == 0 {
@@ -146,7 +147,7 @@ func pauseLikeSpin(random *rand.Rand) {
 func TestNoWakeUpIsLost(t *testing.T) {
 	db, ctx := dbtest.New(t), dbtest.Context(t)
 	path := db.Path()
-	dbtest.OK(db.Close()) // or it would look on behalf of the others
+	dbtest.OK(db.Close()) // or its maintenance tick would wake the others
 	echo.Start(t, path).Expect("ready")
 	s, e := withoutMaintenance(path)
 	defer s.Close()

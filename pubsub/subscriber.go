@@ -75,8 +75,8 @@ func (s *Subscriber) PollWait(timeout time.Duration) (Message, error) {
 	return pollWait(timeout, s.next, s.receive)
 }
 
-// minLockWait is how long a PollWait waits for the write lock, however short its
-// timeout: a checkpoint must not make a waiting message look absent.
+// minLockWait is the least time that PollWait waits for the write lock, however short its
+// timeout. Otherwise a checkpoint could make it miss a message that is already there.
 const minLockWait = time.Second
 
 func pollWait[T Message | Delivery](timeout time.Duration, poll func(context.Context) (T, error), receive func(context.Context, time.Time) (T, error)) (T, error) {

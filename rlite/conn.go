@@ -11,9 +11,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/wire/resp"
 )
 
-// A Conn runs Redis commands on a database, as one Redis connection would. It is
-// safe for concurrent use: commands take turns, and a poll that is waiting holds
-// none of them up.
+// A Conn runs Redis commands on a database, as one Redis connection would. It is safe for
+// concurrent use: commands take turns, and a waiting poll does not block them.
 type Conn struct{ conn *command.Conn }
 
 // Conn returns a new connection. It lasts until it or the database is closed.

@@ -28,7 +28,7 @@ type DB struct {
 	engines engine.Engines
 	local   command.Local
 
-	sweptAtOpen atomic.Int64 // until GC reports it
+	sweptAtOpen atomic.Int64 // dead participants that Open removed; the first GC reports them
 }
 
 // Open opens the database file at path. If there is none it creates one, with

@@ -7,7 +7,8 @@ import (
 
 // Errors that any call may wrap. Test for them with [errors.Is].
 var (
-	// ErrClosed means that the database, or the thing got from it, has been closed.
+	// ErrClosed means that the database, or a subscriber, member or connection obtained from
+	// it, has been closed.
 	ErrClosed = store.ErrClosed
 
 	// ErrBusy means that a living process kept a lock for longer than the busy
@@ -25,7 +26,7 @@ var (
 	// ErrNameTooLong means that a name is past [WithMaxNameSize].
 	ErrNameTooLong = store.ErrNameTooLong
 
-	// ErrNotDatabase means that the file is something else. It was left untouched.
+	// ErrNotDatabase means that the file is not an rlite database. It was left untouched.
 	ErrNotDatabase = store.ErrNotDatabase
 
 	// ErrNewerFormat means that a later release wrote the file, or the keys on Redis.

@@ -19,7 +19,7 @@ type Info struct {
 	Generation       uint64 `json:"generation"` // rises with each write to the database file
 	FileBytes        int64  `json:"file_bytes"`
 	JournalBytes     int64  `json:"journal_bytes"`      // the size of the journal's log
-	JournalUsedBytes int64  `json:"journal_used_bytes"` // of it, filled since the last checkpoint
+	JournalUsedBytes int64  `json:"journal_used_bytes"` // the part of the log filled since the last checkpoint
 
 	PubSub pubsub.Info `json:"pubsub"`
 	Locks  []lock.Info `json:"locks"`
@@ -29,8 +29,8 @@ type Info struct {
 	PriorityQueues []priority.Info `json:"priority_queues"`
 }
 
-// Info describes the database. Each part is true of one moment, but not all of
-// the same one.
+// Info describes the database. Each part is a consistent snapshot, but the parts are taken
+// at different moments.
 func (db *DB) Info(ctx context.Context) (Info, error) {
 	info := Info{Path: db.Path()}
 	var err error

@@ -8,8 +8,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// Progress is told how many of the bytes of a long operation are done. It must
-// not use the database. A nil Progress is told nothing.
+// A Progress function is called with the number of bytes that a long operation has done.
+// It must not use the database. It may be nil.
 type Progress func(done, total int64)
 
 // Checkpoint folds the journal into the database file, which then holds all that

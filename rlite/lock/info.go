@@ -16,12 +16,13 @@ const (
 	KindSemaphore Kind = "semaphore"
 )
 
-// Info describes a mutex or a semaphore at one moment. The dead are left out.
+// Info describes a mutex or a semaphore at one moment. Dead holders and waiters are left
+// out.
 type Info struct {
 	Kind    Kind     `json:"kind"`
 	Name    string   `json:"name"`
 	Slots   int      `json:"slots"`
-	Deleted bool     `json:"deleted"` // and described only because it still has holders
+	Deleted bool     `json:"deleted"` // the semaphore is deleted, but still has holders
 	Holders []Holder `json:"holders"` // by slot
 	Waiters []Waiter `json:"waiters"` // the next to be served first
 }

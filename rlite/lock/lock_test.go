@@ -68,7 +68,7 @@ func TestReopening(t *testing.T) {
 	}
 }
 
-// A handle that sits in a transaction is to others what a stopped process is.
+// To other handles, one that stays inside a transaction behaves like a stopped process.
 func TestReleaseBehindABusyDatabaseHappensLater(t *testing.T) {
 	t.Parallel()
 	db, ctx := dbtest.New(t, rlite.WithBusyTimeout(time.Second)), dbtest.Context(t)

@@ -21,8 +21,8 @@ import (
 	"github.com/rlitego/rlite-go/rlite/lock"
 )
 
-// holder acquires the semaphore "s". Told to, it tethers the lock to a child that
-// reads its standard input to the end.
+// holder acquires the semaphore "s". On request, it tethers the lock to a child that reads
+// its standard input to the end.
 var holder = testproc.NewRole("holder", func(args []string) error {
 	ctx := context.Background()
 	held := dbtest.Must(dbtest.Must(rlite.Open(args[0])).Semaphore("s").Acquire(ctx))

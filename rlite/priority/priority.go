@@ -26,14 +26,14 @@ type Info struct {
 	Name     string `json:"name"`
 	Len      int    `json:"length"`   // items, waiting or reserved
 	Reserved int    `json:"reserved"` // those of them that a worker holds
-	Updates  uint64 `json:"updates"`  // that have succeeded since the queue began
+	Updates  uint64 `json:"updates"`  // successful updates since the queue was created
 }
 
 // Stats is [Info] with the figures of Barbershop's STATS command.
 type Stats struct {
 	Info
-	Items int `json:"items"` // that are waiting
-	Pools int `json:"pools"` // distinct priorities among those
+	Items int `json:"items"` // items that are waiting
+	Pools int `json:"pools"` // distinct priorities among the waiting items
 }
 
 // Name returns the queue's name.

@@ -2,9 +2,9 @@ package priority
 
 import "context"
 
-// A Reservation holds an item in limbo until it is confirmed or released. If its
-// database is closed or its process dies first, it is released.
-// On Redis it is a lease, which also ends if the process cannot renew it.
+// A Reservation holds an item back from other workers until it is confirmed or released.
+// If its database is closed or its process dies first, it is released. On Redis it is a
+// lease, which also ends if the process cannot renew it.
 //
 // An Update to a reserved item is neither lost nor lets a second worker have the
 // item. It adds to the priority with which a released item returns. A confirmed

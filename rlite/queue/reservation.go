@@ -48,7 +48,7 @@ func (q *Queue) reserve(ctx context.Context, most int, wait bool) (*Reservation,
 // Confirm consumes all the items. See [Reservation.ConfirmFirst].
 func (r *Reservation) Confirm(ctx context.Context) error { return r.ConfirmFirst(ctx, r.count) }
 
-// Release returns all the items. See [Reservation.ConfirmFirst].
+// Release puts all the items back in the queue. See [Reservation.ConfirmFirst].
 func (r *Reservation) Release(ctx context.Context) error { return r.ConfirmFirst(ctx, 0) }
 
 // ConfirmFirst consumes the first n items, and returns the others to the front of

@@ -85,7 +85,7 @@ type Call struct {
 	waited   atomic.Bool
 
 	ending     sync.Once
-	mayHaveRun bool // set by ending
+	mayHaveRun bool // set when the call ends
 }
 
 // Wait waits for the response, and can be called once. If ctx ends first, it cancels

@@ -17,7 +17,7 @@ var (
 	// collecting the request and responding. On Redis, a long silence counts as death.
 	ErrWorkerDied = errors.New("the worker died")
 
-	// ErrHandler is what every [HandlerError] is.
+	// ErrHandler matches every [HandlerError] under [errors.Is].
 	ErrHandler = errors.New("the handler failed")
 
 	// ErrCallerGone is the cause of a request's context when the caller has cancelled

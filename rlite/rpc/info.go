@@ -20,7 +20,7 @@ type EndpointInfo struct {
 	Name     string    `json:"name"`
 	Queued   int       `json:"queued"`
 	Running  int       `json:"running"`
-	Finished int       `json:"finished"`        // and not yet picked up by their callers
+	Finished int       `json:"finished"`        // calls that have ended, and whose callers have not yet seen the result
 	Oldest   time.Time `json:"oldest,omitzero"` // when the oldest of them all was sent
 }
 

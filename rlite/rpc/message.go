@@ -12,7 +12,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/engine"
 )
 
-// Progress is told how many bytes of a body are done. total is 0 if it is unknown.
+// A Progress function is called with the number of bytes of a body that are done. total is
+// 0 if it is unknown.
 type Progress func(done, total int64)
 
 // A Message is a request or a response to send. Either of its parts may be missing.
@@ -24,7 +25,8 @@ type Message struct {
 	// sent. If it is an [io.Closer] it is closed, whether or not that succeeds. A
 	// context that ends is noticed between two of its reads.
 	Body io.Reader
-	// Size, unless it is 0, is how many bytes Body must have, on pain of [ErrSize].
+	// Size, unless it is 0, is how many bytes Body must have. Any other length gives
+	// [ErrSize].
 	Size int64
 	// Progress, if any, follows the copying of Body.
 	Progress Progress
@@ -41,7 +43,8 @@ func (c Content) Reader() io.Reader { return io.MultiReader(bytes.NewReader(c.Pa
 
 const copyBuffer = 256 << 10
 
-// hasBody sees through the nil [Stream] of a message that is passed on.
+// hasBody reports whether m has a body. A nil [Stream], as in a received message that is
+// forwarded, counts as none.
 func (m Message) hasBody() bool { return m.Body != nil && m.Body != io.Reader((*Stream)(nil)) }
 
 func (m Message) closeBody() {

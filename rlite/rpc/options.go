@@ -51,7 +51,7 @@ func WithConcurrency(handlers int) ServeOption {
 }
 
 // WithDrainTimeout sets how long running handlers get, once Serve's context has ended,
-// before theirs end too with [ErrDrainTimeout]. The default is as long as they like.
+// before theirs end too with [ErrDrainTimeout]. The default is no limit.
 func WithDrainTimeout(timeout time.Duration) ServeOption {
 	return ServeOption{func(c *serveConfig) error {
 		c.drain = timeout

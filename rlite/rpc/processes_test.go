@@ -50,7 +50,8 @@ var worker = testproc.NewRole("worker", func(args []string) error {
 	return request.Respond(context.Background(), rpc.Message{Body: io.MultiReader(withBody().Body, stalled{})})
 })
 
-// wantNothingStored looks without the sweep of an Open.
+// wantNothingStored fails if any call or body is left. It avoids Open, whose sweep would
+// remove them.
 func wantNothingStored(t *testing.T, path string) {
 	t.Helper()
 	s := dbtest.Must(store.Open(path, store.Options{}))

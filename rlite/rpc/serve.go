@@ -53,14 +53,14 @@ type server struct {
 	collecting, handling context.Context
 	stop                 context.CancelFunc
 	workers              sync.WaitGroup
-	idle                 atomic.Int32 // workers that have the turn or wait for it
+	idle                 atomic.Int32 // workers that hold collectMu or wait for it
 
 	collectMu sync.Mutex // held while collecting; guards the fields below
 	spare     int        // how many more workers there may be
 	err       error
 }
 
-// startWorker starts a worker. The caller has the turn.
+// startWorker starts a worker. The caller holds collectMu.
 func (s *server) startWorker() {
 	s.spare--
 	s.idle.Add(1)

@@ -16,7 +16,7 @@ import (
 // A request's body lasts until the call ends. A response's lasts until it is read to
 // its end or closed, or the database is closed: so close it.
 type Stream struct {
-	ctx    context.Context // for its values
+	ctx    context.Context // used only for its values
 	engine engine.Calls
 	id     string
 	size   int64
@@ -26,10 +26,11 @@ type Stream struct {
 	reader   io.ReadCloser
 	done     int64
 	progress Progress
-	err      error // final
+	err      error // the first read error, which every later read returns
 }
 
-// fromEnvelope returns what is in an envelope. With owned, closing the body removes it.
+// fromEnvelope returns the content of an envelope. If owned is set, closing the body
+// removes it from the stream store.
 func fromEnvelope(ctx context.Context, e engine.Calls, envelope engine.Envelope, owned bool) Content {
 	c := Content{Payload: envelope.Payload}
 	if envelope.Stream != "" {

@@ -11,8 +11,8 @@ import (
 // their call ends. Callers and workers must use the same one. It must be safe for
 // concurrent use. An id is 32 hexadecimal digits, and is never used twice.
 type StreamStore interface {
-	// Name tells this store from others: what a dead process has left is removed by
-	// any process whose store has the same name. It must not be empty.
+	// Name identifies the store: what a dead process has left is removed by any process
+	// whose store has the same name. It must not be empty.
 	Name() string
 	// Create starts a body, which must be readable once the writer is closed.
 	Create(ctx context.Context, id string) (io.WriteCloser, error)

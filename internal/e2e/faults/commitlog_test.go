@@ -12,25 +12,25 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// The ledger works on the store itself, with maps, a list and ids. Its whole
-// content follows from the number of commits and from who made the latest few, so
-// anything but a prefix of the commits shows. The note is
+// The commit log workload works on the store itself, with maps, a list and ids. Its whole
+// content follows from the number of commits and from who made the latest few, so anything
+// but a prefix of the commits shows. The note is
 //
 //	committed NUMBER ID
 var _ = register(workload{
-	name:           "ledger",
+	name:           "commitlog",
 	roles:          []func(context.Context, *actor) error{writesCommitLog, writesCommitLog, maintains},
 	afterKills:     func(ctx context.Context, db *rlite.DB, h history) error { return checkCommitLog(ctx, db, h, true) },
 	afterPowerLoss: checkCommitLog,
 })
 
 // commitLogRows has "count", and the authors of the latest commitLogKept commits.
-const commitLogRows store.Bucket = "ledger"
+const commitLogRows store.Bucket = "commitlog"
 
 const commitLogKept = 12
 
 var (
-	commitLogList = store.ListName{Bucket: "ledger entries", Key: "all"}
+	commitLogList = store.ListName{Bucket: "commitlog entries", Key: "all"}
 	countKey      = []byte("count")
 )
 
@@ -47,7 +47,7 @@ func openStore(path string, syncAlways bool) (*store.Store, error) {
 	return store.Open(path, store.Options{JournalSize: smallJournal, BusyTimeout: testproc.Patience, SyncAlways: syncAlways, Logger: quiet})
 }
 
-// enter makes the ledger's next commit, and returns its number and a new id.
+// enter makes the commit log's next commit, and returns its number and a new id.
 func enter(ctx context.Context, s *store.Store, author int) (n, id int, err error) {
 	err = s.Update(ctx, func(tx *store.Tx) error {
 		id, n = int(tx.NextID(1)), readNumber(tx.Get(commitLogRows, countKey))+1
@@ -63,7 +63,7 @@ func enter(ctx context.Context, s *store.Store, author int) (n, id int, err erro
 	return n, id, err
 }
 
-// readCommitLog verifies the ledger, and returns the number of commits and the authors
+// readCommitLog verifies the commit log, and returns the number of commits and the authors
 // of the latest.
 func readCommitLog(ctx context.Context, s *store.Store) (count int, authors map[int]int, err error) {
 	err = s.View(ctx, func(tx *store.Tx) error {
@@ -73,13 +73,13 @@ func readCommitLog(ctx context.Context, s *store.Store) (count int, authors map[
 		}
 		list, kept := tx.List(commitLogList), min(count, commitLogKept)
 		if len(authors) != kept || int(list.Len()) != kept || int(list.Tail().Seq) != count {
-			return fmt.Errorf("after %d commits the ledger has the rows %v and the entries %v to %v", count, authors, list.Head(), list.Tail())
+			return fmt.Errorf("after %d commits the commit log has the rows %v and the entries %v to %v", count, authors, list.Head(), list.Tail())
 		}
 		for at := list.Head(); at != list.Tail(); {
 			var entry []byte
 			entry, at = list.At(at)
 			if author, ok := authors[int(at.Seq)]; !ok || !bytes.Equal(entry, filler(author, int(at.Seq))) {
-				return fmt.Errorf("the ledger's entry %d does not go with its row", at.Seq)
+				return fmt.Errorf("the commit log's entry %d does not go with its row", at.Seq)
 			}
 		}
 		return nil
@@ -137,7 +137,7 @@ func checkCommitLog(ctx context.Context, db *rlite.DB, h history, complete bool)
 		case noted[commit] || kept && author != n.life:
 			return fmt.Errorf("commit %d was made twice", commit)
 		case complete && commit > count:
-			return fmt.Errorf("commit %d was acknowledged, and the ledger ends at %d", commit, count)
+			return fmt.Errorf("commit %d was acknowledged, and the commit log ends at %d", commit, count)
 		case id >= nextID:
 			return fmt.Errorf("the id %d comes after %d", nextID, id)
 		}

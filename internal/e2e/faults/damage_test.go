@@ -125,7 +125,7 @@ func FuzzDamagedDatabase(f *testing.F) {
 	})
 }
 
-// makeCrashed leaves the files as a kill would, with a ledger of commits that are all
+// makeCrashed leaves the files as a kill would, with a commit log of commits that are all
 // in the journal. It returns the offset in that file at which each ends.
 func makeCrashed(path string, commits int) (ends []int) {
 	s := dbtest.Must(store.Open(path, store.Options{JournalSize: 8 * smallJournal, Logger: quiet}))
@@ -143,8 +143,8 @@ func makeCrashed(path string, commits int) (ends []int) {
 	return ends
 }
 
-// recoverCommitLog opens and checks the database, and returns the number of commits in
-// its ledger and the journal that was set aside, if one was.
+// recoverCommitLog opens and checks the database, and returns the number of commits in its
+// commit log and the journal that was set aside, if one was.
 func recoverCommitLog(t *testing.T, path string) (count int, aside []byte) {
 	t.Helper()
 	var log strings.Builder

@@ -103,7 +103,7 @@ func TestLostFilesAreReported(t *testing.T) {
 	for name, c := range map[string]struct {
 		meddle func(path string) error
 		says   string
-		kept   bool // the ledger is there at the next Open
+		kept   bool // the commit log is there at the next Open
 	}{
 		"journal deleted":   {func(p string) error { return os.Remove(p + "-journal") }, "test.db-journal was deleted", true},
 		"journal emptied":   {func(p string) error { return os.Truncate(p+"-journal", 0) }, "test.db-journal was truncated", false},
@@ -152,14 +152,14 @@ func TestLostFilesAreReported(t *testing.T) {
 				}
 			}
 			if count, _ := recoverCommitLog(t, path); (count == 1) != c.kept {
-				t.Errorf("the ledger has %d commits", count)
+				t.Errorf("the commit log has %d commits", count)
 			}
 		})
 	}
 }
 
 // A call that makes or opens a file beside the database can meet the loss before the
-// background look does, which here never comes.
+// maintenance tick does, which here never comes.
 func TestCallsMeetTheLossFirst(t *testing.T) {
 	t.Parallel()
 	for name, call := range map[string]func(engine.Engines) error{
@@ -188,7 +188,7 @@ func TestCallsMeetTheLossFirst(t *testing.T) {
 			s := dbtest.Must(store.Open(path, store.Options{MaintenanceInterval: time.Hour}))
 			defer s.Close()
 			engines := onfile.Engines(s, engine.Config{})
-			// Leaves bbolt open and ids in hand, so that the call needs only its own file.
+			// Leaves bbolt open and ids reserved, so that the call needs only its own file.
 			dbtest.OK(dbtest.Must(engines.Locks.Acquire(background, engine.LockID{Kind: engine.KindMutex, Name: "m"}, true)).Release(background))
 			dbtest.OK(os.Rename(filepath.Dir(path), filepath.Dir(path)+"~"))
 			dbtest.WantError(t, call(engines), rlite.ErrLost, "test.db was deleted or moved")

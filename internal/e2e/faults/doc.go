@@ -7,7 +7,7 @@
 //
 //	go test ./internal/e2e/faults                                      # builds itself again, with failpoints
 //	go test ./internal/e2e/faults -run 'Storm/pubsub' -kills 10000 -seed 7
-//	go test ./internal/e2e/faults -run 'PowerLoss/ledger' -cuts 5000
+//	go test ./internal/e2e/faults -run 'PowerLoss/commitlog' -cuts 5000
 //	go test ./internal/e2e/faults -thorough                            # every place, call and bit
 //	go test ./internal/e2e/faults -tags privileged -run Privileged     # as root
 package faults

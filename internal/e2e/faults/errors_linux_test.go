@@ -88,7 +88,7 @@ func failFrom(s *fixture, n int64, errno unix.Errno, calls *atomic.Int64) (repor
 	return reported
 }
 
-// idler makes one commit of the ledger, without SyncAlways, and then does nothing.
+// idler makes one commit of the commit log, without SyncAlways, and then does nothing.
 var idler = testproc.NewRole("idler", func(args []string) error {
 	a := newActor(decodePart(args[0]))
 	s := dbtest.Must(openStore(a.Path, false))
@@ -99,7 +99,7 @@ var idler = testproc.NewRole("idler", func(args []string) error {
 	return nil
 })
 
-// By default a commit reaches the disk at the next look, with no help from the
+// By default a commit reaches the disk at the next maintenance tick, with no help from the
 // caller, and even if the first sync fails.
 func TestIdleCommitReachesTheDisk(t *testing.T) {
 	t.Parallel()
@@ -143,8 +143,8 @@ func TestIdleCommitReachesTheDisk(t *testing.T) {
 func TestFailedSyncIsNotTrusted(t *testing.T) {
 	t.Parallel()
 	s := newFixture(t)
-	// Keeps the child from being alone. It never takes the lock, or it could do the
-	// writing again itself, unseen.
+	// This handle keeps the child from being the only one. It never takes the lock, or it
+	// could do the writing again itself, unseen.
 	idle := dbtest.Must(store.Open(s.part.Path, store.Options{JournalSize: smallJournal, MaintenanceInterval: time.Hour}))
 	defer idle.Close()
 	var metaWritten, failed, rewritten, trusted atomic.Bool

@@ -135,7 +135,7 @@ func TestMaintenanceWhileInUse(t *testing.T) {
 	db := dbtest.Must(rlite.Open(s.part.Path, s.part.options()...))
 	for range 4 {
 		before, backup := acked.Load(), newPath(t)
-		testproc.Eventually(t, "the ledger grows", func() bool { return acked.Load() > before })
+		testproc.Eventually(t, "the commit log grows", func() bool { return acked.Load() > before })
 		dbtest.OK(errors.Join(db.Backup(background, backup, nil), db.Compact(background, nil), db.Check(background, nil)))
 		wantFiles(t, backup, "test.db")
 		if count, _ := recoverCommitLog(t, backup); int64(count) <= before {
@@ -215,7 +215,7 @@ func TestCancelledMaintenanceLeavesNothing(t *testing.T) {
 	t.Parallel()
 	db := dbtest.New(t)
 	update(db.Path(), func(tx *store.Tx) {
-		for n := range 3 { // progress is told between them
+		for n := range 3 { // progress is reported between them
 			tx.Put("bulk", number(n), make([]byte, 5<<20))
 		}
 	})

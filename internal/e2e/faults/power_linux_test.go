@@ -123,7 +123,7 @@ func powerLoss(t *testing.T, w workload, synced bool) {
 	tr, scratch := newProcessGroup(t, w, synced), newPath(t)
 	m, random := startMachine(t, tr), rand.New(rand.NewPCG(*seed, 2))
 	before := map[string]int{}
-	// However the dice fall, one cut comes between the writes of a bbolt commit.
+	// Whatever the seed, one cut comes between the writes of a bbolt commit.
 	for round, total := 0, 0; total < *cuts || before["fdatasync test.db"] == 0; round++ {
 		if round > 100+*cuts {
 			t.Fatalf("no cut fell in a commit of bbolt: %v", before)

@@ -22,8 +22,8 @@ import (
 
 var background = context.Background()
 
-// A scenario is one process doing each thing once, in stages. It makes the notes of the
-// workloads pubsub and ledger. A stage that has failed may be tried again.
+// A scenario is one process doing each operation once, in stages. It writes the same notes
+// as the pub/sub and commit log workloads. A stage that has failed may be tried again.
 type scenario struct {
 	*actor
 	store *store.Store
@@ -75,7 +75,7 @@ func (tr *scenario) stages() []stage {
 	}
 }
 
-// once is for what is over even if it fails.
+// once wraps a stage so that it runs only once, even if it fails.
 func once(fn func() error) func() error {
 	var done sync.Once
 	return func() (err error) {
@@ -125,8 +125,8 @@ func runScenario(arg string, try func(stage) error, at func(place string)) error
 	return nil
 }
 
-// scenarioChild says each place when it first comes to it. At the place args[1] it then
-// waits for a line.
+// scenarioChild runs a scenario, and prints each place ("stage/failpoint") when it first
+// reaches it. At the place args[1] it then waits for a line.
 var scenarioChild = testproc.NewRole("tourist", func(args []string) error {
 	var seen sync.Map
 	return runScenario(args[0], func(l stage) error { return l.run() }, func(place string) {
@@ -138,13 +138,13 @@ var scenarioChild = testproc.NewRole("tourist", func(args []string) error {
 	})
 })
 
-// A fixture is a database that scenarios visit.
+// A fixture is a database that scenarios run against.
 type fixture struct {
 	t      *testing.T
 	part   part // of the latest actor
 	launch func(*exec.Cmd) *testproc.Child
 
-	// The residents, if any, live in this process.
+	// The clients that addClients makes run in this process.
 	publisher *actor
 	leave     []func() error
 }
@@ -161,8 +161,8 @@ func (s *fixture) nextPart() part {
 	return s.part
 }
 
-// settle adds a publisher, a subscriber that keeps up and one that reads only at
-// the end.
+// addClients adds a publisher, a subscriber that keeps up and one that reads only at the
+// end.
 func (s *fixture) addClients() *fixture {
 	ctx, cancel := context.WithCancel(background)
 	s.t.Cleanup(cancel)

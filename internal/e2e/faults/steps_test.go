@@ -109,7 +109,7 @@ func killAt(t *testing.T, prepare func(*fixture), place string) (delay time.Dura
 	return delay, child != nil
 }
 
-// No later publish comes to the rescue: the sleeper has to look by itself.
+// No later publish wakes the sleeper: its own maintenance tick must find the message.
 func TestDeathBetweenCommitAndWake(t *testing.T) {
 	t.Parallel()
 	for _, place := range []string{"publish/commit.done", "wake/wake.cleared"} {

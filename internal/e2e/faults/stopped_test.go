@@ -82,7 +82,7 @@ func TestStoppedSyncerBlocksNobody(t *testing.T) {
 	s := newFixture(t).addClients()
 	db := dbtest.Must(rlite.Open(s.part.Path, s.part.options()...))
 	var child *testproc.Child
-	testproc.Eventually(t, "a scenario syncs before another's look does it", func() bool {
+	testproc.Eventually(t, "a scenario syncs before another's maintenance tick does it", func() bool {
 		child, _ = s.visit("publish/journal.sync")
 		return child != nil
 	})

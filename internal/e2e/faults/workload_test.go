@@ -218,7 +218,7 @@ func (tr *processGroup) kill(role int) bool {
 }
 
 func (tr *processGroup) killAll() (killed int) {
-	for _, child := range tr.players { // at once, so that none tidies up after another
+	for _, child := range tr.players { // at once, so that none cleans up after another
 		if child != nil {
 			_ = child.Cmd.Process.Kill()
 		}

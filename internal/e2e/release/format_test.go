@@ -85,7 +85,8 @@ func same[T any](t testing.TB, what string, got, want T) {
 	}
 }
 
-// Open sweeps these rows away, so this looks beneath it, to see that it had them to read.
+// Open sweeps these rows away, so this test reads the store directly, to verify that the
+// sample has them.
 func rowsOfTheDead(t *testing.T, path string) {
 	s := dbtest.Must(store.Open(path, store.Options{}))
 	defer s.Close()

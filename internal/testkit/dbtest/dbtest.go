@@ -76,8 +76,8 @@ func WantError(t testing.TB, err, want error, words ...string) {
 	}
 }
 
-// Stop stops a child that has db open, at a moment when it does not hold the write
-// lock. Even an idle one takes that now and then, to look after the files.
+// Stop stops a child that has db open, at a moment when it does not hold the write lock.
+// Even an idle child takes that lock now and then, for its maintenance tick.
 func Stop(child *testproc.Child, db *rlite.DB) {
 	for child.Stop(); ; child.Stop() {
 		ctx, cancel := context.WithTimeout(context.Background(), 100*time.Millisecond)

@@ -125,8 +125,8 @@ func manyNames(t *trial) (figures, error) {
 	return t.collect(pub, sub)[0], t.err()
 }
 
-// The namer publishes each message on a new channel. It weighs its live heap
-// often, so as to catch a cache that is emptied when full near its peak.
+// The namer publishes each message on a new channel. It measures its live heap often, so
+// as to catch a cache that is emptied when full near its peak.
 var namer = newRole("namer", func(p *party, count int) (figures, error) {
 	c, err := p.connect()
 	if err != nil {

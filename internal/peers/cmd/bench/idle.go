@@ -27,11 +27,11 @@ func idle(processes, each int) func(*trial) (figures, error) {
 		a.Subscribers = t.scaledClients(each)
 		subs := subscriber.startMany(t, t.scaledClients(processes), func(int) streamArgs { return a })
 		t.release(subs...)
-		// For start-up work to die down: NATS pings each client once, about two seconds
-		// after it connects, and rlite's first look at its files is a thorough one.
+		// For start-up work to die down: NATS pings each client once, about two seconds after
+		// it connects, and rlite's first maintenance tick checks all its files.
 		t.sleep(min(3*t.scale.idle, 3*time.Second))
 		before, start := t.cpuTime(), time.Now()
-		t.sleep(4 * t.scale.idle) // several times the longest pause between two looks
+		t.sleep(4 * t.scale.idle) // several times the longest pause between two maintenance ticks
 		used, elapsed := t.cpuTime()-before, time.Since(start)
 
 		pub := publisher.start(t, a)

@@ -127,10 +127,11 @@ func (p *process) proceed() {
 	}
 }
 
-// dismiss tells the party to close what it opened and exit.
+// requestExit tells the party to close what it opened and exit.
 func (p *process) requestExit() { p.orders.Close() }
 
-// reap waits for a dismissed party to exit, and kills it if the trial has failed.
+// reap waits for the party to exit after requestExit, and kills it if the trial has
+// failed.
 func (p *process) reap() {
 	select {
 	case <-p.watched:

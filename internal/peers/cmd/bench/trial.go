@@ -85,8 +85,8 @@ func (t *trial) took(seconds float64) { t.elapsed = seconds }
 // scaled returns a fixed number of messages at the run's scale.
 func (t *trial) scaled(n int) int { return max(n/t.scale.divisor, 1) }
 
-// crowd returns a number of subscribers, processes or patterns at the run's
-// scale. Only the smoke test reduces it.
+// scaledClients returns a number of subscribers, processes or patterns at the run's scale.
+// Only the smoke test reduces it.
 func (t *trial) scaledClients(n int) int { return max(n/t.scale.clientDivisor, min(n, 2)) }
 
 // sleep waits for d, or until the trial fails.

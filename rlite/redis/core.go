@@ -20,12 +20,12 @@ import (
 // closeGrace is how long clean-ups may go on after Close has begun.
 const closeGrace = 2 * time.Second
 
-// defaultSilence stands in for the read timeout of a client that has none.
-const defaultSilence = 5 * time.Second
+// defaultReplyTimeout stands in for the read timeout of a client that has none.
+const defaultReplyTimeout = 5 * time.Second
 
-// ownChannels starts the names of the channels that the systems use among
+// internalChannelPrefix starts the names of the channels that the systems use among
 // themselves. Subscribers and listings leave them out.
-const ownChannels = "__rlite__:"
+const internalChannelPrefix = "__rlite__:"
 
 // A core is what the systems of one DB share. They reach Redis in three ways:
 // retry and eval for what is safe to repeat, once for what is not, and await or
@@ -38,33 +38,33 @@ type core struct {
 	// disconnect closes the client, unless it is the caller's.
 	disconnect func() error
 
-	// life ends when Close begins.
-	life context.Context
-	stop context.CancelFunc
-	// cleanup is the context for calls that must be made although the caller's has
+	// lifetime ends when Close begins.
+	lifetime context.Context
+	stop     context.CancelFunc
+	// cleanupCtx is the context for calls that must be made although the caller's has
 	// ended or the DB is closing. It ends closeGrace after life.
-	cleanup context.Context
-	finish  context.CancelFunc
+	cleanupCtx context.Context
+	endCleanup context.CancelFunc
 
-	mu      sync.Mutex // guards lanes, and orders spawn with Stop
-	lanes   []*lane    // that are free
-	tasks   sync.WaitGroup
-	closing sync.Once
-	calls   atomic.Int64 // of retry, in progress
+	mu        sync.Mutex // guards lanes, and orders spawn with Stop
+	freeSlots []*opSlot  // that are free
+	tasks     sync.WaitGroup
+	closing   sync.Once
+	calls     atomic.Int64 // of retry, in progress
 
-	pulses pulses
+	notifier notifier
 }
 
 type cleanupKey struct{}
 
 func newCore(client *goredis.Client, owned bool, settings config, shared engine.ServerConfig) *core {
 	c := &core{config: settings, ServerConfig: shared, client: client, disconnect: func() error { return nil }}
-	c.life, c.stop = context.WithCancel(context.Background())
-	c.cleanup, c.finish = context.WithCancel(context.WithValue(context.Background(), cleanupKey{}, true))
+	c.lifetime, c.stop = context.WithCancel(context.Background())
+	c.cleanupCtx, c.endCleanup = context.WithCancel(context.WithValue(context.Background(), cleanupKey{}, true))
 	if owned {
 		// This also ends the commands that wait on a silent connection.
 		c.disconnect = sync.OnceValue(client.Close)
-		context.AfterFunc(c.cleanup, func() { _ = c.disconnect() })
+		context.AfterFunc(c.cleanupCtx, func() { _ = c.disconnect() })
 	}
 	return c
 }
@@ -81,13 +81,13 @@ func newID() string {
 func (c *core) key(parts ...string) string { return c.prefix + ":" + strings.Join(parts, ":") }
 
 // channel is key for a pulse channel.
-func (c *core) channel(parts ...string) string { return ownChannels + c.key(parts...) }
+func (c *core) channel(parts ...string) string { return internalChannelPrefix + c.key(parts...) }
 
-// greet checks that the server answers and is of a kind that will do. A server
+// handshake checks that the server answers and is of a kind that will do. A server
 // that withholds INFO is taken on trust.
-func (c *core) greet(ctx context.Context) error {
+func (c *core) handshake(ctx context.Context) error {
 	if err := c.client.Ping(ctx).Err(); err != nil {
-		return rebuff(err)
+		return commandError(err)
 	}
 	info := c.client.InfoMap(ctx, "server")
 	if info.Item("Server", "redis_mode") == "cluster" {
@@ -100,17 +100,17 @@ func (c *core) greet(ctx context.Context) error {
 	return c.checkLayout(ctx)
 }
 
-// rebuff explains the failure of a command that is not tried again.
-func rebuff(err error) error {
+// commandError explains the failure of a command that is not tried again.
+func commandError(err error) error {
 	if transient(err) {
 		return fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
-	return scrub(err)
+	return redact(err)
 }
 
 // check returns why no call may start under ctx, if there is a reason.
 func (c *core) check(ctx context.Context) error {
-	if c.life.Err() != nil && (ctx.Value(cleanupKey{}) == nil || c.cleanup.Err() != nil) {
+	if c.lifetime.Err() != nil && (ctx.Value(cleanupKey{}) == nil || c.cleanupCtx.Err() != nil) {
 		return store.ErrClosed
 	}
 	return ctx.Err()
@@ -120,7 +120,7 @@ func (c *core) check(ctx context.Context) error {
 func (c *core) sleep(ctx context.Context, d time.Duration) error {
 	timer := time.NewTimer(d)
 	defer timer.Stop()
-	for closed := c.life.Done(); ; closed = nil {
+	for closed := c.lifetime.Done(); ; closed = nil {
 		select {
 		case <-timer.C:
 			return nil
@@ -138,19 +138,19 @@ func (c *core) sleep(ctx context.Context, d time.Duration) error {
 func (c *core) spawn(task func()) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.life.Err() != nil {
+	if c.lifetime.Err() != nil {
 		return false
 	}
 	c.tasks.Go(task)
 	return true
 }
 
-// silence is how long Redis may leave a question unanswered on a subscribed connection.
-func (c *core) silence() time.Duration {
+// replyTimeout is how long Redis may leave a question unanswered on a subscribed connection.
+func (c *core) replyTimeout() time.Duration {
 	if timeout := c.client.Options().ReadTimeout; timeout > 0 {
 		return timeout
 	}
-	return defaultSilence
+	return defaultReplyTimeout
 }
 
 func (c *core) Location() string { return location(c.client.Options()) }
@@ -158,9 +158,9 @@ func (c *core) Location() string { return location(c.client.Options()) }
 func (c *core) Stop() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.life.Err() == nil {
+	if c.lifetime.Err() == nil {
 		c.stop()
-		time.AfterFunc(closeGrace, c.finish)
+		time.AfterFunc(closeGrace, c.endCleanup)
 	}
 }
 
@@ -169,10 +169,10 @@ func (c *core) Close() (err error) {
 	c.closing.Do(func() {
 		c.tasks.Wait()
 		// A command that has been sent may have taken an item: let its reply come.
-		for c.calls.Load() > 0 && c.cleanup.Err() == nil {
+		for c.calls.Load() > 0 && c.cleanupCtx.Err() == nil {
 			time.Sleep(time.Millisecond)
 		}
-		c.finish()
+		c.endCleanup()
 		err = c.disconnect()
 	})
 	return err

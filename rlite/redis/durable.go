@@ -26,8 +26,8 @@ func (e *pubSubEngine) Durable(name string) engine.Durable {
 	return &durable{engine: e, name: name}
 }
 
-// noLedger explains the nil of a script that starts with onLedger.
-func noLedger(err error) error {
+// nilAsNotFound explains the nil of a script that starts with onLedger.
+func nilAsNotFound(err error) error {
 	if errors.Is(err, goredis.Nil) {
 		return pubsub.ErrNotFound
 	}
@@ -45,7 +45,7 @@ func (d *durable) find(ctx context.Context) (r *durableRecord, text string, err 
 	}
 	text, err = fetch(ctx, e.core, func(ctx context.Context) (string, error) { return e.client.HGet(ctx, e.registryKey, d.name).Result() })
 	if err != nil {
-		return nil, "", noLedger(err)
+		return nil, "", nilAsNotFound(err)
 	}
 	r, err = parseDurable(d.name, text)
 	return r, text, err
@@ -61,7 +61,7 @@ if ARGV[2] == '' then redis.call('XGROUP', 'CREATE', l.stream, 'members', 0, 'MK
 pulse(l, 'room')
 return 1`)
 
-var shedScript = newScript(onLedger + `
+var trimScript = newScript(onLedger + `
 shed(l)
 save(l)
 return budget > 0 and 1 or 0`)
@@ -70,7 +70,7 @@ func (d *durable) Configure(ctx context.Context, change func(*engine.DurableConf
 	err := d.configure(ctx, change)
 	if err == nil {
 		// Even with nothing to change, someone else may have changed it just now.
-		time.Sleep(registryTrust + time.Millisecond)
+		time.Sleep(registryCacheTTL + time.Millisecond)
 	}
 	return err
 }
@@ -100,16 +100,16 @@ func (d *durable) configure(ctx context.Context, change func(*engine.DurableConf
 			return err
 		}
 		keys := []string{e.durableKey(r), e.registryKey, e.versionKey}
-		stored, err := e.once(ctx, configureScript, keys, d.name, old, text, newID(),
+		stored, err := e.evalOnce(ctx, configureScript, keys, d.name, old, text, newID(),
 			r.Overflow.String(), r.MaxBytes, micros(r.MaxAge), r.MaxAttempts).Bool()
 		if err == nil && !stored {
 			continue // someone else changed it first
 		}
 		e.registry.Store(nil)
 		for done := current == nil; !done && err == nil; {
-			done, err = e.eval(ctx, shedScript, keys[:1]).Bool()
+			done, err = e.eval(ctx, trimScript, keys[:1]).Bool()
 		}
-		return noLedger(err)
+		return nilAsNotFound(err)
 	}
 }
 
@@ -120,7 +120,7 @@ redis.call('SET', KEYS[3], ARGV[3])
 for _, part in ipairs({'', ':stream', ':retrying', ':parked', ':deadlines', ':leases', ':members', ':excused'}) do
 	redis.call('UNLINK', KEYS[1] .. part)
 end
-for _, what in ipairs({':work', ':room'}) do notify('` + ownChannels + `' .. KEYS[1] .. what) end
+for _, what in ipairs({':work', ':room'}) do notify('` + internalChannelPrefix + `' .. KEYS[1] .. what) end
 return 1`)
 
 func (d *durable) Delete(ctx context.Context) error {
@@ -130,7 +130,7 @@ func (d *durable) Delete(ctx context.Context) error {
 			return err
 		}
 		keys := []string{e.durableKey(r), e.registryKey, e.versionKey}
-		if deleted, err := e.once(ctx, deleteDurableScript, keys, d.name, text, newID()).Bool(); deleted || err != nil {
+		if deleted, err := e.evalOnce(ctx, deleteDurableScript, keys, d.name, text, newID()).Bool(); deleted || err != nil {
 			return err
 		}
 	}
@@ -156,7 +156,7 @@ func (d *durable) Info(ctx context.Context) (engine.DurableInfo, error) {
 func (e *pubSubEngine) describe(ctx context.Context, r *durableRecord) (engine.DurableInfo, error) {
 	reply, err := e.eval(ctx, durableInfoScript, []string{e.durableKey(r)}).Slice()
 	if err != nil {
-		return engine.DurableInfo{}, noLedger(err)
+		return engine.DurableInfo{}, nilAsNotFound(err)
 	}
 	number := func(i int) int64 { return reply[i].(int64) }
 	info := engine.DurableInfo{
@@ -198,9 +198,9 @@ func (d *durable) inChunks(ctx context.Context, script onceScript) (n int, err e
 		return 0, err
 	}
 	for bookmark := int64(0); ; {
-		reply, err := d.engine.once(ctx, script, []string{d.engine.durableKey(r)}, bookmark).Int64Slice()
+		reply, err := d.engine.evalOnce(ctx, script, []string{d.engine.durableKey(r)}, bookmark).Int64Slice()
 		if err != nil {
-			return n, noLedger(err)
+			return n, nilAsNotFound(err)
 		}
 		if n, bookmark = n+int(reply[0]), reply[1]; bookmark == 0 {
 			return n, nil
@@ -240,7 +240,7 @@ func (d *durable) Parked(ctx context.Context, after uint64, limit int) ([]engine
 		return nil, err
 	}
 	reply, err := d.engine.eval(ctx, parkedScript, []string{d.engine.durableKey(r)}, after, limit, takeBytes).Slice()
-	return parseDeliveries(reply), noLedger(err)
+	return parseDeliveries(reply), nilAsNotFound(err)
 }
 
 const unparkLua = onLedger + `
@@ -286,9 +286,9 @@ func (d *durable) Retry(ctx context.Context, ids []uint64) (int, error) {
 	for i, id := range ids {
 		args[i] = streamID(id)
 	}
-	missing, err := d.engine.once(ctx, retrySomeScript, []string{d.engine.durableKey(r)}, args...).Int()
+	missing, err := d.engine.evalOnce(ctx, retrySomeScript, []string{d.engine.durableKey(r)}, args...).Int()
 	if err != nil {
-		return 0, noLedger(err)
+		return 0, nilAsNotFound(err)
 	} else if missing > 0 {
 		return 0, fmt.Errorf("parked message %d %w", ids[missing-1], pubsub.ErrNotFound)
 	}

@@ -25,17 +25,17 @@ type inbox struct {
 	id     string
 	since  time.Time
 
-	life context.Context
-	stop context.CancelFunc
-	done chan struct{} // closed when the connection is
+	lifetime context.Context
+	stop     context.CancelFunc
+	done     chan struct{} // closed when the connection is
 
-	turn    chan struct{} // held while talking to Redis; guards session
-	session *session      // nil before the first
-	broken  chan struct{} // tells the keeper that a session has ended
+	connLock chan struct{} // held while talking to Redis; guards session
+	session  *session      // nil before the first
+	broken   chan struct{} // tells the keeper that a session has ended
 
 	mu       sync.Mutex             // guards the fields below
 	names    [2]map[string]struct{} // by kind; changed only with turn held too
-	queue    []arrival              // from head on
+	queue    []queuedMessage        // from head on
 	head     int
 	bytes    int64
 	received uint64
@@ -49,8 +49,8 @@ type inbox struct {
 	changed  chan struct{} // closed at the next change; nil if nobody waits
 }
 
-// An arrival is a message in an inbox.
-type arrival struct {
+// An queuedMessage is a message in an inbox.
+type queuedMessage struct {
 	engine.Message
 	afterGap bool
 }
@@ -81,11 +81,11 @@ func (e *pubSubEngine) OpenInbox(ctx context.Context, config engine.InboxConfig,
 	config.InboxLimit = cmp.Or(config.InboxLimit, e.InboxLimit)
 	in := &inbox{
 		engine: e, config: config, id: newID(), since: time.Now(), names: [2]map[string]struct{}{{}, {}},
-		done: make(chan struct{}), turn: make(chan struct{}, 1), broken: make(chan struct{}, 1),
+		done: make(chan struct{}), connLock: make(chan struct{}, 1), broken: make(chan struct{}, 1),
 	}
-	in.life, in.stop = context.WithCancel(e.life)
+	in.lifetime, in.stop = context.WithCancel(e.lifetime)
 	e.inboxes.Store(in, nil)
-	if !e.spawn(in.keep) {
+	if !e.spawn(in.reconnectLoop) {
 		e.inboxes.Delete(in)
 		return nil, rlite.ErrClosed
 	}
@@ -128,20 +128,20 @@ func (in *inbox) deliver(m engine.Message) error {
 	if len(in.queue) == cap(in.queue) && in.head > len(in.queue)/2 {
 		in.queue, in.head = slices.Delete(in.queue, 0, in.head), 0
 	}
-	in.queue = append(in.queue, arrival{m, in.gap})
+	in.queue = append(in.queue, queuedMessage{m, in.gap})
 	in.bytes, in.gap = in.bytes+size, false
 	return nil
 }
 
-// keptArrivals is the most room that an empty queue keeps.
-const keptArrivals = 4096
+// maxIdleCapacity is the most room that an empty queue keeps.
+const maxIdleCapacity = 4096
 
-func (in *inbox) pop() arrival {
+func (in *inbox) pop() queuedMessage {
 	a := in.queue[in.head]
-	in.queue[in.head] = arrival{}
+	in.queue[in.head] = queuedMessage{}
 	in.head, in.bytes, in.received = in.head+1, in.bytes-replySize(a.Message), in.received+1
 	if in.head == len(in.queue) {
-		if in.queue, in.head = in.queue[:0], 0; cap(in.queue) > keptArrivals {
+		if in.queue, in.head = in.queue[:0], 0; cap(in.queue) > maxIdleCapacity {
 			in.queue = nil
 		}
 	}
@@ -174,7 +174,7 @@ func (in *inbox) hasNext() bool {
 }
 
 func (in *inbox) Next(context.Context) (engine.Message, error) {
-	if in.life.Err() != nil {
+	if in.lifetime.Err() != nil {
 		return engine.Message{}, rlite.ErrClosed
 	}
 	in.mu.Lock()
@@ -198,7 +198,7 @@ func (in *inbox) Next(context.Context) (engine.Message, error) {
 }
 
 func (in *inbox) Wait(ctx context.Context, deadline time.Time) error {
-	for in.life.Err() == nil {
+	for in.lifetime.Err() == nil {
 		in.mu.Lock()
 		if in.hasNext() {
 			in.mu.Unlock()
@@ -208,7 +208,7 @@ func (in *inbox) Wait(ctx context.Context, deadline time.Time) error {
 			in.mu.Unlock()
 			return cmp.Or(ctx.Err(), pubsub.ErrNoMessage)
 		}
-		if s := in.live; s != nil && s.life.Err() == nil && s.reader.TryLock() {
+		if s := in.live; s != nil && s.lifetime.Err() == nil && s.reader.TryLock() {
 			in.mu.Unlock()
 			in.readFor(ctx, s, deadline)
 			continue
@@ -224,7 +224,7 @@ func (in *inbox) Wait(ctx context.Context, deadline time.Time) error {
 		}
 		select {
 		case <-changed:
-		case <-in.life.Done():
+		case <-in.lifetime.Done():
 		case <-timeout:
 		case <-ctx.Done():
 		}
@@ -236,13 +236,13 @@ func (in *inbox) Backlog(ctx context.Context) (int, error) {
 	in.mu.Lock()
 	down := in.down
 	in.mu.Unlock()
-	if !down && in.takeTurn(ctx) == nil {
+	if !down && in.lockConn(ctx) == nil {
 		if in.session != nil {
 			_ = in.sync(ctx.Done()) // after a failure, what has come is all that will
 		}
-		<-in.turn
+		<-in.connLock
 	}
-	if in.life.Err() != nil {
+	if in.lifetime.Err() != nil {
 		return 0, rlite.ErrClosed
 	} else if err := ctx.Err(); err != nil {
 		return 0, err

@@ -25,7 +25,7 @@ func (c *core) checkLayout(ctx context.Context) error {
 		case err == nil, goredis.HasErrorPrefix(err, "WRONGTYPE"):
 			return fmt.Errorf("%w: the key %q gives the layout %.20q, and this one reads %s", rlite.ErrNewerFormat, key, found, layout)
 		default:
-			return rebuff(err)
+			return commandError(err)
 		}
 	}
 	return nil

@@ -27,7 +27,7 @@ local function open(key)
 		excused = key .. ':excused'}
 end
 
-local function pulse(l, what) notify('` + ownChannels + `' .. l.key .. ':' .. what) end
+local function pulse(l, what) notify('` + internalChannelPrefix + `' .. l.key .. ':' .. what) end
 
 local function save(l)
 	redis.call('HSET', l.key, 'cursor', l.cursor, 'bytes', l.bytes, 'backlog', l.backlog,

@@ -16,16 +16,16 @@ import (
 
 var (
 	//go:embed lock.lua
-	lockSource string
-	lockScript = newOpsScript(lockSource)
+	lockLua    string
+	lockScript = newOpsScript(lockLua)
 )
 
 // lockEngine is the engine of lock on Redis.
 type lockEngine struct {
 	*core
-	// greatest is a token that this handle has seen. Later ones exceed it, even if the
+	// maxToken is a token that this handle has seen. Later ones exceed it, even if the
 	// server has lost its counter and its clock has gone back.
-	greatest atomic.Int64
+	maxToken atomic.Int64
 }
 
 // A lockName is m for a mutex or s for a semaphore, and then the name.
@@ -46,8 +46,8 @@ func (n lockName) id() engine.LockID {
 	return engine.LockID{Kind: engine.KindMutex, Name: strings.TrimPrefix(string(n), "m")}
 }
 
-// renewal is the time between two renewals of a lease.
-func (e *lockEngine) renewal() time.Duration { return e.lease / 6 }
+// renewalInterval is the time between two renewals of a lease.
+func (e *lockEngine) renewalInterval() time.Duration { return e.lease / 6 }
 
 // command returns the keys and arguments of an operation of lock.lua.
 func (e *lockEngine) command(op string, name lockName, args ...any) (keys []string, all []any) {
@@ -56,33 +56,33 @@ func (e *lockEngine) command(op string, name lockName, args ...any) (keys []stri
 		keys = append(keys, e.key("lock", part, string(name)))
 	}
 	keys = append(keys, e.key("lock", "barred", ""))
-	return keys, append([]any{op, string(name), e.channel("lock", ""), e.lease.Milliseconds(), e.greatest.Load()}, args...)
+	return keys, append([]any{op, string(name), e.channel("lock", ""), e.lease.Milliseconds(), e.maxToken.Load()}, args...)
 }
 
-func (e *lockEngine) run(ctx context.Context, op string, name lockName, args ...any) (verdict, error) {
+func (e *lockEngine) run(ctx context.Context, op string, name lockName, args ...any) (opReply, error) {
 	keys, args := e.command(op, name, args...)
 	return lockScript.run(ctx, e.core, op != "resize" && op != "delete", keys, args)
 }
 
-// refusals are the statuses of lock.lua that are errors.
-var refusals = map[string]error{"missing": lock.ErrNotFound, "exists": lock.ErrExists, "unavailable": lock.ErrNoSlot}
+// lockErrors are the statuses of lock.lua that are errors.
+var lockErrors = map[string]error{"missing": lock.ErrNotFound, "exists": lock.ErrExists, "unavailable": lock.ErrNoSlot}
 
 func (e *lockEngine) Acquire(ctx context.Context, id engine.LockID, wait bool) (engine.Hold, error) {
 	name, err := e.nameOf(id)
 	if err != nil {
 		return nil, err
 	}
-	leave, err := e.enter(ctx)
+	endCall, err := e.beginCall(ctx)
 	if err != nil {
 		return nil, err
 	}
-	defer leave()
+	defer endCall()
 	h := &lease{engine: e, name: name, ticket: newID()}
 	refusal, err := h.acquire(ctx, wait)
 	if err != nil {
 		unsure := errors.Is(err, ErrUnavailable)
-		if left := e.startErrand(func() error { return h.leave(unsure) }); !unsure {
-			_ = left.briefly() // failing that, its lease runs out
+		if left := e.startCleanup(func() error { return h.leave(unsure) }); !unsure {
+			_ = left.waitBriefly() // failing that, its lease runs out
 		}
 		return nil, err
 	}
@@ -96,8 +96,8 @@ func (e *lockEngine) Acquire(ctx context.Context, id engine.LockID, wait bool) (
 // Each look also renews the ticket's lease.
 func (h *lease) acquire(ctx context.Context, wait bool) (refusal, err error) {
 	e := h.engine
-	turn := e.watch(e.channel("lock", h.ticket))
-	defer turn.close()
+	granted := e.watch(e.channel("lock", h.ticket))
+	defer granted.close()
 	for {
 		asked := time.Now()
 		v, err := e.run(ctx, "acquire", h.name, h.ticket, os.Getpid(), wait)
@@ -105,17 +105,17 @@ func (h *lease) acquire(ctx context.Context, wait bool) (refusal, err error) {
 		case err != nil:
 			return nil, err
 		case v.status() == "wait":
-			if err := turn.wait(ctx, min(v.duration(1), e.renewal(), pollInterval)); err != nil {
+			if err := granted.wait(ctx, min(v.duration(1), e.renewalInterval(), pollInterval)); err != nil {
 				return nil, err
 			}
 		case v.status() != "held":
-			return refusals[v.status()], nil
-		case time.Since(asked) < 2*e.renewal(): // or too little of the lease is known to be left
+			return lockErrors[v.status()], nil
+		case time.Since(asked) < 2*e.renewalInterval(): // or too little of the lease is known to be left
 			h.slot, h.token = int(v.number(1)), v.number(2)
-			for seen := e.greatest.Load(); seen < h.token && !e.greatest.CompareAndSwap(seen, h.token); {
-				seen = e.greatest.Load()
+			for seen := e.maxToken.Load(); seen < h.token && !e.maxToken.CompareAndSwap(seen, h.token); {
+				seen = e.maxToken.Load()
 			}
-			return nil, h.begin(asked)
+			return nil, h.startRenewing(asked)
 		}
 	}
 }
@@ -129,7 +129,7 @@ func (e *lockEngine) administer(ctx context.Context, op, semaphore string, args 
 	if err != nil {
 		return err
 	}
-	return refusals[v.status()]
+	return lockErrors[v.status()]
 }
 
 func (e *lockEngine) SetSlots(ctx context.Context, name string, slots int, creation engine.Creation) error {

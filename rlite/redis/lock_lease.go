@@ -41,36 +41,36 @@ func (h *lease) Slot() int         { return h.slot }
 func (h *lease) Token() uint64     { return uint64(h.token) }
 func (h *lease) Expiry() time.Time { return *h.expiry.Load() }
 
-// usable returns how much longer the holder may go on without a renewal.
-func (h *lease) usable() time.Duration { return time.Until(h.Expiry()) - h.engine.lease/3 }
+// timeLeft returns how much longer the holder may go on without a renewal.
+func (h *lease) timeLeft() time.Duration { return time.Until(h.Expiry()) - h.engine.lease/3 }
 
 func (h *lease) extend(asked time.Time) {
 	expiry := asked.Add(h.engine.lease)
 	h.expiry.Store(&expiry)
 }
 
-// begin starts to renew a lease that was last asked for at the given time.
-func (h *lease) begin(asked time.Time) error {
+// startRenewing starts to renew a lease that was last asked for at the given time.
+func (h *lease) startRenewing(asked time.Time) error {
 	h.extend(asked)
-	h.held, h.lose = context.WithCancelCause(h.engine.life)
+	h.held, h.lose = context.WithCancelCause(h.engine.lifetime)
 	h.released = make(chan struct{})
-	if !h.engine.spawn(h.keep) {
+	if !h.engine.spawn(h.renewLoop) {
 		return rlite.ErrClosed
 	}
 	return nil
 }
 
-// keep renews the lease until it is released or gone. It goes on after a loss, to keep
+// renewLoop renews the lease until it is released or gone. It goes on after a loss, to keep
 // the slot from others while its holder winds down.
-func (h *lease) keep() {
+func (h *lease) renewLoop() {
 	e := h.engine
-	lapse := time.AfterFunc(h.usable(), func() { h.lose(errNotRenewed) })
-	defer lapse.Stop()
-	for pause := e.renewal(); ; {
+	expiryTimer := time.AfterFunc(h.timeLeft(), func() { h.lose(errNotRenewed) })
+	defer expiryTimer.Stop()
+	for pause := e.renewalInterval(); ; {
 		select {
 		case <-h.released:
 			return
-		case <-e.life.Done():
+		case <-e.lifetime.Done():
 			_ = h.leave(false) // failing that, it runs out
 			return
 		case <-time.After(pause):
@@ -78,29 +78,29 @@ func (h *lease) keep() {
 		asked := time.Now()
 		v, err := h.renew()
 		if err != nil {
-			pause = min(e.renewal()/8, lastPause)
+			pause = min(e.renewalInterval()/8, maxBackoff)
 			continue
 		}
-		if h.judge(v); v.status() == "gone" {
+		if h.applyStatus(v); v.status() == "gone" {
 			return
 		}
 		h.extend(asked)
-		lapse.Reset(h.usable())
-		pause = e.renewal() - time.Since(asked)
+		expiryTimer.Reset(h.timeLeft())
+		pause = e.renewalInterval() - time.Since(asked)
 	}
 }
 
 // renew tries once, and gives up on a silent connection in time to try others.
-func (h *lease) renew() (verdict, error) {
+func (h *lease) renew() (opReply, error) {
 	e := h.engine
-	ctx, cancel := context.WithTimeout(e.life, e.renewal())
+	ctx, cancel := context.WithTimeout(e.lifetime, e.renewalInterval())
 	defer cancel()
 	keys, args := e.command("renew", h.name, h.ticket)
-	cmd, _ := e.send(ctx, lockScript.repeatable, keys, args)
+	cmd, _ := e.sendScript(ctx, lockScript.repeatable, keys, args)
 	return cmd.Slice()
 }
 
-func (h *lease) judge(v verdict) {
+func (h *lease) applyStatus(v opReply) {
 	switch v.status() {
 	case "removed":
 		h.lose(errSlotRemoved)
@@ -111,7 +111,7 @@ func (h *lease) judge(v verdict) {
 
 // loss returns nil unless the lock is known to be lost.
 func (h *lease) loss() error {
-	if h.usable() <= 0 { // the timer may not have had its turn, as after SIGCONT
+	if h.timeLeft() <= 0 { // the timer may not have had its turn, as after SIGCONT
 		h.lose(errNotRenewed)
 	}
 	cause := context.Cause(h.held)
@@ -125,10 +125,10 @@ func (h *lease) Verify(ctx context.Context) error {
 	if err := h.loss(); err != nil {
 		return err
 	}
-	ctx, cancel := until(ctx, h.held)
+	ctx, cancel := withCancelOn(ctx, h.held)
 	defer cancel()
 	v, err := h.engine.run(ctx, "verify", h.name, h.ticket)
-	h.judge(v)
+	h.applyStatus(v)
 	if loss := h.loss(); loss != nil {
 		return loss
 	}
@@ -138,7 +138,7 @@ func (h *lease) Verify(ctx context.Context) error {
 // Watch asks Redis only in a goroutine apart, so that a lapse is never reported late.
 func (h *lease) Watch(ctx context.Context) error {
 	e := h.engine
-	watching, cancel := until(ctx, h.held)
+	watching, cancel := withCancelOn(ctx, h.held)
 	defer cancel()
 	e.spawn(func() {
 		changes := e.watch(e.channel("lock", h.ticket))
@@ -161,12 +161,12 @@ func (h *lease) Tether(context.Context) (*os.File, error) {
 func (h *lease) Release(context.Context) error {
 	h.lose(lock.ErrReleased)
 	close(h.released)
-	return h.engine.startErrand(func() error { return h.leave(false) }).briefly()
+	return h.engine.startCleanup(func() error { return h.leave(false) }).waitBriefly()
 }
 
 // leave gives up the ticket's slot or its place in line. With unsure, it also bars an
 // acquire that the network may yet deliver.
 func (h *lease) leave(unsure bool) error {
-	_, err := h.engine.run(h.engine.cleanup, "leave", h.name, h.ticket, unsure)
+	_, err := h.engine.run(h.engine.cleanupCtx, "leave", h.name, h.ticket, unsure)
 	return err
 }

@@ -32,19 +32,19 @@ type memberRecord struct {
 // member is the [engine.Member] on Redis: a consumer of the group, which is
 // taken for dead when its lease runs out.
 type member struct {
-	core     *core
-	config   engine.MemberConfig
-	keys     []string
-	about    []byte // a memberRecord
-	lease    time.Duration
-	consumer atomic.Pointer[string]
-	told     atomic.Bool // of a loss, and has had no delivery since: the next loss waits
+	core         *core
+	config       engine.MemberConfig
+	keys         []string
+	recordJSON   []byte // a memberRecord
+	lease        time.Duration
+	consumer     atomic.Pointer[string]
+	lossReported atomic.Bool // of a loss, and has had no delivery since: the next loss waits
 
-	life  context.Context
-	stop  context.CancelFunc
-	calls sync.RWMutex // held by each call, so that none follows the leaving
-	left  chan struct{}
-	err   error // of leaving; set before left is closed
+	lifetime context.Context
+	stop     context.CancelFunc
+	calls    sync.RWMutex // held by each call, so that none follows the leaving
+	left     chan struct{}
+	err      error // of leaving; set before left is closed
 }
 
 func streamID(id uint64) string { return strconv.FormatUint(id, 10) + "-0" }
@@ -61,25 +61,25 @@ func (d *durable) Join(ctx context.Context, config engine.MemberConfig) (engine.
 	m := &member{core: e.core, config: config, keys: []string{e.durableKey(r)}, left: make(chan struct{})}
 	m.lease = min(max(e.patience/3, time.Second), time.Minute)
 	m.consumer.Store(new(newID()))
-	if m.about, err = json.Marshal(memberRecord{[]byte(config.Name), os.Getpid(), store.ProgramName(), time.Now()}); err != nil {
+	if m.recordJSON, err = json.Marshal(memberRecord{[]byte(config.Name), os.Getpid(), store.ProgramName(), time.Now()}); err != nil {
 		return nil, err
 	}
-	if err := m.attend(ctx); err != nil {
+	if err := m.renewLease(ctx); err != nil {
 		return nil, err
 	}
-	m.life, m.stop = context.WithCancel(e.life)
-	if !e.spawn(m.keep) {
+	m.lifetime, m.stop = context.WithCancel(e.lifetime)
+	if !e.spawn(m.renewLoop) {
 		return nil, rlite.ErrClosed
 	}
 	return m, nil
 }
 
-var attendScript = newScript(onLedger + `
+var renewLeaseScript = newScript(onLedger + `
 attend(l, ARGV[1], ARGV[2], ARGV[3])
 return 1`)
 
-func (m *member) attend(ctx context.Context) error {
-	return noLedger(m.core.eval(ctx, attendScript, m.keys, *m.consumer.Load(), micros(m.lease), m.about).Err())
+func (m *member) renewLease(ctx context.Context) error {
+	return nilAsNotFound(m.core.eval(ctx, renewLeaseScript, m.keys, *m.consumer.Load(), micros(m.lease), m.recordJSON).Err())
 }
 
 var leaveScript = newScript(onLedger + `
@@ -87,15 +87,15 @@ dismiss(l, ARGV[1], false)
 save(l)
 return 1`)
 
-// keep renews the lease, and at the end gives back what the member holds.
-func (m *member) keep() {
+// renewLoop renews the lease, and at the end gives back what the member holds.
+func (m *member) renewLoop() {
 	defer close(m.left)
-	for m.core.sleep(m.life, m.lease/4) == nil {
-		_ = m.attend(m.life) // the member's own calls meet the same failure, and report it
+	for m.core.sleep(m.lifetime, m.lease/4) == nil {
+		_ = m.renewLease(m.lifetime) // the member's own calls meet the same failure, and report it
 	}
 	m.calls.Lock()
 	defer m.calls.Unlock()
-	ctx, cancel := context.WithTimeout(m.core.cleanup, closeGrace)
+	ctx, cancel := context.WithTimeout(m.core.cleanupCtx, closeGrace)
 	defer cancel()
 	// If Redis cannot be reached, the lease does the same a little later.
 	err := m.core.eval(ctx, leaveScript, m.keys, *m.consumer.Load()).Err()
@@ -112,22 +112,22 @@ func (m *member) Close() error {
 
 // call runs fn under a context that also ends when the member closes.
 func (m *member) call(parent context.Context, fn func(context.Context) error) error {
-	if m.life.Err() != nil {
+	if m.lifetime.Err() != nil {
 		return rlite.ErrClosed
 	}
 	m.calls.RLock()
 	defer m.calls.RUnlock()
-	if m.life.Err() != nil {
+	if m.lifetime.Err() != nil {
 		return rlite.ErrClosed
 	}
 	ctx, cancel := context.WithCancel(parent)
 	defer cancel()
-	defer context.AfterFunc(m.life, cancel)()
+	defer context.AfterFunc(m.lifetime, cancel)()
 	err := fn(ctx)
 	if errors.Is(err, context.Canceled) && parent.Err() == nil {
 		return rlite.ErrClosed
 	}
-	return noLedger(err)
+	return nilAsNotFound(err)
 }
 
 // It returns the deliveries, a number of messages dropped, and how long it will be
@@ -181,11 +181,11 @@ return {batch, dropped, wait}`)
 
 func (m *member) Take(ctx context.Context, limit int, wait bool) (batch []engine.Delivery, err error) {
 	err = m.call(ctx, func(ctx context.Context) error {
-		work := m.core.watch(ownChannels + m.keys[0] + ":work")
+		work := m.core.watch(internalChannelPrefix + m.keys[0] + ":work")
 		defer work.close()
 		for {
-			reply, err := m.core.once(ctx, takeScript, m.keys, *m.consumer.Load(), micros(m.lease), m.about,
-				limit, m.config.MaxUnacked, micros(m.config.AckDeadline), takeBytes, micros(pollInterval), m.told.Load()).Slice()
+			reply, err := m.core.evalOnce(ctx, takeScript, m.keys, *m.consumer.Load(), micros(m.lease), m.recordJSON,
+				limit, m.config.MaxUnacked, micros(m.config.AckDeadline), takeBytes, micros(pollInterval), m.lossReported.Load()).Slice()
 			if errors.Is(err, ErrUncertain) {
 				// The consumer may hold messages that nobody has seen. Let its lease run out.
 				m.consumer.Store(new(newID()))
@@ -196,10 +196,10 @@ func (m *member) Take(ctx context.Context, limit int, wait bool) (batch []engine
 			dropped, pause := reply[1].(int64), time.Duration(reply[2].(int64))*time.Microsecond
 			switch batch = parseDeliveries(reply[0].([]any)); {
 			case len(batch) > 0:
-				m.told.Store(false)
+				m.lossReported.Store(false)
 				return nil
 			case dropped > 0:
-				m.told.Store(true)
+				m.lossReported.Store(true)
 				return &pubsub.DroppedError{Count: uint64(dropped)}
 			case pause > 0 && !wait:
 				return pubsub.ErrNoMessage
@@ -261,7 +261,7 @@ func (m *member) Settle(ctx context.Context, deliveries []engine.Receipt, verdic
 		args = append(args, streamID(deliveries[i].ID), deliveries[i].Attempt)
 	}
 	err = m.call(ctx, func(ctx context.Context) (err error) {
-		late, err = m.core.once(ctx, settleScript, m.keys, args...).Int()
+		late, err = m.core.evalOnce(ctx, settleScript, m.keys, args...).Int()
 		return err
 	})
 	return late, err

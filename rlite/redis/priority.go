@@ -31,7 +31,7 @@ func newPriorityEngine(c *core) *priorityEngine {
 	return &priorityEngine{core: c, reserved: reservations{core: c}}
 }
 
-func (e *priorityEngine) run(ctx context.Context, op, name string, args ...any) (verdict, error) {
+func (e *priorityEngine) run(ctx context.Context, op, name string, args ...any) (opReply, error) {
 	if err := e.Limits.CheckName(name); err != nil {
 		return nil, err
 	}
@@ -48,7 +48,7 @@ func (e *priorityEngine) run(ctx context.Context, op, name string, args ...any) 
 	return v, priorityErrors[v.status()]
 }
 
-func (v verdict) item() engine.PriorityItem {
+func (v opReply) item() engine.PriorityItem {
 	return engine.PriorityItem{ID: uint32(v.number(1)), Priority: uint32(v.number(2))}
 }
 
@@ -57,7 +57,7 @@ func (e *priorityEngine) Update(ctx context.Context, name string, id, amount uin
 	return uint32(v.number(1)), err
 }
 
-func (e *priorityEngine) take(ctx context.Context, op, name string, wait bool) (v verdict, err error) {
+func (e *priorityEngine) take(ctx context.Context, op, name string, wait bool) (v opReply, err error) {
 	err = e.await(ctx, e.channel("priority", name), func() (bool, error) {
 		if v, err = e.run(ctx, op, name); wait && errors.Is(err, priority.ErrEmpty) {
 			return false, nil
@@ -77,15 +77,15 @@ func (e *priorityEngine) reservation(name string, id uint32, token uint64) reser
 }
 
 func (e *priorityEngine) Reserve(ctx context.Context, name string, wait bool) (engine.PriorityItem, uint64, error) {
-	leave, err := e.enter(ctx)
+	endCall, err := e.beginCall(ctx)
 	if err != nil {
 		return engine.PriorityItem{}, 0, err
 	}
-	defer leave()
+	defer endCall()
 	v, err := e.take(ctx, "reserve", name, wait)
 	item, token := v.item(), uint64(v.number(3))
 	if err == nil {
-		err = e.reserved.add(e.reservation(name, item.ID, token), func() { _, _ = e.Stats(e.cleanup, name) })
+		err = e.reserved.add(e.reservation(name, item.ID, token), func() { _, _ = e.Stats(e.cleanupCtx, name) })
 	}
 	return item, token, err
 }
@@ -93,7 +93,7 @@ func (e *priorityEngine) Reserve(ctx context.Context, name string, wait bool) (e
 func (e *priorityEngine) Settle(ctx context.Context, name string, id uint32, token uint64, confirm bool) error {
 	r := e.reservation(name, id, token)
 	_, err := e.run(ctx, "settle", name, id, r.ticket, confirm)
-	e.reserved.settled(r)
+	e.reserved.afterSettle(r)
 	return err
 }
 

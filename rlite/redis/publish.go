@@ -62,10 +62,10 @@ func (e *pubSubEngine) publish(ctx context.Context, batch []engine.Publication, 
 		return e.publishDurably(ctx, r, batch, counts, false)
 	}
 	asked := time.Since(r.read)
-	if len(batch) == 1 && asked-time.Duration(r.verified.Load()) < registryTrust {
+	if len(batch) == 1 && asked-time.Duration(r.verified.Load()) < registryCacheTTL {
 		return e.publishOne(ctx, batch[0], &counts[0])
 	}
-	version, err := e.publishAndAsk(ctx, batch, counts)
+	version, err := e.publishAndGetVersion(ctx, batch, counts)
 	if err != nil {
 		return err
 	} else if version == r.version {
@@ -83,9 +83,9 @@ func (e *pubSubEngine) publish(ctx context.Context, batch []engine.Publication, 
 	return err
 }
 
-// unanswered turns the failure of a PUBLISH that may have run into one that is not retried.
-func (e *pubSubEngine) unanswered(guard *unrepeated, err error) error {
-	if guard.lost(err) {
+// uncertainIfSent turns the failure of a PUBLISH that may have run into one that is not retried.
+func (e *pubSubEngine) uncertainIfSent(guard *noRetryCmd, err error) error {
+	if guard.replyLost(err) {
 		return fmt.Errorf("%w at %s: %s (%w)", ErrUnavailable, e.Location(), err.Error(), ErrUncertain)
 	}
 	return err
@@ -94,15 +94,15 @@ func (e *pubSubEngine) unanswered(guard *unrepeated, err error) error {
 func (e *pubSubEngine) publishOne(ctx context.Context, p engine.Publication, count *int) error {
 	return e.retry(ctx, func(ctx context.Context) error {
 		publish := goredis.NewIntCmd(ctx, "publish", p.Channel, p.Payload)
-		guard := &unrepeated{Cmder: publish}
+		guard := &noRetryCmd{Cmder: publish}
 		err := e.client.Process(ctx, guard)
 		*count = int(publish.Val())
-		return e.unanswered(guard, err)
+		return e.uncertainIfSent(guard, err)
 	})
 }
 
-// publishAndAsk publishes, and in the same write asks for the version of the registry.
-func (e *pubSubEngine) publishAndAsk(ctx context.Context, batch []engine.Publication, counts []int) (version string, err error) {
+// publishAndGetVersion publishes, and in the same write asks for the version of the registry.
+func (e *pubSubEngine) publishAndGetVersion(ctx context.Context, batch []engine.Publication, counts []int) (version string, err error) {
 	err = e.retry(ctx, func(ctx context.Context) error {
 		var pipe goredis.Pipeliner
 		if len(batch) > 1 {
@@ -117,7 +117,7 @@ func (e *pubSubEngine) publishAndAsk(ctx context.Context, batch []engine.Publica
 		}
 		// Unlike GET, this has no error to build for a missing key.
 		get := goredis.NewStringCmd(ctx, "getrange", e.versionKey, 0, -1)
-		guard := &unrepeated{Cmder: get}
+		guard := &noRetryCmd{Cmder: get}
 		_ = pipe.Process(ctx, guard)
 		cmds, err := pipe.Exec(ctx)
 		if err == nil {
@@ -127,7 +127,7 @@ func (e *pubSubEngine) publishAndAsk(ctx context.Context, batch []engine.Publica
 			version = get.Val()
 			return nil
 		}
-		if err := e.unanswered(guard, err); errors.Is(err, ErrUncertain) {
+		if err := e.uncertainIfSent(guard, err); errors.Is(err, ErrUncertain) {
 			return err
 		}
 		if guard.sent && len(batch) == 1 && publishes[0].Err() == nil {
@@ -148,7 +148,7 @@ func (e *pubSubEngine) publishAndAsk(ctx context.Context, batch []engine.Publica
 
 // publishDurably appends to the streams and publishes in one step. If the batch is
 // out already it only appends, and it is too late to refuse or wait.
-func (e *pubSubEngine) publishDurably(ctx context.Context, r *registry, batch []engine.Publication, counts []int, out bool) error {
+func (e *pubSubEngine) publishDurably(ctx context.Context, r *registry, batch []engine.Publication, counts []int, alreadyPublished bool) error {
 	var room *watch
 	defer func() {
 		if room != nil {
@@ -156,7 +156,7 @@ func (e *pubSubEngine) publishDurably(ctx context.Context, r *registry, batch []
 		}
 	}()
 	for {
-		keys, args := []string{e.versionKey, e.key("durables", "last")}, []any{r.version, out}
+		keys, args := []string{e.versionKey, e.key("durables", "last")}, []any{r.version, alreadyPublished}
 		var targets []*durableRecord
 		for _, p := range batch {
 			routes := r.route(p.Channel)
@@ -166,11 +166,11 @@ func (e *pubSubEngine) publishDurably(ctx context.Context, r *registry, batch []
 				if i < 0 {
 					i, targets, keys = len(targets), append(targets, to.record), append(keys, e.durableKey(to.record))
 				}
-				size := replySize(engine.Message{Kind: to.kind, Pattern: to.pattern, Channel: p.Channel, Payload: p.Payload}) + stampSize
+				size := replySize(engine.Message{Kind: to.kind, Pattern: to.pattern, Channel: p.Channel, Payload: p.Payload}) + metadataSize
 				args = append(args, i+1, int(to.kind), to.pattern, size)
 			}
 		}
-		cmd, again := e.onceOrAgain(ctx, publishScript, keys, args)
+		cmd, again := e.evalOnceReportingLoss(ctx, publishScript, keys, args)
 		reply, err := cmd.Int64Slice()
 		if err != nil {
 			return err
@@ -182,14 +182,14 @@ func (e *pubSubEngine) publishDurably(ctx context.Context, r *registry, batch []
 			}
 			return nil
 		case publishStale:
-			if again && !out { // the cause may be a loss of data, after plain subscribers got the batch
+			if again && !alreadyPublished { // the cause may be a loss of data, after plain subscribers got the batch
 				return fmt.Errorf("%w at %s: a reply was lost, and the durable subscriptions have changed (%w)", ErrUnavailable, e.Location(), ErrUncertain)
 			}
 			r, err = e.readRegistry(ctx)
 		case publishRefused:
 			err = fmt.Errorf("%w: %.100q", pubsub.ErrFull, targets[values[0]-1].name)
 		case publishBlocked:
-			channel := ownChannels + e.durableKey(targets[values[0]-1]) + ":room"
+			channel := internalChannelPrefix + e.durableKey(targets[values[0]-1]) + ":room"
 			if room != nil && room.channels[0] == channel {
 				err = room.wait(ctx, pollInterval)
 				break
@@ -213,8 +213,8 @@ const (
 	publishBlocked
 )
 
-// stampSize is what a message counts for in a durable subscription beyond its reply.
-const stampSize = 16
+// metadataSize is what a message counts for in a durable subscription beyond its reply.
+const metadataSize = 16
 
 var publishScript = newOnceScript(ledgerLua + `
 if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return {1} end

@@ -44,7 +44,7 @@ func (e *pubSubEngine) Channels(ctx context.Context, patterns []string) ([]strin
 	}
 	wanted := pattern.NewSet(patterns, nil)
 	channels = slices.DeleteFunc(slices.AppendSeq(channels, maps.Keys(r.byChannel)), func(channel string) bool {
-		return strings.HasPrefix(channel, ownChannels) || len(patterns) > 0 && len(wanted.Match(channel)) == 0
+		return strings.HasPrefix(channel, internalChannelPrefix) || len(patterns) > 0 && len(wanted.Match(channel)) == 0
 	})
 	slices.Sort(channels)
 	return slices.Compact(channels), nil

@@ -15,23 +15,23 @@ import (
 
 const (
 	// Other pressure clients send no pulses, so a waiter also looks at intervals that
-	// double from firstLook to lastLook.
-	firstLook = time.Millisecond
-	lastLook  = 100 * time.Millisecond
+	// double from minPollInterval to maxPollInterval.
+	minPollInterval = time.Millisecond
+	maxPollInterval = 100 * time.Millisecond
 	// roleWait is how long a call that does not wait gives another client to hand
 	// back a token.
 	roleWait = time.Second
 
-	// mostTaken ends a batch, so that its script does not stall Redis.
-	mostTaken = 10_000
+	// maxBatch ends a batch, so that its script does not stall Redis.
+	maxBatch = 10_000
 	// A Put that waits sends at most so many items and bytes with a look.
-	lookItems, lookBytes = 16, 4 << 10
+	pollItems, pollBytes = 16, 4 << 10
 )
 
 //go:embed queue.lua
-var boundedLua string
+var queueLua string
 
-var boundedScript = newOpsScript(boundedLua)
+var queueScript = newOpsScript(queueLua)
 
 var (
 	errRoleTaken      = errors.New("another client has not handed back its token")
@@ -56,14 +56,14 @@ func newQueueEngine(c *core) *queueEngine {
 	return &queueEngine{core: c, space: c.queueSpace(), reserved: reservations{core: c}}
 }
 
-func (e *queueEngine) run(ctx context.Context, op string, ref *engine.QueueRef, args ...any) (verdict, error) {
+func (e *queueEngine) run(ctx context.Context, op string, ref *engine.QueueRef, args ...any) (opReply, error) {
 	if err := e.Limits.CheckName(ref.Name); err != nil {
 		return nil, err
 	}
 	args = append([]any{
 		op, ref.ID, e.space.channel("items", ref.Name), e.space.channel("room", ref.Name), store.ClientName(), e.lease.Milliseconds(),
 	}, args...)
-	v, err := boundedScript.run(ctx, e.core, op == "info" || op == "sweep", e.space.keys(ref.Name), args)
+	v, err := queueScript.run(ctx, e.core, op == "info" || op == "sweep", e.space.keys(ref.Name), args)
 	if err != nil {
 		return nil, err
 	}
@@ -73,14 +73,14 @@ func (e *queueEngine) run(ctx context.Context, op string, ref *engine.QueueRef, 
 	return v, queueErrors[v.status()]
 }
 
-// persist repeats try while another client has a token that it needs, or while it
+// retryBlocked repeats try while another client has a token that it needs, or while it
 // fails with blocked. Without wait, it allows only for the first, and briefly. try
 // reports whether it got further.
-func (e *queueEngine) persist(ctx context.Context, event, name string, blocked error, wait bool, try func() (bool, error)) error {
+func (e *queueEngine) retryBlocked(ctx context.Context, event, name string, blocked error, wait bool, try func() (bool, error)) error {
 	w := e.watch(e.space.channel(event, name))
 	defer w.close()
 	began := time.Now()
-	for pause := firstLook; ; pause = min(2*pause, lastLook) {
+	for pause := minPollInterval; ; pause = min(2*pause, maxPollInterval) {
 		further, err := try()
 		switch taken := errors.Is(err, errRoleTaken); {
 		case taken && !wait && time.Since(began) > roleWait:
@@ -88,7 +88,7 @@ func (e *queueEngine) persist(ctx context.Context, event, name string, blocked e
 		case !taken && (!wait || !errors.Is(err, blocked)):
 			return err
 		case further:
-			pause = firstLook
+			pause = minPollInterval
 		}
 		if err := w.wait(ctx, pause); err != nil {
 			return err
@@ -98,7 +98,7 @@ func (e *queueEngine) persist(ctx context.Context, event, name string, blocked e
 
 // administer runs an operation that waits for nothing but tokens.
 func (e *queueEngine) administer(ctx context.Context, op string, ref *engine.QueueRef, args ...any) error {
-	return e.persist(ctx, "room", ref.Name, errRoleTaken, true, func() (bool, error) {
+	return e.retryBlocked(ctx, "room", ref.Name, errRoleTaken, true, func() (bool, error) {
 		_, err := e.run(ctx, op, ref, args...)
 		return false, err
 	})
@@ -116,7 +116,7 @@ func (e *queueEngine) Put(ctx context.Context, ref *engine.QueueRef, items [][]b
 		return 0, err
 	}
 	offer := len(items)
-	err = e.persist(ctx, "room", ref.Name, queue.ErrFull, wait, func() (bool, error) {
+	err = e.retryBlocked(ctx, "room", ref.Name, queue.ErrFull, wait, func() (bool, error) {
 		for before := done; ; {
 			args := append(make([]any, 0, 1+offer), len(items)-done)
 			for _, item := range items[done : done+offer] {
@@ -125,7 +125,7 @@ func (e *queueEngine) Put(ctx context.Context, ref *engine.QueueRef, items [][]b
 			v, err := e.run(ctx, "put", ref, args...)
 			if done += int(v.number(2)); v.status() != "more" {
 				if wait {
-					offer = lookOffer(items[done:])
+					offer = pollOffer(items[done:])
 				}
 				return done > before, err
 			}
@@ -135,12 +135,12 @@ func (e *queueEngine) Put(ctx context.Context, ref *engine.QueueRef, items [][]b
 	return done, err
 }
 
-// lookOffer returns how many items to send with a look: all, if they are cheap to send
+// pollOffer returns how many items to send with a look: all, if they are cheap to send
 // in vain, and otherwise none until there is room.
-func lookOffer(items [][]byte) int {
+func pollOffer(items [][]byte) int {
 	size := 0
 	for i, item := range items {
-		if size += len(item); i == lookItems || size > lookBytes {
+		if size += len(item); i == pollItems || size > pollBytes {
 			return 0
 		}
 	}
@@ -148,9 +148,9 @@ func lookOffer(items [][]byte) int {
 }
 
 func (e *queueEngine) take(ctx context.Context, op string, ref *engine.QueueRef, most int, wait bool) (items [][]byte, token uint64, err error) {
-	var v verdict
-	err = e.persist(ctx, "items", ref.Name, queue.ErrEmpty, wait, func() (_ bool, err error) {
-		v, err = e.run(ctx, op, ref, min(most, mostTaken))
+	var v opReply
+	err = e.retryBlocked(ctx, "items", ref.Name, queue.ErrEmpty, wait, func() (_ bool, err error) {
+		v, err = e.run(ctx, op, ref, min(most, maxBatch))
 		return false, err
 	})
 	for i := 3; i < len(v); i++ {
@@ -169,21 +169,21 @@ func (e *queueEngine) reservation(name string, token uint64) reservation {
 }
 
 func (e *queueEngine) Reserve(ctx context.Context, ref *engine.QueueRef, most int, wait bool) ([][]byte, uint64, error) {
-	leave, err := e.enter(ctx)
+	endCall, err := e.beginCall(ctx)
 	if err != nil {
 		return nil, 0, err
 	}
-	defer leave()
+	defer endCall()
 	items, token, err := e.take(ctx, "reserve", ref, most, wait)
 	if name := ref.Name; err == nil {
-		err = e.reserved.add(e.reservation(name, token), func() { _, _ = e.Info(e.cleanup, &engine.QueueRef{Name: name}) })
+		err = e.reserved.add(e.reservation(name, token), func() { _, _ = e.Info(e.cleanupCtx, &engine.QueueRef{Name: name}) })
 	}
 	return items, token, err
 }
 
 func (e *queueEngine) Settle(ctx context.Context, ref *engine.QueueRef, token uint64, n int) error {
 	_, err := e.run(ctx, "settle", ref, token, n)
-	e.reserved.settled(e.reservation(ref.Name, token))
+	e.reserved.afterSettle(e.reservation(ref.Name, token))
 	return err
 }
 
@@ -198,7 +198,7 @@ func (e *queueEngine) Delete(ctx context.Context, ref *engine.QueueRef) error {
 	// The queue is gone, but its other keys stay until the clients that it has woken
 	// hand back their tokens.
 	name := ref.Name
-	sweep := e.startErrand(func() error { return e.administer(e.cleanup, "sweep", &engine.QueueRef{Name: name}) })
+	sweep := e.startCleanup(func() error { return e.administer(e.cleanupCtx, "sweep", &engine.QueueRef{Name: name}) })
 	select {
 	case <-sweep.done:
 		return sweep.err

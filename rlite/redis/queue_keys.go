@@ -34,7 +34,9 @@ func (s queueSpace) own(parts ...string) string {
 	return string(s) + ".rlite:" + strings.Join(parts, ":")
 }
 
-func (s queueSpace) channel(event, name string) string { return ownChannels + s.own(event, name) }
+func (s queueSpace) channel(event, name string) string {
+	return internalChannelPrefix + s.own(event, name)
+}
 
 func (s queueSpace) keys(name string) []string {
 	list := string(s) + ":" + name

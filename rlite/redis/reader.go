@@ -16,32 +16,32 @@ import (
 // each message over would cost a third of the speed. While none waits, the session's
 // own goroutine reads, so that Redis never has to keep messages for long.
 
-// handover is how long a connection may go unread. Its timer runs for as long as
+// maxUnreadTime is how long a connection may go unread. Its timer runs for as long as
 // messages flow, and a short one slows every wait of the process: 5 ms costs a round
 // trip about 6% on a virtual machine. A long one lets Redis's output buffer fill.
-const handover = 20 * time.Millisecond
+const maxUnreadTime = 20 * time.Millisecond
 
-// attend is the session's own goroutine.
-func (in *inbox) attend(s *session) {
-	timer := time.NewTimer(handover)
+// readLoop is the session's own goroutine.
+func (in *inbox) readLoop(s *session) {
+	timer := time.NewTimer(maxUnreadTime)
 	defer timer.Stop()
-	for s.life.Err() == nil {
+	for s.lifetime.Err() == nil {
 		reads := s.reads.Load()
 		if s.reader.TryLock() {
-			for awaited := false; !awaited && s.life.Err() == nil; {
-				awaited = in.read(s.life, s, time.Time{})
+			for awaited := false; !awaited && s.lifetime.Err() == nil; {
+				awaited = in.read(s.lifetime, s, time.Time{})
 			}
-			in.release(s)
+			in.releaseReader(s)
 		}
-		timer.Reset(handover)
+		timer.Reset(maxUnreadTime)
 		select {
 		case <-timer.C:
 			if reads == s.reads.Load() {
 				s.reader.Lock() // sleeps for as long as a waiter does
-				in.release(s)
+				in.releaseReader(s)
 			}
-		case <-s.nudge:
-		case <-s.life.Done():
+		case <-s.replyDue:
+		case <-s.lifetime.Done():
 		}
 	}
 	_ = s.conn.Close()
@@ -54,8 +54,8 @@ func (in *inbox) attend(s *session) {
 	signal(in.broken)
 }
 
-// release lets another goroutine read.
-func (in *inbox) release(s *session) {
+// releaseReader lets another goroutine read.
+func (in *inbox) releaseReader(s *session) {
 	s.reader.Unlock()
 	in.update(func() {})
 }
@@ -66,7 +66,7 @@ func (s *session) interrupt() { _ = s.conn.SetReadDeadline(time.Unix(1, 0)) }
 
 // readFor is a read by a goroutine that waits for a message, and has s.reader.
 func (in *inbox) readFor(ctx context.Context, s *session, deadline time.Time) {
-	defer in.release(s)
+	defer in.releaseReader(s)
 	if ctx.Done() != nil {
 		defer context.AfterFunc(ctx, s.interrupt)()
 	}
@@ -79,7 +79,7 @@ func (in *inbox) read(ctx context.Context, s *session, deadline time.Time) (awai
 	err := s.conn.SetReadDeadline(deadline)
 	// That has undone any earlier interrupt, so look for the reasons of one. When
 	// the inbox closes, only the session's own goroutine reads on, for the farewell.
-	if ctx.Err() != nil || ctx != s.life && in.life.Err() != nil {
+	if ctx.Err() != nil || ctx != s.lifetime && in.lifetime.Err() != nil {
 		return false
 	}
 	if err == nil {
@@ -108,17 +108,17 @@ func (in *inbox) dispatch(s *session, f *frame) error {
 	switch word := f.parts[0]; {
 	case f.kind == '-':
 		// Only the refusal of a name leaves the connection as it was.
-		if !goredis.IsPermissionError(refusal(word)) {
-			return refusal(word)
+		if !goredis.IsPermissionError(errorReply(word)) {
+			return errorReply(word)
 		}
-		s.refusal = refusal(word)
+		s.commandErr = errorReply(word)
 		signal(s.answered)
 	case f.count == 1, f.count == 2 && string(word) == "pong":
 		s.pong = string(f.parts[f.count-1])
 		signal(s.answered)
 	case f.count == 3 && string(word) == "message":
 		return in.deliver(engine.Message{Channel: reuse(&s.channel, f.parts[1]), Payload: bytes.Clone(f.parts[2])})
-	case f.count == 4 && !bytes.HasPrefix(f.parts[2], []byte(ownChannels)):
+	case f.count == 4 && !bytes.HasPrefix(f.parts[2], []byte(internalChannelPrefix)):
 		return in.deliver(engine.Message{
 			Kind: engine.KindPMessage, Pattern: reuse(&s.pattern, f.parts[1]), Channel: reuse(&s.channel, f.parts[2]), Payload: bytes.Clone(f.parts[3]),
 		})

@@ -67,7 +67,7 @@ func open(ctx context.Context, client *goredis.Client, owned bool, options []Opt
 	}
 	connect := func(shared engine.ServerConfig) (engine.Engines, error) {
 		c := newCore(client, owned, settings, shared)
-		if err := c.greet(ctx); err != nil {
+		if err := c.handshake(ctx); err != nil {
 			_ = c.Close()
 			return engine.Engines{}, fmt.Errorf("open %s: %w", c.Location(), err)
 		}

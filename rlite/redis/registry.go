@@ -41,7 +41,7 @@ func parseDurable(name, text string) (*durableRecord, error) {
 	return r, nil
 }
 
-func recast[To, From string | []byte](names []From) []To {
+func convertNames[To, From string | []byte](names []From) []To {
 	all := make([]To, len(names))
 	for i, name := range names {
 		all[i] = To(name)
@@ -51,22 +51,22 @@ func recast[To, From string | []byte](names []From) []To {
 
 func (r *durableRecord) config() engine.DurableConfig {
 	return engine.DurableConfig{
-		Channels: recast[string](r.Channels), Patterns: recast[string](r.Patterns),
+		Channels: convertNames[string](r.Channels), Patterns: convertNames[string](r.Patterns),
 		MaxBytes: r.MaxBytes, MaxAge: r.MaxAge, MaxAttempts: r.MaxAttempts, Overflow: engine.Overflow(r.Overflow),
 	}
 }
 
 func (r *durableRecord) setConfig(c *engine.DurableConfig) {
-	r.Channels, r.Patterns = recast[[]byte](c.Channels), recast[[]byte](c.Patterns)
+	r.Channels, r.Patterns = convertNames[[]byte](c.Channels), convertNames[[]byte](c.Patterns)
 	r.MaxBytes, r.MaxAge, r.MaxAttempts, r.Overflow = c.MaxBytes, c.MaxAge, c.MaxAttempts, pubsub.Overflow(c.Overflow)
 }
 
 func (e *pubSubEngine) durableKey(r *durableRecord) string { return e.key("durable", r.ID) }
 
-// registryTrust is how long after asking for the version a publisher relies on its
+// registryCacheTTL is how long after asking for the version a publisher relies on its
 // copy of the registry. Creating or changing a subscription waits that long, so
 // every publish that starts after it returns sees the change.
-const registryTrust = 5 * time.Millisecond
+const registryCacheTTL = 5 * time.Millisecond
 
 // A registry is all the durable subscriptions at one version. Publishers match
 // channels against their copy.

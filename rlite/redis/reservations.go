@@ -10,12 +10,12 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// renewalsAtOnce is how many reservations one script renews.
-const renewalsAtOnce = 500
+// renewalBatch is how many reservations one script renews.
+const renewalBatch = 500
 
-// renewReservations makes each ticket's lease end ARGV[1] ms from now, and returns
+// renewScript makes each ticket's lease end ARGV[1] ms from now, and returns
 // the indexes of those that have ended already.
-var renewReservations = newScript(`
+var renewScript = newScript(`
 despite_maxmemory(KEYS[1])
 local now, lost = micros, {}
 for i, leases in ipairs(KEYS) do
@@ -36,34 +36,34 @@ type reservation struct{ leases, ticket string }
 type reservations struct {
 	core *core
 
-	mu   sync.Mutex             // guards the fields below
-	held map[reservation]func() // to a call of any script on its queue
-	kept bool                   // keep has been started
+	mu      sync.Mutex             // guards the fields below
+	held    map[reservation]func() // to a call of any script on its queue
+	started bool                   // keep has been started
 }
 
 // add renews r until it is dropped. If the DB is closing, it ends r and fails. The
 // caller has entered the core.
-func (rs *reservations) add(r reservation, visit func()) error {
+func (rs *reservations) add(r reservation, reclaim func()) error {
 	rs.mu.Lock()
-	open := rs.core.life.Err() == nil && (rs.kept || rs.core.spawn(rs.keep))
+	open := rs.core.lifetime.Err() == nil && (rs.started || rs.core.spawn(rs.renewLoop))
 	if open {
-		if !rs.kept {
-			rs.kept, rs.held = true, map[reservation]func(){}
+		if !rs.started {
+			rs.started, rs.held = true, map[reservation]func(){}
 		}
-		rs.held[r] = visit
+		rs.held[r] = reclaim
 	}
 	rs.mu.Unlock()
 	if !open {
-		rs.end(map[reservation]func(){r: visit})
+		rs.end(map[reservation]func(){r: reclaim})
 		return store.ErrClosed
 	}
 	return nil
 }
 
-// settled follows an attempt to settle r. If that failed, r is left to lapse, so that
+// afterSettle follows an attempt to settle r. If that failed, r is left to lapse, so that
 // a deferred Release holds nothing for good; or to Close, if that has begun.
-func (rs *reservations) settled(r reservation) {
-	if rs.core.life.Err() == nil {
+func (rs *reservations) afterSettle(r reservation) {
+	if rs.core.lifetime.Err() == nil {
 		rs.drop(r)
 	}
 }
@@ -80,22 +80,22 @@ func (rs *reservations) snapshot() map[reservation]func() {
 	return maps.Clone(rs.held)
 }
 
-func (rs *reservations) keep() {
+func (rs *reservations) renewLoop() {
 	c := rs.core
-	for c.sleep(c.life, c.lease/6) == nil {
-		rs.renew(c.life, rs.snapshot(), c.lease)
+	for c.sleep(c.lifetime, c.lease/6) == nil {
+		rs.renew(c.lifetime, rs.snapshot(), c.lease)
 	}
 	rs.end(rs.snapshot())
 }
 
 // renew leaves failures to the next round, or to the lease.
 func (rs *reservations) renew(ctx context.Context, held map[reservation]func(), lease time.Duration) {
-	for some := range slices.Chunk(slices.Collect(maps.Keys(held)), renewalsAtOnce) {
+	for some := range slices.Chunk(slices.Collect(maps.Keys(held)), renewalBatch) {
 		keys, args := []string{}, []any{lease.Milliseconds()}
 		for _, r := range some {
 			keys, args = append(keys, r.leases), append(args, r.ticket)
 		}
-		lost, _ := rs.core.eval(ctx, renewReservations, keys, args...).Int64Slice()
+		lost, _ := rs.core.eval(ctx, renewScript, keys, args...).Int64Slice()
 		for _, i := range lost {
 			rs.drop(some[i])
 		}
@@ -104,12 +104,12 @@ func (rs *reservations) renew(ctx context.Context, held map[reservation]func(), 
 
 // end makes leases lapse now, and has each queue take its items back.
 func (rs *reservations) end(held map[reservation]func()) {
-	rs.renew(rs.core.cleanup, held, 0)
-	visited := map[string]bool{}
-	for r, visit := range held {
-		if !visited[r.leases] {
-			visited[r.leases] = true
-			visit()
+	rs.renew(rs.core.cleanupCtx, held, 0)
+	reclaimed := map[string]bool{}
+	for r, reclaim := range held {
+		if !reclaimed[r.leases] {
+			reclaimed[r.leases] = true
+			reclaim()
 		}
 	}
 }

@@ -16,16 +16,16 @@ import (
 )
 
 const (
-	firstPause = 5 * time.Millisecond
-	lastPause  = 500 * time.Millisecond
+	minBackoff = 5 * time.Millisecond
+	maxBackoff = 500 * time.Millisecond
 
 	// replyGrace is how long past its deadline a call waits for the reply to a
 	// command that it has sent.
 	replyGrace = time.Second
 )
 
-// refused reports whether err is passing, and shows that the command did not run.
-func refused(err error) bool {
+// notExecuted reports whether err is passing, and shows that the command did not run.
+func notExecuted(err error) bool {
 	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
 		return true
 	}
@@ -40,7 +40,7 @@ func transient(err error) bool {
 		return false
 	}
 	_, network := errors.AsType[net.Error](err)
-	return network || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || refused(err)
+	return network || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || notExecuted(err)
 }
 
 // An attemptContext has a later deadline than its parent. go-redis heeds the end of a
@@ -66,15 +66,15 @@ func (c *core) retry(ctx context.Context, attempt func(context.Context) error) e
 	}
 	var began time.Time
 	var outage error
-	for pause := firstPause; ; pause = min(2*pause, lastPause) {
+	for pause := minBackoff; ; pause = min(2*pause, maxBackoff) {
 		err := attempt(attemptContext{ctx})
 		if err == nil {
 			return nil
 		}
-		if c.life.Err() != nil && errors.Is(err, goredis.ErrClosed) {
+		if c.lifetime.Err() != nil && errors.Is(err, goredis.ErrClosed) {
 			return store.ErrClosed
 		}
-		if c.life.Err() != nil && errors.Is(err, ErrUncertain) {
+		if c.lifetime.Err() != nil && errors.Is(err, ErrUncertain) {
 			return fmt.Errorf("%w: %w", store.ErrClosed, err)
 		}
 		if ended := ctx.Err(); ended != nil && errors.Is(err, ended) && !errors.Is(err, os.ErrDeadlineExceeded) {
@@ -84,7 +84,7 @@ func (c *core) retry(ctx context.Context, attempt func(context.Context) error) e
 			return fmt.Errorf("%w: %w", c.check(ctx), outage)
 		}
 		if errors.Is(err, ErrUncertain) || !transient(err) {
-			return scrub(err)
+			return redact(err)
 		}
 		if began.IsZero() {
 			began = time.Now()
@@ -110,20 +110,20 @@ func fetch[T any](ctx context.Context, c *core, attempt func(context.Context) (T
 	return result, err
 }
 
-// unrepeated keeps a caller's own client from sending a command, or the pipeline
+// noRetryCmd keeps a caller's own client from sending a command, or the pipeline
 // that it is in, again. The error of a last try would hide that an earlier one ran.
-type unrepeated struct {
+type noRetryCmd struct {
 	goredis.Cmder
 	sent bool // false if the failure came while connecting
 }
 
-func (*unrepeated) NoRetry() bool { return true }
+func (*noRetryCmd) NoRetry() bool { return true }
 
-// lost reports whether a command that failed with err may have run.
-func (u *unrepeated) lost(err error) bool { return u.sent && transient(err) && !refused(err) }
+// replyLost reports whether a command that failed with err may have run.
+func (u *noRetryCmd) replyLost(err error) bool { return u.sent && transient(err) && !notExecuted(err) }
 
 // Args is how go-redis gets what it writes.
-func (u *unrepeated) Args() []any {
+func (u *noRetryCmd) Args() []any {
 	u.sent = true
 	return u.Cmder.Args()
 }

@@ -16,19 +16,19 @@ import (
 )
 
 // How many heartbeats each side of a call may miss.
-const callerBeats, workerBeats = 6, 4
+const callerMissLimit, workerMissLimit = 6, 4
 
 var (
 	//go:embed rpc.lua
-	callSource string
-	callScript = newScript(callSource)
+	callLua    string
+	callScript = newScript(callLua)
 
 	errCallLost = fmt.Errorf("%w: Redis has restarted or lost its data", rlite.ErrLost)
 )
 
-// A duty is a part in a call that needs heartbeats: a role, and the id of the call or
+// A heartbeatKey is a part in a call that needs heartbeats: a role, and the id of the call or
 // of a stream.
-type duty struct {
+type heartbeatKey struct {
 	role byte
 	id   string
 }
@@ -36,10 +36,10 @@ type duty struct {
 // The roles, as rpc.lua knows them.
 const asCaller, asWorker, asStreamOwner = 'c', 'w', 's'
 
-// A pledge is how a duty is kept up and ended.
-type pledge struct {
+// A heartbeatEntry is how a duty is kept up and ended.
+type heartbeatEntry struct {
 	subject string // of the heartbeats
-	resign  func() // for Close
+	onClose func() // for Close
 }
 
 // callEngine is the engine of rpc on Redis.
@@ -47,28 +47,30 @@ type callEngine struct {
 	*core
 	started sync.Once
 
-	dutiesMu sync.Mutex // guards duties
-	duties   map[duty]pledge
+	heartbeatsMu sync.Mutex // guards duties
+	heartbeats   map[heartbeatKey]heartbeatEntry
 }
 
-func newCallEngine(c *core) *callEngine { return &callEngine{core: c, duties: map[duty]pledge{}} }
+func newCallEngine(c *core) *callEngine {
+	return &callEngine{core: c, heartbeats: map[heartbeatKey]heartbeatEntry{}}
+}
 
 func (e *callEngine) Limits() store.Limits { return e.ServerConfig.Limits }
 func (e *callEngine) Logger() *slog.Logger { return e.ServerConfig.Logger }
 
 // run runs an operation of rpc.lua.
-func (e *callEngine) run(ctx context.Context, op string, args ...any) (verdict, error) {
+func (e *callEngine) run(ctx context.Context, op string, args ...any) (opReply, error) {
 	keys, beat := []string{e.key("rpc", "calls"), e.key("rpc", "streams")}, e.heartbeat.Milliseconds()
-	args = append([]any{op, e.key("rpc", ""), e.channel("rpc", ""), callerBeats * beat, workerBeats * beat}, args...)
+	args = append([]any{op, e.key("rpc", ""), e.channel("rpc", ""), callerMissLimit * beat, workerMissLimit * beat}, args...)
 	return e.eval(ctx, callScript, keys, args...).Slice()
 }
 
 // start begins the work in the background, unless it has begun.
 func (e *callEngine) start() {
 	e.started.Do(func() {
-		e.everyHeartbeat(e.beat)
+		e.everyHeartbeat(e.sendHeartbeats)
 		if e.Streams != nil {
-			e.everyHeartbeat(func() { _ = e.GC(e.life) }) // the next round tries again
+			e.everyHeartbeat(func() { _ = e.GC(e.lifetime) }) // the next round tries again
 		}
 	})
 }
@@ -78,57 +80,57 @@ func (e *callEngine) everyHeartbeat(job func()) {
 		for ticks := time.Tick(e.heartbeat); ; job() {
 			select {
 			case <-ticks:
-			case <-e.life.Done():
+			case <-e.lifetime.Done():
 				return
 			}
 		}
 	})
 }
 
-// assume starts a duty's heartbeats. If the DB is closing, it resigns instead.
-func (e *callEngine) assume(d duty, p pledge) error {
+// startHeartbeats starts a duty's heartbeats. If the DB is closing, it resigns instead.
+func (e *callEngine) startHeartbeats(d heartbeatKey, p heartbeatEntry) error {
 	e.start()
-	e.dutiesMu.Lock()
+	e.heartbeatsMu.Lock()
 	err := e.check(context.Background())
 	if err == nil {
-		e.duties[d] = p
+		e.heartbeats[d] = p
 	}
-	e.dutiesMu.Unlock()
+	e.heartbeatsMu.Unlock()
 	if err != nil {
-		p.resign()
+		p.onClose()
 	}
 	return err
 }
 
-// discharge ends a duty's heartbeats, and returns their subject if there were any.
-func (e *callEngine) discharge(d duty) (subject string) {
-	e.dutiesMu.Lock()
-	defer e.dutiesMu.Unlock()
-	subject = e.duties[d].subject
-	delete(e.duties, d)
+// stopHeartbeats ends a duty's heartbeats, and returns their subject if there were any.
+func (e *callEngine) stopHeartbeats(d heartbeatKey) (subject string) {
+	e.heartbeatsMu.Lock()
+	defer e.heartbeatsMu.Unlock()
+	subject = e.heartbeats[d].subject
+	delete(e.heartbeats, d)
 	return subject
 }
 
-func (e *callEngine) beat() {
+func (e *callEngine) sendHeartbeats() {
 	var items []any
-	e.dutiesMu.Lock()
-	for d, p := range e.duties {
+	e.heartbeatsMu.Lock()
+	for d, p := range e.heartbeats {
 		items = append(items, string(d.role)+p.subject)
 	}
-	e.dutiesMu.Unlock()
+	e.heartbeatsMu.Unlock()
 	for batch := range slices.Chunk(items, 500) {
-		ctx, cancel := context.WithTimeout(e.life, e.heartbeat)
+		ctx, cancel := context.WithTimeout(e.lifetime, e.heartbeat)
 		_, _ = e.run(ctx, "beat", batch...) // a few may be missed
 		cancel()
 	}
 }
 
 func (e *callEngine) Close() error {
-	e.dutiesMu.Lock()
-	pledges := slices.Collect(maps.Values(e.duties))
-	e.dutiesMu.Unlock()
-	for _, p := range pledges {
-		p.resign()
+	e.heartbeatsMu.Lock()
+	entries := slices.Collect(maps.Values(e.heartbeats))
+	e.heartbeatsMu.Unlock()
+	for _, p := range entries {
+		p.onClose()
 	}
 	return nil
 }
@@ -163,6 +165,6 @@ func (e *callEngine) Info(ctx context.Context) (engine.CallsInfo, error) {
 }
 
 // envelope reads a request or a response, which follows the id of its call.
-func (v verdict) envelope() engine.Envelope {
+func (v opReply) envelope() engine.Envelope {
 	return engine.Envelope{Outcome: engine.Outcome(v.number(2)), Payload: []byte(v.text(3)), Stream: v.text(4), Size: v.number(5)}
 }

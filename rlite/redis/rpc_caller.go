@@ -28,35 +28,35 @@ type pendingCall struct {
 	pickup       time.Duration
 	stored       bool // in Redis, and so perhaps queued
 
-	wanted context.Context // ends with the withdrawal
-	unwant context.CancelFunc
+	active     context.Context // ends with the withdrawal
+	deactivate context.CancelFunc
 
 	ending     sync.Once // by the response or by the withdrawal
-	withdrawal *errand
+	withdrawal *cleanupTask
 	neverRan   bool // the withdrawal's finding
 }
 
 func (e *callEngine) NewCall(endpoint string, request engine.Envelope, pickup time.Duration) engine.Pending {
 	p := &pendingCall{engine: e, id: newID(), endpoint: endpoint, request: request, pickup: pickup}
-	p.wanted, p.unwant = context.WithCancel(context.Background())
+	p.active, p.deactivate = context.WithCancel(context.Background())
 	return p
 }
 
-func (p *pendingCall) duty() duty { return duty{asCaller, p.id} }
+func (p *pendingCall) heartbeatKey() heartbeatKey { return heartbeatKey{asCaller, p.id} }
 
 func (p *pendingCall) Send(ctx context.Context) error {
 	e := p.engine
-	leave, err := e.enter(ctx)
+	endCall, err := e.beginCall(ctx)
 	if err != nil {
 		return err
 	}
-	defer leave()
+	defer endCall()
 	prepared, err := e.run(ctx, "prepare", p.id, p.endpoint, p.request.Payload, p.request.Stream, p.request.Size)
 	if err != nil {
 		return err
 	}
 	p.stored, p.request = true, engine.Envelope{}
-	if err := e.assume(p.duty(), pledge{p.id, func() { p.Withdraw() }}); err != nil {
+	if err := e.startHeartbeats(p.heartbeatKey(), heartbeatEntry{p.id, func() { p.Withdraw() }}); err != nil {
 		return err
 	}
 	v, err := e.run(ctx, "enqueue", p.id, prepared.text(1), (p.pickup + time.Millisecond - 1).Milliseconds())
@@ -73,13 +73,13 @@ func (p *pendingCall) Wait(ctx context.Context) (engine.Envelope, error) {
 			return engine.Envelope{}, err
 		}
 	}
-	ctx, cancel := until(ctx, p.wanted)
+	ctx, cancel := withCancelOn(ctx, p.active)
 	defer cancel()
 	// The channel is this call's alone, so the first pulse is the subscription's own.
-	pulses := e.watch(e.channel("rpc", "response", p.id))
-	defer pulses.close()
+	changes := e.watch(e.channel("rpc", "response", p.id))
+	defer changes.close()
 	for pause := p.pickup; ; {
-		if err := pulses.wait(ctx, min(pause, pollInterval)); err != nil {
+		if err := changes.wait(ctx, min(pause, pollInterval)); err != nil {
 			return engine.Envelope{}, e.orClosed(err)
 		}
 		v, err := e.run(ctx, "look", p.id)
@@ -97,15 +97,15 @@ func (p *pendingCall) Wait(ctx context.Context) (engine.Envelope, error) {
 }
 
 // accept ends the call with its response, unless a withdrawal has come first.
-func (p *pendingCall) accept(v verdict) (engine.Envelope, error) {
+func (p *pendingCall) accept(v opReply) (engine.Envelope, error) {
 	e, err := p.engine, context.Canceled
 	p.ending.Do(func() {
 		if err = nil; v.text(6) != "" {
 			err = e.ownStream(streamRow(v.text(6)))
 		}
-		e.discharge(p.duty())
-		e.startErrand(func() error {
-			_, err := e.run(e.cleanup, "forget", p.id)
+		e.stopHeartbeats(p.heartbeatKey())
+		e.startCleanup(func() error {
+			_, err := e.run(e.cleanupCtx, "forget", p.id)
 			return err
 		})
 	})
@@ -120,15 +120,15 @@ func (p *pendingCall) Withdraw() (mayHaveRun bool) {
 	if !p.stored {
 		return false
 	}
-	p.unwant()
-	p.ending.Do(func() { p.withdrawal = p.engine.startErrand(p.withdraw) })
-	return p.withdrawal == nil || p.withdrawal.briefly() != nil || !p.neverRan
+	p.deactivate()
+	p.ending.Do(func() { p.withdrawal = p.engine.startCleanup(p.withdraw) })
+	return p.withdrawal == nil || p.withdrawal.waitBriefly() != nil || !p.neverRan
 }
 
 func (p *pendingCall) withdraw() error {
 	e := p.engine
-	e.discharge(p.duty()) // if Redis cannot be told, the silence tells it
-	v, err := e.run(e.cleanup, "withdraw", p.id)
+	e.stopHeartbeats(p.heartbeatKey()) // if Redis cannot be told, the silence tells it
+	v, err := e.run(e.cleanupCtx, "withdraw", p.id)
 	p.neverRan = v.status() == "withdrawn" || v.status() == "expired"
 	if row := streamRow(v.text(1)); row != "" {
 		e.discard(row)

@@ -8,8 +8,8 @@ import (
 	"time"
 )
 
-// streamRemoval bounds one removal from a stream store.
-const streamRemoval = 30 * time.Second
+// streamRemovalTimeout bounds one removal from a stream store.
+const streamRemovalTimeout = 30 * time.Second
 
 var errNoStreamStore = fmt.Errorf("on Redis a body needs a stream store that callers and workers share "+
 	"(rlite.WithStreamStore, or --stream-dir): %w", errors.ErrUnsupported)
@@ -25,7 +25,7 @@ func (r streamRow) id() string    { return string(r[:min(len(r), streamIDDigits)
 func (r streamRow) store() string { return string(r[len(r.id()):]) }
 
 func (e *callEngine) ownStream(row streamRow) error {
-	return e.assume(duty{asStreamOwner, row.id()}, pledge{string(row), func() { e.RemoveStream(row.id()) }})
+	return e.startHeartbeats(heartbeatKey{asStreamOwner, row.id()}, heartbeatEntry{string(row), func() { e.RemoveStream(row.id()) }})
 }
 
 func (e *callEngine) CreateStream(ctx context.Context, id string) (io.WriteCloser, error) {
@@ -50,7 +50,7 @@ func (e *callEngine) OpenStream(ctx context.Context, id string) (io.ReadCloser, 
 }
 
 func (e *callEngine) RemoveStream(id string) {
-	if row := e.discharge(duty{asStreamOwner, id}); row != "" {
+	if row := e.stopHeartbeats(heartbeatKey{asStreamOwner, id}); row != "" {
 		e.discard(streamRow(row))
 	}
 }
@@ -67,15 +67,15 @@ func (e *callEngine) discard(row streamRow) {
 
 // remove deletes a body and then its row. A row that stays is removed again later.
 func (e *callEngine) remove(ctx context.Context, row streamRow) error {
-	ctx, cancel := context.WithTimeout(ctx, streamRemoval)
+	ctx, cancel := context.WithTimeout(ctx, streamRemovalTimeout)
 	defer cancel()
 	if err := e.Streams.Remove(ctx, row.id()); err != nil {
 		return err
 	}
-	_ = e.startErrand(func() error {
-		_, err := e.run(e.cleanup, "dropStream", string(row))
+	_ = e.startCleanup(func() error {
+		_, err := e.run(e.cleanupCtx, "dropStream", string(row))
 		return err
-	}).briefly()
+	}).waitBriefly()
 	return nil
 }
 

@@ -18,14 +18,14 @@ type callClaim struct {
 }
 
 func (e *callEngine) Collect(ctx context.Context, endpoint string, wait bool) (engine.Claim, engine.Envelope, error) {
-	leave, err := e.enter(ctx)
+	endCall, err := e.beginCall(ctx)
 	if err != nil {
 		return nil, engine.Envelope{}, err
 	}
-	defer leave()
+	defer endCall()
 	e.start()
 	cl := &callClaim{engine: e, id: newID()}
-	var v verdict
+	var v opReply
 	err = e.await(ctx, e.channel("rpc", "request", endpoint), func() (done bool, err error) {
 		for again := true; again; again = v.status() == "again" {
 			v, err = e.run(ctx, "collect", cl.id, endpoint)
@@ -33,7 +33,7 @@ func (e *callEngine) Collect(ctx context.Context, endpoint string, wait bool) (e
 		return v.status() == "collected" || !wait, err
 	})
 	if errors.Is(err, ErrUnavailable) { // a request may be in a reply that never came
-		e.startErrand(cl.unclaim)
+		e.startCleanup(cl.unclaim)
 	}
 	if err != nil {
 		return nil, engine.Envelope{}, err
@@ -46,24 +46,24 @@ func (e *callEngine) Collect(ctx context.Context, endpoint string, wait bool) (e
 		_ = cl.unclaim()
 		return nil, engine.Envelope{}, err
 	}
-	if err := e.assume(cl.duty(), pledge{cl.call, cl.resign}); err != nil {
+	if err := e.startHeartbeats(cl.heartbeatKey(), heartbeatEntry{cl.call, cl.fail}); err != nil {
 		return nil, engine.Envelope{}, err
 	}
 	return cl, v.envelope(), nil
 }
 
-func (cl *callClaim) duty() duty { return duty{asWorker, cl.id} }
+func (cl *callClaim) heartbeatKey() heartbeatKey { return heartbeatKey{asWorker, cl.id} }
 
 // unclaim puts back a request that no handler has seen.
 func (cl *callClaim) unclaim() error {
-	_, err := cl.engine.run(cl.engine.cleanup, "unclaim", cl.id)
+	_, err := cl.engine.run(cl.engine.cleanupCtx, "unclaim", cl.id)
 	return err
 }
 
-// resign fails the call now, as the worker's silence would later.
-func (cl *callClaim) resign() {
-	cl.engine.discharge(cl.duty())
-	_, _ = cl.engine.run(cl.engine.cleanup, "resign", cl.call, cl.id)
+// fail fails the call now, as the worker's silence would later.
+func (cl *callClaim) fail() {
+	cl.engine.stopHeartbeats(cl.heartbeatKey())
+	_, _ = cl.engine.run(cl.engine.cleanupCtx, "resign", cl.call, cl.id)
 }
 
 func (cl *callClaim) Watch(ctx context.Context) error {
@@ -83,18 +83,18 @@ func (cl *callClaim) Watch(ctx context.Context) error {
 
 func (cl *callClaim) Respond(ctx context.Context, response engine.Envelope) error {
 	e := cl.engine
-	leave, err := e.enter(context.Background())
+	endCall, err := e.beginCall(context.Background())
 	if err != nil { // Close has resigned the claim and removed the body, or is about to
 		return err
 	}
-	defer leave()
+	defer endCall()
 	// From here the row's deadline keeps the body, until the caller's heartbeats do.
-	row, payload := streamRow(e.discharge(duty{asStreamOwner, response.Stream})), string(response.Payload)
-	sending := e.startErrand(func() error {
-		defer e.discharge(cl.duty())
-		v, err := e.run(e.cleanup, "respond", cl.call, cl.id, int(response.Outcome), payload, response.Stream, response.Size, string(row))
+	row, payload := streamRow(e.stopHeartbeats(heartbeatKey{asStreamOwner, response.Stream})), string(response.Payload)
+	sending := e.startCleanup(func() error {
+		defer e.stopHeartbeats(cl.heartbeatKey())
+		v, err := e.run(e.cleanupCtx, "respond", cl.call, cl.id, int(response.Outcome), payload, response.Stream, response.Size, string(row))
 		if err != nil && !errors.Is(err, ErrUnavailable) { // a server that refuses the response may take the bad news
-			_, _ = e.run(e.cleanup, "respond", cl.call, cl.id, int(engine.Failed), "send the response: "+err.Error(), "", 0, "")
+			_, _ = e.run(e.cleanupCtx, "respond", cl.call, cl.id, int(engine.Failed), "send the response: "+err.Error(), "", 0, "")
 		}
 		if row != "" && v.status() == "unwanted" {
 			e.discard(row)
@@ -105,6 +105,6 @@ func (cl *callClaim) Respond(ctx context.Context, response engine.Envelope) erro
 	case <-sending.done:
 		return sending.err
 	case <-ctx.Done():
-		return sending.briefly()
+		return sending.waitBriefly()
 	}
 }

@@ -28,8 +28,8 @@ func newScript(parts ...string) script {
 	})
 }
 
-// send runs a script at most once. lost means that it may have run, and no reply came.
-func (c *core) send(ctx context.Context, s script, keys []string, args []any) (cmd *goredis.Cmd, lost bool) {
+// sendScript runs a script at most once. lost means that it may have run, and no reply came.
+func (c *core) sendScript(ctx context.Context, s script, keys []string, args []any) (cmd *goredis.Cmd, lost bool) {
 	source, hash := s()
 	for verb, body := "evalsha", hash; ; verb, body = "eval", source {
 		words := append(make([]any, 0, 3+len(keys)+len(args)), verb, body, len(keys))
@@ -37,9 +37,9 @@ func (c *core) send(ctx context.Context, s script, keys []string, args []any) (c
 			words = append(words, key)
 		}
 		cmd = goredis.NewCmd(ctx, append(words, args...)...)
-		guard := &unrepeated{Cmder: cmd}
+		guard := &noRetryCmd{Cmder: cmd}
 		if err := c.client.Process(ctx, guard); verb == "eval" || !goredis.HasErrorPrefix(err, "NOSCRIPT") {
-			return cmd, guard.lost(err)
+			return cmd, guard.replyLost(err)
 		}
 	}
 }
@@ -48,7 +48,7 @@ func (c *core) send(ctx context.Context, s script, keys []string, args []any) (c
 // the error, which is goredis.Nil if the script returns nil or false.
 func (c *core) eval(ctx context.Context, s script, keys []string, args ...any) *goredis.Cmd {
 	return goredis.NewCmdResult(fetch(ctx, c, func(ctx context.Context) (any, error) {
-		cmd, _ := c.send(ctx, s, keys, args)
+		cmd, _ := c.sendScript(ctx, s, keys, args)
 		return cmd.Result()
 	}))
 }
@@ -79,55 +79,55 @@ if type(result) ~= 'table' or not result.err then
 end
 return result`
 
-// A lane runs one operation at a time, whose id is the lane's key and turn. Redis
+// A opSlot runs one operation at a time, whose id is the lane's key and turn. Redis
 // thus keeps a result for each concurrent caller rather than for each operation,
 // and can refuse a copy of an earlier command that the network has held up.
-type lane struct {
-	key  string
-	turn int64
+type opSlot struct {
+	key      string
+	sequence int64
 }
 
-func (c *core) takeLane() *lane {
+func (c *core) takeSlot() *opSlot {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(c.lanes) == 0 {
-		return &lane{key: c.key("op", newID())}
+	if len(c.freeSlots) == 0 {
+		return &opSlot{key: c.key("op", newID())}
 	}
-	l := c.lanes[len(c.lanes)-1]
-	c.lanes = c.lanes[:len(c.lanes)-1]
+	l := c.freeSlots[len(c.freeSlots)-1]
+	c.freeSlots = c.freeSlots[:len(c.freeSlots)-1]
 	return l
 }
 
-func (c *core) freeLane(l *lane) {
+func (c *core) freeSlot(l *opSlot) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.lanes = append(c.lanes, l)
+	c.freeSlots = append(c.freeSlots, l)
 }
 
-// once is eval for a script that must not run twice: an attempt after a lost reply
+// evalOnce is eval for a script that must not run twice: an attempt after a lost reply
 // gets the first one's result. If it gives up after a lost reply, the error is also
 // an [ErrUncertain].
-func (c *core) once(ctx context.Context, s onceScript, keys []string, args ...any) *goredis.Cmd {
-	cmd, _ := c.onceOrAgain(ctx, s, keys, args)
+func (c *core) evalOnce(ctx context.Context, s onceScript, keys []string, args ...any) *goredis.Cmd {
+	cmd, _ := c.evalOnceReportingLoss(ctx, s, keys, args)
 	return cmd
 }
 
-// onceOrAgain is once, and also reports whether a reply was lost on the way. Then the
+// evalOnceReportingLoss is once, and also reports whether a reply was lost on the way. Then the
 // script has run twice if Redis lost its data in between.
-func (c *core) onceOrAgain(ctx context.Context, s onceScript, keys []string, args []any) (_ *goredis.Cmd, uncertain bool) {
-	l := c.takeLane()
-	defer c.freeLane(l)
-	l.turn++
+func (c *core) evalOnceReportingLoss(ctx context.Context, s onceScript, keys []string, args []any) (_ *goredis.Cmd, uncertain bool) {
+	l := c.takeSlot()
+	defer c.freeSlot(l)
+	l.sequence++
 	memory := 2*c.patience + time.Minute
 	keys = append(slices.Clip(keys), l.key)
-	args = append(slices.Clip(args), l.turn, memory.Milliseconds())
+	args = append(slices.Clip(args), l.sequence, memory.Milliseconds())
 
 	began := time.Now()
 	reply, err := fetch(ctx, c, func(ctx context.Context) (any, error) {
 		if uncertain && time.Since(began) > memory-c.patience {
 			return nil, fmt.Errorf("%w: the process was held up for too long to try again", ErrUnavailable)
 		}
-		cmd, lost := c.send(ctx, s.script, keys, args)
+		cmd, lost := c.sendScript(ctx, s.script, keys, args)
 		uncertain = uncertain || lost
 		return cmd.Result()
 	})
@@ -145,27 +145,27 @@ type opsScript struct {
 
 func newOpsScript(lua string) opsScript { return opsScript{newScript(lua), newOnceScript(lua)} }
 
-func (s opsScript) run(ctx context.Context, c *core, repeatable bool, keys []string, args []any) (verdict, error) {
+func (s opsScript) run(ctx context.Context, c *core, repeatable bool, keys []string, args []any) (opReply, error) {
 	if repeatable {
 		return c.eval(ctx, s.repeatable, keys, args...).Slice()
 	}
-	return c.once(ctx, s.once, keys, args...).Slice()
+	return c.evalOnce(ctx, s.once, keys, args...).Slice()
 }
 
-// A verdict is the reply to an operation: a status, and then values. Those that are
+// A opReply is the reply to an operation: a status, and then values. Those that are
 // missing read as empty or 0.
-type verdict []any
+type opReply []any
 
-func (v verdict) status() string { return v.text(0) }
+func (v opReply) status() string { return v.text(0) }
 
-func (v verdict) text(i int) (text string) {
+func (v opReply) text(i int) (text string) {
 	if i < len(v) {
 		text, _ = v[i].(string)
 	}
 	return text
 }
 
-func (v verdict) number(i int) int64 {
+func (v opReply) number(i int) int64 {
 	if i < len(v) {
 		if n, ok := v[i].(int64); ok {
 			return n
@@ -175,4 +175,4 @@ func (v verdict) number(i int) int64 {
 	return n
 }
 
-func (v verdict) duration(i int) time.Duration { return time.Duration(v.number(i)) * time.Millisecond }
+func (v opReply) duration(i int) time.Duration { return time.Duration(v.number(i)) * time.Millisecond }

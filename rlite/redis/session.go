@@ -19,39 +19,39 @@ import (
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// farewell is how long a closing subscriber waits for Redis to forget it.
-const farewell = time.Second
+// unsubscribeTimeout is how long a closing subscriber waits for Redis to forget it.
+const unsubscribeTimeout = time.Second
 
 // A session is one connection of an inbox. It ends at the first failure, and the
 // inbox makes another.
 type session struct {
-	conn    net.Conn
-	silence time.Duration // for which Redis may leave a question unanswered
-	life    context.Context
-	end     context.CancelCauseFunc
-	done    chan struct{} // closed when the last message has been delivered
-	pings   int           // guarded by the inbox's turn
+	conn         net.Conn
+	replyTimeout time.Duration // for which Redis may leave a question unanswered
+	lifetime     context.Context
+	end          context.CancelCauseFunc
+	done         chan struct{} // closed when the last message has been delivered
+	pings        int           // guarded by the inbox's turn
 
 	reader           sync.Mutex // held by whoever reads; guards the next two lines
 	frames           frames
 	channel, pattern string        // of the last message
 	reads            atomic.Uint64 // that brought something
-	nudge            chan struct{} // tells the session's goroutine that an answer is due
+	replyDue         chan struct{} // tells the session's goroutine that an answer is due
 
 	// These are guarded by the inbox's mu.
-	pong     string // what the last PING to be answered said
-	refusal  error  // of a command, until sync has returned it
-	answered chan struct{}
+	pong       string // what the last PING to be answered said
+	commandErr error  // of a command, until sync has returned it
+	answered   chan struct{}
 }
 
-func (in *inbox) takeTurn(ctx context.Context) error {
+func (in *inbox) lockConn(ctx context.Context) error {
 	select {
-	case in.turn <- struct{}{}:
-		if in.life.Err() == nil {
+	case in.connLock <- struct{}{}:
+		if in.lifetime.Err() == nil {
 			return nil
 		}
-		<-in.turn
-	case <-in.life.Done():
+		<-in.connLock
+	case <-in.lifetime.Done():
 	case <-ctx.Done():
 		return ctx.Err()
 	}
@@ -71,10 +71,10 @@ func (in *inbox) change(ctx context.Context, kind engine.Kind, names []string, a
 		return err
 	}
 	err := in.engine.retry(ctx, func(context.Context) error {
-		if err := in.takeTurn(ctx); err != nil {
+		if err := in.lockConn(ctx); err != nil {
 			return err
 		}
-		defer func() { <-in.turn }()
+		defer func() { <-in.connLock }()
 		if err := in.connect(); err != nil || len(names) == 0 {
 			return err
 		}
@@ -94,7 +94,7 @@ func (in *inbox) change(ctx context.Context, kind engine.Kind, names []string, a
 		})
 		return nil
 	})
-	if err != nil && in.life.Err() != nil {
+	if err != nil && in.lifetime.Err() != nil {
 		return rlite.ErrClosed
 	} else if !add && errors.Is(err, pubsub.ErrOverflow) {
 		return nil
@@ -105,7 +105,7 @@ func (in *inbox) change(ctx context.Context, kind engine.Kind, names []string, a
 // connect sees to it that there is a session with all the subscriptions. The caller
 // has the turn.
 func (in *inbox) connect() error {
-	if s := in.session; s != nil && s.life.Err() != nil {
+	if s := in.session; s != nil && s.lifetime.Err() != nil {
 		<-s.done
 		in.session = nil
 	}
@@ -118,23 +118,23 @@ func (in *inbox) connect() error {
 		return nil
 	}
 
-	s := &session{silence: in.engine.silence(), done: make(chan struct{}), nudge: make(chan struct{}, 1), answered: make(chan struct{}, 1)}
+	s := &session{replyTimeout: in.engine.replyTimeout(), done: make(chan struct{}), replyDue: make(chan struct{}, 1), answered: make(chan struct{}, 1)}
 	var err error
-	if s.conn, err = in.engine.dialSubscriber(in.life, s.silence); err != nil {
+	if s.conn, err = in.engine.dialSubscriber(in.lifetime, s.replyTimeout); err != nil {
 		return err
 	}
-	s.life, s.end = context.WithCancelCause(context.Background())
-	context.AfterFunc(s.life, func() { _ = s.conn.Close() })
-	defer context.AfterFunc(in.life, s.abandon)()
+	s.lifetime, s.end = context.WithCancelCause(context.Background())
+	context.AfterFunc(s.lifetime, func() { _ = s.conn.Close() })
+	defer context.AfterFunc(in.lifetime, s.abort)()
 	in.session = s
-	go in.attend(s)
+	go in.readLoop(s)
 	in.sendAll(true)
 	if err := in.sync(nil); err != nil {
 		s.end(err)
 		return err
 	}
 	in.update(func() {
-		if s.life.Err() == nil {
+		if s.lifetime.Err() == nil {
 			in.live, in.down, in.failure = s, false, nil
 		}
 	})
@@ -165,7 +165,7 @@ func (s *session) send(kind engine.Kind, names []string, add bool) {
 func (s *session) write(command string, args ...string) {
 	var request resp.Writer
 	request.Request(append([]string{command}, args...)...)
-	err := s.conn.SetWriteDeadline(time.Now().Add(s.silence))
+	err := s.conn.SetWriteDeadline(time.Now().Add(s.replyTimeout))
 	if err == nil {
 		_, err = s.conn.Write(request.Buf)
 	}
@@ -182,59 +182,59 @@ func (in *inbox) sync(enough <-chan struct{}) error {
 	s.pings++
 	token := strconv.Itoa(s.pings)
 	s.write("ping", token)
-	signal(s.nudge)
-	ticker := time.NewTicker(s.silence)
+	signal(s.replyDue)
+	ticker := time.NewTicker(s.replyTimeout)
 	defer ticker.Stop()
 	for reads := s.reads.Load(); ; {
 		select {
 		case <-s.answered:
 			in.mu.Lock()
-			pong, refusal := s.pong, s.refusal
-			s.refusal = nil
+			pong, refusal := s.pong, s.commandErr
+			s.commandErr = nil
 			in.mu.Unlock()
 			if refusal != nil || pong == token {
 				return refusal
 			}
 		case <-ticker.C:
 			if reads == s.reads.Load() {
-				s.end(fmt.Errorf("no answer for %v: %w", s.silence, os.ErrDeadlineExceeded))
+				s.end(fmt.Errorf("no answer for %v: %w", s.replyTimeout, os.ErrDeadlineExceeded))
 			}
 			reads = s.reads.Load()
-		case <-s.life.Done():
-			return context.Cause(s.life)
+		case <-s.lifetime.Done():
+			return context.Cause(s.lifetime)
 		case <-enough:
 			return nil
 		}
 	}
 }
 
-// keep reconnects after a failure, and pings so that a silent one is noticed.
-func (in *inbox) keep() {
+// reconnectLoop reconnects after a failure, and pings so that a silent one is noticed.
+func (in *inbox) reconnectLoop() {
 	defer close(in.done)
 	defer in.engine.inboxes.Delete(in)
-	defer in.hangUp()
-	ticker := time.NewTicker(in.engine.silence())
+	defer in.disconnect()
+	ticker := time.NewTicker(in.engine.replyTimeout())
 	defer ticker.Stop()
 	for {
 		select {
-		case <-in.life.Done():
+		case <-in.lifetime.Done():
 			return
 		case <-in.broken:
 		case <-ticker.C:
 		}
 		for {
-			err := in.engine.retry(in.life, func(context.Context) error {
-				if err := in.takeTurn(in.life); err != nil {
+			err := in.engine.retry(in.lifetime, func(context.Context) error {
+				if err := in.lockConn(in.lifetime); err != nil {
 					return err
 				}
-				defer func() { <-in.turn }()
+				defer func() { <-in.connLock }()
 				if err := in.connect(); err != nil {
 					return err
 				}
-				defer context.AfterFunc(in.life, in.session.abandon)()
+				defer context.AfterFunc(in.lifetime, in.session.abort)()
 				return in.sync(nil)
 			})
-			if err == nil || errors.Is(err, pubsub.ErrOverflow) || in.life.Err() != nil {
+			if err == nil || errors.Is(err, pubsub.ErrOverflow) || in.lifetime.Err() != nil {
 				break
 			}
 			in.update(func() {
@@ -242,29 +242,29 @@ func (in *inbox) keep() {
 					in.failure = err
 				}
 			})
-			_ = in.engine.sleep(in.life, lastPause)
+			_ = in.engine.sleep(in.lifetime, maxBackoff)
 		}
 	}
 }
 
-// hangUp ends the subscriptions before it closes the connection, so that a publish
+// disconnect ends the subscriptions before it closes the connection, so that a publish
 // after Close does not count them.
-func (in *inbox) hangUp() {
+func (in *inbox) disconnect() {
 	in.mu.Lock()
 	if in.live != nil { // any other session is ending already
-		defer time.AfterFunc(farewell, in.live.abandon).Stop()
+		defer time.AfterFunc(unsubscribeTimeout, in.live.abort).Stop()
 	}
 	in.mu.Unlock()
-	in.turn <- struct{}{}
-	defer func() { <-in.turn }()
+	in.connLock <- struct{}{}
+	defer func() { <-in.connLock }()
 	if s := in.session; s != nil {
 		s.interrupt()
 		in.sendAll(false)
 		_ = in.sync(nil)
-		s.abandon()
+		s.abort()
 		<-s.done
 	}
 	in.update(func() { in.queue, in.head, in.bytes = nil, 0, 0 })
 }
 
-func (s *session) abandon() { s.end(rlite.ErrClosed) }
+func (s *session) abort() { s.end(rlite.ErrClosed) }

@@ -60,8 +60,8 @@ type redacted struct{ text string }
 
 func (e redacted) Error() string { return e.text }
 
-// scrub returns err, unless it is a reply that shows the credentials.
-func scrub(err error) error {
+// redact returns err, unless it is a reply that shows the credentials.
+func redact(err error) error {
 	if _, reply := errors.AsType[goredis.Error](err); !reply {
 		return err
 	}

@@ -11,15 +11,15 @@ import (
 	"testing"
 )
 
-// A trickle gives its text a few bytes at a time, with a timeout after each read.
-type trickle struct {
+// A slowConn gives its text a few bytes at a time, with a timeout after each read.
+type slowConn struct {
 	net.Conn
 	text    string
 	step    int
 	timeout bool
 }
 
-func (c *trickle) Read(p []byte) (int, error) {
+func (c *slowConn) Read(p []byte) (int, error) {
 	if c.timeout = !c.timeout; c.timeout {
 		return 0, os.ErrDeadlineExceeded
 	} else if c.text == "" {
@@ -32,7 +32,7 @@ func (c *trickle) Read(p []byte) (int, error) {
 
 func readFrames(text string, step int) (got []string, err error) {
 	var r frames
-	for conn := (&trickle{text: text, step: step}); ; {
+	for conn := (&slowConn{text: text, step: step}); ; {
 		f, ok, err := r.next()
 		if ok {
 			got = append(got, fmt.Sprintf("%c%s", f.kind, f.parts[:f.count]))
@@ -50,7 +50,7 @@ func TestFramesSurviveAnySplit(t *testing.T) {
 	text := "*3\r\n$11\r\nunsubscribe\r\n$-1\r\n:0\r\n-NOPERM no\r\n$1\r\n7\r\n" +
 		"*4\r\n$8\r\npmessage\r\n$0\r\n\r\n$0\r\n\r\n$15000\r\n" + large + "\r\n+PONG\r\n"
 	want := []string{"*[unsubscribe  0]", "-[NOPERM no]", "$[7]", "*[pmessage   " + large + "]", "+[PONG]"}
-	for _, step := range []int{1, 2, 7, firstBuffer, len(text)} {
+	for _, step := range []int{1, 2, 7, initialBufferSize, len(text)} {
 		if got, err := readFrames(text, step); !slices.Equal(got, want) || !errors.Is(err, io.EOF) {
 			t.Errorf("%d bytes at a time: got %.40q, %v", step, got, err)
 		}

@@ -23,8 +23,8 @@ func (c *core) dialSubscriber(ctx context.Context, timeout time.Duration) (net.C
 		return nil, err
 	}
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	usher := goredis.NewClient(&goredis.Options{
-		Dialer:  func(context.Context, string, string) (net.Conn, error) { return lentConn{conn}, nil },
+	authClient := goredis.NewClient(&goredis.Options{
+		Dialer:  func(context.Context, string, string) (net.Conn, error) { return noCloseConn{conn}, nil },
 		Network: o.Network, Addr: o.Addr, ClientName: o.ClientName, OnConnect: o.OnConnect,
 		Username: o.Username, Password: o.Password, AuthEmptyPassword: o.AuthEmptyPassword,
 		CredentialsProvider: o.CredentialsProvider, CredentialsProviderContext: o.CredentialsProviderContext,
@@ -34,26 +34,26 @@ func (c *core) dialSubscriber(ctx context.Context, timeout time.Duration) (net.C
 		PoolSize: 1, PipelinePoolSize: -1, ReadBufferSize: 1 << 10, WriteBufferSize: 1 << 10,
 		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
 	})
-	err = usher.Ping(ctx).Err()
-	if _ = usher.Close(); err != nil {
+	err = authClient.Ping(ctx).Err()
+	if _ = authClient.Close(); err != nil {
 		_ = conn.Close()
 		return nil, err
 	}
 	return conn, nil
 }
 
-// A lentConn outlives the client that closes it.
-type lentConn struct{ net.Conn }
+// A noCloseConn outlives the client that closes it.
+type noCloseConn struct{ net.Conn }
 
-func (lentConn) Close() error { return nil }
+func (noCloseConn) Close() error { return nil }
 
-// A refusal is an error reply on a subscriber's connection.
-type refusal string
+// A errorReply is an error reply on a subscriber's connection.
+type errorReply string
 
-func (r refusal) Error() string { return string(r) }
+func (r errorReply) Error() string { return string(r) }
 
 // RedisError makes it a goredis.Error, like any other error reply.
-func (refusal) RedisError() {}
+func (errorReply) RedisError() {}
 
 var errNotRedis = errors.New("the server sent a subscriber something that Redis would not")
 
@@ -67,9 +67,9 @@ type frame struct {
 
 // Sizes of a frames' buffer.
 const (
-	firstBuffer = 4 << 10
-	busyBuffer  = 64 << 10 // what reads that fill it work up to
-	keptBuffer  = 4 << 20  // anything larger is given back after its message
+	initialBufferSize     = 4 << 10
+	busyBufferSize        = 64 << 10 // what reads that fill it work up to
+	maxRetainedBufferSize = 4 << 20  // anything larger is given back after its message
 )
 
 // frames splits a stream into frames, and can go on after a read that timed out.
@@ -81,11 +81,11 @@ type frames struct {
 
 // fill reads once, and invalidates the frames that next has returned.
 func (r *frames) fill(conn net.Conn) error {
-	rest, size := r.buf[r.start:], max(cap(r.buf), firstBuffer)
-	if len(rest) == size || r.filled && size < busyBuffer {
+	rest, size := r.buf[r.start:], max(cap(r.buf), initialBufferSize)
+	if len(rest) == size || r.filled && size < busyBufferSize {
 		size *= 2
-	} else if size > keptBuffer && r.start > 0 && len(rest) < busyBuffer {
-		size = busyBuffer
+	} else if size > maxRetainedBufferSize && r.start > 0 && len(rest) < busyBufferSize {
+		size = busyBufferSize
 	}
 	if size != cap(r.buf) {
 		r.buf = append(make([]byte, 0, size), rest...)

@@ -17,19 +17,19 @@ const (
 	linger = time.Second
 )
 
-// pulses is the one connection on which all of a DB's waiters listen. A pulse is
+// notifier is the one connection on which all of a DB's waiters listen. A pulse is
 // any message, and only a hint to look again. The confirmation of a subscription
 // counts as one, which covers whatever was missed before it or during an outage.
-type pulses struct {
+type notifier struct {
 	start   sync.Once
 	changed chan struct{} // tells the keeper that a channel is wanted
 
-	mu       sync.Mutex // guards the fields below, and those of each pulseChannel
-	channels map[string]*pulseChannel
+	mu       sync.Mutex // guards the fields below, and those of each watchedChannel
+	channels map[string]*watchedChannel
 	wanted   []string // not subscribed to yet
 }
 
-type pulseChannel struct {
+type watchedChannel struct {
 	watches    map[*watch]struct{}
 	subscribed bool // or about to be
 	idle       bool // nobody has watched since the keeper's last round
@@ -40,7 +40,7 @@ type pulseChannel struct {
 type watch struct {
 	core     *core
 	channels []string
-	pulsed   chan struct{}
+	notified chan struct{}
 }
 
 // await calls try until it is done or fails: at once, after each pulse on channel,
@@ -61,16 +61,16 @@ func (c *core) await(ctx context.Context, channel string, try func() (done bool,
 // watch is await in parts, for several channels or other intervals. It costs Redis
 // nothing until the first wait.
 func (c *core) watch(channels ...string) *watch {
-	w := &watch{core: c, channels: channels, pulsed: make(chan struct{}, 1)}
-	p := &c.pulses
+	w := &watch{core: c, channels: channels, notified: make(chan struct{}, 1)}
+	p := &c.notifier
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.channels == nil {
-		p.channels, p.changed = map[string]*pulseChannel{}, make(chan struct{}, 1)
+		p.channels, p.changed = map[string]*watchedChannel{}, make(chan struct{}, 1)
 	}
 	for _, name := range channels {
 		if p.channels[name] == nil {
-			p.channels[name] = &pulseChannel{watches: map[*watch]struct{}{}}
+			p.channels[name] = &watchedChannel{watches: map[*watch]struct{}{}}
 		}
 		p.channels[name].watches[w], p.channels[name].idle = struct{}{}, false
 	}
@@ -79,8 +79,8 @@ func (c *core) watch(channels ...string) *watch {
 
 // wait returns nil after a pulse or at most d, and an error when ctx ends or the DB closes.
 func (w *watch) wait(ctx context.Context, d time.Duration) error {
-	c, p := w.core, &w.core.pulses
-	p.start.Do(func() { c.spawn(c.keepPulses) })
+	c, p := w.core, &w.core.notifier
+	p.start.Do(func() { c.spawn(c.syncSubscriptions) })
 	p.mu.Lock()
 	for _, name := range w.channels {
 		if channel := p.channels[name]; !channel.subscribed {
@@ -93,17 +93,17 @@ func (w *watch) wait(ctx context.Context, d time.Duration) error {
 	timer := time.NewTimer(d)
 	defer timer.Stop()
 	select {
-	case <-w.pulsed:
+	case <-w.notified:
 	case <-timer.C:
 	case <-ctx.Done():
-	case <-c.life.Done():
+	case <-c.lifetime.Done():
 		return c.check(context.Background())
 	}
 	return c.check(ctx)
 }
 
 func (w *watch) close() {
-	p := &w.core.pulses
+	p := &w.core.notifier
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, name := range w.channels {
@@ -123,30 +123,30 @@ func signal(ch chan<- struct{}) {
 	}
 }
 
-// keepPulses makes the subscriptions follow the watches. It ignores failures,
+// syncSubscriptions makes the subscriptions follow the watches. It ignores failures,
 // because go-redis remembers the channels and subscribes when it has reconnected.
-func (c *core) keepPulses() {
-	p := &c.pulses
-	conn := c.client.Subscribe(c.life)
+func (c *core) syncSubscriptions() {
+	p := &c.notifier
+	conn := c.client.Subscribe(c.lifetime)
 	defer conn.Close()
-	c.spawn(func() { c.readPulses(conn) })
+	c.spawn(func() { c.readNotifications(conn) })
 	var round <-chan time.Time
 	for {
 		select {
-		case <-c.life.Done():
+		case <-c.lifetime.Done():
 			return
 		case <-p.changed:
 			p.mu.Lock()
 			wanted := p.wanted
 			p.wanted = nil
 			p.mu.Unlock()
-			if len(wanted) > 0 && conn.Subscribe(c.life, wanted...) != nil {
-				_ = conn.Subscribe(c.life, wanted...) // a reconnection within the first call left these out
+			if len(wanted) > 0 && conn.Subscribe(c.lifetime, wanted...) != nil {
+				_ = conn.Subscribe(c.lifetime, wanted...) // a reconnection within the first call left these out
 			}
 		case <-round:
 			idle, more := p.takeIdle()
 			if len(idle) > 0 {
-				_ = conn.Unsubscribe(c.life, idle...)
+				_ = conn.Unsubscribe(c.lifetime, idle...)
 			}
 			if round = nil; !more {
 				continue
@@ -159,7 +159,7 @@ func (c *core) keepPulses() {
 }
 
 // takeIdle forgets the channels that have had no watch for a whole round.
-func (p *pulses) takeIdle() (idle []string, more bool) {
+func (p *notifier) takeIdle() (idle []string, more bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for name, channel := range p.channels {
@@ -172,33 +172,33 @@ func (p *pulses) takeIdle() (idle []string, more bool) {
 	return idle, len(p.channels) > 0
 }
 
-func (c *core) readPulses(conn *goredis.PubSub) {
-	for pause := firstPause; ; {
+func (c *core) readNotifications(conn *goredis.PubSub) {
+	for pause := minBackoff; ; {
 		event, err := c.nextEvent(conn)
 		if err != nil {
-			if errors.Is(err, goredis.ErrClosed) || c.sleep(c.life, pause) != nil {
+			if errors.Is(err, goredis.ErrClosed) || c.sleep(c.lifetime, pause) != nil {
 				return
 			}
-			pause = min(2*pause, lastPause)
+			pause = min(2*pause, maxBackoff)
 			continue
 		}
-		pause = firstPause
+		pause = minBackoff
 		switch event := event.(type) {
 		case *goredis.Message:
-			c.pulses.wake(event.Channel)
+			c.notifier.wake(event.Channel)
 		case *goredis.Subscription:
-			c.pulses.wake(event.Channel)
+			c.notifier.wake(event.Channel)
 		}
 	}
 }
 
 // nextEvent pings a quiet connection, and has go-redis replace one that stays silent.
 func (c *core) nextEvent(conn *goredis.PubSub) (any, error) {
-	event, err := conn.ReceiveTimeout(c.life, c.silence())
+	event, err := conn.ReceiveTimeout(c.lifetime, c.replyTimeout())
 	if !errors.Is(err, os.ErrDeadlineExceeded) {
 		return event, err
 	}
-	ctx, cancel := context.WithTimeout(c.life, c.silence())
+	ctx, cancel := context.WithTimeout(c.lifetime, c.replyTimeout())
 	defer cancel()
 	if err := conn.Ping(ctx); err != nil {
 		return nil, err
@@ -206,12 +206,12 @@ func (c *core) nextEvent(conn *goredis.PubSub) (any, error) {
 	return conn.Receive(ctx) // unlike ReceiveTimeout, it takes a timeout for a failure
 }
 
-func (p *pulses) wake(name string) {
+func (p *notifier) wake(name string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if channel := p.channels[name]; channel != nil {
 		for w := range channel.watches {
-			signal(w.pulsed)
+			signal(w.notified)
 		}
 	}
 }

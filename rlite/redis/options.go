@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine/option"
+	"github.com/rlitego/rlite-go/internal/onredis"
+	"github.com/rlitego/rlite-go/internal/onredis/core"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -18,12 +20,7 @@ const (
 )
 
 type config struct {
-	prefix, queuePrefix string
-
-	patience time.Duration
-
-	lease, heartbeat time.Duration
-
+	core.Config
 	options []rlite.Option
 }
 
@@ -31,10 +28,20 @@ type config struct {
 type Option struct{ apply option.Option[config] }
 
 func configure(options []Option) (c config, err error) {
-	c = config{prefix: DefaultPrefix, patience: DefaultPatience}
-	c.lease, c.heartbeat = DefaultLease, DefaultHeartbeat
+	c.Config = core.Config{Prefix: DefaultPrefix, Patience: DefaultPatience, Lease: DefaultLease, Heartbeat: DefaultHeartbeat}
 	err = option.Apply(&c, options, func(o Option) option.Option[config] { return o.apply })
-	return c, errors.Join(err, c.checkPrefixes())
+	if c.QueuePrefix == "" {
+		c.QueuePrefix = defaultQueuePrefix(c.Prefix)
+	}
+	return c, errors.Join(err, onredis.CheckPrefixes(c.Config))
+}
+
+// defaultQueuePrefix returns the queue prefix that goes with a key prefix.
+func defaultQueuePrefix(prefix string) string {
+	if prefix == DefaultPrefix {
+		return DefaultQueuePrefix
+	}
+	return prefix + ":queue"
 }
 
 // WithPrefix sets what keys start with, before a colon, so that several databases
@@ -42,7 +49,7 @@ func configure(options []Option) (c config, err error) {
 // The default is [DefaultPrefix].
 func WithPrefix(prefix string) Option {
 	return Option{func(c *config) error {
-		if c.prefix = prefix; prefix == "" {
+		if c.Prefix = prefix; prefix == "" {
 			return errors.New("the key prefix is empty")
 		}
 		return nil
@@ -53,7 +60,7 @@ func WithPrefix(prefix string) Option {
 // fails with [ErrUnavailable], at most a day. The default is [DefaultPatience].
 func WithPatience(patience time.Duration) Option {
 	return Option{func(c *config) error {
-		c.patience = patience
+		c.Patience = patience
 		return option.Within("the patience", patience, time.Nanosecond, 24*time.Hour)
 	}}
 }
@@ -75,7 +82,7 @@ func WithOptions(options ...rlite.Option) Option {
 // both kinds of queue outlast their holder. The default is [DefaultLease].
 func WithLease(lease time.Duration) Option {
 	return Option{func(c *config) error {
-		c.lease = lease.Truncate(time.Millisecond)
+		c.Lease = lease.Truncate(time.Millisecond)
 		return option.Within("the lease", lease, 100*time.Millisecond, 24*time.Hour)
 	}}
 }
@@ -86,7 +93,7 @@ func WithLease(lease time.Duration) Option {
 // default is [DefaultHeartbeat].
 func WithHeartbeat(interval time.Duration) Option {
 	return Option{func(c *config) error {
-		c.heartbeat = interval
+		c.Heartbeat = interval
 		return option.Within("the heartbeat interval", interval, 10*time.Millisecond, time.Hour)
 	}}
 }
@@ -97,7 +104,7 @@ func WithHeartbeat(interval time.Duration) Option {
 // from that prefix, or a queue's keys could be those of another system.
 func WithQueuePrefix(prefix string) Option {
 	return Option{func(c *config) error {
-		if c.queuePrefix = prefix; prefix == "" {
+		if c.QueuePrefix = prefix; prefix == "" {
 			return errors.New("the queue prefix is empty")
 		}
 		return nil

@@ -9,12 +9,13 @@ package redis
 import (
 	"context"
 	"errors"
-	"fmt"
 
 	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/engine/option"
+	"github.com/rlitego/rlite-go/internal/onredis"
+	"github.com/rlitego/rlite-go/internal/onredis/core"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -22,11 +23,11 @@ import (
 var (
 	// ErrUnavailable means that Redis could not be reached, or could not serve, for
 	// as long as the call tried: see [WithPatience].
-	ErrUnavailable = errors.New("redis is unavailable")
+	ErrUnavailable = core.ErrUnavailable
 
 	// ErrUncertain means that a command was sent and its reply never came, so that
 	// the call may or may not have taken effect. It never took effect twice.
-	ErrUncertain = errors.New("the call may have taken effect")
+	ErrUncertain = core.ErrUncertain
 )
 
 // Open connects to the server at a URL, and fails at once if it does not answer:
@@ -39,7 +40,7 @@ var (
 // pool_size. ctx bounds only this call. If a later release has changed the layout of
 // the keys, Open fails with [rlite.ErrNewerFormat].
 func Open(ctx context.Context, url string, options ...Option) (*rlite.DB, error) {
-	settings, err := parseURL(url)
+	settings, err := core.ParseURL(url)
 	if err != nil {
 		return nil, err
 	}
@@ -66,12 +67,7 @@ func open(ctx context.Context, client *goredis.Client, owned bool, options []Opt
 		return nil, err
 	}
 	connect := func(shared engine.ServerConfig) (engine.Engines, error) {
-		c := newCore(client, owned, settings, shared)
-		if err := c.handshake(ctx); err != nil {
-			_ = c.Close()
-			return engine.Engines{}, fmt.Errorf("open %s: %w", c.Location(), err)
-		}
-		return engines(c), nil
+		return onredis.Connect(ctx, client, owned, settings.Config, shared)
 	}
 	// This option, which programs cannot make, has Open use a server in place of a file.
 	onServer := rlite.Option(option.New(func(c *engine.Config) error {
@@ -79,16 +75,4 @@ func open(ctx context.Context, client *goredis.Client, owned bool, options []Opt
 		return nil
 	}))
 	return rlite.Open("", append(settings.options, onServer)...)
-}
-
-// engines makes the systems. None touches Redis or starts a goroutine until it is used.
-func engines(c *core) engine.Engines {
-	return engine.Engines{
-		Server:         c,
-		PubSub:         newPubSub(c),
-		Queues:         newQueueEngine(c),
-		PriorityQueues: newPriorityEngine(c),
-		Calls:          newCallEngine(c),
-		Locks:          &lockEngine{core: c},
-	}
 }

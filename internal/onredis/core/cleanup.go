@@ -1,0 +1,72 @@
+package core
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// cleanupWait is how long a caller stays for a clean-up.
+const cleanupWait = 2 * time.Second
+
+// BeginCall makes Close wait until leave is called, so that a call which Close interrupts
+// can still clean up.
+func (c *Server) BeginCall(ctx context.Context) (endCall func(), err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.Check(ctx); err != nil {
+		return nil, err
+	}
+	c.tasks.Add(1)
+	return c.tasks.Done, nil
+}
+
+// An CleanupTask is a clean-up that goes on whether or not anyone waits for it.
+type CleanupTask struct {
+	Done chan struct{}
+	Err  error // set when done is closed
+}
+
+// StartCleanup runs job in the background, or there and then if the DB is closing.
+// job is to use c.cleanup.
+func (c *Server) StartCleanup(job func() error) *CleanupTask {
+	e := &CleanupTask{Done: make(chan struct{})}
+	run := func() {
+		defer close(e.Done)
+		e.Err = job()
+	}
+	if !c.Spawn(run) {
+		run()
+	}
+	return e
+}
+
+// WaitBriefly returns the errand's result, unless that takes longer than cleanupWait.
+func (e *CleanupTask) WaitBriefly() error {
+	select {
+	case <-e.Done:
+		return e.Err
+	case <-time.After(cleanupWait):
+		return fmt.Errorf("%w: no answer within %v; still trying in the background", ErrUnavailable, cleanupWait)
+	}
+}
+
+// OrClosed prefers ErrClosed to the errors that closing causes.
+func (c *Server) OrClosed(err error) error {
+	if err != nil && c.Lifetime.Err() != nil {
+		return store.ErrClosed
+	}
+	return err
+}
+
+// WithCancelOn returns a child of ctx that also ends with other.
+func WithCancelOn(ctx, other context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(other, cancel)
+	return ctx, func() {
+		stop()
+		cancel()
+	}
+}

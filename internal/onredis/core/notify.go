@@ -1,0 +1,217 @@
+package core
+
+import (
+	"context"
+	"errors"
+	"os"
+	"sync"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+)
+
+const (
+	// PollInterval is how often a waiter looks although no pulse has come.
+	PollInterval = time.Second
+	// linger is how long a channel stays subscribed for the next waiter.
+	linger = time.Second
+)
+
+// notifier is the one connection on which all of a DB's waiters listen. A pulse is
+// any message, and only a hint to look again. The confirmation of a subscription
+// counts as one, which covers whatever was missed before it or during an outage.
+type notifier struct {
+	start   sync.Once
+	changed chan struct{} // tells the keeper that a channel is wanted
+
+	mu       sync.Mutex // guards the fields below, and those of each watchedChannel
+	channels map[string]*watchedChannel
+	wanted   []string // not subscribed to yet
+}
+
+type watchedChannel struct {
+	watches    map[*Watch]struct{}
+	subscribed bool // or about to be
+	idle       bool // nobody has watched since the keeper's last round
+}
+
+// A Watch notices the pulses on some channels from the time it is made, provided
+// that its owner looks for itself before the first wait. It is for one goroutine.
+type Watch struct {
+	server   *Server
+	Channels []string
+	notified chan struct{}
+}
+
+// Await calls try until it is done or fails: at once, after each pulse on channel,
+// and every PollInterval. Scripts pulse with PUBLISH.
+func (c *Server) Await(ctx context.Context, channel string, try func() (done bool, err error)) error {
+	w := c.Watch(channel)
+	defer w.Close()
+	for {
+		if done, err := try(); done || err != nil {
+			return err
+		}
+		if err := w.Wait(ctx, PollInterval); err != nil {
+			return err
+		}
+	}
+}
+
+// Watch is await in parts, for several channels or other intervals. It costs Redis
+// nothing until the first wait.
+func (c *Server) Watch(channels ...string) *Watch {
+	w := &Watch{server: c, Channels: channels, notified: make(chan struct{}, 1)}
+	p := &c.notifier
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.channels == nil {
+		p.channels, p.changed = map[string]*watchedChannel{}, make(chan struct{}, 1)
+	}
+	for _, name := range channels {
+		if p.channels[name] == nil {
+			p.channels[name] = &watchedChannel{watches: map[*Watch]struct{}{}}
+		}
+		p.channels[name].watches[w], p.channels[name].idle = struct{}{}, false
+	}
+	return w
+}
+
+// Wait returns nil after a pulse or at most d, and an error when ctx ends or the DB closes.
+func (w *Watch) Wait(ctx context.Context, d time.Duration) error {
+	c, p := w.server, &w.server.notifier
+	p.start.Do(func() { c.Spawn(c.syncSubscriptions) })
+	p.mu.Lock()
+	for _, name := range w.Channels {
+		if channel := p.channels[name]; !channel.subscribed {
+			channel.subscribed, p.wanted = true, append(p.wanted, name)
+			Signal(p.changed)
+		}
+	}
+	p.mu.Unlock()
+
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-w.notified:
+	case <-timer.C:
+	case <-ctx.Done():
+	case <-c.Lifetime.Done():
+		return c.Check(context.Background())
+	}
+	return c.Check(ctx)
+}
+
+func (w *Watch) Close() {
+	p := &w.server.notifier
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, name := range w.Channels {
+		if channel := p.channels[name]; channel != nil {
+			if delete(channel.watches, w); len(channel.watches) == 0 && !channel.subscribed {
+				delete(p.channels, name)
+			}
+		}
+	}
+}
+
+// Signal fills a channel of capacity one.
+func Signal(ch chan<- struct{}) {
+	select {
+	case ch <- struct{}{}:
+	default:
+	}
+}
+
+// syncSubscriptions makes the subscriptions follow the watches. It ignores failures,
+// because go-redis remembers the channels and subscribes when it has reconnected.
+func (c *Server) syncSubscriptions() {
+	p := &c.notifier
+	conn := c.Client.Subscribe(c.Lifetime)
+	defer conn.Close()
+	c.Spawn(func() { c.readNotifications(conn) })
+	var round <-chan time.Time
+	for {
+		select {
+		case <-c.Lifetime.Done():
+			return
+		case <-p.changed:
+			p.mu.Lock()
+			wanted := p.wanted
+			p.wanted = nil
+			p.mu.Unlock()
+			if len(wanted) > 0 && conn.Subscribe(c.Lifetime, wanted...) != nil {
+				_ = conn.Subscribe(c.Lifetime, wanted...) // a reconnection within the first call left these out
+			}
+		case <-round:
+			idle, more := p.takeIdle()
+			if len(idle) > 0 {
+				_ = conn.Unsubscribe(c.Lifetime, idle...)
+			}
+			if round = nil; !more {
+				continue
+			}
+		}
+		if round == nil {
+			round = time.After(linger)
+		}
+	}
+}
+
+// takeIdle forgets the channels that have had no watch for a whole round.
+func (p *notifier) takeIdle() (idle []string, more bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for name, channel := range p.channels {
+		if channel.idle {
+			idle = append(idle, name)
+			delete(p.channels, name)
+		}
+		channel.idle = len(channel.watches) == 0
+	}
+	return idle, len(p.channels) > 0
+}
+
+func (c *Server) readNotifications(conn *goredis.PubSub) {
+	for pause := minBackoff; ; {
+		event, err := c.nextEvent(conn)
+		if err != nil {
+			if errors.Is(err, goredis.ErrClosed) || c.Sleep(c.Lifetime, pause) != nil {
+				return
+			}
+			pause = min(2*pause, MaxBackoff)
+			continue
+		}
+		pause = minBackoff
+		switch event := event.(type) {
+		case *goredis.Message:
+			c.notifier.wake(event.Channel)
+		case *goredis.Subscription:
+			c.notifier.wake(event.Channel)
+		}
+	}
+}
+
+// nextEvent pings a quiet connection, and has go-redis replace one that stays silent.
+func (c *Server) nextEvent(conn *goredis.PubSub) (any, error) {
+	event, err := conn.ReceiveTimeout(c.Lifetime, c.ReplyTimeout())
+	if !errors.Is(err, os.ErrDeadlineExceeded) {
+		return event, err
+	}
+	ctx, cancel := context.WithTimeout(c.Lifetime, c.ReplyTimeout())
+	defer cancel()
+	if err := conn.Ping(ctx); err != nil {
+		return nil, err
+	}
+	return conn.Receive(ctx) // unlike ReceiveTimeout, it takes a timeout for a failure
+}
+
+func (p *notifier) wake(name string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if channel := p.channels[name]; channel != nil {
+		for w := range channel.watches {
+			Signal(w.notified)
+		}
+	}
+}

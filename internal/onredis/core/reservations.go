@@ -1,0 +1,118 @@
+package core
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// renewalBatch is how many reservations one script renews.
+const renewalBatch = 500
+
+// renewScript makes each ticket's lease end ARGV[1] ms from now, and returns
+// the indexes of those that have ended already.
+var renewScript = NewScript(`
+despite_maxmemory(KEYS[1])
+local now, lost = micros, {}
+for i, leases in ipairs(KEYS) do
+	if (tonumber(redis.call('ZSCORE', leases, ARGV[i + 1])) or 0) > now then
+		redis.call('ZADD', leases, now + ARGV[1] * 1000, ARGV[i + 1])
+	else
+		lost[#lost + 1] = i - 1
+	end
+end
+return lost`)
+
+// A Reservation is a ticket in a queue's sorted set of leases, scored by the server's
+// time in microseconds. Every script on the queue first takes back what has lapsed.
+type Reservation struct{ Leases, Ticket string }
+
+// Reservations renews the leases that an engine's callers hold, and ends them when
+// the DB closes. One whose reply never came is not among them, and so lapses.
+type Reservations struct {
+	server *Server
+
+	mu      sync.Mutex             // guards the fields below
+	held    map[Reservation]func() // to a call of any script on its queue
+	started bool                   // keep has been started
+}
+
+// NewReservations returns an empty set of reservations on a server.
+func NewReservations(c *Server) *Reservations { return &Reservations{server: c} }
+
+// Add renews r until it is dropped. If the DB is closing, it ends r and fails. The
+// caller has entered the core.
+func (rs *Reservations) Add(r Reservation, reclaim func()) error {
+	rs.mu.Lock()
+	open := rs.server.Lifetime.Err() == nil && (rs.started || rs.server.Spawn(rs.renewLoop))
+	if open {
+		if !rs.started {
+			rs.started, rs.held = true, map[Reservation]func(){}
+		}
+		rs.held[r] = reclaim
+	}
+	rs.mu.Unlock()
+	if !open {
+		rs.end(map[Reservation]func(){r: reclaim})
+		return store.ErrClosed
+	}
+	return nil
+}
+
+// AfterSettle follows an attempt to settle r. If that failed, r is left to lapse, so that
+// a deferred Release holds nothing for good; or to Close, if that has begun.
+func (rs *Reservations) AfterSettle(r Reservation) {
+	if rs.server.Lifetime.Err() == nil {
+		rs.drop(r)
+	}
+}
+
+func (rs *Reservations) drop(r Reservation) {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	delete(rs.held, r)
+}
+
+func (rs *Reservations) snapshot() map[Reservation]func() {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	return maps.Clone(rs.held)
+}
+
+func (rs *Reservations) renewLoop() {
+	c := rs.server
+	for c.Sleep(c.Lifetime, c.Lease/6) == nil {
+		rs.renew(c.Lifetime, rs.snapshot(), c.Lease)
+	}
+	rs.end(rs.snapshot())
+}
+
+// renew leaves failures to the next round, or to the lease.
+func (rs *Reservations) renew(ctx context.Context, held map[Reservation]func(), lease time.Duration) {
+	for some := range slices.Chunk(slices.Collect(maps.Keys(held)), renewalBatch) {
+		keys, args := []string{}, []any{lease.Milliseconds()}
+		for _, r := range some {
+			keys, args = append(keys, r.Leases), append(args, r.Ticket)
+		}
+		lost, _ := rs.server.Eval(ctx, renewScript, keys, args...).Int64Slice()
+		for _, i := range lost {
+			rs.drop(some[i])
+		}
+	}
+}
+
+// end makes leases lapse now, and has each queue take its items back.
+func (rs *Reservations) end(held map[Reservation]func()) {
+	rs.renew(rs.server.CleanupCtx, held, 0)
+	reclaimed := map[string]bool{}
+	for r, reclaim := range held {
+		if !reclaimed[r.Leases] {
+			reclaimed[r.Leases] = true
+			reclaim()
+		}
+	}
+}

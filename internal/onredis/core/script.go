@@ -1,0 +1,178 @@
+package core
+
+import (
+	"context"
+	_ "embed"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+)
+
+//go:embed common.lua
+var commonLua string
+
+// A Script gives Lua and its hash. They are made when first needed, since the rlite
+// command pays for start-up even on a file.
+type Script func() (source, hash string)
+
+func NewScript(parts ...string) Script {
+	return sync.OnceValues(func() (string, string) {
+		source := commonLua + strings.Join(parts, "")
+		return source, goredis.NewScript(source).Hash()
+	})
+}
+
+// SendScript runs a script at most once. lost means that it may have run, and no reply came.
+func (c *Server) SendScript(ctx context.Context, s Script, keys []string, args []any) (cmd *goredis.Cmd, lost bool) {
+	source, hash := s()
+	for verb, body := "evalsha", hash; ; verb, body = "eval", source {
+		words := append(make([]any, 0, 3+len(keys)+len(args)), verb, body, len(keys))
+		for _, key := range keys {
+			words = append(words, key)
+		}
+		cmd = goredis.NewCmd(ctx, append(words, args...)...)
+		guard := &NoRetryCmd{Cmder: cmd}
+		if err := c.Client.Process(ctx, guard); verb == "eval" || !goredis.HasErrorPrefix(err, "NOSCRIPT") {
+			return cmd, guard.ReplyLost(err)
+		}
+	}
+}
+
+// Eval runs a script that is safe to repeat, through an outage. The result holds
+// the error, which is goredis.Nil if the script returns nil or false.
+func (c *Server) Eval(ctx context.Context, s Script, keys []string, args ...any) *goredis.Cmd {
+	return goredis.NewCmdResult(Fetch(ctx, c, func(ctx context.Context) (any, error) {
+		cmd, _ := c.SendScript(ctx, s, keys, args)
+		return cmd.Result()
+	}))
+}
+
+// A OnceScript is a script for [core.once].
+type OnceScript struct{ script Script }
+
+// NewOnceScript wraps Lua, which sees only its own KEYS and ARGV, so that Redis
+// remembers its result under the operation's id. An error is not remembered.
+func NewOnceScript(body string) OnceScript { return OnceScript{NewScript(onceHead, body, onceTail)} }
+
+const onceHead = `
+local once_key, once_ttl, once_turn = table.remove(KEYS), table.remove(ARGV), table.remove(ARGV)
+local once_last = tonumber(redis.call('HGET', once_key, 'turn')) or 0
+if once_last == tonumber(once_turn) then
+	return cmsgpack.unpack(redis.call('HGET', once_key, 'result'))[1]
+elseif once_last > tonumber(once_turn) then
+	return redis.error_reply('ERR the operation was superseded')
+end
+local result = (function()
+`
+
+const onceTail = `
+end)()
+if type(result) ~= 'table' or not result.err then
+	redis.call('HSET', once_key, 'turn', once_turn, 'result', cmsgpack.pack({result}))
+	redis.call('PEXPIRE', once_key, once_ttl)
+end
+return result`
+
+// A opSlot runs one operation at a time, whose id is the lane's key and turn. Redis
+// thus keeps a result for each concurrent caller rather than for each operation,
+// and can refuse a copy of an earlier command that the network has held up.
+type opSlot struct {
+	key      string
+	sequence int64
+}
+
+func (c *Server) takeSlot() *opSlot {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.freeSlots) == 0 {
+		return &opSlot{key: c.Key("op", NewID())}
+	}
+	l := c.freeSlots[len(c.freeSlots)-1]
+	c.freeSlots = c.freeSlots[:len(c.freeSlots)-1]
+	return l
+}
+
+func (c *Server) freeSlot(l *opSlot) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.freeSlots = append(c.freeSlots, l)
+}
+
+// EvalOnce is eval for a script that must not run twice: an attempt after a lost reply
+// gets the first one's result. If it gives up after a lost reply, the error is also
+// an [ErrUncertain].
+func (c *Server) EvalOnce(ctx context.Context, s OnceScript, keys []string, args ...any) *goredis.Cmd {
+	cmd, _ := c.EvalOnceReportingLoss(ctx, s, keys, args)
+	return cmd
+}
+
+// EvalOnceReportingLoss is once, and also reports whether a reply was lost on the way. Then the
+// script has run twice if Redis lost its data in between.
+func (c *Server) EvalOnceReportingLoss(ctx context.Context, s OnceScript, keys []string, args []any) (_ *goredis.Cmd, uncertain bool) {
+	l := c.takeSlot()
+	defer c.freeSlot(l)
+	l.sequence++
+	memory := 2*c.Patience + time.Minute
+	keys = append(slices.Clip(keys), l.key)
+	args = append(slices.Clip(args), l.sequence, memory.Milliseconds())
+
+	began := time.Now()
+	reply, err := Fetch(ctx, c, func(ctx context.Context) (any, error) {
+		if uncertain && time.Since(began) > memory-c.Patience {
+			return nil, fmt.Errorf("%w: the process was held up for too long to try again", ErrUnavailable)
+		}
+		cmd, lost := c.SendScript(ctx, s.script, keys, args)
+		uncertain = uncertain || lost
+		return cmd.Result()
+	})
+	if uncertain && err != nil && !errors.Is(err, goredis.Nil) {
+		err = fmt.Errorf("%w (%w)", err, ErrUncertain)
+	}
+	return goredis.NewCmdResult(reply, err), uncertain
+}
+
+// An OpsScript is the Lua of all a system's operations, in both forms.
+type OpsScript struct {
+	Repeatable Script
+	once       OnceScript
+}
+
+func NewOpsScript(lua string) OpsScript { return OpsScript{NewScript(lua), NewOnceScript(lua)} }
+
+func (s OpsScript) Run(ctx context.Context, c *Server, repeatable bool, keys []string, args []any) (OpReply, error) {
+	if repeatable {
+		return c.Eval(ctx, s.Repeatable, keys, args...).Slice()
+	}
+	return c.EvalOnce(ctx, s.once, keys, args...).Slice()
+}
+
+// A OpReply is the reply to an operation: a status, and then values. Those that are
+// missing read as empty or 0.
+type OpReply []any
+
+func (v OpReply) Status() string { return v.Text(0) }
+
+func (v OpReply) Text(i int) (text string) {
+	if i < len(v) {
+		text, _ = v[i].(string)
+	}
+	return text
+}
+
+func (v OpReply) Number(i int) int64 {
+	if i < len(v) {
+		if n, ok := v[i].(int64); ok {
+			return n
+		}
+	}
+	n, _ := strconv.ParseInt(v.Text(i), 10, 64)
+	return n
+}
+
+func (v OpReply) Duration(i int) time.Duration { return time.Duration(v.Number(i)) * time.Millisecond }

@@ -1,0 +1,73 @@
+package core
+
+import (
+	"errors"
+	"fmt"
+	"net/url"
+	"strings"
+
+	goredis "github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/maintnotifications"
+)
+
+// ParseURL never quotes the URL, or a part of one that has a password: a password
+// with an unescaped / or ? is taken for a host, a port, a path or a query.
+func ParseURL(raw string) (*goredis.Options, error) {
+	const form = "it must be redis://[[user]:password@]host[:port][/database], the same with rediss://, or unix:///path"
+	u, err := url.Parse(raw)
+	switch {
+	case err != nil, u.Opaque != "", u.Scheme != "redis" && u.Scheme != "rediss" && u.Scheme != "unix":
+		return nil, errors.New("the Redis URL is malformed: " + form + ", with punctuation in a password percent-encoded")
+	case u.Fragment != "", strings.Contains(u.RawQuery, "@"), strings.Contains(u.Path, "@") && u.Host != "":
+		return nil, errors.New("the Redis URL is malformed: percent-encode any /, ?, # or @ in its password")
+	case u.Scheme == "unix" && u.Host != "":
+		return nil, errors.New("the Redis URL is malformed: the path of a socket must be absolute, as in unix:///path")
+	}
+	o, err := goredis.ParseURL(raw)
+	if err != nil {
+		return nil, fmt.Errorf("the Redis URL is malformed: %s", strings.TrimPrefix(err.Error(), "redis: "))
+	}
+	if u.Scheme != "unix" && u.Hostname() == "" { // the pressure protocol's default host
+		o.Addr = strings.Replace(o.Addr, "localhost", "127.0.0.1", 1)
+	}
+	// Retries are core.retry's, which knows what is safe to repeat.
+	o.MaxRetries, o.DialerRetries = -1, 1
+	o.ContextTimeoutEnabled = true
+	o.DisableIdentity = true
+	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	if o.Protocol == 0 {
+		o.Protocol = 2 // spares each command a look for push messages
+	}
+	return o, nil
+}
+
+// location returns a client's URL without user, password or settings.
+func location(o *goredis.Options) string {
+	switch {
+	case o.Network == "unix" && o.DB == 0:
+		return "unix://" + o.Addr
+	case o.Network == "unix":
+		return fmt.Sprintf("unix://%s?db=%d", o.Addr, o.DB)
+	case o.TLSConfig != nil:
+		return fmt.Sprintf("rediss://%s/%d", o.Addr, o.DB)
+	}
+	return fmt.Sprintf("redis://%s/%d", o.Addr, o.DB)
+}
+
+// A redacted is an error whose text had the password in it. A server that does not
+// know a command, as one with AUTH renamed, quotes its arguments back.
+type redacted struct{ text string }
+
+func (e redacted) Error() string { return e.text }
+
+// redact returns err, unless it is a reply that shows the credentials.
+func redact(err error) error {
+	if _, reply := errors.AsType[goredis.Error](err); !reply {
+		return err
+	}
+	text := err.Error()
+	if before, _, quotes := strings.Cut(text, ", with args beginning with"); quotes {
+		return redacted{before}
+	}
+	return err
+}

@@ -1,0 +1,46 @@
+package onredis
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/onredis/core"
+	"github.com/rlitego/rlite-go/internal/onredis/redisqueue"
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// layout is the version of the keys, which docs/redis-keys.md describes. Keys without a
+// mark have this one, so nothing writes it, and a flush cannot make it wrong.
+const layout = "1"
+
+// checkLayout refuses keys that a later release has marked as its own. Bounded queues
+// have a mark apart, since databases with other prefixes may share them.
+func checkLayout(ctx context.Context, c *core.Server) error {
+	for _, key := range []string{c.Key("format"), redisqueue.FormatKey(c.QueuePrefix)} {
+		switch found, err := c.Client.Get(ctx, key).Result(); {
+		case found == layout, errors.Is(err, goredis.Nil):
+		case goredis.IsPermissionError(err): // a user who may not read the mark has no use of those keys
+		case err == nil, goredis.HasErrorPrefix(err, "WRONGTYPE"):
+			return fmt.Errorf("%w: the key %q gives the layout %.20q, and this one reads %s", store.ErrNewerFormat, key, found, layout)
+		default:
+			return core.CommandError(err)
+		}
+	}
+	return nil
+}
+
+// CheckPrefixes refuses a queue prefix under which a queue's name could make a key of
+// another system.
+func CheckPrefixes(c core.Config) error {
+	queues := c.QueuePrefix + ":"
+	for _, system := range []string{"durable", "durables", "lock", "op", "priority", "rpc"} {
+		if own := c.Prefix + ":" + system + ":"; strings.HasPrefix(own, queues) || strings.HasPrefix(queues, own) {
+			return fmt.Errorf("the queue prefix %q overlaps the other keys of the prefix %q", c.QueuePrefix, c.Prefix)
+		}
+	}
+	return nil
+}

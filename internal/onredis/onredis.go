@@ -1,0 +1,41 @@
+// Package onredis is the engine on a Redis server. Each system is a package beneath
+// it, and all of them share one [core.Server]. docs/redis-keys.md describes the keys.
+package onredis
+
+import (
+	"context"
+	"fmt"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onredis/core"
+	"github.com/rlitego/rlite-go/internal/onredis/redislock"
+	"github.com/rlitego/rlite-go/internal/onredis/redispriority"
+	"github.com/rlitego/rlite-go/internal/onredis/redispubsub"
+	"github.com/rlitego/rlite-go/internal/onredis/redisqueue"
+	"github.com/rlitego/rlite-go/internal/onredis/redisrpc"
+)
+
+// Connect checks the server and the layout of its keys, and returns the engines of every
+// system. No system touches Redis or starts a goroutine until it is used. If owned is
+// set, closing the database closes client.
+func Connect(ctx context.Context, client *goredis.Client, owned bool, settings core.Config, shared engine.ServerConfig) (engine.Engines, error) {
+	c := core.NewServer(client, owned, settings, shared)
+	err := c.Handshake(ctx)
+	if err == nil {
+		err = checkLayout(ctx, c)
+	}
+	if err != nil {
+		_ = c.Close()
+		return engine.Engines{}, fmt.Errorf("open %s: %w", c.Location(), err)
+	}
+	return engine.Engines{
+		Server:         c,
+		PubSub:         redispubsub.New(c),
+		Queues:         redisqueue.New(c),
+		PriorityQueues: redispriority.New(c),
+		Calls:          redisrpc.New(c),
+		Locks:          redislock.New(c),
+	}, nil
+}

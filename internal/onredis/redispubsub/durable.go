@@ -1,0 +1,297 @@
+package redispubsub
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onredis/core"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// durable is the [engine.Durable] on Redis.
+type durable struct {
+	engine *Engine
+	name   string
+	listed bool // the name came from the registry, so this handle's limit on names does not apply
+}
+
+func (e *Engine) Durable(name string) engine.Durable {
+	return &durable{engine: e, name: name}
+}
+
+// nilAsNotFound explains the nil of a script that starts with onLedger.
+func nilAsNotFound(err error) error {
+	if errors.Is(err, goredis.Nil) {
+		return pubsub.ErrNotFound
+	}
+	return err
+}
+
+// micros rounds up, so that a short time does not become none.
+func micros(d time.Duration) int64 { return int64(d/time.Microsecond + min(d%time.Microsecond, 1)) }
+
+// find returns the record, and its text as stored.
+func (d *durable) find(ctx context.Context) (r *durableRecord, text string, err error) {
+	e := d.engine
+	if err := e.Limits.CheckNames(d.name); err != nil && !d.listed {
+		return nil, "", err
+	}
+	text, err = core.Fetch(ctx, e.Server, func(ctx context.Context) (string, error) { return e.Client.HGet(ctx, e.registryKey, d.name).Result() })
+	if err != nil {
+		return nil, "", nilAsNotFound(err)
+	}
+	r, err = parseDurable(d.name, text)
+	return r, text, err
+}
+
+var configureScript = core.NewOnceScript(ledgerLua + `
+if (redis.call('HGET', KEYS[2], ARGV[1]) or '') ~= ARGV[2] then return 0 end
+redis.call('HSET', KEYS[2], ARGV[1], ARGV[3])
+redis.call('SET', KEYS[3], ARGV[4])
+redis.call('HSET', KEYS[1], 'overflow', ARGV[5], 'max_bytes', ARGV[6], 'max_age', ARGV[7], 'max_attempts', ARGV[8])
+local l = open(KEYS[1])
+if ARGV[2] == '' then redis.call('XGROUP', 'CREATE', l.stream, 'members', 0, 'MKSTREAM') end
+pulse(l, 'room')
+return 1`)
+
+var trimScript = core.NewScript(onLedger + `
+shed(l)
+save(l)
+return budget > 0 and 1 or 0`)
+
+func (d *durable) Configure(ctx context.Context, change func(*engine.DurableConfig) (*engine.DurableConfig, error)) error {
+	err := d.configure(ctx, change)
+	if err == nil {
+		// Even with nothing to change, someone else may have changed it just now.
+		time.Sleep(registryCacheTTL + time.Millisecond)
+	}
+	return err
+}
+
+func (d *durable) configure(ctx context.Context, change func(*engine.DurableConfig) (*engine.DurableConfig, error)) error {
+	e := d.engine
+	for {
+		var current *engine.DurableConfig
+		r, old, err := d.find(ctx)
+		if errors.Is(err, pubsub.ErrNotFound) {
+			r = &durableRecord{ID: core.NewID(), Created: time.Now()}
+		} else if err != nil {
+			return err
+		} else {
+			current = new(r.config())
+		}
+		next, err := change(current)
+		if next == nil || err != nil {
+			return err
+		}
+		if err := e.Limits.CheckNames(slices.Concat(next.Channels, next.Patterns)...); err != nil {
+			return err
+		}
+		r.setConfig(next)
+		text, err := json.Marshal(r)
+		if err != nil {
+			return err
+		}
+		keys := []string{e.durableKey(r), e.registryKey, e.versionKey}
+		stored, err := e.EvalOnce(ctx, configureScript, keys, d.name, old, text, core.NewID(),
+			r.Overflow.String(), r.MaxBytes, micros(r.MaxAge), r.MaxAttempts).Bool()
+		if err == nil && !stored {
+			continue // someone else changed it first
+		}
+		e.registry.Store(nil)
+		for done := current == nil; !done && err == nil; {
+			done, err = e.Eval(ctx, trimScript, keys[:1]).Bool()
+		}
+		return nilAsNotFound(err)
+	}
+}
+
+var deleteDurableScript = core.NewOnceScript(`
+if redis.call('HGET', KEYS[2], ARGV[1]) ~= ARGV[2] then return 0 end
+redis.call('HDEL', KEYS[2], ARGV[1])
+redis.call('SET', KEYS[3], ARGV[3])
+for _, part in ipairs({'', ':stream', ':retrying', ':parked', ':deadlines', ':leases', ':members', ':excused'}) do
+	redis.call('UNLINK', KEYS[1] .. part)
+end
+for _, what in ipairs({':work', ':room'}) do notify('` + core.InternalChannelPrefix + `' .. KEYS[1] .. what) end
+return 1`)
+
+func (d *durable) Delete(ctx context.Context) error {
+	for e := d.engine; ; {
+		r, text, err := d.find(ctx)
+		if err != nil {
+			return err
+		}
+		keys := []string{e.durableKey(r), e.registryKey, e.versionKey}
+		if deleted, err := e.EvalOnce(ctx, deleteDurableScript, keys, d.name, text, core.NewID()).Bool(); deleted || err != nil {
+			return err
+		}
+	}
+}
+
+var durableInfoScript = core.NewScript(onLedger + `
+tidy(l)
+save(l)
+local oldest, held, members = first(l, false), holdings(l), {}
+local all = redis.call('HGETALL', l.members)
+for i = 1, #all, 2 do members[#members + 1] = {all[i + 1], held[all[i]] or 0} end
+return {members, l.backlog, redis.call('ZCARD', l.retrying), redis.call('ZCARD', l.parked),
+	l.bytes, l.acked, l.dropped, oldest and time_of(oldest) or 0}`)
+
+func (d *durable) Info(ctx context.Context) (engine.DurableInfo, error) {
+	r, _, err := d.find(ctx)
+	if err != nil {
+		return engine.DurableInfo{}, err
+	}
+	return d.engine.describe(ctx, r)
+}
+
+func (e *Engine) describe(ctx context.Context, r *durableRecord) (engine.DurableInfo, error) {
+	reply, err := e.Eval(ctx, durableInfoScript, []string{e.durableKey(r)}).Slice()
+	if err != nil {
+		return engine.DurableInfo{}, nilAsNotFound(err)
+	}
+	number := func(i int) int64 { return reply[i].(int64) }
+	info := engine.DurableInfo{
+		Name: r.name, Created: r.Created, Config: r.config(), Members: []engine.MemberInfo{},
+		Backlog: number(1), Retrying: number(2), Parked: number(3), Bytes: number(4), Acked: uint64(number(5)), Dropped: uint64(number(6)),
+	}
+	if number(7) != 0 {
+		info.Oldest = time.UnixMicro(number(7))
+	}
+	for _, row := range reply[0].([]any) {
+		var m memberRecord
+		text, unacked := row.([]any)[0].(string), row.([]any)[1].(int64)
+		if err := json.Unmarshal([]byte(text), &m); err != nil {
+			return engine.DurableInfo{}, store.Corrupt("a member of %.100q: %v", r.name, err)
+		}
+		info.Unacked += unacked
+		info.Members = append(info.Members, engine.MemberInfo{Name: string(m.Name), PID: m.PID, Process: m.Process, Since: m.Since, Unacked: unacked})
+	}
+	slices.SortFunc(info.Members, func(a, b engine.MemberInfo) int { return a.Since.Compare(b.Since) })
+	return info, nil
+}
+
+func (e *Engine) Durables(ctx context.Context) (all []engine.NamedDurable, err error) {
+	r, err := e.readRegistry(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, record := range r.records {
+		all = append(all, engine.NamedDurable{Engine: &durable{engine: e, name: record.name, listed: true}, Name: record.name})
+	}
+	return all, nil
+}
+
+// inChunks repeats a script that returns how many messages it dealt with and a
+// bookmark for its next run, or 0 when it is done.
+func (d *durable) inChunks(ctx context.Context, script core.OnceScript) (n int, err error) {
+	r, _, err := d.find(ctx)
+	if err != nil {
+		return 0, err
+	}
+	for bookmark := int64(0); ; {
+		reply, err := d.engine.EvalOnce(ctx, script, []string{d.engine.durableKey(r)}, bookmark).Int64Slice()
+		if err != nil {
+			return n, nilAsNotFound(err)
+		}
+		if n, bookmark = n+int(reply[0]), reply[1]; bookmark == 0 {
+			return n, nil
+		}
+	}
+}
+
+// The bookmark is the newest message when the purge began.
+var purgeScript = core.NewOnceScript(onLedger + `
+local last = tonumber(ARGV[1])
+if last == 0 then
+	local newest = redis.call('XREVRANGE', l.stream, '+', '-', 'COUNT', 1)[1]
+	last = newest and number_of(newest[1]) or 0
+end
+tidy(l)
+budget = chunk
+remove_while(l, discard, function(entry) return number_of(entry[1]) <= last end)
+save(l)
+return {chunk - budget, budget == 0 and last or 0}`)
+
+func (d *durable) Purge(ctx context.Context) (int, error) { return d.inChunks(ctx, purgeScript) }
+
+var parkedScript = core.NewScript(onLedger + `
+tidy(l)
+save(l)
+local page, size = {}, 0
+for _, id in ipairs(redis.call('ZRANGEBYSCORE', l.parked, '(' .. ARGV[1], '+inf', 'LIMIT', 0, ARGV[2])) do
+	local entry, _, attempts = entry_of(l, id), pending(l, id)
+	page[#page + 1], size = delivery(entry, attempts), size + size_of(entry)
+	if size > tonumber(ARGV[3]) then break end
+end
+return page`)
+
+func (d *durable) Parked(ctx context.Context, after uint64, limit int) ([]engine.Delivery, error) {
+	r, _, err := d.find(ctx)
+	if err != nil {
+		return nil, err
+	}
+	reply, err := d.engine.Eval(ctx, parkedScript, []string{d.engine.durableKey(r)}, after, limit, takeBytes).Slice()
+	return parseDeliveries(reply), nilAsNotFound(err)
+}
+
+const unparkLua = onLedger + `
+local function unpark(ids)
+	for _, id in ipairs(ids) do
+		local _, attempts = pending(l, id)
+		redis.call('HSET', l.excused, id, attempts)
+		redis.call('ZREM', l.parked, id)
+		redis.call('ZADD', l.retrying, 0, id)
+		l.work = true
+	end
+	save(l)
+end
+tidy(l)
+`
+
+// The bookmark is the last message that was sent again.
+var retryAllScript = core.NewOnceScript(unparkLua + `
+local ids = redis.call('ZRANGEBYSCORE', l.parked, '(' .. ARGV[1], '+inf', 'LIMIT', 0, chunk)
+unpark(ids)
+return {#ids, #ids == chunk and number_of(ids[chunk]) or 0}`)
+
+// It returns the place of the first id that is not parked, or 0.
+var retrySomeScript = core.NewOnceScript(unparkLua + `
+for i, id in ipairs(ARGV) do
+	if not redis.call('ZSCORE', l.parked, id) then
+		save(l)
+		return i
+	end
+end
+unpark(ARGV)
+return 0`)
+
+func (d *durable) Retry(ctx context.Context, ids []uint64) (int, error) {
+	if len(ids) == 0 {
+		return d.inChunks(ctx, retryAllScript)
+	}
+	r, _, err := d.find(ctx)
+	if err != nil {
+		return 0, err
+	}
+	args := make([]any, len(ids))
+	for i, id := range ids {
+		args[i] = streamID(id)
+	}
+	missing, err := d.engine.EvalOnce(ctx, retrySomeScript, []string{d.engine.durableKey(r)}, args...).Int()
+	if err != nil {
+		return 0, nilAsNotFound(err)
+	} else if missing > 0 {
+		return 0, fmt.Errorf("parked message %d %w", ids[missing-1], pubsub.ErrNotFound)
+	}
+	return len(ids), nil
+}

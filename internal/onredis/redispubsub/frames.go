@@ -1,0 +1,103 @@
+package redispubsub
+
+import (
+	"bytes"
+	"errors"
+	"net"
+	"slices"
+	"strconv"
+)
+
+// A errorReply is an error reply on a subscriber's connection.
+type errorReply string
+
+func (r errorReply) Error() string { return string(r) }
+
+// RedisError makes it a goredis.Error, like any other error reply.
+func (errorReply) RedisError() {}
+
+var errNotRedis = errors.New("the server sent a subscriber something that Redis would not")
+
+// A frame is one reply to a subscriber: an array of up to four strings and numbers,
+// or one alone. Its parts point into the buffer.
+type frame struct {
+	kind  byte // the first of the reply
+	parts [4][]byte
+	count int
+}
+
+// Sizes of a frames' buffer.
+const (
+	initialBufferSize     = 4 << 10
+	busyBufferSize        = 64 << 10 // what reads that fill it work up to
+	maxRetainedBufferSize = 4 << 20  // anything larger is given back after its message
+)
+
+// frames splits a stream into frames, and can go on after a read that timed out.
+type frames struct {
+	buf    []byte
+	start  int  // of the next frame
+	filled bool // the last read left no room
+}
+
+// fill reads once, and invalidates the frames that next has returned.
+func (r *frames) fill(conn net.Conn) error {
+	rest, size := r.buf[r.start:], max(cap(r.buf), initialBufferSize)
+	if len(rest) == size || r.filled && size < busyBufferSize {
+		size *= 2
+	} else if size > maxRetainedBufferSize && r.start > 0 && len(rest) < busyBufferSize {
+		size = busyBufferSize
+	}
+	if size != cap(r.buf) {
+		r.buf = append(make([]byte, 0, size), rest...)
+	} else if r.start > 0 {
+		r.buf = append(r.buf[:0], rest...)
+	}
+	n, err := conn.Read(r.buf[len(r.buf):cap(r.buf)])
+	r.buf, r.start = r.buf[:len(r.buf)+n], 0
+	if r.filled = len(r.buf) == cap(r.buf); n > 0 {
+		return nil // a lasting error comes again
+	}
+	return err
+}
+
+// next reports false if a whole frame has not arrived.
+func (r *frames) next() (f frame, ok bool, err error) {
+	rest := r.buf[r.start:]
+	for want := 1; f.count < want; {
+		line, after, whole := bytes.Cut(rest, []byte("\r\n"))
+		if !whole {
+			return f, false, nil
+		} else if len(line) == 0 {
+			return f, false, errNotRedis
+		}
+		outer, part := f.kind == 0, line[1:]
+		if rest = after; outer {
+			f.kind = line[0]
+		}
+		switch line[0] {
+		case '*':
+			if want, err = strconv.Atoi(string(part)); err != nil || !outer || want < 1 || want > len(f.parts) {
+				return f, false, errNotRedis
+			}
+			continue
+		case '$':
+			size, err := strconv.Atoi(string(part))
+			if err != nil {
+				return f, false, errNotRedis
+			} else if size > len(rest)-2 {
+				return f, false, nil
+			}
+			if part = nil; size >= 0 {
+				part, rest = slices.Clip(rest[:size]), rest[size+2:]
+			}
+		case '+', '-', ':':
+		default:
+			return f, false, errNotRedis
+		}
+		f.parts[f.count] = part
+		f.count++
+	}
+	r.start = len(r.buf) - len(rest)
+	return f, true, nil
+}

@@ -1,0 +1,282 @@
+package redispubsub
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onredis/core"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (int, error) {
+	batch, counts := [1]engine.Publication{{Channel: channel, Payload: payload}}, [1]int{}
+	if err := e.checkPublication(batch[0]); err != nil {
+		return 0, err
+	}
+	if err := e.publish(ctx, batch[:], counts[:]); err != nil {
+		return 0, err
+	}
+	return counts[0], nil
+}
+
+func (e *Engine) PublishBatch(ctx context.Context, batch []engine.Publication) ([]int, error) {
+	size, counts := 0, make([]int, len(batch))
+	for i, p := range batch {
+		if err := e.checkPublication(p); err != nil {
+			return nil, fmt.Errorf("message %d of the batch: %w", i+1, err)
+		}
+		size += len(p.Channel) + len(p.Payload)
+	}
+	if err := store.CheckTransaction(size); err != nil {
+		return nil, err
+	}
+	if err := e.publish(ctx, batch, counts); err != nil {
+		return nil, err
+	}
+	return counts, nil
+}
+
+func (e *Engine) checkPublication(p engine.Publication) error {
+	if err := e.Limits.CheckName(p.Channel); err != nil {
+		return err
+	}
+	return e.Limits.CheckMessage(p.Payload)
+}
+
+// publish uses a script only if a durable subscription wants some of the batch,
+// because a script costs the server several times what PUBLISH does.
+func (e *Engine) publish(ctx context.Context, batch []engine.Publication, counts []int) (err error) {
+	r := e.registry.Load()
+	if r == nil {
+		if r, err = e.readRegistry(ctx); err != nil {
+			return err
+		}
+	}
+	if r.wantsAny(batch) {
+		return e.publishDurably(ctx, r, batch, counts, false)
+	}
+	asked := time.Since(r.read)
+	if len(batch) == 1 && asked-time.Duration(r.verified.Load()) < registryCacheTTL {
+		return e.publishOne(ctx, batch[0], &counts[0])
+	}
+	version, err := e.publishAndGetVersion(ctx, batch, counts)
+	if err != nil {
+		return err
+	} else if version == r.version {
+		r.verified.Store(int64(asked))
+		return nil
+	}
+	// The durable subscriptions have changed, and may want what has just gone out.
+	ctx = context.WithoutCancel(ctx)
+	if r, err = e.readRegistry(ctx); err == nil && r.wantsAny(batch) {
+		err = e.publishDurably(ctx, r, batch, counts, true)
+	}
+	if err != nil && !errors.Is(err, core.ErrUncertain) {
+		err = fmt.Errorf("%w (%w)", err, core.ErrUncertain)
+	}
+	return err
+}
+
+// uncertainIfSent turns the failure of a PUBLISH that may have run into one that is not retried.
+func (e *Engine) uncertainIfSent(guard *core.NoRetryCmd, err error) error {
+	if guard.ReplyLost(err) {
+		return fmt.Errorf("%w at %s: %s (%w)", core.ErrUnavailable, e.Location(), err.Error(), core.ErrUncertain)
+	}
+	return err
+}
+
+func (e *Engine) publishOne(ctx context.Context, p engine.Publication, count *int) error {
+	return e.Retry(ctx, func(ctx context.Context) error {
+		publish := goredis.NewIntCmd(ctx, "publish", p.Channel, p.Payload)
+		guard := &core.NoRetryCmd{Cmder: publish}
+		err := e.Client.Process(ctx, guard)
+		*count = int(publish.Val())
+		return e.uncertainIfSent(guard, err)
+	})
+}
+
+// publishAndGetVersion publishes, and in the same write asks for the version of the registry.
+func (e *Engine) publishAndGetVersion(ctx context.Context, batch []engine.Publication, counts []int) (version string, err error) {
+	err = e.Retry(ctx, func(ctx context.Context) error {
+		var pipe goredis.Pipeliner
+		if len(batch) > 1 {
+			pipe = e.Client.TxPipeline()
+		} else {
+			pipe = e.Client.Pipeline()
+		}
+		publishes := make([]*goredis.IntCmd, len(batch))
+		for i, p := range batch {
+			publishes[i] = goredis.NewIntCmd(ctx, "publish", p.Channel, p.Payload)
+			_ = pipe.Process(ctx, publishes[i]) // only queues it
+		}
+		// Unlike GET, this has no error to build for a missing key.
+		get := goredis.NewStringCmd(ctx, "getrange", e.versionKey, 0, -1)
+		guard := &core.NoRetryCmd{Cmder: get}
+		_ = pipe.Process(ctx, guard)
+		cmds, err := pipe.Exec(ctx)
+		if err == nil {
+			for i, publish := range publishes {
+				counts[i] = int(publish.Val())
+			}
+			version = get.Val()
+			return nil
+		}
+		if err := e.uncertainIfSent(guard, err); errors.Is(err, core.ErrUncertain) {
+			return err
+		}
+		if guard.Sent && len(batch) == 1 && publishes[0].Err() == nil {
+			// Only the question failed, as it does while Redis loads its data.
+			counts[0], version = int(publishes[0].Val()), "unknown"
+			return nil
+		}
+		// An aborted transaction has its cause with the command that was refused.
+		for _, cmd := range cmds {
+			if cmd.Err() != nil && !goredis.IsExecAbortError(cmd.Err()) {
+				return cmd.Err()
+			}
+		}
+		return err
+	})
+	return version, err
+}
+
+// publishDurably appends to the streams and publishes in one step. If the batch is
+// out already it only appends, and it is too late to refuse or wait.
+func (e *Engine) publishDurably(ctx context.Context, r *registry, batch []engine.Publication, counts []int, alreadyPublished bool) error {
+	var room *core.Watch
+	defer func() {
+		if room != nil {
+			room.Close()
+		}
+	}()
+	for {
+		keys, args := []string{e.versionKey, e.Key("durables", "last")}, []any{r.version, alreadyPublished}
+		var targets []*durableRecord
+		for _, p := range batch {
+			routes := r.route(p.Channel)
+			args = append(args, p.Channel, p.Payload, len(routes))
+			for _, to := range routes {
+				i := slices.Index(targets, to.record)
+				if i < 0 {
+					i, targets, keys = len(targets), append(targets, to.record), append(keys, e.durableKey(to.record))
+				}
+				size := replySize(engine.Message{Kind: to.kind, Pattern: to.pattern, Channel: p.Channel, Payload: p.Payload}) + metadataSize
+				args = append(args, i+1, int(to.kind), to.pattern, size)
+			}
+		}
+		cmd, again := e.EvalOnceReportingLoss(ctx, publishScript, keys, args)
+		reply, err := cmd.Int64Slice()
+		if err != nil {
+			return err
+		}
+		switch outcome, values := reply[0], reply[1:]; outcome {
+		case published:
+			for i, n := range values {
+				counts[i] += int(n)
+			}
+			return nil
+		case publishStale:
+			if again && !alreadyPublished { // the cause may be a loss of data, after plain subscribers got the batch
+				return fmt.Errorf("%w at %s: a reply was lost, and the durable subscriptions have changed (%w)", core.ErrUnavailable, e.Location(), core.ErrUncertain)
+			}
+			r, err = e.readRegistry(ctx)
+		case publishRefused:
+			err = fmt.Errorf("%w: %.100q", pubsub.ErrFull, targets[values[0]-1].name)
+		case publishBlocked:
+			channel := core.InternalChannelPrefix + e.durableKey(targets[values[0]-1]) + ":room"
+			if room != nil && room.Channels[0] == channel {
+				err = room.Wait(ctx, core.PollInterval)
+				break
+			}
+			if room != nil {
+				room.Close()
+			}
+			room = e.Watch(channel) // and look again before waiting
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// The outcomes of publishScript.
+const (
+	published = iota
+	publishStale
+	publishRefused
+	publishBlocked
+)
+
+// metadataSize is what a message counts for in a durable subscription beyond its reply.
+const metadataSize = 16
+
+var publishScript = core.NewOnceScript(ledgerLua + `
+if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return {1} end
+local out, ledgers, count = ARGV[2] == '1', {}, 0
+for i = 3, #KEYS do
+	local l = open(KEYS[i])
+	if not l then return redis.error_reply('ERR the key ' .. KEYS[i] .. ' was deleted or evicted; delete its durable subscription') end
+	l.need, ledgers[i - 2] = 0, l
+end
+
+-- Each message is its channel, its payload, a number of routes, and for each route
+-- a ledger, a kind, a pattern and a size.
+local function messages(visit)
+	local at = 3
+	while at <= #ARGV do
+		local last = at + 2 + 4 * ARGV[at + 2]
+		visit(ARGV[at], ARGV[at + 1], at + 3, last)
+		at = last + 1
+	end
+end
+local forbidden
+messages(function(channel, _, first, last)
+	count = count + 1
+	if redis.acl_check_cmd and not redis.acl_check_cmd('PUBLISH', channel, '') then forbidden = true end
+	for at = first, last, 4 do
+		local l = ledgers[tonumber(ARGV[at])]
+		l.need = l.need + ARGV[at + 3]
+	end
+end)
+if forbidden then return redis.error_reply('NOPERM this user may not publish to one of the channels') end
+local blocked
+for i, l in ipairs(ledgers) do
+	if not out and l.overflow ~= 'drop-oldest' and not admits(l, l.need) then
+		if l.overflow == 'refuse' then return {2, i} end
+		blocked = i
+	end
+end
+if blocked then return {3, blocked} end
+
+-- Ids follow the clock, so that they rise even after Redis has lost its data.
+local id = math.max(tonumber(redis.call('GET', KEYS[2])) or 0, now)
+redis.call('SET', KEYS[2], id + count)
+-- Before Redis 7 a forbidden channel shows only here, so no stream is touched yet.
+local reply = {0}
+messages(function(channel, payload, first, last)
+	reply[#reply + 1] = (out and 0 or redis.call('PUBLISH', channel, payload)) + (last - first + 1) / 4
+end)
+messages(function(channel, payload, first, last)
+	id = id + 1
+	for at = first, last, 4 do
+		local l = ledgers[tonumber(ARGV[at])]
+		redis.call('XADD', l.stream, string.format('%.0f-0', id), 'size', ARGV[at + 3], 'time', now,
+			'kind', ARGV[at + 1], 'pattern', ARGV[at + 2], 'channel', channel, 'payload', payload)
+		l.work = l.work or l.backlog == 0
+		l.backlog, l.bytes = l.backlog + 1, l.bytes + ARGV[at + 3]
+	end
+end)
+for _, l in ipairs(ledgers) do
+	budget = chunk + count
+	expire(l)
+	shed(l)
+	save(l)
+end
+return reply`)

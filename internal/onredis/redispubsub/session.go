@@ -1,0 +1,271 @@
+package redispubsub
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"os"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onredis/core"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/wire/resp"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// unsubscribeTimeout is how long a closing subscriber waits for Redis to forget it.
+const unsubscribeTimeout = time.Second
+
+// A session is one connection of an inbox. It ends at the first failure, and the
+// inbox makes another.
+type session struct {
+	conn         net.Conn
+	replyTimeout time.Duration // for which Redis may leave a question unanswered
+	lifetime     context.Context
+	end          context.CancelCauseFunc
+	done         chan struct{} // closed when the last message has been delivered
+	pings        int           // guarded by the inbox's turn
+
+	reader           sync.Mutex // held by whoever reads; guards the next two lines
+	frames           frames
+	channel, pattern string        // of the last message
+	reads            atomic.Uint64 // that brought something
+	replyDue         chan struct{} // tells the session's goroutine that an answer is due
+
+	// These are guarded by the inbox's mu.
+	pong       string // what the last PING to be answered said
+	commandErr error  // of a command, until sync has returned it
+	answered   chan struct{}
+}
+
+func (in *inbox) lockConn(ctx context.Context) error {
+	select {
+	case in.connLock <- struct{}{}:
+		if in.lifetime.Err() == nil {
+			return nil
+		}
+		<-in.connLock
+	case <-in.lifetime.Done():
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	return store.ErrClosed
+}
+
+func (in *inbox) Subscribe(ctx context.Context, kind engine.Kind, names []string) error {
+	return in.change(ctx, kind, names, true)
+}
+
+func (in *inbox) Unsubscribe(ctx context.Context, kind engine.Kind, names []string) error {
+	return in.change(ctx, kind, names, false)
+}
+
+func (in *inbox) change(ctx context.Context, kind engine.Kind, names []string, add bool) error {
+	if err := in.engine.Limits.CheckNames(names...); err != nil {
+		return err
+	}
+	err := in.engine.Retry(ctx, func(context.Context) error {
+		if err := in.lockConn(ctx); err != nil {
+			return err
+		}
+		defer func() { <-in.connLock }()
+		if err := in.connect(); err != nil || len(names) == 0 {
+			return err
+		}
+		in.session.send(kind, names, add)
+		if err := in.sync(nil); err != nil {
+			return err
+		}
+		in.update(func() {
+			for _, name := range names {
+				if add {
+					in.names[kind][name] = struct{}{}
+				} else {
+					delete(in.names[kind], name)
+				}
+			}
+			in.gap = in.gap || in.down // the session ended just now, perhaps with no names yet
+		})
+		return nil
+	})
+	if err != nil && in.lifetime.Err() != nil {
+		return store.ErrClosed
+	} else if !add && errors.Is(err, pubsub.ErrOverflow) {
+		return nil
+	}
+	return err
+}
+
+// connect sees to it that there is a session with all the subscriptions. The caller
+// has the turn.
+func (in *inbox) connect() error {
+	if s := in.session; s != nil && s.lifetime.Err() != nil {
+		<-s.done
+		in.session = nil
+	}
+	in.mu.Lock()
+	cutOff := in.cutOff
+	in.mu.Unlock()
+	if cutOff {
+		return pubsub.ErrOverflow
+	} else if in.session != nil {
+		return nil
+	}
+
+	s := &session{replyTimeout: in.engine.ReplyTimeout(), done: make(chan struct{}), replyDue: make(chan struct{}, 1), answered: make(chan struct{}, 1)}
+	var err error
+	if s.conn, err = in.engine.dialSubscriber(in.lifetime, s.replyTimeout); err != nil {
+		return err
+	}
+	s.lifetime, s.end = context.WithCancelCause(context.Background())
+	context.AfterFunc(s.lifetime, func() { _ = s.conn.Close() })
+	defer context.AfterFunc(in.lifetime, s.abort)()
+	in.session = s
+	go in.readLoop(s)
+	in.sendAll(true)
+	if err := in.sync(nil); err != nil {
+		s.end(err)
+		return err
+	}
+	in.update(func() {
+		if s.lifetime.Err() == nil {
+			in.live, in.down, in.failure = s, false, nil
+		}
+	})
+	return nil
+}
+
+// sendAll is send for all that the inbox is subscribed to. The caller has the turn.
+func (in *inbox) sendAll(add bool) {
+	for kind, names := range in.names {
+		if len(names) > 0 {
+			in.session.send(engine.Kind(kind), slices.Collect(maps.Keys(names)), add)
+		}
+	}
+}
+
+// send changes subscriptions, and leaves the outcome to sync. names is not empty.
+func (s *session) send(kind engine.Kind, names []string, add bool) {
+	command := "subscribe"
+	if !add {
+		command = "un" + command
+	}
+	if kind == engine.KindPMessage {
+		command = "p" + command
+	}
+	s.write(command, names...)
+}
+
+func (s *session) write(command string, args ...string) {
+	var request resp.Writer
+	request.Request(append([]string{command}, args...)...)
+	err := s.conn.SetWriteDeadline(time.Now().Add(s.replyTimeout))
+	if err == nil {
+		_, err = s.conn.Write(request.Buf)
+	}
+	if err != nil {
+		s.end(err)
+	}
+}
+
+// sync returns when Redis has answered all that was sent, and so when every message
+// published before the call is in the inbox, or at once when enough is closed. The caller
+// has the turn.
+func (in *inbox) sync(enough <-chan struct{}) error {
+	s := in.session
+	s.pings++
+	token := strconv.Itoa(s.pings)
+	s.write("ping", token)
+	core.Signal(s.replyDue)
+	ticker := time.NewTicker(s.replyTimeout)
+	defer ticker.Stop()
+	for reads := s.reads.Load(); ; {
+		select {
+		case <-s.answered:
+			in.mu.Lock()
+			pong, refusal := s.pong, s.commandErr
+			s.commandErr = nil
+			in.mu.Unlock()
+			if refusal != nil || pong == token {
+				return refusal
+			}
+		case <-ticker.C:
+			if reads == s.reads.Load() {
+				s.end(fmt.Errorf("no answer for %v: %w", s.replyTimeout, os.ErrDeadlineExceeded))
+			}
+			reads = s.reads.Load()
+		case <-s.lifetime.Done():
+			return context.Cause(s.lifetime)
+		case <-enough:
+			return nil
+		}
+	}
+}
+
+// reconnectLoop reconnects after a failure, and pings so that a silent one is noticed.
+func (in *inbox) reconnectLoop() {
+	defer close(in.done)
+	defer in.engine.inboxes.Delete(in)
+	defer in.disconnect()
+	ticker := time.NewTicker(in.engine.ReplyTimeout())
+	defer ticker.Stop()
+	for {
+		select {
+		case <-in.lifetime.Done():
+			return
+		case <-in.broken:
+		case <-ticker.C:
+		}
+		for {
+			err := in.engine.Retry(in.lifetime, func(context.Context) error {
+				if err := in.lockConn(in.lifetime); err != nil {
+					return err
+				}
+				defer func() { <-in.connLock }()
+				if err := in.connect(); err != nil {
+					return err
+				}
+				defer context.AfterFunc(in.lifetime, in.session.abort)()
+				return in.sync(nil)
+			})
+			if err == nil || errors.Is(err, pubsub.ErrOverflow) || in.lifetime.Err() != nil {
+				break
+			}
+			in.update(func() {
+				if in.down {
+					in.failure = err
+				}
+			})
+			_ = in.engine.Sleep(in.lifetime, core.MaxBackoff)
+		}
+	}
+}
+
+// disconnect ends the subscriptions before it closes the connection, so that a publish
+// after Close does not count them.
+func (in *inbox) disconnect() {
+	in.mu.Lock()
+	if in.live != nil { // any other session is ending already
+		defer time.AfterFunc(unsubscribeTimeout, in.live.abort).Stop()
+	}
+	in.mu.Unlock()
+	in.connLock <- struct{}{}
+	defer func() { <-in.connLock }()
+	if s := in.session; s != nil {
+		s.interrupt()
+		in.sendAll(false)
+		_ = in.sync(nil)
+		s.abort()
+		<-s.done
+	}
+	in.update(func() { in.queue, in.head, in.bytes = nil, 0, 0 })
+}
+
+func (s *session) abort() { s.end(store.ErrClosed) }

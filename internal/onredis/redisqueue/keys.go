@@ -1,0 +1,76 @@
+package redisqueue
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/rlitego/rlite-go/internal/onredis/core"
+)
+
+// A queueSpace is the prefix of bounded queues. All that clients share follows from
+// it alone, whatever their other prefixes.
+type queueSpace string
+
+// FormatKey returns the key that holds the layout version of the queues under a prefix.
+func FormatKey(queuePrefix string) string { return queueSpace(queuePrefix).own("format") }
+
+// pressureSuffixes make the protocol's keys from that of the list, in the order in
+// which queue.lua takes them.
+var pressureSuffixes = []string{
+	":bound", ":producer", ":consumer", ":producer_free", ":consumer_free", ":not_full", ":closed",
+	":stats:produced_messages", ":stats:produced_bytes", ":stats:consumed_messages", ":stats:consumed_bytes",
+}
+
+// own names a key that the protocol does not have, where no queue's keys can be.
+func (s queueSpace) own(parts ...string) string {
+	return string(s) + ".rlite:" + strings.Join(parts, ":")
+}
+
+func (s queueSpace) channel(event, name string) string {
+	return core.InternalChannelPrefix + s.own(event, name)
+}
+
+func (s queueSpace) keys(name string) []string {
+	list := string(s) + ":" + name
+	keys := append(make([]string, 0, 16), list)
+	for _, suffix := range pressureSuffixes {
+		keys = append(keys, list+suffix)
+	}
+	return append(keys, s.own("meta", name), s.own("held", name), s.own("leases", name), s.own("returned", name))
+}
+
+// checkNewQueueName refuses a name whose list would be a key of another queue.
+func checkNewQueueName(name string) error {
+	for _, suffix := range pressureSuffixes {
+		if other, found := strings.CutSuffix(name, suffix); found {
+			return fmt.Errorf("on Redis a queue's name cannot end in %q, which makes a key of the queue %.60q: %w", suffix, other, errors.ErrUnsupported)
+		}
+	}
+	return nil
+}
+
+// names finds the queues, in order. The protocol keeps no list of them.
+func (e *Engine) names(ctx context.Context) (names []string, err error) {
+	start := string(e.space) + ":"
+	pattern := strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`).Replace(start) + "*:bound"
+	err = e.Retry(ctx, func(attempt context.Context) error {
+		names = nil // a cursor does not outlast a restart
+		for cursor := uint64(0); ; {
+			keys, next, err := e.Client.ScanType(attempt, cursor, pattern, 1000, "string").Result()
+			for _, key := range keys {
+				names = append(names, strings.TrimSuffix(key[len(start):], ":bound"))
+			}
+			if cursor = next; err != nil || cursor == 0 || e.Check(ctx) != nil {
+				return err
+			}
+		}
+	})
+	if err == nil {
+		err = e.Check(ctx)
+	}
+	slices.Sort(names)
+	return slices.Compact(names), err
+}

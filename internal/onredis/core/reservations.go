@@ -2,6 +2,7 @@ package core
 
 import (
 	"context"
+	_ "embed"
 	"maps"
 	"slices"
 	"sync"
@@ -13,19 +14,10 @@ import (
 // renewalBatch is how many reservations one script renews.
 const renewalBatch = 500
 
-// renewScript makes each ticket's lease end ARGV[1] ms from now, and returns
-// the indexes of those that have ended already.
-var renewScript = NewScript(`
-despite_maxmemory(KEYS[1])
-local now, lost = micros, {}
-for i, leases in ipairs(KEYS) do
-	if (tonumber(redis.call('ZSCORE', leases, ARGV[i + 1])) or 0) > now then
-		redis.call('ZADD', leases, now + ARGV[1] * 1000, ARGV[i + 1])
-	else
-		lost[#lost + 1] = i - 1
-	end
-end
-return lost`)
+//go:embed renew.lua
+var renewLua string
+
+var renewScript = NewScript(renewLua)
 
 // A Reservation is a ticket in a queue's sorted set of leases, scored by the server's
 // time in microseconds. Every script on the queue first takes back what has lapsed.

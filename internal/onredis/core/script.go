@@ -17,6 +17,12 @@ import (
 //go:embed common.lua
 var commonLua string
 
+//go:embed once.lua
+var onceLua string
+
+// onceBodyMarker is the line of once.lua that the wrapped script replaces.
+const onceBodyMarker = "-- BODY\n"
+
 // A Script gives Lua and its hash. They are made when first needed, since the rlite
 // command pays for start-up even on a file.
 type Script func() (source, hash string)
@@ -58,26 +64,10 @@ type OnceScript struct{ script Script }
 
 // NewOnceScript wraps Lua, which sees only its own KEYS and ARGV, so that Redis
 // remembers its result under the operation's id. An error is not remembered.
-func NewOnceScript(body string) OnceScript { return OnceScript{NewScript(onceHead, body, onceTail)} }
-
-const onceHead = `
-local once_key, once_ttl, once_turn = table.remove(KEYS), table.remove(ARGV), table.remove(ARGV)
-local once_last = tonumber(redis.call('HGET', once_key, 'turn')) or 0
-if once_last == tonumber(once_turn) then
-	return cmsgpack.unpack(redis.call('HGET', once_key, 'result'))[1]
-elseif once_last > tonumber(once_turn) then
-	return redis.error_reply('ERR the operation was superseded')
-end
-local result = (function()
-`
-
-const onceTail = `
-end)()
-if type(result) ~= 'table' or not result.err then
-	redis.call('HSET', once_key, 'turn', once_turn, 'result', cmsgpack.pack({result}))
-	redis.call('PEXPIRE', once_key, once_ttl)
-end
-return result`
+func NewOnceScript(parts ...string) OnceScript {
+	head, tail, _ := strings.Cut(onceLua, onceBodyMarker)
+	return OnceScript{NewScript(slices.Concat([]string{head}, parts, []string{tail})...)}
+}
 
 // A opSlot runs one operation at a time, whose id is the lane's key and turn. Redis
 // thus keeps a result for each concurrent caller rather than for each operation,

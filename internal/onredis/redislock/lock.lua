@@ -1,7 +1,11 @@
 -- Every operation on one mutex or semaphore. docs/redis-keys.md describes the keys.
 -- Times are the server's, in milliseconds. A ticket names one acquisition, so running
 -- an operation on it again changes nothing more.
-local meta, semaphores, active, entries, leases, line, held, barred = unpack(KEYS)
+--
+-- ARGV: the operation, the lock's name, the prefix of channels, the lease, the highest
+-- token that the client has seen, and then the operation's arguments. Every reply starts
+-- with a status.
+local meta, semaphores, active, entries, leases, waiters, held, barred = unpack(KEYS)
 local op, id, channels, lease, floor = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), tonumber(ARGV[5])
 local now = math.floor(micros / 1000)
 local slots = 1 -- nil for a semaphore that does not exist
@@ -9,27 +13,29 @@ if id:sub(1, 1) == 's' then
   slots = tonumber(redis.call('HGET', semaphores, id))
 end
 
-local function get(ticket)
+-- An entry describes a holder, or a waiter if its token is 0.
+local function getEntry(ticket)
   local text = redis.call('HGET', entries, ticket)
   if not text then return nil end
   local pid, since, place, token, removed = text:match('^(%d+) (%d+) (%d+) (%d+) (%d+)')
   return {pid = tonumber(pid), since = tonumber(since), place = tonumber(place), token = tonumber(token), removed = tonumber(removed)}
 end
 
-local function put(ticket, e)
-  redis.call('HSET', entries, ticket, string.format('%.0f %.0f %.0f %.0f %.0f', e.pid, e.since, e.place, e.token, e.removed))
+local function putEntry(ticket, entry)
+  redis.call('HSET', entries, ticket, string.format('%.0f %.0f %.0f %.0f %.0f', entry.pid, entry.since, entry.place, entry.token, entry.removed))
 end
 
 local function wake(who) notify(channels .. who) end
 
 local function drop(ticket)
-  local e = get(ticket)
+  local entry = getEntry(ticket)
   redis.call('HDEL', entries, ticket)
-  for _, key in ipairs({leases, line, held}) do redis.call('ZREM', key, ticket) end
-  if e and e.removed == 1 then wake(id) end
+  for _, key in ipairs({leases, waiters, held}) do redis.call('ZREM', key, ticket) end
+  if entry and entry.removed == 1 then wake(id) end
 end
 
--- Following the clock, numbers go on rising when the counter has been lost.
+-- nextNumber returns a fencing token or a place in line. Numbers follow the clock, so
+-- that they keep rising after the counter has been lost.
 local function nextNumber()
   local last = tonumber(redis.call('HGET', meta, 'token')) or 0
   local number = math.max(last + 1, floor + 1, micros)
@@ -56,7 +62,7 @@ local function holdOff()
   return wait
 end
 
--- Below the lowest free slot, each holder's rank is its slot.
+-- freeSlot finds the lowest free slot by binary search: below that slot, each holder's rank is its slot.
 local function freeSlot()
   local low, high = 0, redis.call('ZCARD', held)
   while low < high do
@@ -70,19 +76,19 @@ local function freeSlot()
   return low < (slots or 0) and low or nil
 end
 
--- serve gives the free slots to the first waiters. It returns the time left of a
+-- grantSlots gives the free slots to the first waiters. It returns the time left of a
 -- hold-off that prevents that, or 0.
-local function serve()
+local function grantSlots()
   while true do
-    local ticket = redis.call('ZRANGE', line, 0, 0)[1]
+    local ticket = redis.call('ZRANGE', waiters, 0, 0)[1]
     local slot = ticket and freeSlot()
     if not slot then return 0 end
     local wait = holdOff()
     if wait > 0 then return wait end
-    local e = get(ticket)
-    e.token, e.since = nextNumber(), now
-    put(ticket, e)
-    redis.call('ZREM', line, ticket)
+    local entry = getEntry(ticket)
+    entry.token, entry.since = nextNumber(), now
+    putEntry(ticket, entry)
+    redis.call('ZREM', waiters, ticket)
     redis.call('ZADD', held, slot, ticket)
     wake(ticket)
   end
@@ -90,43 +96,43 @@ end
 
 local function removeSlots(from)
   for _, ticket in ipairs(redis.call('ZRANGEBYSCORE', held, from, '+inf')) do
-    local e = get(ticket)
-    e.removed = 1
-    put(ticket, e)
+    local entry = getEntry(ticket)
+    entry.removed = 1
+    putEntry(ticket, entry)
     wake(ticket)
   end
 end
 
--- Nobody announces that a lease has run out, so a waiter looks again when the first does.
+-- Nobody announces that a lease has run out, so a waiter polls when the first one does.
 local function untilFirstExpiry()
   return redis.call('ZRANGE', leases, 0, 0, 'WITHSCORES')[2] - now + 1
 end
 
-local function standing(ticket)
-  local e = get(ticket)
-  if not e or e.token == 0 or tonumber(redis.call('ZSCORE', leases, ticket)) < now then return 'gone' end
-  return e.removed == 1 and 'removed' or 'held'
+local function ticketStatus(ticket)
+  local entry = getEntry(ticket)
+  if not entry or entry.token == 0 or tonumber(redis.call('ZSCORE', leases, ticket)) < now then return 'gone' end
+  return entry.removed == 1 and 'removed' or 'held'
 end
 
 local ops = {}
 
 function ops.acquire(ticket, pid, wait)
   if redis.call('EXISTS', barred .. ticket) == 1 then return {'unavailable'} end
-  local e = get(ticket)
-  if e and e.removed == 1 then -- before its holder knew of the slot: it gets its place back
+  local entry = getEntry(ticket)
+  if entry and entry.removed == 1 then -- before its holder knew of the slot: it gets its place back
     drop(ticket)
-    e.token, e.removed = 0, 0
+    entry.token, entry.removed = 0, 0
   end
   if not slots then return {'missing'} end
-  e = e or {pid = tonumber(pid), since = now, place = nextNumber(), token = 0, removed = 0}
-  if e.token == 0 then
-    put(ticket, e)
-    redis.call('ZADD', line, e.place, ticket)
+  entry = entry or {pid = tonumber(pid), since = now, place = nextNumber(), token = 0, removed = 0}
+  if entry.token == 0 then
+    putEntry(ticket, entry)
+    redis.call('ZADD', waiters, entry.place, ticket)
   end
   redis.call('ZADD', leases, now + lease, ticket)
-  local delay = serve()
-  e = get(ticket)
-  if e.token > 0 then return {'held', tonumber(redis.call('ZSCORE', held, ticket)), e.token} end
+  local delay = grantSlots()
+  entry = getEntry(ticket)
+  if entry.token > 0 then return {'held', tonumber(redis.call('ZSCORE', held, ticket)), entry.token} end
   if delay > 0 then return {'wait', delay} end
   if wait == '1' then return {'wait', untilFirstExpiry()} end
   drop(ticket)
@@ -134,7 +140,7 @@ function ops.acquire(ticket, pid, wait)
 end
 
 function ops.renew(ticket)
-  local status = standing(ticket)
+  local status = ticketStatus(ticket)
   if status ~= 'gone' then redis.call('ZADD', leases, now + lease, ticket) end
   return {status}
 end
@@ -143,7 +149,7 @@ end
 function ops.leave(ticket, bar)
   if bar == '1' then redis.call('SET', barred .. ticket, '', 'PX', lease) end
   drop(ticket)
-  serve()
+  grantSlots()
   return {'done'}
 end
 
@@ -153,7 +159,7 @@ function ops.resize(count, refuse)
   slots = tonumber(count)
   redis.call('HSET', semaphores, id, count)
   removeSlots(slots)
-  serve()
+  grantSlots()
   return {'done'}
 end
 
@@ -161,7 +167,7 @@ function ops.delete()
   if not slots then return {'missing'} end
   redis.call('HDEL', semaphores, id)
   removeSlots(0)
-  for _, ticket in ipairs(redis.call('ZRANGE', line, 0, -1)) do
+  for _, ticket in ipairs(redis.call('ZRANGE', waiters, 0, -1)) do
     drop(ticket)
     wake(ticket)
   end
@@ -170,20 +176,21 @@ end
 
 function ops.drain()
   for _, ticket in ipairs(redis.call('ZRANGE', held, 0, -1)) do
-    if get(ticket).removed == 1 then return {'wait'} end
+    if getEntry(ticket).removed == 1 then return {'wait'} end
   end
   return {'done'}
 end
 
--- The slots, then five numbers for each holder and each waiter, whose slot is -1.
+-- info returns the number of slots, and then for each holder and each waiter its slot
+-- (-1 for a waiter), token, process id, time, and 1 if its slot was removed.
 function ops.info()
-  serve()
+  grantSlots()
   local reply = {slots and 'exists' or 'missing', slots or 0}
-  for _, key in ipairs({held, line}) do
+  for _, key in ipairs({held, waiters}) do
     local members = redis.call('ZRANGE', key, 0, -1, 'WITHSCORES')
     for i = 1, #members, 2 do
-      local e = get(members[i])
-      for _, number in ipairs({key == held and tonumber(members[i + 1]) or -1, e.token, e.pid, e.since, e.removed}) do
+      local entry = getEntry(members[i])
+      for _, number in ipairs({key == held and tonumber(members[i + 1]) or -1, entry.token, entry.pid, entry.since, entry.removed}) do
         reply[#reply + 1] = number
       end
     end
@@ -191,19 +198,19 @@ function ops.info()
   return reply
 end
 
-if op == 'verify' then return {standing(ARGV[6])} end
+if op == 'verify' then return {ticketStatus(ARGV[6])} end
 
 if op ~= 'acquire' and op ~= 'resize' then despite_maxmemory(meta) end
 local expired = redis.call('ZRANGEBYSCORE', leases, '-inf', now - 1)
 for _, ticket in ipairs(expired) do drop(ticket) end
-if #expired > 0 then serve() end
+if #expired > 0 then grantSlots() end
 
 local reply = ops[op](unpack(ARGV, 6))
 
--- What the dead leave goes by itself, even if nobody uses this lock again.
+-- The keys expire after the last lease, so dead holders and waiters leave nothing behind.
 local last = redis.call('ZRANGE', leases, -1, -1, 'WITHSCORES')[2]
 if last then
-  for _, key in ipairs({entries, leases, line, held}) do redis.call('PEXPIREAT', key, last + 1000) end
+  for _, key in ipairs({entries, leases, waiters, held}) do redis.call('PEXPIREAT', key, last + 1000) end
   redis.call('ZADD', active, last, id)
 else
   redis.call('ZREM', active, id)

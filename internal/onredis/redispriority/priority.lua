@@ -1,10 +1,10 @@
 -- One operation on a priority queue.
 --
 -- ARGV: operation, the queue's name, its channel, the lease in ms, and then the
--- operation's own. The reply is a status, and then the operation's own.
+-- operation's arguments. The reply is a status, and then the operation's results.
 --
 -- An item's score is its priority. Redis orders equal scores by member, so a member
--- starts with a stamp that falls with each update: the greatest came first.
+-- starts with a stamp that falls with each update: among equals, the earliest update wins.
 local waiting, stamps, meta, held, leases, names = unpack(KEYS, 1, 6)
 local op, name, channel, item = ARGV[1], ARGV[2], ARGV[3], ARGV[5]
 local call = redis.call
@@ -12,68 +12,69 @@ local now = micros
 if op ~= 'update' then despite_maxmemory(meta) end
 
 local function member(id, stamp) return stamp .. ':' .. id end
-local function peers(priority) return call('ZCOUNT', waiting, priority, priority) end
+local function count_at(priority) return call('ZCOUNT', waiting, priority, priority) end
 
-local function place(id, priority, stamp)
+local function insert(id, priority, stamp)
 	call('ZADD', waiting, priority, member(id, stamp))
 	call('HSET', stamps, id, stamp)
-	if peers(priority) == 1 then call('HINCRBY', meta, 'pools', 1) end
+	if count_at(priority) == 1 then call('HINCRBY', meta, 'pools', 1) end
 end
 
-local function displace(id, priority, stamp)
+local function remove(id, priority, stamp)
 	call('ZREM', waiting, member(id, stamp))
 	call('HDEL', stamps, id)
-	if peers(priority) == 0 then call('HINCRBY', meta, 'pools', -1) end
+	if count_at(priority) == 0 then call('HINCRBY', meta, 'pools', -1) end
 end
 
--- find returns an item's priority and stamp, and its hold if it is reserved. A hold
--- has the ticket of its lease, the priority and stamp with which the item returns if
+-- find returns an item's priority and stamp, and its reservation if it has one. That
+-- holds the ticket of its lease, the priority and stamp with which the item returns if
 -- released, and once it is updated those with which it returns if confirmed.
 local function find(id)
 	local stamp = call('HGET', stamps, id)
 	if stamp then return tonumber(call('ZSCORE', waiting, member(id, stamp))), stamp end
-	local hold = call('HGET', held, id)
-	if not hold then return nil end
-	hold = cmsgpack.unpack(hold)
-	return hold.priority, hold.stamp, hold
+	local reservation = call('HGET', held, id)
+	if not reservation then return nil end
+	reservation = cmsgpack.unpack(reservation)
+	return reservation.priority, reservation.stamp, reservation
 end
 
--- unhold ends a reservation. The item returns if it is given a priority.
-local function unhold(id, hold, priority, stamp)
+-- end_reservation ends a reservation. The item returns if it is given a priority.
+local function end_reservation(id, reservation, priority, stamp)
 	call('HDEL', held, id)
-	call('ZREM', leases, hold.ticket)
+	call('ZREM', leases, reservation.ticket)
 	if priority then
-		place(id, priority, stamp)
+		insert(id, priority, stamp)
 		notify(channel)
 	end
 end
 
+-- Every operation first takes back the items whose leases have expired.
 for _, ticket in ipairs(call('ZRANGEBYSCORE', leases, 0, now)) do
 	local id = string.match(ticket, ':(%d+)')
-	local priority, stamp, hold = find(id)
-	if hold then unhold(id, hold, priority, stamp) else call('ZREM', leases, ticket) end
+	local priority, stamp, reservation = find(id)
+	if reservation then end_reservation(id, reservation, priority, stamp) else call('ZREM', leases, ticket) end
 end
 
 local ops = {}
 
 function ops.update()
 	local amount = tonumber(ARGV[6])
-	local old, old_stamp, hold = find(item)
+	local old, old_stamp, reservation = find(item)
 	local priority = (old or 0) + amount
 	if priority > 4294967295 then return {'overflow'} end
 	local updates = call('HINCRBY', meta, 'updates', 1)
 	if updates == 1 then call('SADD', names, name) end
 	local stamp = string.format('%016.0f', 9e15 - updates)
-	if hold then
-		if amount > 0 then hold.priority, hold.stamp = priority, stamp end
-		if amount > 0 or not hold.added then hold.added, hold.added_stamp = (hold.added or 0) + amount, stamp end
-		call('HSET', held, item, cmsgpack.pack(hold))
+	if reservation then
+		if amount > 0 then reservation.priority, reservation.stamp = priority, stamp end
+		if amount > 0 or not reservation.added then reservation.added, reservation.added_stamp = (reservation.added or 0) + amount, stamp end
+		call('HSET', held, item, cmsgpack.pack(reservation))
 	elseif not old then
-		place(item, priority, stamp)
+		insert(item, priority, stamp)
 		notify(channel)
 	elseif amount > 0 then
-		displace(item, old, old_stamp)
-		place(item, priority, stamp)
+		remove(item, old, old_stamp)
+		insert(item, priority, stamp)
 	end
 	return {'ok', priority}
 end
@@ -93,14 +94,14 @@ end
 function ops.next()
 	local id, priority, stamp = best()
 	if not id then return {'empty'} end
-	displace(id, priority, stamp)
+	remove(id, priority, stamp)
 	return {'ok', id, priority}
 end
 
 function ops.reserve()
 	local id, priority, stamp = best()
 	if not id then return {'empty'} end
-	displace(id, priority, stamp)
+	remove(id, priority, stamp)
 	local token = math.max(now, (tonumber(call('HGET', meta, 'token')) or 0) + 1)
 	local ticket = string.format('%.0f:%s', token, id)
 	call('HSET', meta, 'token', token)
@@ -110,10 +111,10 @@ function ops.reserve()
 end
 
 function ops.settle()
-	local priority, stamp, hold = find(item)
-	if not hold or hold.ticket ~= ARGV[6] then return {'unheld'} end
-	if ARGV[7] == '1' then priority, stamp = hold.added, hold.added_stamp end
-	unhold(item, hold, priority, stamp)
+	local priority, stamp, reservation = find(item)
+	if not reservation or reservation.ticket ~= ARGV[6] then return {'unheld'} end
+	if ARGV[7] == '1' then priority, stamp = reservation.added, reservation.added_stamp end
+	end_reservation(item, reservation, priority, stamp)
 	return {'ok'}
 end
 
@@ -123,9 +124,9 @@ function ops.score()
 end
 
 function ops.remove()
-	local priority, stamp, hold = find(item)
+	local priority, stamp, reservation = find(item)
 	if not priority then return {'missing'} end
-	if hold then unhold(item, hold) else displace(item, priority, stamp) end
+	if reservation then end_reservation(item, reservation) else remove(item, priority, stamp) end
 	return {'ok'}
 end
 

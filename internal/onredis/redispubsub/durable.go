@@ -52,21 +52,6 @@ func (d *durable) find(ctx context.Context) (r *durableRecord, text string, err 
 	return r, text, err
 }
 
-var configureScript = core.NewOnceScript(ledgerLua + `
-if (redis.call('HGET', KEYS[2], ARGV[1]) or '') ~= ARGV[2] then return 0 end
-redis.call('HSET', KEYS[2], ARGV[1], ARGV[3])
-redis.call('SET', KEYS[3], ARGV[4])
-redis.call('HSET', KEYS[1], 'overflow', ARGV[5], 'max_bytes', ARGV[6], 'max_age', ARGV[7], 'max_attempts', ARGV[8])
-local l = open(KEYS[1])
-if ARGV[2] == '' then redis.call('XGROUP', 'CREATE', l.stream, 'members', 0, 'MKSTREAM') end
-pulse(l, 'room')
-return 1`)
-
-var trimScript = core.NewScript(onLedger + `
-shed(l)
-save(l)
-return budget > 0 and 1 or 0`)
-
 func (d *durable) Configure(ctx context.Context, change func(*engine.DurableConfig) (*engine.DurableConfig, error)) error {
 	err := d.configure(ctx, change)
 	if err == nil {
@@ -114,16 +99,6 @@ func (d *durable) configure(ctx context.Context, change func(*engine.DurableConf
 	}
 }
 
-var deleteDurableScript = core.NewOnceScript(`
-if redis.call('HGET', KEYS[2], ARGV[1]) ~= ARGV[2] then return 0 end
-redis.call('HDEL', KEYS[2], ARGV[1])
-redis.call('SET', KEYS[3], ARGV[3])
-for _, part in ipairs({'', ':stream', ':retrying', ':parked', ':deadlines', ':leases', ':members', ':excused'}) do
-	redis.call('UNLINK', KEYS[1] .. part)
-end
-for _, what in ipairs({':work', ':room'}) do notify('` + core.InternalChannelPrefix + `' .. KEYS[1] .. what) end
-return 1`)
-
 func (d *durable) Delete(ctx context.Context) error {
 	for e := d.engine; ; {
 		r, text, err := d.find(ctx)
@@ -136,15 +111,6 @@ func (d *durable) Delete(ctx context.Context) error {
 		}
 	}
 }
-
-var durableInfoScript = core.NewScript(onLedger + `
-tidy(l)
-save(l)
-local oldest, held, members = first(l, false), holdings(l), {}
-local all = redis.call('HGETALL', l.members)
-for i = 1, #all, 2 do members[#members + 1] = {all[i + 1], held[all[i]] or 0} end
-return {members, l.backlog, redis.call('ZCARD', l.retrying), redis.call('ZCARD', l.parked),
-	l.bytes, l.acked, l.dropped, oldest and time_of(oldest) or 0}`)
 
 func (d *durable) Info(ctx context.Context) (engine.DurableInfo, error) {
 	r, _, err := d.find(ctx)
@@ -209,31 +175,7 @@ func (d *durable) inChunks(ctx context.Context, script core.OnceScript) (n int, 
 	}
 }
 
-// The bookmark is the newest message when the purge began.
-var purgeScript = core.NewOnceScript(onLedger + `
-local last = tonumber(ARGV[1])
-if last == 0 then
-	local newest = redis.call('XREVRANGE', l.stream, '+', '-', 'COUNT', 1)[1]
-	last = newest and number_of(newest[1]) or 0
-end
-tidy(l)
-budget = chunk
-remove_while(l, discard, function(entry) return number_of(entry[1]) <= last end)
-save(l)
-return {chunk - budget, budget == 0 and last or 0}`)
-
 func (d *durable) Purge(ctx context.Context) (int, error) { return d.inChunks(ctx, purgeScript) }
-
-var parkedScript = core.NewScript(onLedger + `
-tidy(l)
-save(l)
-local page, size = {}, 0
-for _, id in ipairs(redis.call('ZRANGEBYSCORE', l.parked, '(' .. ARGV[1], '+inf', 'LIMIT', 0, ARGV[2])) do
-	local entry, _, attempts = entry_of(l, id), pending(l, id)
-	page[#page + 1], size = delivery(entry, attempts), size + size_of(entry)
-	if size > tonumber(ARGV[3]) then break end
-end
-return page`)
 
 func (d *durable) Parked(ctx context.Context, after uint64, limit int) ([]engine.Delivery, error) {
 	r, _, err := d.find(ctx)
@@ -243,37 +185,6 @@ func (d *durable) Parked(ctx context.Context, after uint64, limit int) ([]engine
 	reply, err := d.engine.Eval(ctx, parkedScript, []string{d.engine.durableKey(r)}, after, limit, takeBytes).Slice()
 	return parseDeliveries(reply), nilAsNotFound(err)
 }
-
-const unparkLua = onLedger + `
-local function unpark(ids)
-	for _, id in ipairs(ids) do
-		local _, attempts = pending(l, id)
-		redis.call('HSET', l.excused, id, attempts)
-		redis.call('ZREM', l.parked, id)
-		redis.call('ZADD', l.retrying, 0, id)
-		l.work = true
-	end
-	save(l)
-end
-tidy(l)
-`
-
-// The bookmark is the last message that was sent again.
-var retryAllScript = core.NewOnceScript(unparkLua + `
-local ids = redis.call('ZRANGEBYSCORE', l.parked, '(' .. ARGV[1], '+inf', 'LIMIT', 0, chunk)
-unpark(ids)
-return {#ids, #ids == chunk and number_of(ids[chunk]) or 0}`)
-
-// It returns the place of the first id that is not parked, or 0.
-var retrySomeScript = core.NewOnceScript(unparkLua + `
-for i, id in ipairs(ARGV) do
-	if not redis.call('ZSCORE', l.parked, id) then
-		save(l)
-		return i
-	end
-end
-unpark(ARGV)
-return 0`)
 
 func (d *durable) Retry(ctx context.Context, ids []uint64) (int, error) {
 	if len(ids) == 0 {

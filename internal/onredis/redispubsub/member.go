@@ -74,18 +74,9 @@ func (d *durable) Join(ctx context.Context, config engine.MemberConfig) (engine.
 	return m, nil
 }
 
-var renewLeaseScript = core.NewScript(onLedger + `
-attend(l, ARGV[1], ARGV[2], ARGV[3])
-return 1`)
-
 func (m *member) renewLease(ctx context.Context) error {
 	return nilAsNotFound(m.server.Eval(ctx, renewLeaseScript, m.keys, *m.consumer.Load(), micros(m.lease), m.recordJSON).Err())
 }
-
-var leaveScript = core.NewScript(onLedger + `
-dismiss(l, ARGV[1], false)
-save(l)
-return 1`)
 
 // renewLoop renews the lease, and at the end gives back what the member holds.
 func (m *member) renewLoop() {
@@ -129,55 +120,6 @@ func (m *member) call(parent context.Context, fn func(context.Context) error) er
 	}
 	return nilAsNotFound(err)
 }
-
-// It returns the deliveries, a number of messages dropped, and how long it will be
-// until the clock alone can change the answer.
-var takeScript = core.NewOnceScript(onLedger + `
-local member, limit, deadline, room = ARGV[1], tonumber(ARGV[4]), tonumber(ARGV[6]), tonumber(ARGV[7])
-attend(l, member, ARGV[2], ARGV[3])
-tidy(l)
-limit = math.min(limit, chunk, ARGV[5] - (holdings(l)[member] or 0))
-
-local batch = {}
-local function hand(entry, attempts)
-	batch[#batch + 1] = delivery(entry, attempts)
-	l.bytes, l.room, room = l.bytes - size_of(entry), true, room - size_of(entry)
-	if deadline > 0 then redis.call('ZADD', l.deadlines, now + deadline, entry[1]) end
-end
-local function more() return #batch < limit and room > 0 and (l.unreported == 0 or ARGV[9] == '1') and budget > 0 end
-
-while more() do
-	local id = redis.call('ZRANGEBYSCORE', l.retrying, '-inf', now, 'LIMIT', 0, 1)[1]
-	if not id then break end
-	local entry, _, attempts = entry_of(l, id), pending(l, id)
-	if l.overflow == 'drop-oldest' and too_old(l, entry) then
-		drop(l, l.retrying, entry)
-	else
-		redis.call('ZREM', l.retrying, id)
-		redis.call('XCLAIM', l.stream, 'members', member, 0, id, 'RETRYCOUNT', attempts + 1, 'JUSTID')
-		hand(entry, attempts + 1)
-	end
-end
-while more() and l.backlog > 0 do
-	local n = math.min(limit - #batch, l.backlog, math.ceil(room * l.backlog / math.max(l.bytes, 1)))
-	local read = redis.call('XREADGROUP', 'GROUP', 'members', member, 'COUNT', n, 'STREAMS', l.stream, '>')
-	if not read then return redis.error_reply('ERR another client has read or trimmed ' .. l.stream) end
-	for _, entry in ipairs(read[1][2]) do
-		l.backlog, l.cursor = l.backlog - 1, entry[1]
-		hand(entry, 1)
-	end
-end
-
-local dropped, wait = 0, budget > 0 and tonumber(ARGV[8]) or 0
-if #batch == 0 and budget > 0 then
-	dropped, l.unreported = l.unreported, 0
-	for _, timers in ipairs({l.deadlines, l.leases, limit > 0 and l.retrying or nil}) do
-		local at = redis.call('ZRANGE', timers, 0, 0, 'WITHSCORES')[2]
-		if at then wait = math.min(wait, math.max(at - now, 0)) end
-	end
-end
-save(l)
-return {batch, dropped, wait}`)
 
 func (m *member) Take(ctx context.Context, limit int, wait bool) (batch []engine.Delivery, err error) {
 	err = m.call(ctx, func(ctx context.Context) error {
@@ -223,30 +165,6 @@ func parseDeliveries(rows []any) []engine.Delivery {
 	}
 	return batch
 }
-
-var settleScript = core.NewOnceScript(onLedger + `
-local member, verdict, delay, late = ARGV[1], ARGV[2], tonumber(ARGV[3]), 0
-l.work = (holdings(l)[member] or 0) >= tonumber(ARGV[4]) -- it may be waiting for a free hand
-for i = 5, #ARGV, 2 do
-	local id = ARGV[i]
-	local holder, attempts = pending(l, id)
-	local deadline = tonumber(redis.call('ZSCORE', l.deadlines, id))
-	if holder ~= member or attempts ~= tonumber(ARGV[i + 1]) or deadline and deadline <= now then
-		late = late + 1
-	elseif verdict == 'ack' then
-		redis.call('XACK', l.stream, 'members', id)
-		redis.call('XDEL', l.stream, id)
-		if deadline then redis.call('ZREM', l.deadlines, id) end
-		if attempts > 1 then redis.call('HDEL', l.excused, id) end
-		l.acked = l.acked + 1
-	elseif verdict == 'nak' then
-		release(l, id, attempts, delay > 0 and now + delay or 0, true)
-	elseif deadline then
-		redis.call('ZADD', l.deadlines, now + delay, id)
-	end
-end
-save(l)
-return late`)
 
 func (m *member) Settle(ctx context.Context, deliveries []engine.Receipt, verdict engine.Verdict) (late int, err error) {
 	word, delay := "ack", verdict.Delay

@@ -206,7 +206,7 @@ func (e *Engine) publishDurably(ctx context.Context, r *registry, batch []engine
 	}
 }
 
-// The outcomes of publishScript.
+// The outcomes of lua/publish.lua.
 const (
 	published = iota
 	publishStale
@@ -216,67 +216,3 @@ const (
 
 // metadataSize is what a message counts for in a durable subscription beyond its reply.
 const metadataSize = 16
-
-var publishScript = core.NewOnceScript(ledgerLua + `
-if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return {1} end
-local out, ledgers, count = ARGV[2] == '1', {}, 0
-for i = 3, #KEYS do
-	local l = open(KEYS[i])
-	if not l then return redis.error_reply('ERR the key ' .. KEYS[i] .. ' was deleted or evicted; delete its durable subscription') end
-	l.need, ledgers[i - 2] = 0, l
-end
-
--- Each message is its channel, its payload, a number of routes, and for each route
--- a ledger, a kind, a pattern and a size.
-local function messages(visit)
-	local at = 3
-	while at <= #ARGV do
-		local last = at + 2 + 4 * ARGV[at + 2]
-		visit(ARGV[at], ARGV[at + 1], at + 3, last)
-		at = last + 1
-	end
-end
-local forbidden
-messages(function(channel, _, first, last)
-	count = count + 1
-	if redis.acl_check_cmd and not redis.acl_check_cmd('PUBLISH', channel, '') then forbidden = true end
-	for at = first, last, 4 do
-		local l = ledgers[tonumber(ARGV[at])]
-		l.need = l.need + ARGV[at + 3]
-	end
-end)
-if forbidden then return redis.error_reply('NOPERM this user may not publish to one of the channels') end
-local blocked
-for i, l in ipairs(ledgers) do
-	if not out and l.overflow ~= 'drop-oldest' and not admits(l, l.need) then
-		if l.overflow == 'refuse' then return {2, i} end
-		blocked = i
-	end
-end
-if blocked then return {3, blocked} end
-
--- Ids follow the clock, so that they rise even after Redis has lost its data.
-local id = math.max(tonumber(redis.call('GET', KEYS[2])) or 0, now)
-redis.call('SET', KEYS[2], id + count)
--- Before Redis 7 a forbidden channel shows only here, so no stream is touched yet.
-local reply = {0}
-messages(function(channel, payload, first, last)
-	reply[#reply + 1] = (out and 0 or redis.call('PUBLISH', channel, payload)) + (last - first + 1) / 4
-end)
-messages(function(channel, payload, first, last)
-	id = id + 1
-	for at = first, last, 4 do
-		local l = ledgers[tonumber(ARGV[at])]
-		redis.call('XADD', l.stream, string.format('%.0f-0', id), 'size', ARGV[at + 3], 'time', now,
-			'kind', ARGV[at + 1], 'pattern', ARGV[at + 2], 'channel', channel, 'payload', payload)
-		l.work = l.work or l.backlog == 0
-		l.backlog, l.bytes = l.backlog + 1, l.bytes + ARGV[at + 3]
-	end
-end)
-for _, l in ipairs(ledgers) do
-	budget = chunk + count
-	expire(l)
-	shed(l)
-	save(l)
-end
-return reply`)

@@ -1,15 +1,16 @@
 -- One operation on a bounded queue of the pressure protocol.
 --
 -- ARGV: operation, the queue's id or 0, the channels for items and for room, the
--- client's name, the lease in ms, and then the operation's own. The reply is a
--- status, the queue's id, and then the operation's own.
+-- client's name, the lease in ms, and then the operation's arguments. The reply is a
+-- status, the queue's id, and then the operation's results.
 --
--- A script is atomic, so to take a role's token and hand it back comes to seeing
--- that it is there. No client of ours ever has a token to die with.
+-- In the protocol a client takes the producer's or the consumer's token, acts, and puts
+-- the token back. A script is atomic, so it only checks that the token is there. An
+-- rlite client therefore never dies while it holds a token.
 local list, bound_key, producer, consumer, producer_free, consumer_free, not_full, closed,
 	produced_messages, produced_bytes, consumed_messages, consumed_bytes = unpack(KEYS, 1, 12)
--- Ours alone. Items are numbered as they are reserved, and returned has the numbers
--- of those that are back at the front of the list.
+-- These keys are not in the protocol. Items are numbered as they are reserved, and
+-- returned has the numbers of those that are back at the front of the list.
 local meta, held, leases, returned = unpack(KEYS, 13, 16)
 local op, wanted_id, items_channel, room_channel, client = ARGV[1], tonumber(ARGV[2]), ARGV[3], ARGV[4], ARGV[5]
 local call = redis.call
@@ -21,8 +22,8 @@ local function exists(key) return call('EXISTS', key) == 1 end
 local function counter(key) return tonumber(call('GET', key)) or 0 end
 local function field(name) return tonumber(call('HGET', meta, name)) end
 local function roles_free() return exists(producer_free) and exists(consumer_free) end
-local function wipe() call('UNLINK', unpack(KEYS, 1, 16)) end
-local function forget() call('UNLINK', meta, held, leases, returned) end
+local function delete_all_keys() call('UNLINK', unpack(KEYS, 1, 16)) end
+local function delete_own_keys() call('UNLINK', meta, held, leases, returned) end
 
 local function wake_all()
 	notify(items_channel)
@@ -34,9 +35,9 @@ if not bound then
 	-- A Delete that had to wait for other clients is finished by whoever comes next.
 	local deadline = field('deleting')
 	if not deadline then
-		if exists(meta) then forget() end
+		if exists(meta) then delete_own_keys() end
 	elseif roles_free() or now >= deadline then
-		wipe()
+		delete_all_keys()
 	elseif op == 'create' or op == 'sweep' then
 		return {'busy', 0}
 	end
@@ -66,7 +67,7 @@ local state = call('HMGET', meta, 'id', 'deleting', 'produced', 'consumed', 'res
 local id, reserved = tonumber(state[1]), tonumber(state[5]) or 0
 local produced, consumed = counter(produced_messages), counter(consumed_messages)
 if not id or state[2] or produced < (tonumber(state[3]) or 0) or consumed < (tonumber(state[4]) or 0) then
-	forget()
+	delete_own_keys()
 	id, reserved, state = now, 0, {}
 	call('HSET', meta, 'id', id)
 end
@@ -78,7 +79,7 @@ end
 local function length() return call('LLEN', list) + reserved end
 local function room() return limit == 0 and math.huge or math.max(limit - length(), 0) end
 
--- A counter that someone has spoilt must not fail a script that has moved items.
+-- A counter that another client has corrupted must not fail a script that has moved items.
 local function count(messages_key, bytes_key, items, first, last)
 	local bytes = 0
 	for i = first, last do bytes = bytes + #items[i] end
@@ -93,12 +94,12 @@ local function consume(items, n)
 	if limit > 0 then notify(room_channel) end
 end
 
--- unhold ends a reservation, and adds all but its first n items to back.
-local function unhold(token, n, back)
-	local hold = call('HGET', held, token)
+-- end_reservation ends a reservation, and adds all but its first n items to back.
+local function end_reservation(token, n, back)
+	local reservation = call('HGET', held, token)
 	call('ZREM', leases, token)
-	if not hold then return {} end
-	local numbers, items = cmsgpack.unpack(hold)
+	if not reservation then return {} end
+	local numbers, items = cmsgpack.unpack(reservation)
 	call('HDEL', held, token)
 	reserved = call('HINCRBY', meta, 'reserved', 0 - #items)
 	for i = n + 1, #items do back[#back + 1] = {numbers[i], items[i]} end
@@ -122,10 +123,11 @@ local function restore(back)
 	notify(items_channel)
 end
 
-local lapsed = call('ZRANGEBYSCORE', leases, 0, now)
-if #lapsed > 0 then
+-- Every operation first takes back the items whose leases have expired.
+local expired = call('ZRANGEBYSCORE', leases, 0, now)
+if #expired > 0 then
 	local back = {}
-	for _, token in ipairs(lapsed) do unhold(token, 0, back) end
+	for _, token in ipairs(expired) do end_reservation(token, 0, back) end
 	restore(back)
 end
 
@@ -183,7 +185,7 @@ function ops.reserve() return take(true) end
 
 function ops.settle()
 	local n, back = tonumber(ARGV[8]), {}
-	local items = unhold(ARGV[7], n, back)
+	local items = end_reservation(ARGV[7], n, back)
 	if #items == 0 then return {'unheld', id} end
 	restore(back)
 	consume(items, n)
@@ -202,13 +204,13 @@ end
 function ops.delete()
 	wake_all()
 	if roles_free() then
-		wipe()
+		delete_all_keys()
 		return {'ok', id}
 	end
 	call('DEL', bound_key)
 	if not exists(not_full) then call('LPUSH', not_full, 0) end
 	call('LPUSH', closed, 0, 0)
-	forget()
+	delete_own_keys()
 	call('HSET', meta, 'deleting', lease_end)
 	return {'busy', id}
 end

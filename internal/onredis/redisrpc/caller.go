@@ -83,7 +83,7 @@ func (p *pendingCall) Wait(ctx context.Context) (engine.Envelope, error) {
 		if err := changes.Wait(ctx, min(pause, core.PollInterval)); err != nil {
 			return engine.Envelope{}, e.OrClosed(err)
 		}
-		v, err := e.run(ctx, "look", p.id)
+		v, err := e.run(ctx, "poll", p.id)
 		if err == nil {
 			err = callFailures[v.Status()]
 		}

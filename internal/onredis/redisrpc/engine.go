@@ -121,7 +121,7 @@ func (e *Engine) sendHeartbeats() {
 	e.heartbeatsMu.Unlock()
 	for batch := range slices.Chunk(items, 500) {
 		ctx, cancel := context.WithTimeout(e.Lifetime, e.Heartbeat)
-		_, _ = e.run(ctx, "beat", batch...) // a few may be missed
+		_, _ = e.run(ctx, "heartbeat", batch...) // a few may be missed
 		cancel()
 	}
 }

@@ -64,13 +64,13 @@ func (cl *callClaim) unclaim() error {
 // fail fails the call now, as the worker's silence would later.
 func (cl *callClaim) fail() {
 	cl.engine.stopHeartbeats(cl.heartbeatKey())
-	_, _ = cl.engine.run(cl.engine.CleanupCtx, "resign", cl.call, cl.id)
+	_, _ = cl.engine.run(cl.engine.CleanupCtx, "fail", cl.call, cl.id)
 }
 
 func (cl *callClaim) Watch(ctx context.Context) error {
 	e := cl.engine
 	return e.OrClosed(e.Await(ctx, e.Channel("rpc", "cancel", cl.call), func() (bool, error) {
-		switch v, err := e.run(ctx, "look", cl.call); {
+		switch v, err := e.run(ctx, "poll", cl.call); {
 		case err != nil, v.Status() == "running":
 			return false, err
 		case v.Status() == "lost":

@@ -104,7 +104,7 @@ func (s callSite) nothingToCollect() {
 
 func TestCallSurvivesACutAtEachStep(t *testing.T) {
 	s := newCallSite(t)
-	for _, op := range []string{"addStream", "prepare", "enqueue", "collect", "respond", "look", "forget", "dropStream"} {
+	for _, op := range []string{"addStream", "prepare", "enqueue", "collect", "respond", "poll", "forget", "dropStream"} {
 		for _, trap := range []func(string) <-chan struct{}{s.cutBefore, s.cutAfter} {
 			cut := trap("\n" + op + "\r")
 			s.completes(s.send(), s.collect())

@@ -1,0 +1,13 @@
+-- Removes a chunk of the messages that no member holds. Returns their number and a
+-- bookmark for the next run, or 0 when done. The bookmark, ARGV[1], is the newest message
+-- when the purge began, and 0 on the first run.
+local last = tonumber(ARGV[1])
+if last == 0 then
+	local newest = redis.call('XREVRANGE', sub.stream, '+', '-', 'COUNT', 1)[1]
+	last = newest and number_of(newest[1]) or 0
+end
+apply_timeouts(sub)
+budget = chunk
+remove_while(sub, discard, function(entry) return number_of(entry[1]) <= last end)
+save(sub)
+return {chunk - budget, budget == 0 and last or 0}

@@ -13,17 +13,17 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// layout is the version of the keys, which docs/redis-keys.md describes. Keys without a
-// mark have this one, so nothing writes it, and a flush cannot make it wrong.
+// layout is the version of the keys, which docs/redis-keys.md describes. A missing format
+// key means this version, so nothing writes that key, and a flush cannot make it wrong.
 const layout = "1"
 
-// checkLayout refuses keys that a later release has marked as its own. Bounded queues
-// have a mark apart, since databases with other prefixes may share them.
+// checkLayout fails if a format key names another layout. Bounded queues have their own
+// format key, since databases with other prefixes may share them.
 func checkLayout(ctx context.Context, c *core.Server) error {
 	for _, key := range []string{c.Key("format"), redisqueue.FormatKey(c.QueuePrefix)} {
 		switch found, err := c.Client.Get(ctx, key).Result(); {
 		case found == layout, errors.Is(err, goredis.Nil):
-		case goredis.IsPermissionError(err): // a user who may not read the mark has no use of those keys
+		case goredis.IsPermissionError(err): // a user who may not read the format key cannot use the keys that it covers
 		case err == nil, goredis.HasErrorPrefix(err, "WRONGTYPE"):
 			return fmt.Errorf("%w: the key %q gives the layout %.20q, and this one reads %s", store.ErrNewerFormat, key, found, layout)
 		default:

@@ -8,11 +8,11 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// cleanupWait is how long a caller stays for a clean-up.
+// cleanupWait is how long WaitBriefly waits.
 const cleanupWait = 2 * time.Second
 
-// BeginCall makes Close wait until leave is called, so that a call which Close interrupts
-// can still clean up.
+// BeginCall makes Close wait until endCall is called, so that a call which Close
+// interrupts can still clean up.
 func (c *Server) BeginCall(ctx context.Context) (endCall func(), err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -23,14 +23,14 @@ func (c *Server) BeginCall(ctx context.Context) (endCall func(), err error) {
 	return c.tasks.Done, nil
 }
 
-// An CleanupTask is a clean-up that goes on whether or not anyone waits for it.
+// A CleanupTask is a cleanup that continues whether or not anyone waits for it.
 type CleanupTask struct {
-	Done chan struct{}
-	Err  error // set when done is closed
+	Done chan struct{} // closed when the task has ended
+	Err  error         // set before Done is closed
 }
 
-// StartCleanup runs job in the background, or there and then if the DB is closing.
-// job is to use c.cleanup.
+// StartCleanup runs job in the background, or synchronously if the DB is closing. job
+// should make its calls under CleanupCtx.
 func (c *Server) StartCleanup(job func() error) *CleanupTask {
 	e := &CleanupTask{Done: make(chan struct{})}
 	run := func() {
@@ -43,7 +43,7 @@ func (c *Server) StartCleanup(job func() error) *CleanupTask {
 	return e
 }
 
-// WaitBriefly returns the errand's result, unless that takes longer than cleanupWait.
+// WaitBriefly returns the task's result, or [ErrUnavailable] after cleanupWait.
 func (e *CleanupTask) WaitBriefly() error {
 	select {
 	case <-e.Done:
@@ -53,7 +53,7 @@ func (e *CleanupTask) WaitBriefly() error {
 	}
 }
 
-// OrClosed prefers ErrClosed to the errors that closing causes.
+// OrClosed replaces a non-nil err with ErrClosed if the DB is closing.
 func (c *Server) OrClosed(err error) error {
 	if err != nil && c.Lifetime.Err() != nil {
 		return store.ErrClosed

@@ -11,40 +11,43 @@ import (
 )
 
 const (
-	// PollInterval is how often a waiter looks although no pulse has come.
+	// PollInterval is how often a waiter checks its condition if no notification comes.
 	PollInterval = time.Second
 	// linger is how long a channel stays subscribed for the next waiter.
 	linger = time.Second
 )
 
-// notifier is the one connection on which all of a DB's waiters listen. A pulse is
-// any message, and only a hint to look again. The confirmation of a subscription
-// counts as one, which covers whatever was missed before it or during an outage.
+// A notifier is the one pub/sub connection on which all of a DB's waiters listen. A
+// notification is any message on a watched channel, and only a hint to check again. The
+// confirmation of a subscription counts as a notification, which makes up for any that
+// were missed before it or during an outage.
 type notifier struct {
 	start   sync.Once
-	changed chan struct{} // tells the keeper that a channel is wanted
+	changed chan struct{} // tells syncSubscriptions that wanted has grown
 
 	mu       sync.Mutex // guards the fields below, and those of each watchedChannel
 	channels map[string]*watchedChannel
-	wanted   []string // not subscribed to yet
+	wanted   []string // channels that are not subscribed to yet
 }
 
+// A watchedChannel is a notification channel and the watches on it.
 type watchedChannel struct {
 	watches    map[*Watch]struct{}
-	subscribed bool // or about to be
-	idle       bool // nobody has watched since the keeper's last round
+	subscribed bool // SUBSCRIBE has been sent, or the channel is in notifier.wanted
+	idle       bool // the channel has had no watch since the last takeIdle
 }
 
-// A Watch notices the pulses on some channels from the time it is made, provided
-// that its owner looks for itself before the first wait. It is for one goroutine.
+// A Watch receives the notifications on some channels. Its owner misses no change,
+// provided that it checks its condition between making the Watch and the first Wait. A
+// Watch is for one goroutine.
 type Watch struct {
 	server   *Server
-	Channels []string
+	Channels []string // read only
 	notified chan struct{}
 }
 
-// Await calls try until it is done or fails: at once, after each pulse on channel,
-// and every PollInterval. Scripts pulse with PUBLISH.
+// Await calls try until it is done or fails: at once, after each notification on channel,
+// and every PollInterval. Scripts send notifications with notify in common.lua.
 func (c *Server) Await(ctx context.Context, channel string, try func() (done bool, err error)) error {
 	w := c.Watch(channel)
 	defer w.Close()
@@ -58,8 +61,8 @@ func (c *Server) Await(ctx context.Context, channel string, try func() (done boo
 	}
 }
 
-// Watch is await in parts, for several channels or other intervals. It costs Redis
-// nothing until the first wait.
+// Watch starts a watch, for callers that need several channels or other intervals than
+// [Server.Await] offers. It sends nothing to Redis until the first Wait.
 func (c *Server) Watch(channels ...string) *Watch {
 	w := &Watch{server: c, Channels: channels, notified: make(chan struct{}, 1)}
 	p := &c.notifier
@@ -77,7 +80,8 @@ func (c *Server) Watch(channels ...string) *Watch {
 	return w
 }
 
-// Wait returns nil after a pulse or at most d, and an error when ctx ends or the DB closes.
+// Wait returns nil after a notification or at most d, and an error when ctx ends or the
+// DB closes.
 func (w *Watch) Wait(ctx context.Context, d time.Duration) error {
 	c, p := w.server, &w.server.notifier
 	p.start.Do(func() { c.Spawn(c.syncSubscriptions) })
@@ -102,6 +106,7 @@ func (w *Watch) Wait(ctx context.Context, d time.Duration) error {
 	return c.Check(ctx)
 }
 
+// Close ends the watch. Its channels stay subscribed for a while, for the next waiter.
 func (w *Watch) Close() {
 	p := &w.server.notifier
 	p.mu.Lock()
@@ -115,7 +120,7 @@ func (w *Watch) Close() {
 	}
 }
 
-// Signal fills a channel of capacity one.
+// Signal sends on a channel of capacity one, unless it is full.
 func Signal(ch chan<- struct{}) {
 	select {
 	case ch <- struct{}{}:
@@ -158,7 +163,8 @@ func (c *Server) syncSubscriptions() {
 	}
 }
 
-// takeIdle forgets the channels that have had no watch for a whole round.
+// takeIdle removes and returns the channels that have had no watch since its last call.
+// more reports whether any channels remain.
 func (p *notifier) takeIdle() (idle []string, more bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -172,6 +178,8 @@ func (p *notifier) takeIdle() (idle []string, more bool) {
 	return idle, len(p.channels) > 0
 }
 
+// readNotifications wakes the watches of each channel that gets a message or a
+// confirmation, until the DB closes.
 func (c *Server) readNotifications(conn *goredis.PubSub) {
 	for pause := minBackoff; ; {
 		event, err := c.nextEvent(conn)

@@ -19,25 +19,27 @@ var renewLua string
 
 var renewScript = NewScript(renewLua)
 
-// A Reservation is a ticket in a queue's sorted set of leases, scored by the server's
-// time in microseconds. Every script on the queue first takes back what has lapsed.
+// A Reservation is a member (Ticket) of a queue's sorted set of leases (the key Leases).
+// Its score is the end of the lease, in microseconds of the server's time. Every script
+// on the queue first takes back the items of expired reservations.
 type Reservation struct{ Leases, Ticket string }
 
-// Reservations renews the leases that an engine's callers hold, and ends them when
-// the DB closes. One whose reply never came is not among them, and so lapses.
+// Reservations renews the leases that an engine's callers hold, and ends them when the DB
+// closes. A reservation whose reply was lost is never added, and so expires.
 type Reservations struct {
 	server *Server
 
 	mu      sync.Mutex             // guards the fields below
-	held    map[Reservation]func() // to a call of any script on its queue
-	started bool                   // keep has been started
+	held    map[Reservation]func() // each with its reclaim function
+	started bool                   // renewLoop is running
 }
 
 // NewReservations returns an empty set of reservations on a server.
 func NewReservations(c *Server) *Reservations { return &Reservations{server: c} }
 
-// Add renews r until it is dropped. If the DB is closing, it ends r and fails. The
-// caller has entered the core.
+// Add renews r until it is settled. reclaim must run any script on r's queue, which takes
+// back expired items. If the DB is closing, Add ends r and fails. Call it between
+// [Server.BeginCall] and its endCall.
 func (rs *Reservations) Add(r Reservation, reclaim func()) error {
 	rs.mu.Lock()
 	open := rs.server.Lifetime.Err() == nil && (rs.started || rs.server.Spawn(rs.renewLoop))
@@ -55,8 +57,9 @@ func (rs *Reservations) Add(r Reservation, reclaim func()) error {
 	return nil
 }
 
-// AfterSettle follows an attempt to settle r. If that failed, r is left to lapse, so that
-// a deferred Release holds nothing for good; or to Close, if that has begun.
+// AfterSettle stops renewing r after an attempt to settle it, even a failed one, so that
+// a deferred Release never holds items for good. If Close has begun, r stays for Close to
+// end.
 func (rs *Reservations) AfterSettle(r Reservation) {
 	if rs.server.Lifetime.Err() == nil {
 		rs.drop(r)
@@ -75,6 +78,7 @@ func (rs *Reservations) snapshot() map[Reservation]func() {
 	return maps.Clone(rs.held)
 }
 
+// renewLoop renews all leases six times in a lease, and ends them when the DB closes.
 func (rs *Reservations) renewLoop() {
 	c := rs.server
 	for c.Sleep(c.Lifetime, c.Lease/6) == nil {
@@ -83,7 +87,8 @@ func (rs *Reservations) renewLoop() {
 	rs.end(rs.snapshot())
 }
 
-// renew leaves failures to the next round, or to the lease.
+// renew sets leases to end after lease, and drops those that have expired. It ignores
+// failures: the next round tries again, or else the lease expires.
 func (rs *Reservations) renew(ctx context.Context, held map[Reservation]func(), lease time.Duration) {
 	for some := range slices.Chunk(slices.Collect(maps.Keys(held)), renewalBatch) {
 		keys, args := []string{}, []any{lease.Milliseconds()}
@@ -97,7 +102,7 @@ func (rs *Reservations) renew(ctx context.Context, held map[Reservation]func(), 
 	}
 }
 
-// end makes leases lapse now, and has each queue take its items back.
+// end makes leases expire now, and has each queue take its items back.
 func (rs *Reservations) end(held map[Reservation]func()) {
 	rs.renew(rs.server.CleanupCtx, held, 0)
 	reclaimed := map[string]bool{}

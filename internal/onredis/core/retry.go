@@ -16,7 +16,9 @@ import (
 )
 
 const (
+	// minBackoff is the first pause between two attempts.
 	minBackoff = 5 * time.Millisecond
+	// MaxBackoff is the longest pause between two attempts.
 	MaxBackoff = 500 * time.Millisecond
 
 	// replyGrace is how long past its deadline a call waits for the reply to a
@@ -24,7 +26,7 @@ const (
 	replyGrace = time.Second
 )
 
-// notExecuted reports whether err is passing, and shows that the command did not run.
+// notExecuted reports whether err is temporary, and proves that the command did not run.
 func notExecuted(err error) bool {
 	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
 		return true
@@ -54,10 +56,10 @@ func (a attemptContext) Deadline() (time.Time, bool) {
 	return deadline.Add(replyGrace), ok
 }
 
-// Retry calls attempt until it meets no outage, ctx ends, the DB closes or the
-// patience runs out. attempt must be safe to repeat, use the context that it is
-// given, and not block in Redis for long. Its other errors, such as goredis.Nil,
-// come back as they are.
+// Retry repeats attempt for as long as it fails from an outage, until ctx ends, the DB
+// closes or Patience runs out. attempt must be safe to repeat, use the context that it is
+// given, and not block in Redis for long. Its other errors, such as goredis.Nil, are
+// returned as they are.
 func (c *Server) Retry(ctx context.Context, attempt func(context.Context) error) error {
 	c.calls.Add(1)
 	defer c.calls.Add(-1)
@@ -101,7 +103,7 @@ func (c *Server) Retry(ctx context.Context, attempt func(context.Context) error)
 	}
 }
 
-// Fetch is retry for an attempt that has a result.
+// Fetch is [Server.Retry] for an attempt that has a result.
 func Fetch[T any](ctx context.Context, c *Server, attempt func(context.Context) (T, error)) (result T, err error) {
 	err = c.Retry(ctx, func(ctx context.Context) (err error) {
 		result, err = attempt(ctx)
@@ -110,19 +112,21 @@ func Fetch[T any](ctx context.Context, c *Server, attempt func(context.Context) 
 	return result, err
 }
 
-// NoRetryCmd keeps a caller's own client from sending a command, or the pipeline
-// that it is in, again. The error of a last try would hide that an earlier one ran.
+// A NoRetryCmd is a command that go-redis must not resend, alone or in a pipeline, even
+// on a user's client with retries enabled. The error of the last try would hide that an
+// earlier one ran.
 type NoRetryCmd struct {
 	goredis.Cmder
 	Sent bool // false if the failure came while connecting
 }
 
+// NoRetry tells go-redis not to resend the command.
 func (*NoRetryCmd) NoRetry() bool { return true }
 
 // ReplyLost reports whether a command that failed with err may have run.
 func (u *NoRetryCmd) ReplyLost(err error) bool { return u.Sent && transient(err) && !notExecuted(err) }
 
-// Args is how go-redis gets what it writes.
+// Args records that the command was sent: go-redis calls it to write the command.
 func (u *NoRetryCmd) Args() []any {
 	u.Sent = true
 	return u.Cmder.Args()

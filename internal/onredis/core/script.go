@@ -23,10 +23,11 @@ var onceLua string
 // onceBodyMarker is the line of once.lua that the wrapped script replaces.
 const onceBodyMarker = "-- BODY\n"
 
-// A Script gives Lua and its hash. They are made when first needed, since the rlite
-// command pays for start-up even on a file.
+// A Script returns Lua source and its hash. Both are computed on first use, so that they
+// add nothing to the start-up of a program that uses a file.
 type Script func() (source, hash string)
 
+// NewScript returns the script that consists of common.lua and then parts.
 func NewScript(parts ...string) Script {
 	return sync.OnceValues(func() (string, string) {
 		source := commonLua + strings.Join(parts, "")
@@ -59,19 +60,19 @@ func (c *Server) Eval(ctx context.Context, s Script, keys []string, args ...any)
 	}))
 }
 
-// A OnceScript is a script for [core.once].
+// A OnceScript is a script for [Server.EvalOnce].
 type OnceScript struct{ script Script }
 
-// NewOnceScript wraps Lua, which sees only its own KEYS and ARGV, so that Redis
-// remembers its result under the operation's id. An error is not remembered.
+// NewOnceScript wraps parts in once.lua, so that Redis stores their result under the
+// operation's id. An error is not stored. The parts see only their own KEYS and ARGV.
 func NewOnceScript(parts ...string) OnceScript {
 	head, tail, _ := strings.Cut(onceLua, onceBodyMarker)
 	return OnceScript{NewScript(slices.Concat([]string{head}, parts, []string{tail})...)}
 }
 
-// A opSlot runs one operation at a time, whose id is the lane's key and turn. Redis
-// thus keeps a result for each concurrent caller rather than for each operation,
-// and can refuse a copy of an earlier command that the network has held up.
+// An opSlot runs one EvalOnce at a time. An operation's id is the slot's key and a
+// sequence number. Redis thus keeps a result for each concurrent caller rather than for
+// each operation, and can refuse a delayed copy of an earlier command.
 type opSlot struct {
 	key      string
 	sequence int64
@@ -94,16 +95,16 @@ func (c *Server) freeSlot(l *opSlot) {
 	c.freeSlots = append(c.freeSlots, l)
 }
 
-// EvalOnce is eval for a script that must not run twice: an attempt after a lost reply
-// gets the first one's result. If it gives up after a lost reply, the error is also
-// an [ErrUncertain].
+// EvalOnce is [Server.Eval] for a script that must not run twice: an attempt after a lost
+// reply gets the first one's result. If EvalOnce gives up after a lost reply, the error
+// is also an [ErrUncertain].
 func (c *Server) EvalOnce(ctx context.Context, s OnceScript, keys []string, args ...any) *goredis.Cmd {
 	cmd, _ := c.EvalOnceReportingLoss(ctx, s, keys, args)
 	return cmd
 }
 
-// EvalOnceReportingLoss is once, and also reports whether a reply was lost on the way. Then the
-// script has run twice if Redis lost its data in between.
+// EvalOnceReportingLoss is [Server.EvalOnce], and also reports whether a reply was lost.
+// In that case the script has run twice if Redis lost its data in between.
 func (c *Server) EvalOnceReportingLoss(ctx context.Context, s OnceScript, keys []string, args []any) (_ *goredis.Cmd, uncertain bool) {
 	l := c.takeSlot()
 	defer c.freeSlot(l)
@@ -127,14 +128,17 @@ func (c *Server) EvalOnceReportingLoss(ctx context.Context, s OnceScript, keys [
 	return goredis.NewCmdResult(reply, err), uncertain
 }
 
-// An OpsScript is the Lua of all a system's operations, in both forms.
+// An OpsScript is one Lua file with all of a system's operations, chosen by ARGV[1].
 type OpsScript struct {
-	Repeatable Script
+	Repeatable Script // for the operations that are safe to repeat
 	once       OnceScript
 }
 
+// NewOpsScript returns the OpsScript of a Lua file.
 func NewOpsScript(lua string) OpsScript { return OpsScript{NewScript(lua), NewOnceScript(lua)} }
 
+// Run runs an operation with [Server.Eval] if it is repeatable, and otherwise with
+// [Server.EvalOnce].
 func (s OpsScript) Run(ctx context.Context, c *Server, repeatable bool, keys []string, args []any) (OpReply, error) {
 	if repeatable {
 		return c.Eval(ctx, s.Repeatable, keys, args...).Slice()
@@ -142,12 +146,14 @@ func (s OpsScript) Run(ctx context.Context, c *Server, repeatable bool, keys []s
 	return c.EvalOnce(ctx, s.once, keys, args...).Slice()
 }
 
-// A OpReply is the reply to an operation: a status, and then values. Those that are
-// missing read as empty or 0.
+// An OpReply is the reply to an operation: a status, and then values. A missing value
+// reads as empty or 0.
 type OpReply []any
 
+// Status returns the first element, such as "ok".
 func (v OpReply) Status() string { return v.Text(0) }
 
+// Text returns element i, if it is a string.
 func (v OpReply) Text(i int) (text string) {
 	if i < len(v) {
 		text, _ = v[i].(string)
@@ -155,6 +161,7 @@ func (v OpReply) Text(i int) (text string) {
 	return text
 }
 
+// Number returns element i, which is an integer or a string of digits.
 func (v OpReply) Number(i int) int64 {
 	if i < len(v) {
 		if n, ok := v[i].(int64); ok {
@@ -165,4 +172,5 @@ func (v OpReply) Number(i int) int64 {
 	return n
 }
 
+// Duration returns element i, which is in milliseconds.
 func (v OpReply) Duration(i int) time.Duration { return time.Duration(v.Number(i)) * time.Millisecond }

@@ -1,3 +1,6 @@
+// Package core is what the systems on Redis share: the connection and its lifetime,
+// retries through an outage, Lua scripts that run at most once, waiting for a
+// notification, and the leases of reservations.
 package core
 
 import (
@@ -17,23 +20,24 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// CloseGrace is how long clean-ups may go on after Close has begun.
+// CloseGrace is how long cleanups may continue after Close has begun.
 const CloseGrace = 2 * time.Second
 
-// defaultReplyTimeout stands in for the read timeout of a client that has none.
+// defaultReplyTimeout is the ReplyTimeout of a client that has no read timeout.
 const defaultReplyTimeout = 5 * time.Second
 
-// InternalChannelPrefix starts the names of the channels that the systems use among
-// themselves. Subscribers and listings leave them out.
+// InternalChannelPrefix starts the name of every notification channel. Subscribers and
+// listings leave those channels out. The Lua of package redispubsub repeats the value.
 const InternalChannelPrefix = "__rlite__:"
 
-// A Server is what the systems of one DB share. They reach Redis in three ways:
-// retry and eval for what is safe to repeat, once for what is not, and await or
-// watch to wait.
+// A Server is one DB's connection to Redis, and implements [engine.Server]. The systems
+// use [Server.Retry] and [Server.Eval] for commands that are safe to repeat,
+// [Server.EvalOnce] for the others, and [Server.Await] or [Server.Watch] to wait.
 type Server struct {
 	Config
 	engine.ServerConfig
 
+	// Client is for use inside Retry or Fetch.
 	Client *goredis.Client
 	// disconnect closes the client, unless it is the caller's.
 	disconnect func() error
@@ -41,22 +45,24 @@ type Server struct {
 	// Lifetime ends when Close begins.
 	Lifetime context.Context
 	stop     context.CancelFunc
-	// CleanupCtx is the context for calls that must be made although the caller's has
-	// ended or the DB is closing. It ends CloseGrace after life.
+	// CleanupCtx is the context for calls that must be made although the caller's has ended
+	// or the DB is closing. It ends CloseGrace after Lifetime.
 	CleanupCtx context.Context
 	endCleanup context.CancelFunc
 
-	mu        sync.Mutex // guards lanes, and orders spawn with Stop
-	freeSlots []*opSlot  // that are free
+	mu        sync.Mutex // guards freeSlots, and orders Spawn and BeginCall with Stop
+	freeSlots []*opSlot  // not in use by any EvalOnce
 	tasks     sync.WaitGroup
 	closing   sync.Once
-	calls     atomic.Int64 // of retry, in progress
+	calls     atomic.Int64 // the number of Retry calls in progress
 
 	notifier notifier
 }
 
+// cleanupKey marks CleanupCtx and its children, which Check accepts during Close.
 type cleanupKey struct{}
 
+// NewServer wraps a client, and sends nothing. If owned is set, Close closes the client.
 func NewServer(client *goredis.Client, owned bool, settings Config, shared engine.ServerConfig) *Server {
 	c := &Server{Config: settings, ServerConfig: shared, Client: client, disconnect: func() error { return nil }}
 	c.Lifetime, c.stop = context.WithCancel(context.Background())
@@ -80,11 +86,11 @@ func NewID() string {
 // hold colons itself.
 func (c *Server) Key(parts ...string) string { return c.Prefix + ":" + strings.Join(parts, ":") }
 
-// Channel is key for a pulse channel.
+// Channel returns the name of a notification channel, made of parts as in [Server.Key].
 func (c *Server) Channel(parts ...string) string { return InternalChannelPrefix + c.Key(parts...) }
 
-// Handshake checks that the server answers and is of a kind that will do. A server
-// that withholds INFO is taken on trust.
+// Handshake checks that the server answers, is Redis 6.2 or later, and is not part of a
+// cluster. A server that denies INFO is accepted.
 func (c *Server) Handshake(ctx context.Context) error {
 	if err := c.Client.Ping(ctx).Err(); err != nil {
 		return CommandError(err)
@@ -100,7 +106,8 @@ func (c *Server) Handshake(ctx context.Context) error {
 	return nil
 }
 
-// CommandError explains the failure of a command that is not tried again.
+// CommandError converts the error of a command that is not retried. An outage becomes
+// [ErrUnavailable], and credentials are removed from an error reply.
 func CommandError(err error) error {
 	if transient(err) {
 		return fmt.Errorf("%w: %w", ErrUnavailable, err)
@@ -108,7 +115,8 @@ func CommandError(err error) error {
 	return redact(err)
 }
 
-// Check returns why no call may start under ctx, if there is a reason.
+// Check returns an error if no call may start under ctx: it has ended, or the DB is
+// closed.
 func (c *Server) Check(ctx context.Context) error {
 	if c.Lifetime.Err() != nil && (ctx.Value(cleanupKey{}) == nil || c.CleanupCtx.Err() != nil) {
 		return store.ErrClosed
@@ -116,7 +124,8 @@ func (c *Server) Check(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// Sleep waits for d, and returns early with what check would.
+// Sleep waits for d. It returns early with the error of [Server.Check], once there is
+// one.
 func (c *Server) Sleep(ctx context.Context, d time.Duration) error {
 	timer := time.NewTimer(d)
 	defer timer.Stop()
@@ -134,7 +143,7 @@ func (c *Server) Sleep(ctx context.Context, d time.Duration) error {
 }
 
 // Spawn runs task in a goroutine that Close waits for, so task must end soon after
-// life does. It reports false, and runs nothing, once Close has begun.
+// Lifetime does. Spawn reports false, and runs nothing, once Close has begun.
 func (c *Server) Spawn(task func()) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -145,7 +154,7 @@ func (c *Server) Spawn(task func()) bool {
 	return true
 }
 
-// ReplyTimeout is how long Redis may leave a question unanswered on a subscribed connection.
+// ReplyTimeout is how long Redis may take to answer a command on a subscribed connection.
 func (c *Server) ReplyTimeout() time.Duration {
 	if timeout := c.Client.Options().ReadTimeout; timeout > 0 {
 		return timeout
@@ -153,8 +162,10 @@ func (c *Server) ReplyTimeout() time.Duration {
 	return defaultReplyTimeout
 }
 
+// Location returns the server's URL without credentials.
 func (c *Server) Location() string { return location(c.Client.Options()) }
 
+// Stop ends Lifetime, and with it every wait. Cleanups may continue for CloseGrace.
 func (c *Server) Stop() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -164,6 +175,7 @@ func (c *Server) Stop() {
 	}
 }
 
+// Close stops the server, waits for its goroutines and calls, and disconnects.
 func (c *Server) Close() (err error) {
 	c.Stop()
 	c.closing.Do(func() {

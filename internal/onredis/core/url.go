@@ -10,8 +10,9 @@ import (
 	"github.com/redis/go-redis/v9/maintnotifications"
 )
 
-// ParseURL never quotes the URL, or a part of one that has a password: a password
-// with an unescaped / or ? is taken for a host, a port, a path or a query.
+// ParseURL returns the client options for a Redis URL. Its errors never quote the URL or
+// a part that may hold a password: a password with an unescaped / or ? is parsed as a
+// host, a port, a path or a query.
 func ParseURL(raw string) (*goredis.Options, error) {
 	const form = "it must be redis://[[user]:password@]host[:port][/database], the same with rediss://, or unix:///path"
 	u, err := url.Parse(raw)
@@ -30,13 +31,13 @@ func ParseURL(raw string) (*goredis.Options, error) {
 	if u.Scheme != "unix" && u.Hostname() == "" { // the pressure protocol's default host
 		o.Addr = strings.Replace(o.Addr, "localhost", "127.0.0.1", 1)
 	}
-	// Retries are core.retry's, which knows what is safe to repeat.
+	// Only Server.Retry retries, since it knows what is safe to repeat.
 	o.MaxRetries, o.DialerRetries = -1, 1
 	o.ContextTimeoutEnabled = true
 	o.DisableIdentity = true
 	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	if o.Protocol == 0 {
-		o.Protocol = 2 // spares each command a look for push messages
+		o.Protocol = 2 // RESP3 would check for push messages before each command
 	}
 	return o, nil
 }
@@ -54,11 +55,11 @@ func location(o *goredis.Options) string {
 	return fmt.Sprintf("redis://%s/%d", o.Addr, o.DB)
 }
 
-// A redacted is an error whose text had the password in it. A server that does not
+// A redactedError is an error whose text had the password in it. A server that does not
 // know a command, as one with AUTH renamed, quotes its arguments back.
-type redacted struct{ text string }
+type redactedError struct{ text string }
 
-func (e redacted) Error() string { return e.text }
+func (e redactedError) Error() string { return e.text }
 
 // redact returns err, unless it is a reply that shows the credentials.
 func redact(err error) error {
@@ -67,7 +68,7 @@ func redact(err error) error {
 	}
 	text := err.Error()
 	if before, _, quotes := strings.Cut(text, ", with args beginning with"); quotes {
-		return redacted{before}
+		return redactedError{before}
 	}
 	return err
 }

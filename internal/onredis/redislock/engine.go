@@ -1,3 +1,5 @@
+// Package redislock is mutexes and semaphores on Redis. Each holder and waiter has a
+// lease, which it must renew. Every operation is a function in lock.lua.
 package redislock
 
 import (
@@ -21,11 +23,11 @@ var (
 	lockScript = core.NewOpsScript(lockLua)
 )
 
-// Engine is the engine of lock on Redis.
+// Engine implements [engine.Locks].
 type Engine struct {
 	*core.Server
-	// maxToken is a token that this handle has seen. Later ones exceed it, even if the
-	// server has lost its counter and its clock has gone back.
+	// maxToken is the highest fencing token that this handle has seen. Later tokens exceed
+	// it, even if the server has lost its counter and its clock has gone back.
 	maxToken atomic.Int64
 }
 
@@ -71,6 +73,7 @@ func (e *Engine) run(ctx context.Context, op string, name lockName, args ...any)
 // lockErrors are the statuses of lock.lua that are errors.
 var lockErrors = map[string]error{"missing": lock.ErrNotFound, "exists": lock.ErrExists, "unavailable": lock.ErrNoSlot}
 
+// Acquire takes a slot of a lock, and starts to renew its lease.
 func (e *Engine) Acquire(ctx context.Context, id engine.LockID, wait bool) (engine.Hold, error) {
 	name, err := e.nameOf(id)
 	if err != nil {
@@ -86,7 +89,7 @@ func (e *Engine) Acquire(ctx context.Context, id engine.LockID, wait bool) (engi
 	if err != nil {
 		unsure := errors.Is(err, core.ErrUnavailable)
 		if left := e.StartCleanup(func() error { return h.leave(unsure) }); !unsure {
-			_ = left.WaitBriefly() // failing that, its lease runs out
+			_ = left.WaitBriefly() // if that fails, the ticket's lease expires
 		}
 		return nil, err
 	}
@@ -96,8 +99,8 @@ func (e *Engine) Acquire(ctx context.Context, id engine.LockID, wait bool) (engi
 	return h, nil
 }
 
-// acquire stays in line until it has a slot, or a refusal that leaves nothing behind.
-// Each look also renews the ticket's lease.
+// acquire waits in line for a slot. Each poll also renews the ticket's lease. After a
+// refusal the ticket is gone from Redis; after an err the caller must remove it.
 func (h *lease) acquire(ctx context.Context, wait bool) (refusal, err error) {
 	e := h.engine
 	granted := e.Watch(e.Channel("lock", h.ticket))
@@ -114,7 +117,7 @@ func (h *lease) acquire(ctx context.Context, wait bool) (refusal, err error) {
 			}
 		case v.Status() != "held":
 			return lockErrors[v.Status()], nil
-		case time.Since(asked) < 2*e.renewalInterval(): // or too little of the lease is known to be left
+		case time.Since(asked) < 2*e.renewalInterval(): // after a slower reply, renew first
 			h.slot, h.token = int(v.Number(1)), v.Number(2)
 			for seen := e.maxToken.Load(); seen < h.token && !e.maxToken.CompareAndSwap(seen, h.token); {
 				seen = e.maxToken.Load()
@@ -136,15 +139,18 @@ func (e *Engine) administer(ctx context.Context, op, semaphore string, args ...a
 	return lockErrors[v.Status()]
 }
 
+// SetSlots creates or resizes a semaphore.
 func (e *Engine) SetSlots(ctx context.Context, name string, slots int, creation engine.Creation) error {
 	refuse := map[engine.Creation]string{engine.MustExist: "missing", engine.MustCreate: "exists"}[creation]
 	return e.administer(ctx, "resize", name, slots, refuse)
 }
 
+// Delete removes a semaphore and all its slots.
 func (e *Engine) Delete(ctx context.Context, name string) error {
 	return e.administer(ctx, "delete", name)
 }
 
+// Drain waits until no holder is left in a removed slot of a semaphore.
 func (e *Engine) Drain(ctx context.Context, semaphore string) error {
 	name, err := e.nameOf(engine.LockID{Kind: engine.KindSemaphore, Name: semaphore})
 	if err != nil {
@@ -156,6 +162,7 @@ func (e *Engine) Drain(ctx context.Context, semaphore string) error {
 	})
 }
 
+// Info describes a lock with its holders and waiters.
 func (e *Engine) Info(ctx context.Context, id engine.LockID) (engine.LockInfo, error) {
 	name, err := e.nameOf(id)
 	if err != nil {
@@ -186,6 +193,7 @@ func (e *Engine) describe(ctx context.Context, name lockName) (info engine.LockI
 	return info, exists && id.Kind == engine.KindSemaphore || len(info.Holders)+len(info.Waiters) > 0, nil
 }
 
+// List describes every semaphore, and every mutex that is in use.
 func (e *Engine) List(ctx context.Context) ([]engine.LockInfo, error) {
 	var names []string
 	err := e.Retry(ctx, func(ctx context.Context) error {
@@ -214,5 +222,5 @@ func (e *Engine) List(ctx context.Context) ([]engine.LockInfo, error) {
 	return list, nil
 }
 
-// Close has nothing to do: each lease and each waiter leaves when the core stops.
+// Close has nothing to do: each holder and waiter leaves when the server's Lifetime ends.
 func (e *Engine) Close() error { return nil }

@@ -33,7 +33,7 @@ type lease struct {
 	token  int64
 
 	expiry   atomic.Pointer[time.Time]
-	held     context.Context // ends with the loss
+	held     context.Context // ends when the lock is lost or released
 	lose     context.CancelCauseFunc
 	released chan struct{}
 }
@@ -50,7 +50,7 @@ func (h *lease) extend(asked time.Time) {
 	h.expiry.Store(&expiry)
 }
 
-// startRenewing starts to renew a lease that was last asked for at the given time.
+// startRenewing starts renewLoop for a lease whose last renewal was sent at asked.
 func (h *lease) startRenewing(asked time.Time) error {
 	h.extend(asked)
 	h.held, h.lose = context.WithCancelCause(h.engine.Lifetime)
@@ -72,7 +72,7 @@ func (h *lease) renewLoop() {
 		case <-h.released:
 			return
 		case <-e.Lifetime.Done():
-			_ = h.leave(false) // failing that, it runs out
+			_ = h.leave(false) // if that fails, the lease expires
 			return
 		case <-time.After(pause):
 		}
@@ -101,6 +101,7 @@ func (h *lease) renew() (core.OpReply, error) {
 	return cmd.Slice()
 }
 
+// applyStatus marks the lock as lost if a reply of lock.lua says that it is.
 func (h *lease) applyStatus(v core.OpReply) {
 	switch v.Status() {
 	case "removed":
@@ -112,7 +113,7 @@ func (h *lease) applyStatus(v core.OpReply) {
 
 // loss returns nil unless the lock is known to be lost.
 func (h *lease) loss() error {
-	if h.timeLeft() <= 0 { // the timer may not have had its turn, as after SIGCONT
+	if h.timeLeft() <= 0 { // the timer may not have fired yet, as after SIGCONT
 		h.lose(errNotRenewed)
 	}
 	cause := context.Cause(h.held)
@@ -136,7 +137,8 @@ func (h *lease) Verify(ctx context.Context) error {
 	return err
 }
 
-// Watch asks Redis only in a goroutine apart, so that a lapse is never reported late.
+// Watch queries Redis from a separate goroutine, so that a stuck connection cannot delay
+// the report of an expired lease.
 func (h *lease) Watch(ctx context.Context) error {
 	e := h.engine
 	watching, cancel := core.WithCancelOn(ctx, h.held)
@@ -144,7 +146,7 @@ func (h *lease) Watch(ctx context.Context) error {
 	e.Spawn(func() {
 		changes := e.Watch(e.Channel("lock", h.ticket))
 		defer changes.Close()
-		for more := true; more; more = changes.Wait(watching, e.Lease) == nil { // the renewals are the polling
+		for more := true; more; more = changes.Wait(watching, e.Lease) == nil { // renewLoop polls already
 			_ = h.Verify(watching)
 		}
 	})
@@ -165,8 +167,8 @@ func (h *lease) Release(context.Context) error {
 	return h.engine.StartCleanup(func() error { return h.leave(false) }).WaitBriefly()
 }
 
-// leave gives up the ticket's slot or its place in line. With unsure, it also bars an
-// acquire that the network may yet deliver.
+// leave gives up the ticket's slot or its place in line. With unsure, Redis also refuses
+// an acquire of this ticket that is still on its way.
 func (h *lease) leave(unsure bool) error {
 	_, err := h.engine.run(h.engine.CleanupCtx, "leave", h.name, h.ticket, unsure)
 	return err

@@ -1,3 +1,5 @@
+// Package redispriority is priority queues on Redis, each a sorted set. Every operation
+// is a function in priority.lua.
 package redispriority
 
 import (
@@ -17,12 +19,12 @@ var priorityLua string
 
 var priorityScript = core.NewOpsScript(priorityLua)
 
-// priorityErrors are the statuses of priority.lua that are refusals.
+// priorityErrors are the statuses of priority.lua that are errors.
 var priorityErrors = map[string]error{
 	"empty": priority.ErrEmpty, "missing": priority.ErrNotFound, "overflow": priority.ErrOverflow, "unheld": priority.ErrNotHeld,
 }
 
-// Engine is the engine of priority on Redis.
+// Engine implements [engine.PriorityQueues].
 type Engine struct {
 	*core.Server
 	reserved *core.Reservations
@@ -33,6 +35,7 @@ func New(c *core.Server) *Engine {
 	return &Engine{Server: c, reserved: core.NewReservations(c)}
 }
 
+// run runs an operation of priority.lua.
 func (e *Engine) run(ctx context.Context, op, name string, args ...any) (core.OpReply, error) {
 	if err := e.Limits.CheckName(name); err != nil {
 		return nil, err
@@ -55,6 +58,7 @@ func parseItem(v core.OpReply) engine.PriorityItem {
 	return engine.PriorityItem{ID: uint32(v.Number(1)), Priority: uint32(v.Number(2))}
 }
 
+// Update adds to an item's priority, and returns the new priority.
 func (e *Engine) Update(ctx context.Context, name string, id, amount uint32) (uint32, error) {
 	v, err := e.run(ctx, "update", name, id, amount)
 	return uint32(v.Number(1)), err
@@ -70,6 +74,7 @@ func (e *Engine) take(ctx context.Context, op, name string, wait bool) (v core.O
 	return v, err
 }
 
+// Next removes the item of the highest priority.
 func (e *Engine) Next(ctx context.Context, name string, wait bool) (engine.PriorityItem, error) {
 	v, err := e.take(ctx, "next", name, wait)
 	return parseItem(v), err
@@ -79,6 +84,7 @@ func (e *Engine) reservation(name string, id uint32, token uint64) core.Reservat
 	return core.Reservation{Leases: e.Key("priority", "leases", name), Ticket: fmt.Sprintf("%d:%d", token, id)}
 }
 
+// Reserve takes the item of the highest priority under a lease, with a token for Settle.
 func (e *Engine) Reserve(ctx context.Context, name string, wait bool) (engine.PriorityItem, uint64, error) {
 	endCall, err := e.BeginCall(ctx)
 	if err != nil {
@@ -93,6 +99,7 @@ func (e *Engine) Reserve(ctx context.Context, name string, wait bool) (engine.Pr
 	return item, token, err
 }
 
+// Settle confirms or releases a reserved item.
 func (e *Engine) Settle(ctx context.Context, name string, id uint32, token uint64, confirm bool) error {
 	r := e.reservation(name, id, token)
 	_, err := e.run(ctx, "settle", name, id, r.Ticket, confirm)
@@ -100,31 +107,37 @@ func (e *Engine) Settle(ctx context.Context, name string, id uint32, token uint6
 	return err
 }
 
+// Peek returns the item that Next would remove.
 func (e *Engine) Peek(ctx context.Context, name string) (engine.PriorityItem, error) {
 	v, err := e.run(ctx, "peek", name)
 	return parseItem(v), err
 }
 
+// Score returns an item's priority.
 func (e *Engine) Score(ctx context.Context, name string, id uint32) (uint32, error) {
 	v, err := e.run(ctx, "score", name, id)
 	return uint32(v.Number(1)), err
 }
 
+// Remove deletes an item, even a reserved one.
 func (e *Engine) Remove(ctx context.Context, name string, id uint32) error {
 	_, err := e.run(ctx, "remove", name, id)
 	return err
 }
 
+// Delete removes a queue and its items.
 func (e *Engine) Delete(ctx context.Context, name string) error {
 	_, err := e.run(ctx, "delete", name)
 	return err
 }
 
+// Info describes a queue.
 func (e *Engine) Info(ctx context.Context, name string) (engine.PriorityInfo, error) {
 	stats, err := e.Stats(ctx, name)
 	return stats.Info, err
 }
 
+// Stats describes a queue, and counts its distinct priorities.
 func (e *Engine) Stats(ctx context.Context, name string) (engine.PriorityStats, error) {
 	v, err := e.run(ctx, "stats", name)
 	if err != nil {
@@ -134,6 +147,7 @@ func (e *Engine) Stats(ctx context.Context, name string) (engine.PriorityStats, 
 	return engine.PriorityStats{Info: info, Pools: int(v.Number(4))}, nil
 }
 
+// List describes every queue, by name.
 func (e *Engine) List(ctx context.Context) ([]engine.PriorityInfo, error) {
 	names, err := core.Fetch(ctx, e.Server, func(ctx context.Context) ([]string, error) {
 		return e.Client.SMembers(ctx, e.Key("priority", "names")).Result()
@@ -151,7 +165,7 @@ func (e *Engine) List(ctx context.Context) ([]engine.PriorityInfo, error) {
 		if err != nil {
 			return nil, err
 		}
-		if info.Updates > 0 { // or else deleted meanwhile
+		if info.Updates > 0 { // a queue without updates was deleted meanwhile
 			infos = append(infos, info)
 		}
 	}

@@ -9,9 +9,9 @@ import (
 	"github.com/redis/go-redis/v9/maintnotifications"
 )
 
-// dialSubscriber returns a connection on which go-redis has signed in, for a
-// session to read. go-redis's own PubSub reconnects without saying so, and a read
-// of it cannot be interrupted and resumed.
+// dialSubscriber returns a raw connection for a session, which a temporary go-redis
+// client has authenticated. go-redis's own PubSub will not do: it reconnects silently,
+// and its reads cannot be interrupted and resumed.
 func (e *Engine) dialSubscriber(ctx context.Context, timeout time.Duration) (net.Conn, error) {
 	o := e.Client.Options()
 	conn, err := o.Dialer(ctx, o.Network, o.Addr)
@@ -38,7 +38,7 @@ func (e *Engine) dialSubscriber(ctx context.Context, timeout time.Duration) (net
 	return conn, nil
 }
 
-// A noCloseConn outlives the client that closes it.
+// A noCloseConn ignores Close, so that the connection outlives the temporary client.
 type noCloseConn struct{ net.Conn }
 
 func (noCloseConn) Close() error { return nil }

@@ -23,11 +23,12 @@ type durable struct {
 	listed bool // the name came from the registry, so this handle's limit on names does not apply
 }
 
+// Durable returns a handle for a durable subscription, which need not exist.
 func (e *Engine) Durable(name string) engine.Durable {
 	return &durable{engine: e, name: name}
 }
 
-// nilAsNotFound explains the nil of a script that starts with onLedger.
+// nilAsNotFound turns a nil reply, as from lua/load.lua, into ErrNotFound.
 func nilAsNotFound(err error) error {
 	if errors.Is(err, goredis.Nil) {
 		return pubsub.ErrNotFound
@@ -35,7 +36,8 @@ func nilAsNotFound(err error) error {
 	return err
 }
 
-// micros rounds up, so that a short time does not become none.
+// micros converts d to microseconds. It rounds up, so that a short time does not become
+// 0.
 func micros(d time.Duration) int64 { return int64(d/time.Microsecond + min(d%time.Microsecond, 1)) }
 
 // find returns the record, and its text as stored.
@@ -55,7 +57,8 @@ func (d *durable) find(ctx context.Context) (r *durableRecord, text string, err 
 func (d *durable) Configure(ctx context.Context, change func(*engine.DurableConfig) (*engine.DurableConfig, error)) error {
 	err := d.configure(ctx, change)
 	if err == nil {
-		// Even with nothing to change, someone else may have changed it just now.
+		// Wait for publishers' caches to expire, even with nothing to change: someone else may
+		// have made the same change just now.
 		time.Sleep(registryCacheTTL + time.Millisecond)
 	}
 	return err
@@ -146,6 +149,7 @@ func (e *Engine) describe(ctx context.Context, r *durableRecord) (engine.Durable
 	return info, nil
 }
 
+// Durables lists the durable subscriptions by name.
 func (e *Engine) Durables(ctx context.Context) (all []engine.NamedDurable, err error) {
 	r, err := e.readRegistry(ctx)
 	if err != nil {
@@ -157,8 +161,8 @@ func (e *Engine) Durables(ctx context.Context) (all []engine.NamedDurable, err e
 	return all, nil
 }
 
-// inChunks repeats a script that returns how many messages it dealt with and a
-// bookmark for its next run, or 0 when it is done.
+// inChunks repeats a script until it is done, and adds up the messages that it handled.
+// The script returns their number and a bookmark for its next run, which is 0 at the end.
 func (d *durable) inChunks(ctx context.Context, script core.OnceScript) (n int, err error) {
 	r, _, err := d.find(ctx)
 	if err != nil {

@@ -1,3 +1,10 @@
+// Package redispubsub is pub/sub on Redis.
+//
+// A plain subscriber is an inbox in this process, filled from a connection of its own
+// (inbox.go, session.go, reader.go). A durable subscription is a stream with a consumer
+// group (durable.go, member.go, lua/). Publishers match channels against a cached
+// registry of the durable subscriptions, and append to the streams themselves
+// (registry.go, publish.go).
 package redispubsub
 
 import (
@@ -14,7 +21,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/pattern"
 )
 
-// Engine is the engine of pubsub on Redis.
+// Engine implements [engine.PubSub].
 type Engine struct {
 	*core.Server
 	registryKey, versionKey string
@@ -28,10 +35,11 @@ func New(c *core.Server) *Engine {
 	return &Engine{Server: c, registryKey: c.Key("durables"), versionKey: c.Key("durables", "version")}
 }
 
-// Close has nothing to do: inboxes and members end with the core's life, and its
-// Close waits for them.
+// Close has nothing to do: inboxes and members end with the server's Lifetime, and the
+// server's Close waits for them.
 func (e *Engine) Close() error { return nil }
 
+// Channels lists the channels that have a plain or a durable subscriber.
 func (e *Engine) Channels(ctx context.Context, patterns []string) ([]string, error) {
 	if err := e.Limits.CheckNames(patterns...); err != nil {
 		return nil, err
@@ -52,6 +60,7 @@ func (e *Engine) Channels(ctx context.Context, patterns []string) ([]string, err
 	return slices.Compact(channels), nil
 }
 
+// NumSub counts the plain and durable subscribers of each channel.
 func (e *Engine) NumSub(ctx context.Context, channels []string) ([]int, error) {
 	if err := e.Limits.CheckNames(channels...); err != nil {
 		return nil, err
@@ -59,7 +68,7 @@ func (e *Engine) NumSub(ctx context.Context, channels []string) ([]int, error) {
 	return e.numSub(ctx, channels)
 }
 
-// numSub takes names of any length, as other clients do.
+// numSub is NumSub without the limit on names, which other Redis clients do not keep.
 func (e *Engine) numSub(ctx context.Context, channels []string) ([]int, error) {
 	r, err := e.readRegistry(ctx)
 	if err != nil {
@@ -79,6 +88,7 @@ func (e *Engine) numSub(ctx context.Context, channels []string) ([]int, error) {
 	return counts, nil
 }
 
+// NumPat adds the patterns of durable subscriptions to Redis's own count.
 func (e *Engine) NumPat(ctx context.Context) (int, error) {
 	r, err := e.readRegistry(ctx)
 	if err != nil {
@@ -91,7 +101,7 @@ func (e *Engine) NumPat(ctx context.Context) (int, error) {
 	return int(plain) + len(r.byPattern), nil
 }
 
-// Info has the subscribers of this handle only, and their patterns: Redis does not
+// Info lists only this handle's subscribers and their patterns, because Redis does not
 // tell who subscribes to what.
 func (e *Engine) Info(ctx context.Context) (info engine.PubSubInfo, err error) {
 	info = engine.PubSubInfo{Channels: []engine.Topic{}, Patterns: []engine.Topic{}, Subscribers: []engine.SubscriberInfo{}}

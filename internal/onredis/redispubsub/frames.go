@@ -8,7 +8,7 @@ import (
 	"strconv"
 )
 
-// A errorReply is an error reply on a subscriber's connection.
+// An errorReply is an error reply on a subscriber's connection.
 type errorReply string
 
 func (r errorReply) Error() string { return string(r) }
@@ -21,22 +21,22 @@ var errNotRedis = errors.New("the server sent a subscriber something that Redis 
 // A frame is one reply to a subscriber: an array of up to four strings and numbers,
 // or one alone. Its parts point into the buffer.
 type frame struct {
-	kind  byte // the first of the reply
+	kind  byte // the reply's first byte, which is its RESP type
 	parts [4][]byte
 	count int
 }
 
-// Sizes of a frames' buffer.
+// Sizes of the read buffer.
 const (
 	initialBufferSize     = 4 << 10
-	busyBufferSize        = 64 << 10 // what reads that fill it work up to
-	maxRetainedBufferSize = 4 << 20  // anything larger is given back after its message
+	busyBufferSize        = 64 << 10 // the buffer doubles up to this while reads keep filling it
+	maxRetainedBufferSize = 4 << 20  // a larger buffer is freed after the message that needed it
 )
 
 // frames splits a stream into frames, and can go on after a read that timed out.
 type frames struct {
 	buf    []byte
-	start  int  // of the next frame
+	start  int  // the offset of the next frame in buf
 	filled bool // the last read left no room
 }
 
@@ -56,12 +56,12 @@ func (r *frames) fill(conn net.Conn) error {
 	n, err := conn.Read(r.buf[len(r.buf):cap(r.buf)])
 	r.buf, r.start = r.buf[:len(r.buf)+n], 0
 	if r.filled = len(r.buf) == cap(r.buf); n > 0 {
-		return nil // a lasting error comes again
+		return nil // a permanent error is returned by the next read
 	}
 	return err
 }
 
-// next reports false if a whole frame has not arrived.
+// next returns the next frame, or false if it has not arrived in full.
 func (r *frames) next() (f frame, ok bool, err error) {
 	rest := r.buf[r.start:]
 	for want := 1; f.count < want; {

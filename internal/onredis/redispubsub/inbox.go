@@ -27,25 +27,25 @@ type inbox struct {
 
 	lifetime context.Context
 	stop     context.CancelFunc
-	done     chan struct{} // closed when the connection is
+	done     chan struct{} // closed when the connection has been closed
 
-	connLock chan struct{} // held while talking to Redis; guards session
-	session  *session      // nil before the first
-	broken   chan struct{} // tells the keeper that a session has ended
+	connLock chan struct{} // a mutex, held while sending commands; guards session
+	session  *session      // nil before the first connection
+	broken   chan struct{} // tells reconnectLoop that a session has ended
 
 	mu       sync.Mutex             // guards the fields below
-	names    [2]map[string]struct{} // by kind; changed only with turn held too
-	queue    []queuedMessage        // from head on
+	names    [2]map[string]struct{} // by engine.Kind; changed only with connLock held too
+	queue    []queuedMessage        // the unread messages are queue[head:]
 	head     int
 	bytes    int64
 	received uint64
-	dropped  uint64 // and not reported yet
+	dropped  uint64 // the dropped messages that have not been reported yet
 	gap      bool   // messages may be missing after those in the queue
-	gapAhead bool   // or before them, where a dropped message was
+	gapAhead bool   // messages may be missing before those in the queue
 	down     bool   // some subscriptions are not in force
-	failure  error  // why they have not been for longer than the patience
+	failure  error  // the cause, once down has lasted longer than the patience
 	cutOff   bool
-	live     *session      // that a waiter may read; nil while down
+	live     *session      // the session that a waiter may read; nil while down
 	changed  chan struct{} // closed at the next change; nil if nobody waits
 }
 
@@ -71,6 +71,7 @@ func replySize(m engine.Message) int64 {
 	return int64(size)
 }
 
+// OpenInbox connects a new plain subscriber.
 func (e *Engine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind engine.Kind, names []string) (engine.Inbox, error) {
 	if config.Overflow == engine.Block {
 		return nil, fmt.Errorf("a subscriber on Redis cannot block publishers, but a durable subscription can: %w", errors.ErrUnsupported)
@@ -114,7 +115,8 @@ func (in *inbox) update(change func()) {
 	}
 }
 
-// deliver returns ErrOverflow if the subscriber is cut off. The caller has mu.
+// deliver queues a message, and returns ErrOverflow if the subscriber is cut off. The
+// caller holds mu.
 func (in *inbox) deliver(m engine.Message) error {
 	size := replySize(m)
 	if in.cutOff || in.bytes+size > in.config.InboxLimit && in.config.Overflow == engine.CutOff {
@@ -133,7 +135,7 @@ func (in *inbox) deliver(m engine.Message) error {
 	return nil
 }
 
-// maxIdleCapacity is the most room that an empty queue keeps.
+// maxIdleCapacity is the largest capacity, in messages, that an empty queue keeps.
 const maxIdleCapacity = 4096
 
 func (in *inbox) pop() queuedMessage {
@@ -161,8 +163,9 @@ func (in *inbox) nextGap() *bool {
 	return nil
 }
 
-// hasNext reports whether Next has anything but ErrNoMessage. A gap is told only
-// once it has ended, so that a subscriber which then catches up misses nothing more.
+// hasNext reports whether Next would return anything but ErrNoMessage. A gap is reported
+// only after the outage has ended, so that a subscriber which then catches up misses
+// nothing more.
 func (in *inbox) hasNext() bool {
 	if in.dropped > 0 || in.cutOff || in.failure != nil {
 		return true
@@ -238,7 +241,7 @@ func (in *inbox) Backlog(ctx context.Context) (int, error) {
 	in.mu.Unlock()
 	if !down && in.lockConn(ctx) == nil {
 		if in.session != nil {
-			_ = in.sync(ctx.Done()) // after a failure, what has come is all that will
+			_ = in.sync(ctx.Done()) // after a failure, no more messages are on their way
 		}
 		<-in.connLock
 	}

@@ -18,7 +18,7 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// takeBytes is about where a batch of deliveries ends.
+// takeBytes is the approximate limit on the size of a batch of deliveries.
 const takeBytes = 256 << 10
 
 // A memberRecord describes a member to operators, as JSON.
@@ -38,13 +38,13 @@ type member struct {
 	recordJSON   []byte // a memberRecord
 	lease        time.Duration
 	consumer     atomic.Pointer[string]
-	lossReported atomic.Bool // of a loss, and has had no delivery since: the next loss waits
+	lossReported atomic.Bool // Take has reported dropped messages; cleared by the next delivery
 
 	lifetime context.Context
 	stop     context.CancelFunc
-	calls    sync.RWMutex // held by each call, so that none follows the leaving
+	calls    sync.RWMutex // read-locked by each call, so that none runs after the member has left
 	left     chan struct{}
-	err      error // of leaving; set before left is closed
+	err      error // the error of leaving; set before left is closed
 }
 
 func streamID(id uint64) string { return strconv.FormatUint(id, 10) + "-0" }
@@ -78,7 +78,7 @@ func (m *member) renewLease(ctx context.Context) error {
 	return nilAsNotFound(m.server.Eval(ctx, renewLeaseScript, m.keys, *m.consumer.Load(), micros(m.lease), m.recordJSON).Err())
 }
 
-// renewLoop renews the lease, and at the end gives back what the member holds.
+// renewLoop renews the lease until the member closes, and then releases its deliveries.
 func (m *member) renewLoop() {
 	defer close(m.left)
 	for m.server.Sleep(m.lifetime, m.lease/4) == nil {
@@ -88,7 +88,7 @@ func (m *member) renewLoop() {
 	defer m.calls.Unlock()
 	ctx, cancel := context.WithTimeout(m.server.CleanupCtx, core.CloseGrace)
 	defer cancel()
-	// If Redis cannot be reached, the lease does the same a little later.
+	// If Redis cannot be reached, the deliveries are released when the lease expires.
 	err := m.server.Eval(ctx, leaveScript, m.keys, *m.consumer.Load()).Err()
 	if !errors.Is(err, goredis.Nil) && !errors.Is(err, core.ErrUnavailable) && !errors.Is(err, store.ErrClosed) {
 		m.err = err

@@ -15,6 +15,7 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
+// Publish sends one message, and returns its number of receivers.
 func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (int, error) {
 	batch, counts := [1]engine.Publication{{Channel: channel, Payload: payload}}, [1]int{}
 	if err := e.checkPublication(batch[0]); err != nil {
@@ -26,6 +27,7 @@ func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (i
 	return counts[0], nil
 }
 
+// PublishBatch sends messages in one transaction, and returns the receivers of each.
 func (e *Engine) PublishBatch(ctx context.Context, batch []engine.Publication) ([]int, error) {
 	size, counts := 0, make([]int, len(batch))
 	for i, p := range batch {
@@ -92,6 +94,7 @@ func (e *Engine) uncertainIfSent(guard *core.NoRetryCmd, err error) error {
 	return err
 }
 
+// publishOne is the fast path: a single PUBLISH.
 func (e *Engine) publishOne(ctx context.Context, p engine.Publication, count *int) error {
 	return e.Retry(ctx, func(ctx context.Context) error {
 		publish := goredis.NewIntCmd(ctx, "publish", p.Channel, p.Payload)
@@ -102,7 +105,8 @@ func (e *Engine) publishOne(ctx context.Context, p engine.Publication, count *in
 	})
 }
 
-// publishAndGetVersion publishes, and in the same write asks for the version of the registry.
+// publishAndGetVersion publishes, and reads the registry's version in the same round
+// trip.
 func (e *Engine) publishAndGetVersion(ctx context.Context, batch []engine.Publication, counts []int) (version string, err error) {
 	err = e.Retry(ctx, func(ctx context.Context) error {
 		var pipe goredis.Pipeliner
@@ -132,7 +136,7 @@ func (e *Engine) publishAndGetVersion(ctx context.Context, batch []engine.Public
 			return err
 		}
 		if guard.Sent && len(batch) == 1 && publishes[0].Err() == nil {
-			// Only the question failed, as it does while Redis loads its data.
+			// Only the read of the version failed, as it does while Redis loads its data.
 			counts[0], version = int(publishes[0].Val()), "unknown"
 			return nil
 		}
@@ -147,8 +151,8 @@ func (e *Engine) publishAndGetVersion(ctx context.Context, batch []engine.Public
 	return version, err
 }
 
-// publishDurably appends to the streams and publishes in one step. If the batch is
-// out already it only appends, and it is too late to refuse or wait.
+// publishDurably appends to the streams and publishes in one step. With alreadyPublished
+// it only appends, and it is then too late to refuse the batch or to wait for room.
 func (e *Engine) publishDurably(ctx context.Context, r *registry, batch []engine.Publication, counts []int, alreadyPublished bool) error {
 	var room *core.Watch
 	defer func() {
@@ -198,7 +202,7 @@ func (e *Engine) publishDurably(ctx context.Context, r *registry, batch []engine
 			if room != nil {
 				room.Close()
 			}
-			room = e.Watch(channel) // and look again before waiting
+			room = e.Watch(channel) // the loop tries again before it waits
 		}
 		if err != nil {
 			return err
@@ -214,5 +218,6 @@ const (
 	publishBlocked
 )
 
-// metadataSize is what a message counts for in a durable subscription beyond its reply.
+// metadataSize is what a message adds to a durable subscription's bytes beyond its
+// replySize.
 const metadataSize = 16

@@ -22,7 +22,8 @@ import (
 // trip about 6% on a virtual machine. A long one lets Redis's output buffer fill.
 const maxUnreadTime = 20 * time.Millisecond
 
-// readLoop is the session's own goroutine.
+// readLoop is the session's own goroutine. It reads whenever no waiter has for
+// maxUnreadTime, and marks the inbox as down when the session ends.
 func (in *inbox) readLoop(s *session) {
 	timer := time.NewTimer(maxUnreadTime)
 	defer timer.Stop()
@@ -38,7 +39,7 @@ func (in *inbox) readLoop(s *session) {
 		select {
 		case <-timer.C:
 			if reads == s.reads.Load() {
-				s.reader.Lock() // sleeps for as long as a waiter does
+				s.reader.Lock() // blocks while a waiter is reading
 				in.releaseReader(s)
 			}
 		case <-s.replyDue:
@@ -46,7 +47,7 @@ func (in *inbox) readLoop(s *session) {
 		}
 	}
 	_ = s.conn.Close()
-	s.reader.Lock() // for good
+	s.reader.Lock() // never unlocked: nobody may read an ended session
 	in.update(func() {
 		in.live, in.down = nil, true
 		in.gap = in.gap || !in.cutOff && len(in.names[0])+len(in.names[1]) > 0
@@ -61,11 +62,12 @@ func (in *inbox) releaseReader(s *session) {
 	in.update(func() {})
 }
 
-// interrupt ends the read in progress. Whoever was reading looks at why it waits,
-// and may go on.
+// interrupt ends the read in progress. The reader then checks its context and deadline,
+// and reads again if neither has ended.
 func (s *session) interrupt() { _ = s.conn.SetReadDeadline(time.Unix(1, 0)) }
 
-// readFor is a read by a goroutine that waits for a message, and has s.reader.
+// readFor reads once for a goroutine that waits for a message. The caller holds s.reader,
+// and readFor releases it.
 func (in *inbox) readFor(ctx context.Context, s *session, deadline time.Time) {
 	defer in.releaseReader(s)
 	if ctx.Done() != nil {
@@ -74,12 +76,12 @@ func (in *inbox) readFor(ctx context.Context, s *session, deadline time.Time) {
 	in.read(ctx, s, deadline)
 }
 
-// read waits for the connection once, and deals with what has come. It reports
-// whether another goroutine was waiting for that. The caller has s.reader.
+// read reads from the connection once, and dispatches the frames that have arrived. It
+// reports whether another goroutine was waiting for them. The caller holds s.reader.
 func (in *inbox) read(ctx context.Context, s *session, deadline time.Time) (awaited bool) {
 	err := s.conn.SetReadDeadline(deadline)
-	// That has undone any earlier interrupt, so look for the reasons of one. When
-	// the inbox closes, only the session's own goroutine reads on, for the farewell.
+	// Setting the deadline has undone any earlier interrupt, so check what would have caused
+	// one. Once the inbox is closing only readLoop reads, for the replies to UNSUBSCRIBE.
 	if ctx.Err() != nil || ctx != s.lifetime && in.lifetime.Err() != nil {
 		return false
 	}
@@ -104,11 +106,11 @@ func (in *inbox) read(ctx context.Context, s *session, deadline time.Time) (awai
 	return in.changed != nil && in.hasNext()
 }
 
-// dispatch returns an error that ends the session. The caller has in.mu.
+// dispatch handles one frame. An error ends the session. The caller holds in.mu.
 func (in *inbox) dispatch(s *session, f *frame) error {
 	switch word := f.parts[0]; {
 	case f.kind == '-':
-		// Only the refusal of a name leaves the connection as it was.
+		// Only an ACL's refusal of a name leaves the connection usable.
 		if !goredis.IsPermissionError(errorReply(word)) {
 			return errorReply(word)
 		}
@@ -127,7 +129,7 @@ func (in *inbox) dispatch(s *session, f *frame) error {
 	return nil
 }
 
-// reuse spares a new string for a name that is the same as the last.
+// reuse returns name as a string, without allocating if it equals *last.
 func reuse(last *string, name []byte) string {
 	if *last != string(name) {
 		*last = string(name)

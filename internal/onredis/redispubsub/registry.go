@@ -18,12 +18,12 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// A durableRecord is how a durable subscription is set up, as JSON in the registry.
-// Names are []byte because JSON's strings hold only UTF-8.
+// A durableRecord is a durable subscription's configuration, stored as JSON in the
+// registry. Names are []byte because JSON's strings hold only UTF-8.
 type durableRecord struct {
 	name string
 
-	ID          string          `json:"id"` // tells apart those that have had the name
+	ID          string          `json:"id"` // differs between subscriptions that have had the same name
 	Created     time.Time       `json:"created"`
 	Channels    [][]byte        `json:"channels"`
 	Patterns    [][]byte        `json:"patterns"`
@@ -71,11 +71,11 @@ const registryCacheTTL = 5 * time.Millisecond
 // A registry is all the durable subscriptions at one version. Publishers match
 // channels against their copy.
 type registry struct {
-	read     time.Time    // when it was asked for
-	verified atomic.Int64 // how long after that it was last known to be current
+	read     time.Time    // when the registry was requested from Redis
+	verified atomic.Int64 // the time after read at which the version was last found current
 
 	version              string           // random; "" if there has been no subscription
-	records              []*durableRecord // by name
+	records              []*durableRecord // sorted by name
 	byChannel, byPattern map[string][]*durableRecord
 
 	mu       sync.Mutex // guards patterns, which compile as they are used
@@ -89,6 +89,7 @@ type durableRoute struct {
 	pattern string
 }
 
+// readRegistry reads the registry from Redis, and caches it for publishers.
 func (e *Engine) readRegistry(ctx context.Context) (*registry, error) {
 	asked := time.Now()
 	var version *goredis.StringCmd

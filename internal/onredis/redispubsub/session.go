@@ -27,24 +27,25 @@ const unsubscribeTimeout = time.Second
 // inbox makes another.
 type session struct {
 	conn         net.Conn
-	replyTimeout time.Duration // for which Redis may leave a question unanswered
+	replyTimeout time.Duration // how long Redis may take to answer a command
 	lifetime     context.Context
 	end          context.CancelCauseFunc
 	done         chan struct{} // closed when the last message has been delivered
-	pings        int           // guarded by the inbox's turn
+	pings        int           // the number of PINGs sent; guarded by the inbox's connLock
 
 	reader           sync.Mutex // held by whoever reads; guards the next two lines
 	frames           frames
 	channel, pattern string        // of the last message
-	reads            atomic.Uint64 // that brought something
-	replyDue         chan struct{} // tells the session's goroutine that an answer is due
+	reads            atomic.Uint64 // counts the reads that did not time out
+	replyDue         chan struct{} // wakes readLoop, because a command awaits its reply
 
 	// These are guarded by the inbox's mu.
-	pong       string // what the last PING to be answered said
-	commandErr error  // of a command, until sync has returned it
+	pong       string // the argument of the last PING that Redis answered
+	commandErr error  // an error reply that sync has yet to return
 	answered   chan struct{}
 }
 
+// lockConn acquires connLock, unless ctx ends or the inbox closes first.
 func (in *inbox) lockConn(ctx context.Context) error {
 	select {
 	case in.connLock <- struct{}{}:
@@ -67,6 +68,7 @@ func (in *inbox) Unsubscribe(ctx context.Context, kind engine.Kind, names []stri
 	return in.change(ctx, kind, names, false)
 }
 
+// change subscribes to names, or unsubscribes if add is false, through an outage.
 func (in *inbox) change(ctx context.Context, kind engine.Kind, names []string, add bool) error {
 	if err := in.engine.Limits.CheckNames(names...); err != nil {
 		return err
@@ -103,8 +105,8 @@ func (in *inbox) change(ctx context.Context, kind engine.Kind, names []string, a
 	return err
 }
 
-// connect sees to it that there is a session with all the subscriptions. The caller
-// has the turn.
+// connect makes sure that there is a session with all the inbox's subscriptions. The
+// caller holds connLock.
 func (in *inbox) connect() error {
 	if s := in.session; s != nil && s.lifetime.Err() != nil {
 		<-s.done
@@ -142,7 +144,8 @@ func (in *inbox) connect() error {
 	return nil
 }
 
-// sendAll is send for all that the inbox is subscribed to. The caller has the turn.
+// sendAll calls send for all of the inbox's channels and patterns. The caller holds
+// connLock.
 func (in *inbox) sendAll(add bool) {
 	for kind, names := range in.names {
 		if len(names) > 0 {
@@ -151,7 +154,8 @@ func (in *inbox) sendAll(add bool) {
 	}
 }
 
-// send changes subscriptions, and leaves the outcome to sync. names is not empty.
+// send writes a command that changes subscriptions. A later sync reports the outcome.
+// names is not empty.
 func (s *session) send(kind engine.Kind, names []string, add bool) {
 	command := "subscribe"
 	if !add {
@@ -175,10 +179,10 @@ func (s *session) write(command string, args ...string) {
 	}
 }
 
-// sync returns when Redis has answered all that was sent, and so when every message
-// published before the call is in the inbox, or at once when enough is closed. The caller
-// has the turn.
-func (in *inbox) sync(enough <-chan struct{}) error {
+// sync sends a PING and waits for its reply. By then Redis has answered every earlier
+// command, and every message published before the call is in the inbox. sync returns
+// early if cancel is closed. The caller holds connLock.
+func (in *inbox) sync(cancel <-chan struct{}) error {
 	s := in.session
 	s.pings++
 	token := strconv.Itoa(s.pings)
@@ -203,13 +207,14 @@ func (in *inbox) sync(enough <-chan struct{}) error {
 			reads = s.reads.Load()
 		case <-s.lifetime.Done():
 			return context.Cause(s.lifetime)
-		case <-enough:
+		case <-cancel:
 			return nil
 		}
 	}
 }
 
-// reconnectLoop reconnects after a failure, and pings so that a silent one is noticed.
+// reconnectLoop reconnects after a failure, and pings so that a silent connection is
+// noticed. It disconnects when the inbox closes.
 func (in *inbox) reconnectLoop() {
 	defer close(in.done)
 	defer in.engine.inboxes.Delete(in)

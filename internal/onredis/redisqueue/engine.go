@@ -1,3 +1,6 @@
+// Package redisqueue is bounded queues on Redis. It speaks the pressure protocol, so
+// other clients of that protocol can share a queue. Every operation is a function in
+// queue.lua.
 package redisqueue
 
 import (
@@ -15,17 +18,18 @@ import (
 )
 
 const (
-	// Other pressure clients send no pulses, so a waiter also looks at intervals that
-	// double from minPollInterval to maxPollInterval.
+	// Other pressure clients send no notifications, so a waiter also polls, at intervals
+	// that double from minPollInterval to maxPollInterval.
 	minPollInterval = time.Millisecond
 	maxPollInterval = 100 * time.Millisecond
-	// roleWait is how long a call that does not wait gives another client to hand
-	// back a token.
+	// roleWait is how long a non-blocking call waits for another client to return the token
+	// of the producer's or the consumer's role.
 	roleWait = time.Second
 
-	// maxBatch ends a batch, so that its script does not stall Redis.
+	// maxBatch limits the items of one Get or Reserve, so that its script does not stall
+	// Redis.
 	maxBatch = 10_000
-	// A Put that waits sends at most so many items and bytes with a look.
+	// A Put that waits for room sends at most so many items and bytes with each poll.
 	pollItems, pollBytes = 16, 4 << 10
 )
 
@@ -39,14 +43,14 @@ var (
 	errMalformedBound = errors.New("the queue's :bound key does not hold a whole number")
 )
 
-// queueErrors are the statuses of queue.lua that are refusals.
+// queueErrors are the statuses of queue.lua that are errors.
 var queueErrors = map[string]error{
 	"missing": queue.ErrNotFound, "deleted": queue.ErrDeleted, "exists": queue.ErrExists, "closed": queue.ErrClosed,
 	"full": queue.ErrFull, "empty": queue.ErrEmpty, "unheld": queue.ErrNotHeld,
 	"busy": errRoleTaken, "malformed": errMalformedBound,
 }
 
-// Engine is the engine of queue on Redis, and a client of the pressure protocol.
+// Engine implements [engine.Queues].
 type Engine struct {
 	*core.Server
 	space    queueSpace
@@ -58,6 +62,7 @@ func New(c *core.Server) *Engine {
 	return &Engine{Server: c, space: queueSpace(c.QueuePrefix), reserved: core.NewReservations(c)}
 }
 
+// run runs an operation of queue.lua, and binds ref to the queue's id.
 func (e *Engine) run(ctx context.Context, op string, ref *engine.QueueRef, args ...any) (core.OpReply, error) {
 	if err := e.Limits.CheckName(ref.Name); err != nil {
 		return nil, err
@@ -75,9 +80,9 @@ func (e *Engine) run(ctx context.Context, op string, ref *engine.QueueRef, args 
 	return v, queueErrors[v.Status()]
 }
 
-// retryBlocked repeats try while another client has a token that it needs, or while it
-// fails with blocked. Without wait, it allows only for the first, and briefly. try
-// reports whether it got further.
+// retryBlocked repeats try while another client holds a role's token, or while try fails
+// with the error blocked. Without wait it retries only for the token, and only for
+// roleWait. try reports whether it made progress, which resets the poll interval.
 func (e *Engine) retryBlocked(ctx context.Context, event, name string, blocked error, wait bool, try func() (bool, error)) error {
 	w := e.Watch(e.space.channel(event, name))
 	defer w.Close()
@@ -98,7 +103,7 @@ func (e *Engine) retryBlocked(ctx context.Context, event, name string, blocked e
 	}
 }
 
-// administer runs an operation that waits for nothing but tokens.
+// administer runs an operation that waits only for the tokens of roles.
 func (e *Engine) administer(ctx context.Context, op string, ref *engine.QueueRef, args ...any) error {
 	return e.retryBlocked(ctx, "room", ref.Name, errRoleTaken, true, func() (bool, error) {
 		_, err := e.run(ctx, op, ref, args...)
@@ -106,6 +111,7 @@ func (e *Engine) administer(ctx context.Context, op string, ref *engine.QueueRef
 	})
 }
 
+// Create makes a queue.
 func (e *Engine) Create(ctx context.Context, name string, bound int) error {
 	if err := checkNewQueueName(name); err != nil {
 		return err
@@ -113,6 +119,7 @@ func (e *Engine) Create(ctx context.Context, name string, bound int) error {
 	return e.administer(ctx, "create", &engine.QueueRef{Name: name}, bound)
 }
 
+// Put appends items, and returns how many went in.
 func (e *Engine) Put(ctx context.Context, ref *engine.QueueRef, items [][]byte, wait bool) (done int, err error) {
 	if _, err := e.Limits.CheckItems(items); err != nil {
 		return 0, err
@@ -137,8 +144,8 @@ func (e *Engine) Put(ctx context.Context, ref *engine.QueueRef, items [][]byte, 
 	return done, err
 }
 
-// pollOffer returns how many items to send with a look: all, if they are cheap to send
-// in vain, and otherwise none until there is room.
+// pollOffer returns how many items to send with a poll: all, if they are cheap to send in
+// vain, and otherwise none until there is room.
 func pollOffer(items [][]byte) int {
 	size := 0
 	for i, item := range items {
@@ -161,6 +168,7 @@ func (e *Engine) take(ctx context.Context, op string, ref *engine.QueueRef, most
 	return items, uint64(v.Number(2)), err
 }
 
+// Get removes up to most items.
 func (e *Engine) Get(ctx context.Context, ref *engine.QueueRef, most int, wait bool) ([][]byte, error) {
 	items, _, err := e.take(ctx, "get", ref, most, wait)
 	return items, err
@@ -170,6 +178,7 @@ func (e *Engine) reservation(name string, token uint64) core.Reservation {
 	return core.Reservation{Leases: e.space.own("leases", name), Ticket: strconv.FormatUint(token, 10)}
 }
 
+// Reserve takes up to most items under a lease, and returns them with a token for Settle.
 func (e *Engine) Reserve(ctx context.Context, ref *engine.QueueRef, most int, wait bool) ([][]byte, uint64, error) {
 	endCall, err := e.BeginCall(ctx)
 	if err != nil {
@@ -183,16 +192,19 @@ func (e *Engine) Reserve(ctx context.Context, ref *engine.QueueRef, most int, wa
 	return items, token, err
 }
 
+// Settle confirms the first n items of a reservation, and releases the rest.
 func (e *Engine) Settle(ctx context.Context, ref *engine.QueueRef, token uint64, n int) error {
 	_, err := e.run(ctx, "settle", ref, token, n)
 	e.reserved.AfterSettle(e.reservation(ref.Name, token))
 	return err
 }
 
+// Close closes a queue to producers.
 func (e *Engine) Close(ctx context.Context, ref *engine.QueueRef) error {
 	return e.administer(ctx, "close", ref)
 }
 
+// Delete removes a queue and its items.
 func (e *Engine) Delete(ctx context.Context, ref *engine.QueueRef) error {
 	if _, err := e.run(ctx, "delete", ref); !errors.Is(err, errRoleTaken) {
 		return err
@@ -209,6 +221,7 @@ func (e *Engine) Delete(ctx context.Context, ref *engine.QueueRef) error {
 	}
 }
 
+// Info describes a queue.
 func (e *Engine) Info(ctx context.Context, ref *engine.QueueRef) (engine.QueueInfo, error) {
 	v, err := e.run(ctx, "info", ref)
 	if err != nil {
@@ -222,6 +235,7 @@ func (e *Engine) Info(ctx context.Context, ref *engine.QueueRef) (engine.QueueIn
 	}, nil
 }
 
+// List describes every queue, by name.
 func (e *Engine) List(ctx context.Context) ([]engine.QueueInfo, error) {
 	names, err := e.names(ctx)
 	if err != nil {

@@ -10,21 +10,22 @@ import (
 	"github.com/rlitego/rlite-go/internal/onredis/core"
 )
 
-// A queueSpace is the prefix of bounded queues. All that clients share follows from
-// it alone, whatever their other prefixes.
+// A queueSpace is the key prefix of bounded queues. Every key and channel of a queue
+// derives from it alone, so databases with different key prefixes can share queues.
 type queueSpace string
 
 // FormatKey returns the key that holds the layout version of the queues under a prefix.
 func FormatKey(queuePrefix string) string { return queueSpace(queuePrefix).own("format") }
 
-// pressureSuffixes make the protocol's keys from that of the list, in the order in
-// which queue.lua takes them.
+// pressureSuffixes, appended to the key of a queue's list, make the protocol's other
+// keys. queue.lua takes them in this order.
 var pressureSuffixes = []string{
 	":bound", ":producer", ":consumer", ":producer_free", ":consumer_free", ":not_full", ":closed",
 	":stats:produced_messages", ":stats:produced_bytes", ":stats:consumed_messages", ":stats:consumed_bytes",
 }
 
-// own names a key that the protocol does not have, where no queue's keys can be.
+// own returns a key that is not part of the protocol. It cannot collide with a queue's
+// keys.
 func (s queueSpace) own(parts ...string) string {
 	return string(s) + ".rlite:" + strings.Join(parts, ":")
 }
@@ -52,7 +53,7 @@ func checkNewQueueName(name string) error {
 	return nil
 }
 
-// names finds the queues, in order. The protocol keeps no list of them.
+// names scans for the queues, since the protocol keeps no list, and sorts their names.
 func (e *Engine) names(ctx context.Context) (names []string, err error) {
 	start := string(e.space) + ":"
 	pattern := strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`).Replace(start) + "*:bound"

@@ -27,16 +27,17 @@ type pendingCall struct {
 	id, endpoint string
 	request      engine.Envelope
 	pickup       time.Duration
-	stored       bool // in Redis, and so perhaps queued
+	stored       bool // the request is in Redis, and may be queued
 
-	active     context.Context // ends with the withdrawal
+	active     context.Context // ends when the call is withdrawn
 	deactivate context.CancelFunc
 
-	ending     sync.Once // by the response or by the withdrawal
+	ending     sync.Once // run by accept or by Withdraw, whichever is first
 	withdrawal *core.CleanupTask
-	neverRan   bool // the withdrawal's finding
+	neverRan   bool // the withdrawal found that no worker had collected the call
 }
 
+// NewCall returns a call that has not been sent yet.
 func (e *Engine) NewCall(endpoint string, request engine.Envelope, pickup time.Duration) engine.Pending {
 	p := &pendingCall{engine: e, id: core.NewID(), endpoint: endpoint, request: request, pickup: pickup}
 	p.active, p.deactivate = context.WithCancel(context.Background())
@@ -76,7 +77,8 @@ func (p *pendingCall) Wait(ctx context.Context) (engine.Envelope, error) {
 	}
 	ctx, cancel := core.WithCancelOn(ctx, p.active)
 	defer cancel()
-	// The channel is this call's alone, so the first pulse is the subscription's own.
+	// Waiting before the first poll is safe: the channel is new, so the confirmation of its
+	// subscription ends the first wait.
 	changes := e.Watch(e.Channel("rpc", "response", p.id))
 	defer changes.Close()
 	for pause := p.pickup; ; {
@@ -128,7 +130,7 @@ func (p *pendingCall) Withdraw() (mayHaveRun bool) {
 
 func (p *pendingCall) withdraw() error {
 	e := p.engine
-	e.stopHeartbeats(p.heartbeatKey()) // if Redis cannot be told, the silence tells it
+	e.stopHeartbeats(p.heartbeatKey()) // if Redis cannot be told, the missing heartbeats end the call
 	v, err := e.run(e.CleanupCtx, "withdraw", p.id)
 	p.neverRan = v.Status() == "withdrawn" || v.Status() == "expired"
 	if row := streamRow(v.Text(1)); row != "" {

@@ -1,3 +1,6 @@
+// Package redisrpc is calls on Redis. Callers and workers show that they are alive with
+// heartbeats, and bodies go through the user's stream store. Every operation is a
+// function in rpc.lua.
 package redisrpc
 
 import (
@@ -26,8 +29,8 @@ var (
 	errCallLost = fmt.Errorf("%w: Redis has restarted or lost its data", store.ErrLost)
 )
 
-// A heartbeatKey is a part in a call that needs heartbeats: a role, and the id of the call or
-// of a stream.
+// A heartbeatKey names something that this process sends heartbeats for: a role, and the
+// id of the call, the claim or the stream.
 type heartbeatKey struct {
 	role byte
 	id   string
@@ -36,18 +39,18 @@ type heartbeatKey struct {
 // The roles, as rpc.lua knows them.
 const asCaller, asWorker, asStreamOwner = 'c', 'w', 's'
 
-// A heartbeatEntry is how a duty is kept up and ended.
+// A heartbeatEntry says what to send for a heartbeatKey, and how to end it.
 type heartbeatEntry struct {
-	subject string // of the heartbeats
-	onClose func() // for Close
+	subject string // the call's id or the stream's row, as rpc.lua takes it
+	onClose func() // ends the call or removes the stream when the DB closes
 }
 
-// Engine is the engine of rpc on Redis.
+// Engine implements [engine.Calls].
 type Engine struct {
 	*core.Server
 	started sync.Once
 
-	heartbeatsMu sync.Mutex // guards duties
+	heartbeatsMu sync.Mutex // guards heartbeats
 	heartbeats   map[heartbeatKey]heartbeatEntry
 }
 
@@ -56,7 +59,10 @@ func New(c *core.Server) *Engine {
 	return &Engine{Server: c, heartbeats: map[heartbeatKey]heartbeatEntry{}}
 }
 
+// Limits returns the handle's limits on names and messages.
 func (e *Engine) Limits() store.Limits { return e.ServerConfig.Limits }
+
+// Logger returns the handle's logger.
 func (e *Engine) Logger() *slog.Logger { return e.ServerConfig.Logger }
 
 // run runs an operation of rpc.lua.
@@ -66,7 +72,7 @@ func (e *Engine) run(ctx context.Context, op string, args ...any) (core.OpReply,
 	return e.Eval(ctx, callScript, keys, args...).Slice()
 }
 
-// start begins the work in the background, unless it has begun.
+// start starts the heartbeats and the removal of orphaned bodies, on its first call.
 func (e *Engine) start() {
 	e.started.Do(func() {
 		e.everyHeartbeat(e.sendHeartbeats)
@@ -88,35 +94,36 @@ func (e *Engine) everyHeartbeat(job func()) {
 	})
 }
 
-// startHeartbeats starts a duty's heartbeats. If the DB is closing, it resigns instead.
-func (e *Engine) startHeartbeats(d heartbeatKey, p heartbeatEntry) error {
+// startHeartbeats adds an entry. If the DB is closing, it calls the entry's onClose and
+// fails.
+func (e *Engine) startHeartbeats(key heartbeatKey, entry heartbeatEntry) error {
 	e.start()
 	e.heartbeatsMu.Lock()
 	err := e.Check(context.Background())
 	if err == nil {
-		e.heartbeats[d] = p
+		e.heartbeats[key] = entry
 	}
 	e.heartbeatsMu.Unlock()
 	if err != nil {
-		p.onClose()
+		entry.onClose()
 	}
 	return err
 }
 
-// stopHeartbeats ends a duty's heartbeats, and returns their subject if there were any.
-func (e *Engine) stopHeartbeats(d heartbeatKey) (subject string) {
+// stopHeartbeats removes an entry, and returns its subject, or "" if there was none.
+func (e *Engine) stopHeartbeats(key heartbeatKey) (subject string) {
 	e.heartbeatsMu.Lock()
 	defer e.heartbeatsMu.Unlock()
-	subject = e.heartbeats[d].subject
-	delete(e.heartbeats, d)
+	subject = e.heartbeats[key].subject
+	delete(e.heartbeats, key)
 	return subject
 }
 
 func (e *Engine) sendHeartbeats() {
 	var items []any
 	e.heartbeatsMu.Lock()
-	for d, p := range e.heartbeats {
-		items = append(items, string(d.role)+p.subject)
+	for key, entry := range e.heartbeats {
+		items = append(items, string(key.role)+entry.subject)
 	}
 	e.heartbeatsMu.Unlock()
 	for batch := range slices.Chunk(items, 500) {
@@ -126,16 +133,19 @@ func (e *Engine) sendHeartbeats() {
 	}
 }
 
+// Close withdraws this handle's calls, fails those that it is serving, and removes its
+// bodies.
 func (e *Engine) Close() error {
 	e.heartbeatsMu.Lock()
 	entries := slices.Collect(maps.Values(e.heartbeats))
 	e.heartbeatsMu.Unlock()
-	for _, p := range entries {
-		p.onClose()
+	for _, entry := range entries {
+		entry.onClose()
 	}
 	return nil
 }
 
+// Info counts the calls of each endpoint, and the bodies.
 func (e *Engine) Info(ctx context.Context) (engine.CallsInfo, error) {
 	v, err := e.run(ctx, "info")
 	if err != nil {

@@ -24,10 +24,12 @@ const streamIDDigits = 32
 func (r streamRow) id() string    { return string(r[:min(len(r), streamIDDigits)]) }
 func (r streamRow) store() string { return string(r[len(r.id()):]) }
 
+// ownStream sends heartbeats for a body until it is removed or handed to a caller.
 func (e *Engine) ownStream(row streamRow) error {
 	return e.startHeartbeats(heartbeatKey{asStreamOwner, row.id()}, heartbeatEntry{string(row), func() { e.RemoveStream(row.id()) }})
 }
 
+// CreateStream records a body in Redis, and then creates it in the stream store.
 func (e *Engine) CreateStream(ctx context.Context, id string) (io.WriteCloser, error) {
 	if e.Streams == nil {
 		return nil, errNoStreamStore
@@ -42,6 +44,7 @@ func (e *Engine) CreateStream(ctx context.Context, id string) (io.WriteCloser, e
 	return e.Streams.Create(ctx, id)
 }
 
+// OpenStream opens a body in the stream store.
 func (e *Engine) OpenStream(ctx context.Context, id string) (io.ReadCloser, error) {
 	if e.Streams == nil {
 		return nil, errNoStreamStore
@@ -49,13 +52,14 @@ func (e *Engine) OpenStream(ctx context.Context, id string) (io.ReadCloser, erro
 	return e.Streams.Open(ctx, id)
 }
 
+// RemoveStream removes a body, if this handle owns it.
 func (e *Engine) RemoveStream(id string) {
 	if row := e.stopHeartbeats(heartbeatKey{asStreamOwner, id}); row != "" {
 		e.discard(streamRow(row))
 	}
 }
 
-// discard is remove for those who can do nothing about a failure.
+// discard calls remove, and only logs a failure.
 func (e *Engine) discard(row streamRow) {
 	if e.Streams == nil {
 		return
@@ -79,6 +83,7 @@ func (e *Engine) remove(ctx context.Context, row streamRow) error {
 	return nil
 }
 
+// GC removes the bodies in this handle's stream store whose owners have died.
 func (e *Engine) GC(ctx context.Context) error {
 	if e.Streams == nil {
 		return e.Check(ctx)

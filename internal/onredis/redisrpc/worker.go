@@ -18,6 +18,7 @@ type callClaim struct {
 	id, call string
 }
 
+// Collect claims the oldest request of an endpoint.
 func (e *Engine) Collect(ctx context.Context, endpoint string, wait bool) (engine.Claim, engine.Envelope, error) {
 	endCall, err := e.BeginCall(ctx)
 	if err != nil {
@@ -61,7 +62,7 @@ func (cl *callClaim) unclaim() error {
 	return err
 }
 
-// fail fails the call now, as the worker's silence would later.
+// fail ends the call with ErrWorkerDied now, without waiting for missed heartbeats.
 func (cl *callClaim) fail() {
 	cl.engine.stopHeartbeats(cl.heartbeatKey())
 	_, _ = cl.engine.run(cl.engine.CleanupCtx, "fail", cl.call, cl.id)
@@ -85,16 +86,17 @@ func (cl *callClaim) Watch(ctx context.Context) error {
 func (cl *callClaim) Respond(ctx context.Context, response engine.Envelope) error {
 	e := cl.engine
 	endCall, err := e.BeginCall(context.Background())
-	if err != nil { // Close has resigned the claim and removed the body, or is about to
+	if err != nil { // Close has failed the call and removed the body, or is about to
 		return err
 	}
 	defer endCall()
-	// From here the row's deadline keeps the body, until the caller's heartbeats do.
+	// The worker stops its heartbeats for the body. The row's current deadline protects the
+	// body until the caller's heartbeats take over.
 	row, payload := streamRow(e.stopHeartbeats(heartbeatKey{asStreamOwner, response.Stream})), string(response.Payload)
 	sending := e.StartCleanup(func() error {
 		defer e.stopHeartbeats(cl.heartbeatKey())
 		v, err := e.run(e.CleanupCtx, "respond", cl.call, cl.id, int(response.Outcome), payload, response.Stream, response.Size, string(row))
-		if err != nil && !errors.Is(err, core.ErrUnavailable) { // a server that refuses the response may take the bad news
+		if err != nil && !errors.Is(err, core.ErrUnavailable) { // a server that refuses the response may still accept a short error
 			_, _ = e.run(e.CleanupCtx, "respond", cl.call, cl.id, int(engine.Failed), "send the response: "+err.Error(), "", 0, "")
 		}
 		if row != "" && v.Status() == "unwanted" {

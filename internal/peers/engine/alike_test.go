@@ -10,7 +10,7 @@ import (
 func TestSystemsAreAlike(t *testing.T) {
 	t.Parallel()
 	conformance.Alike(t, func(t *testing.T) func() *rlite.DB {
-		s := newLockSite(t)
+		s := newLockFixture(t)
 		return func() *rlite.DB { return s.openDirect() }
 	})
 }

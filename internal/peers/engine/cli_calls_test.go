@@ -17,12 +17,12 @@ import (
 func TestCallAndLockCommands(t *testing.T) {
 	t.Parallel()
 	binary := buildCommand(t)
-	for name, test := range map[string]func(*site, shell){
+	for name, test := range map[string]func(*fixture, shell){
 		"Calls": callCommands, "Locks": lockCommands, "Queues": queueCommands, "CutOff": lockedCommandEndsBeforeItsLease,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s := newLockSite(t)
+			s := newLockFixture(t)
 			test(s, shell{t, binary, []string{"RLITE_DB=" + s.url()}})
 		})
 	}
@@ -35,7 +35,7 @@ func (s shell) start(line, script string) *testproc.Child {
 	return testproc.Launch(s, cmd)
 }
 
-func callCommands(_ *site, sh shell) {
+func callCommands(_ *fixture, sh shell) {
 	dir := sh.TempDir()
 	sh.run("rpc call upper hello --pickup-timeout 20ms", 3, "did not run")
 	worker := sh.start("rpc serve upper --stream-dir "+dir, "tr a-z A-Z")
@@ -57,7 +57,7 @@ func callCommands(_ *site, sh shell) {
 	sh.run("rpc call fatal hello", 1, "the worker died")
 }
 
-func lockCommands(_ *site, sh shell) {
+func lockCommands(_ *fixture, sh shell) {
 	sh.run("lock run deploy -- printenv RLITE_LOCK_SLOT", 0, "0\n")
 	sh.run("semaphore run gpus -- true", 1, "semaphore create")
 	sh.run("semaphore create gpus 1", 0, "")
@@ -82,7 +82,7 @@ func (s shell) endsWithALoss(holder *testproc.Child) {
 
 // The command is killed only half a second before the next holder can start, and a busy
 // machine can take longer to reap it. One that is not killed fails every round.
-func lockedCommandEndsBeforeItsLease(s *site, sh shell) {
+func lockedCommandEndsBeforeItsLease(s *fixture, sh shell) {
 	next := s.openDirect().Mutex("m")
 	for range 4 {
 		holder := sh.start("lock run m --grace 1h --redis-lease 3s", `trap "" TERM; echo $$; exec cat`)

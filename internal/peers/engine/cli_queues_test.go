@@ -2,7 +2,7 @@ package engine
 
 import "github.com/rlitego/rlite-go/internal/testkit/dbtest"
 
-func queueCommands(s *site, sh shell) {
+func queueCommands(s *fixture, sh shell) {
 	p := pressure{dbtest.Context(sh), s.admin, "shared:q"}
 	const queue = "--redis-queue-prefix shared queue "
 	sh.run(queue+"create q --bound 2", 0, "")

@@ -46,7 +46,7 @@ func buildCommand(t *testing.T) string {
 
 func TestCommandLine(t *testing.T) {
 	binary := buildCommand(t)
-	s := newSite(t, "--requirepass", "hunter2")
+	s := newFixture(t, "--requirepass", "hunter2")
 	addr := s.listener.Addr().String()
 	sh := shell{t, binary, []string{"RLITE_DB=redis://:hunter2@" + addr}}
 

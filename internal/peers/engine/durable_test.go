@@ -39,16 +39,16 @@ func noDelivery(t *testing.T, m *pubsub.Member) {
 	wraps(t, err, pubsub.ErrNoMessage)
 }
 
-func TestDurableHearsOnlyOurPublishers(t *testing.T) {
-	s, ctx := newSite(t), dbtest.Context(t)
+func TestDurableReceivesOnlyFromOurPublishers(t *testing.T) {
+	s, ctx := newFixture(t), dbtest.Context(t)
 	early := s.open()
 	plain := dbtest.Must(early.Subscribe(ctx, "c"))
-	reaches(t, early, "c", "too soon", 1)
+	publishTo(t, early, "c", "too soon", 1)
 	m := joinJobs(t, s.open())
 	dbtest.OK(s.admin.Publish(ctx, "c", "bare").Err())
-	reaches(t, s.open(redis.WithPrefix("other")), "c", "foreign", 1)
-	reaches(t, early, "c", "ours", 2) // which has yet to learn of the subscription
-	hears(t, plain, "too soon", "bare", "foreign", "ours")
+	publishTo(t, s.open(redis.WithPrefix("other")), "c", "foreign", 1)
+	publishTo(t, early, "c", "ours", 2) // which has yet to learn of the subscription
+	wantMessages(t, plain, "too soon", "bare", "foreign", "ours")
 	delivered(t, m, "ours", 1)
 	noDelivery(t, m)
 	if n := dbtest.Must(plain.Backlog(ctx)); n != 0 {
@@ -63,29 +63,29 @@ func TestBusyPublisherSeesANewSubscriptionAtOnce(t *testing.T) {
 		created := make(chan error, 1)
 		go func() { created <- jobs.Create(ctx, pubsub.WithChannels("c")) }()
 		for len(created) == 0 {
-			reaches(t, publisher, "other", "", 0)
+			publishTo(t, publisher, "other", "", 0)
 		}
 		dbtest.OK(<-created)
-		reaches(t, publisher, "c", "", 1)
+		publishTo(t, publisher, "c", "", 1)
 		dbtest.OK(jobs.Delete(ctx))
-		reaches(t, publisher, "c", "", 0)
+		publishTo(t, publisher, "c", "", 0)
 	}
 }
 
 func TestDurableStepsHappenOnceAcrossCuts(t *testing.T) {
-	s, ctx := newSite(t), dbtest.Context(t)
-	db := s.open(redis.WithPatience(time.Hour)) // no renewal of a lease springs the trap
+	s, ctx := newFixture(t), dbtest.Context(t)
+	db := s.open(redis.WithPatience(time.Hour)) // no renewal of a lease fires the trap
 	plain := dbtest.Must(s.openDirect().Subscribe(ctx, "c"))
 	for _, cut := range []func(string) <-chan struct{}{s.cutBefore, s.cutAfter} {
 		across := func(step func()) {
-			sprung := cut("evalsha")
+			fired := cut("evalsha")
 			step()
-			<-sprung
+			<-fired
 		}
 		var m *pubsub.Member
 		var d pubsub.Delivery
 		across(func() { m = joinJobs(t, db) })
-		across(func() { reaches(t, db, "c", "job", 2) })
+		across(func() { publishTo(t, db, "c", "job", 2) })
 		across(func() { d = delivered(t, m, "job", 1) })
 		across(func() { dbtest.OK(d.Nak(ctx)) })
 		across(func() { d = delivered(t, m, "job", 2) })
@@ -95,8 +95,8 @@ func TestDurableStepsHappenOnceAcrossCuts(t *testing.T) {
 			t.Errorf("got %+v", info)
 		}
 		across(func() { dbtest.OK(db.Durable("jobs").Delete(ctx)) })
-		reaches(t, db, "c", "end", 1)
-		hears(t, plain, "job", "end")
+		publishTo(t, db, "c", "end", 1)
+		wantMessages(t, plain, "job", "end")
 	}
 	for _, key := range dbtest.Must(s.admin.Keys(ctx, "*").Result()) {
 		if !strings.HasPrefix(key, "rlite:durables:") && s.admin.TTL(ctx, key).Val() <= 0 {
@@ -106,11 +106,11 @@ func TestDurableStepsHappenOnceAcrossCuts(t *testing.T) {
 }
 
 func TestDurableSurvivesARestart(t *testing.T) {
-	s, ctx := newSite(t, persistent...), dbtest.Context(t)
+	s, ctx := newFixture(t, persistent...), dbtest.Context(t)
 	db := s.open(redis.WithPatience(time.Hour))
 	m := joinJobs(t, db, pubsub.WithMaxAttempts(2))
 	for _, payload := range []string{"held", "retried", "waiting"} {
-		reaches(t, db, "c", payload, 1)
+		publishTo(t, db, "c", payload, 1)
 	}
 	held := delivered(t, m, "held", 1)
 	dbtest.OK(delivered(t, m, "retried", 1).Nak(ctx))
@@ -132,17 +132,17 @@ func TestDurableSurvivesARestart(t *testing.T) {
 }
 
 func TestDurableIsGoneWithTheData(t *testing.T) {
-	for name, lose := range map[string]func(*site){"flush": (*site).flush, "restart": (*site).restart} {
+	for name, lose := range map[string]func(*fixture){"flush": (*fixture).flush, "restart": (*fixture).restart} {
 		t.Run(name, func(t *testing.T) {
-			s, ctx := newSite(t), dbtest.Context(t)
+			s, ctx := newFixture(t), dbtest.Context(t)
 			db := s.open()
 			m := joinJobs(t, db)
-			reaches(t, db, "c", "old", 1)
+			publishTo(t, db, "c", "old", 1)
 			old := delivered(t, m, "old", 1)
 			lose(s)
-			reaches(t, db, "c", "unheard", 0)
+			publishTo(t, db, "c", "unheard", 0)
 			successor := joinJobs(t, db)
-			reaches(t, db, "c", "new", 1)
+			publishTo(t, db, "c", "new", 1)
 			wraps(t, old.Ack(ctx), pubsub.ErrNotFound)
 			_, err := m.Receive(ctx)
 			wraps(t, err, pubsub.ErrNotFound)
@@ -155,10 +155,10 @@ func TestDurableIsGoneWithTheData(t *testing.T) {
 
 func TestMemberKeepsItsLeaseUntilItIsCutOff(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	db := s.openDirect()
 	far, near := joinJobs(t, s.open(shortMemberLease)), joinJobs(t, db)
-	reaches(t, db, "c", "job", 1)
+	publishTo(t, db, "c", "job", 1)
 	held := delivered(t, far, "job", 1)
 	_, err := near.PollWait(shortLease + time.Second)
 	wraps(t, err, pubsub.ErrNoMessage)
@@ -166,21 +166,21 @@ func TestMemberKeepsItsLeaseUntilItIsCutOff(t *testing.T) {
 	dbtest.OK(delivered(t, near, "job", 2).Ack(ctx))
 	s.setDown(false)
 	wraps(t, held.Ack(ctx), pubsub.ErrNotHeld)
-	reaches(t, db, "c", "next", 1)
+	publishTo(t, db, "c", "next", 1)
 	delivered(t, far, "next", 1)
 }
 
 func TestDeliveryLostInTransitComesAgain(t *testing.T) {
 	t.Parallel()
-	s := newSite(t)
+	s := newFixture(t)
 	m := joinJobs(t, s.open(shortMemberLease))
-	reaches(t, s.openDirect(), "c", "job", 1)
+	publishTo(t, s.openDirect(), "c", "job", 1)
 	// The wait ends before a retry gets through. Only a take has its limit in bytes as an argument.
-	sprung := s.cutAfter("\r\n262144\r\n")
-	s.shut()
+	fired := s.cutAfter("\r\n262144\r\n")
+	s.refuseNew()
 	ctx, cancel := context.WithCancel(dbtest.Context(t))
 	received := started(func() error { return failure(m.Receive(ctx)) })
-	<-sprung
+	<-fired
 	cancel()
 	wraps(t, received(), redis.ErrUncertain, context.Canceled)
 	s.setDown(false)
@@ -189,19 +189,19 @@ func TestDeliveryLostInTransitComesAgain(t *testing.T) {
 
 func TestPublishIsNotRepeatedAfterALossOfData(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	db, sub := s.open(), dbtest.Must(s.openDirect().Subscribe(ctx, "c"))
 	dbtest.OK(db.Durable("jobs").Create(ctx, pubsub.WithChannels("c")))
-	reaches(t, db, "c", "first", 2)
-	sprung := s.cutAfter("lost reply")
-	s.shut()
+	publishTo(t, db, "c", "first", 2)
+	fired := s.cutAfter("lost reply")
+	s.refuseNew()
 	published := started(func() error { return failure(db.Publish(ctx, "c", []byte("lost reply"))) })
-	<-sprung
+	<-fired
 	s.flush()
 	s.setDown(false)
 	wraps(t, published(), redis.ErrUncertain)
-	reaches(t, db, "c", "last", 1)
-	hears(t, sub, "first", "lost reply", "last")
+	publishTo(t, db, "c", "last", 1)
+	wantMessages(t, sub, "first", "lost reply", "last")
 }
 
 func TestDurableWorksThroughMoreThanAChunk(t *testing.T) {
@@ -232,7 +232,7 @@ func TestDurableWorksThroughMoreThanAChunk(t *testing.T) {
 	}
 }
 
-func TestPulsesAreHidden(t *testing.T) {
+func TestNotificationsAreHidden(t *testing.T) {
 	db, ctx := onRedis(t)(), dbtest.Context(t)
 	all, m := dbtest.Must(db.PSubscribe(ctx, "*")), joinJobs(t, db)
 	_, err := m.PollWait(50 * time.Millisecond)
@@ -240,7 +240,7 @@ func TestPulsesAreHidden(t *testing.T) {
 	if got := dbtest.Must(db.Channels(ctx)); !slices.Equal(got, []string{"c"}) {
 		t.Errorf("the channels are %q", got)
 	}
-	reaches(t, db, "c", "1", 2)
-	reaches(t, db, "c", "2", 2)
-	hears(t, all, "1", "2")
+	publishTo(t, db, "c", "1", 2)
+	publishTo(t, db, "c", "2", 2)
+	wantMessages(t, all, "1", "2")
 }

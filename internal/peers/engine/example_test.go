@@ -10,7 +10,7 @@ import (
 
 func TestExampleRunsOnAServer(t *testing.T) {
 	t.Parallel()
-	s := newSite(t)
+	s := newFixture(t)
 	cmd := exec.CommandContext(t.Context(), "go", "test", "-count=1", "-run", "^Example", "./rlite/redis")
 	cmd.Dir, cmd.Env = "../../..", append(cmd.Environ(), "RLITE_EXAMPLE_URL="+s.server.URL())
 	if out, err := cmd.CombinedOutput(); err != nil {

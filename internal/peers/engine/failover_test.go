@@ -63,17 +63,17 @@ func TestSentinelFailover(t *testing.T) {
 	defer db.Close()
 
 	sub, m := dbtest.Must(db.Subscribe(ctx, "c")), joinJobs(t, db)
-	reaches(t, db, "c", "held", 2)
-	reaches(t, db, "c", "waiting", 2)
+	publishTo(t, db, "c", "held", 2)
+	publishTo(t, db, "c", "waiting", 2)
 	held := delivered(t, m, "held", 1)
-	hears(t, sub, "held", "waiting")
+	wantMessages(t, sub, "held", "waiting")
 	catchUp("worked")
 
 	primary.Kill()
 	dbtest.OK(held.Ack(ctx))
 	delivered(t, m, "waiting", 1)
-	hears(t, sub, "gap")
+	wantMessages(t, sub, "gap")
 	dbtest.Must(db.Publish(ctx, "c", []byte("after")))
 	delivered(t, m, "after", 1)
-	hears(t, sub, "after")
+	wantMessages(t, sub, "after")
 }

@@ -25,7 +25,7 @@ import (
 const layout1, layout1Base = "testdata/layout1.redis", 4_000_000_000_000_000
 
 // load runs a file of commands, written as redis-cli reads them.
-func (s *site) load(path string) {
+func (s *fixture) load(path string) {
 	words := regexp.MustCompile(`"(\\.|[^"\\])*"|\S+`)
 	for line := range strings.Lines(string(dbtest.Must(os.ReadFile(path)))) {
 		var args []any
@@ -41,18 +41,18 @@ func (s *site) load(path string) {
 
 func TestLayout1(t *testing.T) {
 	t.Parallel()
-	for name, check := range map[string]func(*testing.T, *site){
+	for name, check := range map[string]func(*testing.T, *fixture){
 		"Durables": layout1Durables, "Queues": layout1Queues, "Priorities": layout1Priorities, "Semaphores": layout1Semaphores,
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := newSite(t)
+			s := newFixture(t)
 			s.load(layout1)
 			check(t, s)
 		})
 	}
 }
 
-func layout1Durables(t *testing.T, s *site) {
+func layout1Durables(t *testing.T, s *fixture) {
 	db, ctx, created := s.open(), dbtest.Context(t), time.Unix(1_700_000_000, 0).UTC()
 	at := func(micros int64) time.Time { return time.UnixMicro(1_700_000_180_000_000 + micros) }
 	none, nobody := []string{}, []pubsub.MemberInfo{}
@@ -95,7 +95,7 @@ func layout1Durables(t *testing.T, s *site) {
 		same(t, describe(m.Poll()), want)
 	}
 	noDelivery(t, m) // message 4 is put off for a century
-	reaches(t, db, "eu.de", "new", 1)
+	publishTo(t, db, "eu.de", "new", 1)
 	same(t, delivered(t, m, "new", 1).ID, layout1Base+12)
 
 	m = dbtest.Must(db.Durable("a:b").Join(ctx))
@@ -106,7 +106,7 @@ func layout1Durables(t *testing.T, s *site) {
 	noDelivery(t, m)
 }
 
-func layout1Queues(t *testing.T, s *site) {
+func layout1Queues(t *testing.T, s *fixture) {
 	db, ctx := s.open(), dbtest.Context(t)
 	same(t, dbtest.Must(db.Queues(ctx)), []queue.Info{
 		{Name: "a:b", Len: 1, Closed: true, ProducedMessages: 1, Producer: "app[7]@host"},
@@ -124,7 +124,7 @@ func layout1Queues(t *testing.T, s *site) {
 	wraps(t, failure(db.Queue("a:b").TryGet(ctx)), queue.ErrClosed)
 }
 
-func layout1Priorities(t *testing.T, s *site) {
+func layout1Priorities(t *testing.T, s *fixture) {
 	db, ctx := s.open(), dbtest.Context(t)
 	q, info := db.PriorityQueue("ranks"), priority.Info{Name: "ranks", Len: 5, Updates: 8}
 	same(t, dbtest.Must(db.PriorityQueues(ctx)), []priority.Info{info})
@@ -137,7 +137,7 @@ func layout1Priorities(t *testing.T, s *site) {
 	wraps(t, failure(q.TryNext(ctx)), priority.ErrEmpty)
 }
 
-func layout1Semaphores(t *testing.T, s *site) {
+func layout1Semaphores(t *testing.T, s *fixture) {
 	db, ctx := s.open(redis.WithLease(300*time.Millisecond)), dbtest.Context(t)
 	same(t, dbtest.Must(db.Locks(ctx)), []lock.Info{
 		{Kind: lock.KindSemaphore, Name: "a:b", Holders: []lock.Holder{}, Waiters: []lock.Waiter{}},
@@ -150,7 +150,7 @@ func layout1Semaphores(t *testing.T, s *site) {
 
 func TestNewerLayoutIsRefused(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	for key, options := range map[string][]redis.Option{
 		"rlite:format": nil, "__pressure__.rlite:format": nil, "app:format": {redis.WithPrefix("app")},
 		"shared.rlite:format": {redis.WithQueuePrefix("shared")},

@@ -17,9 +17,9 @@ import (
 	"github.com/rlitego/rlite-go/rlite/redis"
 )
 
-// newLockSite returns a site whose hold-off after starting is already over.
-func newLockSite(t *testing.T, args ...string) *site {
-	s := newSite(t, args...)
+// newLockFixture returns a fixture whose hold-off after starting is already over.
+func newLockFixture(t *testing.T, args ...string) *fixture {
+	s := newFixture(t, args...)
 	db := s.openDirect(redis.WithLease(100 * time.Millisecond))
 	dbtest.OK(dbtest.Must(db.Mutex("first").Acquire(dbtest.Context(t))).Release(t.Context()))
 	dbtest.OK(db.Close())
@@ -29,7 +29,7 @@ func newLockSite(t *testing.T, args ...string) *site {
 func TestLockConformance(t *testing.T) {
 	t.Parallel()
 	conformance.Lock(t, func(t *testing.T) func() *rlite.DB {
-		s := newLockSite(t)
+		s := newLockFixture(t)
 		return func() *rlite.DB { return s.openDirect() }
 	})
 }
@@ -46,16 +46,16 @@ func joinLine(t *testing.T, db *rlite.DB) func() (*lock.Lock, error) {
 
 func TestHolderLearnsOfItsLossFirst(t *testing.T) {
 	t.Parallel()
-	for name, fault := range map[string]func(*site){
-		"CutOff":             func(s *site) { s.setDown(true) },
-		"Flush":              (*site).flush,
-		"Restart":            (*site).restart,
-		"CutOffAndFlushed":   func(s *site) { s.setDown(true); s.flush() },
-		"CutOffAndRestarted": func(s *site) { s.setDown(true); s.restart() },
+	for name, fault := range map[string]func(*fixture){
+		"CutOff":             func(s *fixture) { s.setDown(true) },
+		"Flush":              (*fixture).flush,
+		"Restart":            (*fixture).restart,
+		"CutOffAndFlushed":   func(s *fixture) { s.setDown(true); s.flush() },
+		"CutOffAndRestarted": func(s *fixture) { s.setDown(true); s.restart() },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s, ctx := newLockSite(t), dbtest.Context(t)
+			s, ctx := newLockFixture(t), dbtest.Context(t)
 			held := dbtest.Must(s.open(redis.WithLease(shortLease)).Mutex("m").Acquire(ctx))
 			holding := held.Context()
 			fault(s)
@@ -78,7 +78,7 @@ func TestHolderLearnsOfItsLossFirst(t *testing.T) {
 
 func TestLockTakenAfterTheLastSnapshot(t *testing.T) {
 	t.Parallel()
-	s, ctx := newLockSite(t), dbtest.Context(t)
+	s, ctx := newLockFixture(t), dbtest.Context(t)
 	dbtest.OK(s.admin.Save(ctx).Err())
 	held := dbtest.Must(s.open(redis.WithLease(shortLease)).Mutex("m").Acquire(ctx))
 	s.setDown(true)
@@ -92,7 +92,7 @@ func TestLockTakenAfterTheLastSnapshot(t *testing.T) {
 
 func TestTokensRiseWhenTheClockIsBehind(t *testing.T) {
 	t.Parallel()
-	s, ctx := newLockSite(t), dbtest.Context(t)
+	s, ctx := newLockFixture(t), dbtest.Context(t)
 	dbtest.OK(s.admin.HSet(ctx, "rlite:lock:server", "token", time.Now().Add(time.Hour).UnixMicro()).Err())
 	m := s.open(redis.WithLease(300 * time.Millisecond)).Mutex("m")
 	before := dbtest.Must(m.Acquire(ctx))
@@ -105,7 +105,7 @@ func TestTokensRiseWhenTheClockIsBehind(t *testing.T) {
 func TestLeaseAndLineOutlastShortOutages(t *testing.T) {
 	t.Parallel()
 	const lease = 12 * time.Second // a waiter on a silent connection misses 5 s of it
-	s, ctx := newLockSite(t, persistent...), dbtest.Context(t)
+	s, ctx := newLockFixture(t, persistent...), dbtest.Context(t)
 	open := func() *rlite.DB { return s.open(redis.WithLease(lease)) }
 	held := dbtest.Must(open().Mutex("m").Acquire(ctx))
 	first, second := joinLine(t, open()), joinLine(t, open())
@@ -123,7 +123,7 @@ func TestLeaseAndLineOutlastShortOutages(t *testing.T) {
 
 func TestLostRepliesChangeNoLock(t *testing.T) {
 	t.Parallel()
-	s, ctx := newLockSite(t), dbtest.Context(t)
+	s, ctx := newLockFixture(t), dbtest.Context(t)
 	gpus, observer := s.open().Semaphore("gpus"), s.openDirect().Semaphore("gpus")
 	var held *lock.Lock
 	for _, step := range []struct {
@@ -148,7 +148,7 @@ func TestLostRepliesChangeNoLock(t *testing.T) {
 
 func TestAcquireThatGivesUpLeavesNoHolder(t *testing.T) {
 	t.Parallel()
-	s, ctx := newLockSite(t), dbtest.Context(t)
+	s, ctx := newLockFixture(t), dbtest.Context(t)
 	m := s.open(redis.WithLease(time.Hour), redis.WithPatience(time.Nanosecond)).Mutex("m")
 	s.cutAfter("\nacquire\r")
 	_, err := m.Acquire(ctx)
@@ -158,7 +158,7 @@ func TestAcquireThatGivesUpLeavesNoHolder(t *testing.T) {
 
 func TestFlushUnderWaiters(t *testing.T) {
 	t.Parallel()
-	s, ctx := newLockSite(t), dbtest.Context(t)
+	s, ctx := newLockFixture(t), dbtest.Context(t)
 	db := s.open(redis.WithLease(shortLease))
 	dbtest.OK(db.Semaphore("s").Create(ctx, 0))
 	forSlot := inBackground(func() (*lock.Lock, error) { return db.Semaphore("s").Acquire(ctx) })
@@ -184,7 +184,7 @@ var lockHolder = testproc.NewRole("lock holder", func(args []string) error {
 
 func TestStoppedHolderAndKilledWaiter(t *testing.T) {
 	t.Parallel()
-	s, ctx := newLockSite(t), dbtest.Context(t)
+	s, ctx := newLockFixture(t), dbtest.Context(t)
 	db := s.openDirect()
 	holder := lockHolder.Start(t, s.url())
 	token := dbtest.Must(strconv.ParseUint(holder.Line(), 10, 64))
@@ -203,7 +203,7 @@ func TestStoppedHolderAndKilledWaiter(t *testing.T) {
 
 func TestKilledHolderLeavesNoKeys(t *testing.T) {
 	t.Parallel()
-	s, ctx := newLockSite(t), dbtest.Context(t)
+	s, ctx := newLockFixture(t), dbtest.Context(t)
 	holder := lockHolder.Start(t, s.url())
 	holder.Line()
 	holder.Kill()
@@ -219,7 +219,7 @@ func TestKilledHolderLeavesNoKeys(t *testing.T) {
 
 func TestBadLeaseAndHeartbeat(t *testing.T) {
 	t.Parallel()
-	s := newSite(t)
+	s := newFixture(t)
 	for _, option := range []redis.Option{redis.WithLease(0), redis.WithLease(25 * time.Hour), redis.WithHeartbeat(-1), redis.WithHeartbeat(2 * time.Hour)} {
 		if _, err := redis.Open(t.Context(), s.url(), option); !strings.Contains(fmt.Sprint(err), "must be") {
 			t.Errorf("a bad option gives %v", err)
@@ -229,7 +229,7 @@ func TestBadLeaseAndHeartbeat(t *testing.T) {
 
 func TestNoHoldOffOnAServerThatHasLostNothing(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	testproc.Eventually(t, "the server has been up for a lease", func() bool {
 		return dbtest.Must(strconv.Atoi(s.admin.InfoMap(ctx, "server").Item("Server", "uptime_in_seconds"))) >= 2
 	})

@@ -20,33 +20,33 @@ import (
 	"github.com/rlitego/rlite-go/rlite/redis"
 )
 
-// carries fails unless a message gets through db.
-func carries(t *testing.T, db *rlite.DB) {
+// wantRoundTrip fails unless a message gets through db.
+func wantRoundTrip(t *testing.T, db *rlite.DB) {
 	t.Helper()
 	sub := dbtest.Must(db.Subscribe(dbtest.Context(t), "c"))
-	reaches(t, db, "c", "through", 1)
-	hears(t, sub, "through")
+	publishTo(t, db, "c", "through", 1)
+	wantMessages(t, sub, "through")
 	dbtest.OK(sub.Close())
 }
 
 func TestOpenWithAPassword(t *testing.T) {
-	s := newSite(t, "--requirepass", "hunter2/@")
+	s := newFixture(t, "--requirepass", "hunter2/@")
 	tcp := s.listener.Addr().String()
 	for url, want := range map[string]string{
 		"redis://:hunter2%2F%40@" + tcp + "/3":               "redis://" + tcp + "/3",
 		"unix://:hunter2%2F%40@" + s.server.Addr() + "?db=3": "unix://" + s.server.Addr() + "?db=3",
 	} {
 		db := openURL(t, url)
-		if carries(t, db); db.Path() != want || dbtest.Must(db.Info(t.Context())).Path != want {
+		if wantRoundTrip(t, db); db.Path() != want || dbtest.Must(db.Info(t.Context())).Path != want {
 			t.Errorf("the path is %s, want %s", db.Path(), want)
 		}
 	}
 }
 
 func TestErrorsHoldNoPassword(t *testing.T) {
-	guarded := newSite(t, "--requirepass", "right").listener.Addr().String()
+	guarded := newFixture(t, "--requirepass", "right").listener.Addr().String()
 	// This server quotes the arguments of the commands that it does not know.
-	quoting := newSite(t, "--rename-command", "AUTH", "", "--rename-command", "HELLO", "").listener.Addr().String()
+	quoting := newFixture(t, "--rename-command", "AUTH", "", "--rename-command", "HELLO", "").listener.Addr().String()
 	for _, url := range []string{
 		"redis://:hunter2@" + guarded, "redis://:hunter2@" + quoting, "redis://:hunter2@" + guarded + "/x",
 		"redis://:hunter2@" + guarded + "?nonsense=1", "redis://:hunter2%zz@" + guarded, "redis://:hunter2 x@" + guarded,
@@ -75,14 +75,14 @@ func TestOpenWithTLS(t *testing.T) {
 	if _, err := redis.Open(t.Context(), "rediss://"+addr); err == nil || !strings.Contains(err.Error(), "certificate") {
 		t.Errorf("with a certificate that is not trusted: %v", err)
 	}
-	carries(t, openURL(t, "rediss://"+addr+"?skip_verify=true"))
+	wantRoundTrip(t, openURL(t, "rediss://"+addr+"?skip_verify=true"))
 
 	client := goredis.NewClient(options)
 	defer client.Close()
 	db := dbtest.Must(redis.OpenClient(t.Context(), client))
-	carries(t, db)
+	wantRoundTrip(t, db)
 	delivery := joinJobs(t, db)
-	reaches(t, db, "c", "job", 1)
+	publishTo(t, db, "c", "job", 1)
 	dbtest.OK(delivered(t, delivery, "job", 1).Ack(t.Context()))
 	dbtest.OK(errors.Join(db.Close(), client.Ping(t.Context()).Err()))
 }
@@ -120,7 +120,7 @@ func TestRliteOptionsApply(t *testing.T) {
 	sub := dbtest.Must(db.Subscribe(ctx, "c"))
 	_, err := db.Publish(ctx, "c", []byte("12345"))
 	wraps(t, err, rlite.ErrMessageTooLarge)
-	reaches(t, db, "c", "1234", 1)
+	publishTo(t, db, "c", "1234", 1)
 	_, err = sub.Receive(ctx)
 	wraps(t, err, pubsub.ErrOverflow)
 }
@@ -142,7 +142,7 @@ func TestConnOnRedis(t *testing.T) {
 }
 
 func TestCloseEndsEverythingDuringAnOutage(t *testing.T) {
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
 	db := s.open(redis.WithPatience(time.Hour))
 	sub, m := dbtest.Must(db.Subscribe(ctx, "c")), joinJobs(t, db)

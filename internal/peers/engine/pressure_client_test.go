@@ -18,8 +18,10 @@ type pressure struct {
 	list string
 }
 
-// foreign returns a pressure client on the queue "q".
-func (s *site) foreign() pressure { return pressure{dbtest.Context(s.t), s.admin, "__pressure__:q"} }
+// pressureClient returns a pressure client on the queue "q".
+func (s *fixture) pressureClient() pressure {
+	return pressure{dbtest.Context(s.t), s.admin, "__pressure__:q"}
+}
 
 func (p pressure) has(suffix string) bool {
 	return dbtest.Must(p.r.Exists(p.ctx, p.list+suffix).Result()) == 1

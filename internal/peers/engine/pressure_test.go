@@ -20,8 +20,8 @@ import (
 	"github.com/rlitego/rlite-go/rlite/redis"
 )
 
-// picture returns what the protocol defines of each key under a prefix.
-func (p pressure) picture(prefix string) map[string]string {
+// dumpKeys returns what the protocol defines of each key under a prefix.
+func (p pressure) dumpKeys(prefix string) map[string]string {
 	keys := map[string]string{}
 	for _, key := range dbtest.Must(p.r.Keys(p.ctx, prefix+":*").Result()) {
 		switch suffix := strings.TrimPrefix(key, p.list); {
@@ -38,20 +38,20 @@ func (p pressure) picture(prefix string) map[string]string {
 	return keys
 }
 
-func (s *site) untilBlocked(clients int) {
+func (s *fixture) untilBlocked(clients int) {
 	testproc.Eventually(s.t, "the other clients block", func() bool {
 		return s.admin.InfoMap(s.t.Context(), "clients").Item("Clients", "blocked_clients") == strconv.Itoa(clients)
 	})
 }
 
 // untilWaiting returns when a call of ours waits on a channel that ends in suffix.
-func (s *site) untilWaiting(suffix string) {
+func (s *fixture) untilWaiting(suffix string) {
 	testproc.Eventually(s.t, "a call waits", func() bool {
 		return len(s.admin.PubSubChannels(s.t.Context(), "__rlite__:*"+suffix).Val()) > 0
 	})
 }
 
-func (s *site) wantNoQueueKeys() {
+func (s *fixture) wantNoQueueKeys() {
 	s.t.Helper()
 	if left := dbtest.Must(s.admin.Keys(s.t.Context(), "__pressure__*").Result()); len(left) > 0 {
 		s.t.Errorf("keys are left: %q", left)
@@ -60,7 +60,7 @@ func (s *site) wantNoQueueKeys() {
 
 func TestPressureKeyForKey(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	third := goredis.NewClient(&goredis.Options{Network: s.server.Network(), Addr: s.server.Addr(), DB: 3})
 	defer third.Close()
 	q := openURL(t, s.url()+"/3", redis.WithQueuePrefix("ours")).Queue("q")
@@ -77,7 +77,7 @@ func TestPressureKeyForKey(t *testing.T) {
 		func() error { theirs.delete(); return q.Delete(ctx) },
 	} {
 		wraps(t, step(), nil)
-		if got, want := ours.picture("ours"), theirs.picture("theirs"); !maps.Equal(got, want) || (len(got) == 0) != (i == 8) {
+		if got, want := ours.dumpKeys("ours"), theirs.dumpKeys("theirs"); !maps.Equal(got, want) || (len(got) == 0) != (i == 8) {
 			t.Fatalf("after step %d the keys are %q, want %q", i, got, want)
 		}
 	}
@@ -91,8 +91,8 @@ func TestPressureClientsOnBothSides(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s, ctx := newSite(t), dbtest.Context(t)
-			q, p := s.openDirect().Queue("q"), s.foreign()
+			s, ctx := newFixture(t), dbtest.Context(t)
+			q, p := s.openDirect().Queue("q"), s.pressureClient()
 			dbtest.OK(p.create(3))
 			put := map[rune]func(string) error{'f': p.put, 'o': func(item string) error { return q.Put(ctx, []byte(item)) }}
 			get := map[rune]func() (string, error){'f': p.get, 'o': func() (string, error) {
@@ -131,7 +131,7 @@ func TestPressureClientsOnBothSides(t *testing.T) {
 				t.Errorf("the counters are %+v", info)
 			}
 			if p.length(":producer_free") != 1 || p.length(":consumer_free") != 1 || p.length(":not_full") != 1 {
-				t.Errorf("the keys are %q", p.picture("__pressure__"))
+				t.Errorf("the keys are %q", p.dumpKeys("__pressure__"))
 			}
 		})
 	}
@@ -139,8 +139,8 @@ func TestPressureClientsOnBothSides(t *testing.T) {
 
 func TestBlockedPressureClientsAreWoken(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
-	q, p := s.open().Queue("q"), s.foreign()
+	s, ctx := newFixture(t), dbtest.Context(t)
+	q, p := s.open().Queue("q"), s.pressureClient()
 	dbtest.OK(q.Create(ctx, 1))
 	theyGet := func(want string, wantErr error, wake func() error) {
 		t.Helper()
@@ -179,8 +179,8 @@ func TestBlockedPressureClientsAreWoken(t *testing.T) {
 
 func TestPressureClientsEndOurWaits(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
-	db, p := s.open(), s.foreign()
+	s, ctx := newFixture(t), dbtest.Context(t)
+	db, p := s.open(), s.pressureClient()
 	q := db.Queue("q")
 	dbtest.OK(errors.Join(p.create(1), p.put("a")))
 	wraps(t, q.Create(ctx, 1), queue.ErrExists)
@@ -206,8 +206,8 @@ func TestPressureClientsEndOurWaits(t *testing.T) {
 
 func TestRolesOfOtherClientsAreRespected(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
-	q, p := s.open(redis.WithLease(300*time.Millisecond)).Queue("q"), s.foreign()
+	s, ctx := newFixture(t), dbtest.Context(t)
+	q, p := s.open(redis.WithLease(300*time.Millisecond)).Queue("q"), s.pressureClient()
 	dbtest.OK(errors.Join(p.create(0), p.put("a")))
 	p.pop(":producer_free")
 	p.pop(":consumer_free")
@@ -219,7 +219,7 @@ func TestRolesOfOtherClientsAreRespected(t *testing.T) {
 	defer cancel()
 	wraps(t, q.Put(brief, nil), context.DeadlineExceeded)
 	if p.has(":closed") || p.length("") != 1 {
-		t.Fatalf("acted without a role: %q", p.picture("__pressure__"))
+		t.Fatalf("acted without a role: %q", p.dumpKeys("__pressure__"))
 	}
 	p.push(":producer_free")
 	wraps(t, closed(), nil)
@@ -230,7 +230,7 @@ func TestRolesOfOtherClientsAreRespected(t *testing.T) {
 
 func TestQueueKeysThatAreNotAQueue(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	db := s.open()
 	dbtest.OK(db.Queue("q").Create(ctx, 1))
 	wraps(t, db.Queue("q:closed").Create(ctx, 1), errors.ErrUnsupported)

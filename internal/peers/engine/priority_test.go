@@ -55,7 +55,7 @@ func TestPriorityAgreesWithAFile(t *testing.T) {
 
 func TestPriorityThroughCuts(t *testing.T) {
 	t.Parallel()
-	throughCuts(t, func(t *testing.T, s *site, step func(string, func() error)) {
+	throughCuts(t, func(t *testing.T, s *fixture, step func(string, func() error)) {
 		q, ctx := s.open().PriorityQueue("q"), dbtest.Context(t)
 		for id := range uint32(4) {
 			step("update", func() error { return failure(q.Update(ctx, id, 4_000_000_000)) })
@@ -79,7 +79,7 @@ func TestPriorityThroughCuts(t *testing.T) {
 func TestPriorityTrafficThroughRestartsAndCuts(t *testing.T) {
 	t.Parallel()
 	const total = 300
-	s, ctx := newSite(t, persistent...), dbtest.Context(t)
+	s, ctx := newFixture(t, persistent...), dbtest.Context(t)
 	producer, consumer := s.open().PriorityQueue("q"), s.open().PriorityQueue("q")
 	taken := inBackground(func() (sum uint32, err error) {
 		for sum < total && err == nil {

@@ -23,9 +23,9 @@ type proxy struct {
 
 // A trap breaks the first connection on which a client sends text.
 type trap struct {
-	text   []byte
-	kind   trapKind
-	sprung chan struct{}
+	text  []byte
+	kind  trapKind
+	fired chan struct{}
 }
 
 type trapKind int
@@ -38,7 +38,7 @@ const (
 
 type link struct {
 	client, server net.Conn
-	doomed         atomic.Pointer[trap] // springs at the next reply
+	armed          atomic.Pointer[trap] // fires at the next reply
 	silent         atomic.Bool
 }
 
@@ -80,7 +80,7 @@ func (p *proxy) setTrap(text string, kind trapKind) <-chan struct{} {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.trap = &trap{[]byte(text), kind, make(chan struct{})}
-	return p.trap.sprung
+	return p.trap.fired
 }
 
 // cut closes every connection. New ones are accepted.
@@ -108,8 +108,8 @@ func (p *proxy) setDown(down bool) {
 	}
 }
 
-// shut lets no new connection through until setDown(false), and leaves the present ones.
-func (p *proxy) shut() {
+// refuseNew lets no new connection through until setDown(false), and leaves the present ones.
+func (p *proxy) refuseNew() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.down = true
@@ -164,21 +164,21 @@ func (p *proxy) passCommand(l *link, data []byte) bool {
 		return true
 	}
 	if p.trap = nil; trap.kind == cutsAfter {
-		l.doomed.Store(trap)
+		l.armed.Store(trap)
 		return true
 	}
 	if trap.kind == silences {
 		l.silent.Store(true)
 	}
-	close(trap.sprung)
+	close(trap.fired)
 	return trap.kind == silences
 }
 
 func (p *proxy) passReply(l *link, data []byte) bool {
-	trap := l.doomed.Load()
+	trap := l.armed.Load()
 	if trap == nil || bytes.HasPrefix(data, []byte("-NOSCRIPT")) {
 		return true
 	}
-	close(trap.sprung)
+	close(trap.fired)
 	return false
 }

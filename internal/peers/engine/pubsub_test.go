@@ -20,8 +20,8 @@ import (
 
 func TestPubSub(t *testing.T) { conformance.PubSub(t, onRedis) }
 
-// hears fails unless these come next: payloads, "gap", or "dropped" and a number.
-func hears(t *testing.T, sub *pubsub.Subscriber, wanted ...string) {
+// wantMessages fails unless these come next: payloads, "gap", or "dropped" and a number.
+func wantMessages(t *testing.T, sub *pubsub.Subscriber, wanted ...string) {
 	t.Helper()
 	for _, want := range wanted {
 		msg, err := sub.Receive(dbtest.Context(t))
@@ -39,7 +39,7 @@ func hears(t *testing.T, sub *pubsub.Subscriber, wanted ...string) {
 	}
 }
 
-func reaches(t *testing.T, db *rlite.DB, channel, payload string, want int) {
+func publishTo(t *testing.T, db *rlite.DB, channel, payload string, want int) {
 	t.Helper()
 	if n, err := db.Publish(dbtest.Context(t), channel, []byte(payload)); n != want || err != nil {
 		t.Fatalf("Publish(%q, %.40q) = %d, %v; want %d", channel, payload, n, err, want)
@@ -47,26 +47,26 @@ func reaches(t *testing.T, db *rlite.DB, channel, payload string, want int) {
 }
 
 func TestPubSubWithOtherClients(t *testing.T) {
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	db, theirs := s.open(), s.admin.Subscribe(ctx, "out")
 	defer theirs.Close()
 	dbtest.Must(theirs.Receive(ctx))
 	ours := dbtest.Must(db.Subscribe(ctx, "in"))
-	reaches(t, db, "out", "to them", 1)
+	publishTo(t, db, "out", "to them", 1)
 	if msg := dbtest.Must(theirs.ReceiveMessage(ctx)); msg.Payload != "to them" {
 		t.Errorf("the other client got %v", msg)
 	}
 	dbtest.OK(s.admin.Publish(ctx, "in", "to us").Err())
-	hears(t, ours, "to us")
+	wantMessages(t, ours, "to us")
 }
 
 func TestSubscriberIsToldOfAGap(t *testing.T) {
-	for name, fault := range map[string]func(*site){
-		"cut": func(s *site) { s.cut() }, "restart": (*site).restart, "silence": func(s *site) { s.silence() },
+	for name, fault := range map[string]func(*fixture){
+		"cut": func(s *fixture) { s.cut() }, "restart": (*fixture).restart, "silence": func(s *fixture) { s.silence() },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s, ctx := newSite(t), dbtest.Context(t)
+			s, ctx := newFixture(t), dbtest.Context(t)
 			url := s.url()
 			if name == "silence" {
 				url += "?read_timeout=2s"
@@ -74,30 +74,30 @@ func TestSubscriberIsToldOfAGap(t *testing.T) {
 			sub := dbtest.Must(openURL(t, url).Subscribe(ctx, "c", "left"))
 			dbtest.OK(errors.Join(sub.PSubscribe(ctx, "p*"), sub.Unsubscribe(ctx, "left")))
 			db := s.openDirect()
-			reaches(t, db, "c", "before", 1)
+			publishTo(t, db, "c", "before", 1)
 			dbtest.Must(sub.Backlog(ctx))
 			fault(s)
-			hears(t, sub, "before", "gap")
+			wantMessages(t, sub, "before", "gap")
 			for _, channel := range []string{"left", "c", "p1"} {
 				dbtest.Must(db.Publish(ctx, channel, []byte(channel)))
 			}
-			hears(t, sub, "c", "p1")
+			wantMessages(t, sub, "c", "p1")
 		})
 	}
 }
 
 func TestFlushLeavesSubscribersAlone(t *testing.T) {
-	s := newSite(t)
+	s := newFixture(t)
 	db := s.open()
 	sub := dbtest.Must(db.Subscribe(dbtest.Context(t), "c"))
-	reaches(t, db, "c", "1", 1)
+	publishTo(t, db, "c", "1", 1)
 	s.flush()
-	reaches(t, db, "c", "2", 1)
-	hears(t, sub, "1", "2")
+	publishTo(t, db, "c", "2", 1)
+	wantMessages(t, sub, "1", "2")
 }
 
 func TestNoMessageIsMissedSilently(t *testing.T) {
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	db, sub := s.openDirect(), dbtest.Must(s.open().Subscribe(ctx, "c"))
 	stop, stopped := make(chan struct{}), make(chan struct{})
 	go func() {
@@ -131,22 +131,22 @@ func TestNoMessageIsMissedSilently(t *testing.T) {
 }
 
 func TestSubscribeSurvivesACut(t *testing.T) {
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	db := s.open()
 	for channel, cut := range map[string]func(string) <-chan struct{}{"unsent": s.cutBefore, "unanswered": s.cutAfter} {
-		sprung := cut(channel)
+		fired := cut(channel)
 		sub := dbtest.Must(db.Subscribe(ctx, channel))
-		<-sprung
+		<-fired
 		dbtest.Must(db.Publish(ctx, channel, []byte("live")))
-		hears(t, sub, "live")
+		wantMessages(t, sub, "live")
 	}
 }
 
 func TestSubscriberReportsALongOutageAndRecovers(t *testing.T) {
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	db := s.open(redis.WithPatience(50 * time.Millisecond))
 	sub := dbtest.Must(db.Subscribe(ctx, "c"))
-	reaches(t, db, "other", "", 0)
+	publishTo(t, db, "other", "", 0)
 	s.setDown(true)
 	_, err := sub.Receive(ctx)
 	wraps(t, err, redis.ErrUnavailable)
@@ -158,29 +158,29 @@ func TestSubscriberReportsALongOutageAndRecovers(t *testing.T) {
 		_, err := sub.Poll()
 		return errors.Is(err, pubsub.ErrDropped)
 	})
-	reaches(t, db, "c", "back", 1)
-	hears(t, sub, "back")
+	publishTo(t, db, "c", "back", 1)
+	wantMessages(t, sub, "back")
 }
 
-func TestPublishSitsOutAnOutage(t *testing.T) {
-	s, ctx := newSite(t), dbtest.Context(t)
+func TestPublishWaitsThroughAnOutage(t *testing.T) {
+	s, ctx := newFixture(t), dbtest.Context(t)
 	db := s.open()
-	reaches(t, db, "c", "", 0)
+	publishTo(t, db, "c", "", 0)
 	s.setDown(true)
 	sub := dbtest.Must(s.openDirect().Subscribe(ctx, "c"))
 	defer time.AfterFunc(50*time.Millisecond, func() { s.setDown(false) }).Stop()
-	reaches(t, db, "c", "late", 1)
-	hears(t, sub, "late")
+	publishTo(t, db, "c", "late", 1)
+	wantMessages(t, sub, "late")
 }
 
 func TestPublishIsNeverDoubled(t *testing.T) {
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	sub := dbtest.Must(s.openDirect().Subscribe(ctx, "c"))
 	for _, db := range []*rlite.DB{s.open(), s.openClient(goredis.Options{MaxRetries: 5})} {
 		// A publish just after another goes alone; one after a pause goes in a pipeline.
 		var err error
 		for _, pause := range []time.Duration{0, 10 * time.Millisecond} {
-			reaches(t, db, "other", "", 0)
+			publishTo(t, db, "other", "", 0)
 			time.Sleep(pause)
 			s.cutAfter("lost reply")
 			_, err = db.Publish(ctx, "c", []byte("lost reply"))
@@ -189,13 +189,13 @@ func TestPublishIsNeverDoubled(t *testing.T) {
 		s.cutAfter("first")
 		_, err = db.PublishBatch(ctx, []pubsub.Publication{{Channel: "c", Payload: []byte("first")}, {Channel: "c", Payload: []byte("second")}})
 		wraps(t, err, redis.ErrUncertain)
-		reaches(t, db, "c", "next", 1)
-		hears(t, sub, "lost reply", "lost reply", "first", "second", "next")
+		publishTo(t, db, "c", "next", 1)
+		wantMessages(t, sub, "lost reply", "lost reply", "first", "second", "next")
 	}
 }
 
 func TestDroppingKeepsTheNoticeOfAGap(t *testing.T) {
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	sub := dbtest.Must(s.open().NewSubscriber(ctx, pubsub.WithOverflow(pubsub.DropOldest), pubsub.WithInboxLimit(1)))
 	dbtest.OK(sub.Subscribe(ctx, "c"))
 	s.cut()
@@ -204,34 +204,34 @@ func TestDroppingKeepsTheNoticeOfAGap(t *testing.T) {
 		dbtest.OK(s.admin.Publish(ctx, "c", payload).Err())
 	}
 	dbtest.Must(sub.Backlog(ctx))
-	hears(t, sub, "dropped 1", "gap", "2")
+	wantMessages(t, sub, "dropped 1", "gap", "2")
 }
 
 func TestServersOutputLimitIsAGap(t *testing.T) {
-	s, ctx := newSite(t, "--client-output-buffer-limit", "pubsub 64kb 0 0"), dbtest.Context(t)
+	s, ctx := newFixture(t, "--client-output-buffer-limit", "pubsub 64kb 0 0"), dbtest.Context(t)
 	db := s.open()
 	sub := dbtest.Must(db.Subscribe(ctx, "c"))
 	dbtest.Must(db.Publish(ctx, "c", []byte(strings.Repeat("x", 1<<20))))
-	hears(t, sub, "gap")
+	wantMessages(t, sub, "gap")
 }
 
 func TestUnreadMessagesLeaveTheServer(t *testing.T) {
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	db := s.openDirect()
 	sub := dbtest.Must(db.Subscribe(ctx, "c"))
 	for round := range 3 {
 		defer time.AfterFunc(20*time.Millisecond, func() { s.admin.Publish(ctx, "c", "awaited") }).Stop()
-		hears(t, sub, "awaited")
-		reaches(t, db, "c", "unread", 1)
+		wantMessages(t, sub, "awaited")
+		publishTo(t, db, "c", "unread", 1)
 		testproc.Eventually(t, fmt.Sprint("it is in the inbox in round ", round), func() bool {
 			return dbtest.Must(db.Info(ctx)).PubSub.Subscribers[0].Backlog == 1
 		})
-		hears(t, sub, "unread")
+		wantMessages(t, sub, "unread")
 	}
 }
 
 func TestInfoHasChannelsPastTheLimit(t *testing.T) {
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	dbtest.Must(s.open().Subscribe(ctx, "a long name"))
 	info := dbtest.Must(s.open(redis.WithOptions(rlite.WithMaxNameSize(4))).Info(ctx))
 	same(t, info.PubSub.Channels, []pubsub.Topic{{Name: "a long name", Subscribers: 1}})

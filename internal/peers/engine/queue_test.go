@@ -27,16 +27,16 @@ func TestQueueConformance(t *testing.T) {
 
 // throughCuts runs a test twice: the connection of each step is cut before its script
 // runs, and then after.
-func throughCuts(t *testing.T, test func(t *testing.T, s *site, step func(op string, call func() error))) {
+func throughCuts(t *testing.T, test func(t *testing.T, s *fixture, step func(op string, call func() error))) {
 	for name, cut := range map[string]func(*proxy, string) <-chan struct{}{"Before": (*proxy).cutBefore, "After": (*proxy).cutAfter} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s := newSite(t)
+			s := newFixture(t)
 			test(t, s, func(op string, call func() error) {
 				t.Helper()
-				sprung := cut(s.proxy, "\n"+op+"\r")
+				fired := cut(s.proxy, "\n"+op+"\r")
 				wraps(t, call(), nil)
-				<-sprung
+				<-fired
 			})
 		})
 	}
@@ -44,7 +44,7 @@ func throughCuts(t *testing.T, test func(t *testing.T, s *site, step func(op str
 
 func TestQueueThroughCuts(t *testing.T) {
 	t.Parallel()
-	throughCuts(t, func(t *testing.T, s *site, step func(string, func() error)) {
+	throughCuts(t, func(t *testing.T, s *fixture, step func(string, func() error)) {
 		q, ctx := s.open().Queue("q"), dbtest.Context(t)
 		var item []byte
 		var r *queue.Reservation
@@ -68,7 +68,7 @@ func TestQueueThroughCuts(t *testing.T) {
 func TestQueueTrafficThroughRestartsAndCuts(t *testing.T) {
 	t.Parallel()
 	const total = 300
-	s, ctx := newSite(t, persistent...), dbtest.Context(t)
+	s, ctx := newFixture(t, persistent...), dbtest.Context(t)
 	producer, consumer := s.open().Queue("q"), s.open().Queue("q")
 	dbtest.OK(producer.Create(ctx, 4))
 	produced := started(func() (err error) {
@@ -94,10 +94,10 @@ func TestQueueTrafficThroughRestartsAndCuts(t *testing.T) {
 
 func TestQueuesWhenRedisLosesItsData(t *testing.T) {
 	t.Parallel()
-	for name, lose := range map[string]func(*site){"Flush": (*site).flush, "Restart": (*site).restart} {
+	for name, lose := range map[string]func(*fixture){"Flush": (*fixture).flush, "Restart": (*fixture).restart} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s, ctx := newSite(t), dbtest.Context(t)
+			s, ctx := newFixture(t), dbtest.Context(t)
 			db := s.open()
 			q, pq := db.Queue("q"), db.PriorityQueue("q")
 			dbtest.OK(errors.Join(q.Create(ctx, 1), q.Put(ctx, nil), failure(pq.Update(ctx, 1, 5))))
@@ -123,7 +123,7 @@ func TestQueuesWhenRedisLosesItsData(t *testing.T) {
 
 func TestPutAndReserveThatGiveUp(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	q := s.open(redis.WithPatience(time.Nanosecond), redis.WithLease(200*time.Millisecond)).Queue("q")
 	dbtest.OK(q.Create(ctx, 0))
 	s.cutAfter("\nput\r")
@@ -137,7 +137,7 @@ func TestPutAndReserveThatGiveUp(t *testing.T) {
 
 func TestClientsOwnRetriesHideNoLostReply(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	q := s.openClient(goredis.Options{MaxRetries: 5}, redis.WithPatience(time.Nanosecond)).Queue("q")
 	dbtest.OK(q.Create(ctx, 0))
 	s.cutAfter("\nput\r")
@@ -158,8 +158,8 @@ var queueHolder = testproc.NewRole("queue holder", func(args []string) error {
 
 func TestKilledClientWedgesNoQueue(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
-	db, p := s.openDirect(), s.foreign()
+	s, ctx := newFixture(t), dbtest.Context(t)
+	db, p := s.openDirect(), s.pressureClient()
 	q, pq := db.Queue("q"), db.PriorityQueue("q")
 	dbtest.OK(errors.Join(p.create(2), p.put("a"), p.put("b"), failure(pq.Update(ctx, 1, 5))))
 	holder := queueHolder.Start(t, s.url())
@@ -168,7 +168,7 @@ func TestKilledClientWedgesNoQueue(t *testing.T) {
 	dbtest.Must(pq.Update(ctx, 1, 2))
 	holder.Kill()
 	if p.length(":producer_free") != 1 || p.length(":consumer_free") != 1 {
-		t.Fatalf("a token has died with the client: %q", p.picture("__pressure__"))
+		t.Fatalf("a token has died with the client: %q", p.dumpKeys("__pressure__"))
 	}
 	if item := dbtest.Must(q.Get(ctx)); string(item) != "a" {
 		t.Errorf("got %q", item)
@@ -184,7 +184,7 @@ func TestKilledClientWedgesNoQueue(t *testing.T) {
 
 func TestReservationsLastWhileRenewed(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	db, other := s.open(redis.WithLease(shortLease)), s.openDirect()
 	dbtest.OK(errors.Join(db.Queue("q").Create(ctx, 0), db.Queue("q").Put(ctx, nil), failure(db.PriorityQueue("q").Update(ctx, 1, 1))))
 	r, pr := dbtest.Must(db.Queue("q").Reserve(ctx, 1)), dbtest.Must(db.PriorityQueue("q").Reserve(ctx))
@@ -203,8 +203,8 @@ func TestReservationsLastWhileRenewed(t *testing.T) {
 
 func TestReturnedItemsKeepTheirOrder(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
-	db, p := s.open(redis.WithLease(time.Hour)), s.foreign()
+	s, ctx := newFixture(t), dbtest.Context(t)
+	db, p := s.open(redis.WithLease(time.Hour)), s.pressureClient()
 	q := db.Queue("q")
 	dbtest.OK(errors.Join(q.Create(ctx, 0), failure(q.PutBatch(ctx, bytes.Fields([]byte("a b c d e f"))))))
 	var held []*queue.Reservation
@@ -227,7 +227,7 @@ func TestReturnedItemsKeepTheirOrder(t *testing.T) {
 
 func TestLongBatches(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	q := s.openDirect().Queue("q")
 	var items, got [][]byte
 	for n := range 25_000 {

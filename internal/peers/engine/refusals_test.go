@@ -17,7 +17,7 @@ import (
 )
 
 // openAs opens a handle for a user who may run every command, under further ACL rules.
-func (s *site) openAs(rules ...any) *rlite.DB {
+func (s *fixture) openAs(rules ...any) *rlite.DB {
 	dbtest.OK(s.admin.Do(s.t.Context(), append([]any{"ACL", "SETUSER", "app", "on", ">pw", "+@all", "resetchannels"}, rules...)...).Err())
 	return openURL(s.t, "redis://app:pw@"+s.listener.Addr().String())
 }
@@ -26,7 +26,7 @@ func TestForbiddenChannel(t *testing.T) {
 	t.Parallel()
 	for name, durable := range map[string]bool{"Plain": false, "Durable": true} {
 		t.Run(name, func(t *testing.T) {
-			db, ctx := newSite(t).openAs("~rlite:*", "&c", "&__rlite__:*"), dbtest.Context(t)
+			db, ctx := newFixture(t).openAs("~rlite:*", "&c", "&__rlite__:*"), dbtest.Context(t)
 			sub := dbtest.Must(db.Subscribe(ctx, "c"))
 			if durable {
 				dbtest.OK(db.Durable("jobs").Create(ctx, pubsub.WithChannels("c", "secret")))
@@ -39,7 +39,7 @@ func TestForbiddenChannel(t *testing.T) {
 				}
 			}
 			dbtest.Must(db.Publish(ctx, "c", []byte("still")))
-			if hears(t, sub, "still"); durable {
+			if wantMessages(t, sub, "still"); durable {
 				delivered(t, dbtest.Must(db.Durable("jobs").Join(ctx)), "still", 1)
 			}
 		})
@@ -47,9 +47,9 @@ func TestForbiddenChannel(t *testing.T) {
 }
 
 // Redis 7 gives a new user no channels.
-func TestUserWhoMayNotSendPulses(t *testing.T) {
+func TestUserWhoMayNotSendNotifications(t *testing.T) {
 	t.Parallel()
-	db, ctx := newLockSite(t).openAs("~*", "&c"), dbtest.Context(t)
+	db, ctx := newLockFixture(t).openAs("~*", "&c"), dbtest.Context(t)
 	q, pq, e := db.Queue("q"), db.PriorityQueue("q"), db.Endpoint("e")
 	dbtest.OK(errors.Join(q.Create(ctx, 1), q.Put(ctx, []byte("item")), failure(pq.Update(ctx, 1, 1))))
 	dbtest.OK(errors.Join(dbtest.Must(q.Reserve(ctx, 1)).Release(ctx), dbtest.Must(pq.Reserve(ctx)).Release(ctx)))
@@ -57,7 +57,7 @@ func TestUserWhoMayNotSendPulses(t *testing.T) {
 	dbtest.OK(dbtest.Must(db.Mutex("m").Acquire(ctx)).Release(ctx))
 
 	m := joinJobs(t, db)
-	reaches(t, db, "c", "job", 1)
+	publishTo(t, db, "c", "job", 1)
 	dbtest.OK(delivered(t, m, "job", 1).Ack(ctx))
 
 	call := dbtest.Must(e.Send(ctx, rpc.Message{}))
@@ -66,13 +66,13 @@ func TestUserWhoMayNotSendPulses(t *testing.T) {
 	dbtest.OK(errors.Join(q.Close(ctx), q.Delete(ctx), db.Durable("jobs").Delete(ctx)))
 }
 
-func TestFullServerCanBeWorkedOff(t *testing.T) {
+func TestFullServerCanBeDrained(t *testing.T) {
 	t.Parallel()
-	s, ctx := newLockSite(t), dbtest.Context(t)
+	s, ctx := newLockFixture(t), dbtest.Context(t)
 	db := s.open(redis.WithLease(shortLease))
 	q, pq, e := db.Queue("q"), db.PriorityQueue("q"), db.Endpoint("e")
 	dbtest.OK(errors.Join(q.Create(ctx, 0), q.Put(ctx, nil), failure(pq.Update(ctx, 1, 1)), db.Durable("jobs").Create(ctx, pubsub.WithChannels("c"))))
-	reaches(t, db, "c", "job", 1)
+	publishTo(t, db, "c", "job", 1)
 	held, call := dbtest.Must(db.Mutex("m").Acquire(ctx)), dbtest.Must(e.Send(ctx, rpc.Message{}))
 
 	dbtest.OK(s.admin.ConfigSet(ctx, "maxmemory", "1").Err())

@@ -39,17 +39,17 @@ func TestRPCConformance(t *testing.T) {
 	})
 }
 
-// A callSite has a caller and a worker of one endpoint, both behind the proxy.
-type callSite struct {
-	*site
+// A callFixture has a caller and a worker of one endpoint, both behind the proxy.
+type callFixture struct {
+	*fixture
 	ctx            context.Context
 	dir            string
 	caller, worker *rpc.Endpoint
 }
 
-func newCallSite(t *testing.T, options ...redis.Option) callSite {
+func newCallFixture(t *testing.T, options ...redis.Option) callFixture {
 	t.Parallel()
-	s := callSite{site: newSite(t), ctx: dbtest.Context(t), dir: t.TempDir()}
+	s := callFixture{fixture: newFixture(t), ctx: dbtest.Context(t), dir: t.TempDir()}
 	options = append(options, withFolder(s.dir))
 	s.caller, s.worker = s.open(options...).Endpoint("e"), s.open(options...).Endpoint("e")
 	return s
@@ -57,14 +57,14 @@ func newCallSite(t *testing.T, options ...redis.Option) callSite {
 
 func withBody(text string) rpc.Message { return rpc.Message{Body: strings.NewReader(text)} }
 
-func (s callSite) send() *rpc.Call { return dbtest.Must(s.caller.Send(s.ctx, withBody("request"))) }
+func (s callFixture) send() *rpc.Call { return dbtest.Must(s.caller.Send(s.ctx, withBody("request"))) }
 
-func (s callSite) collect() *rpc.Request { return dbtest.Must(s.worker.Collect(s.ctx)) }
+func (s callFixture) collect() *rpc.Request { return dbtest.Must(s.worker.Collect(s.ctx)) }
 
-func (s callSite) bodies() int { return len(dbtest.Must(os.ReadDir(s.dir))) }
+func (s callFixture) bodies() int { return len(dbtest.Must(os.ReadDir(s.dir))) }
 
 // completes responds to a request, and expects its call to get that response.
-func (s callSite) completes(call *rpc.Call, request *rpc.Request) {
+func (s callFixture) completes(call *rpc.Call, request *rpc.Request) {
 	s.t.Helper()
 	wraps(s.t, request.Respond(s.ctx, rpc.Message{Body: request.Body}), nil)
 	response, err := call.Wait(s.ctx)
@@ -74,20 +74,20 @@ func (s callSite) completes(call *rpc.Call, request *rpc.Request) {
 	}
 }
 
-func (s callSite) failed(err, want error, mayHaveRun bool) {
+func (s callFixture) failed(err, want error, mayHaveRun bool) {
 	s.t.Helper()
 	if wraps(s.t, err, want); rpc.MayHaveRun(err) != mayHaveRun {
 		s.t.Fatalf("got %v, want MayHaveRun to be %v", err, mayHaveRun)
 	}
 }
 
-func (s callSite) fails(call *rpc.Call, want error, mayHaveRun bool) {
+func (s callFixture) fails(call *rpc.Call, want error, mayHaveRun bool) {
 	s.t.Helper()
 	_, err := call.Wait(s.ctx)
 	s.failed(err, want, mayHaveRun)
 }
 
-func (s callSite) ends(request *rpc.Request, cause error) {
+func (s callFixture) ends(request *rpc.Request, cause error) {
 	s.t.Helper()
 	select {
 	case <-request.Context().Done():
@@ -96,14 +96,14 @@ func (s callSite) ends(request *rpc.Request, cause error) {
 	wraps(s.t, context.Cause(request.Context()), cause)
 }
 
-func (s callSite) nothingToCollect() {
+func (s callFixture) nothingToCollect() {
 	s.t.Helper()
 	_, err := s.worker.TryCollect(s.ctx)
 	wraps(s.t, err, rpc.ErrNoRequest)
 }
 
 func TestCallSurvivesACutAtEachStep(t *testing.T) {
-	s := newCallSite(t)
+	s := newCallFixture(t)
 	for _, op := range []string{"addStream", "prepare", "enqueue", "collect", "respond", "poll", "forget", "dropStream"} {
 		for _, trap := range []func(string) <-chan struct{}{s.cutBefore, s.cutAfter} {
 			cut := trap("\n" + op + "\r")
@@ -123,7 +123,7 @@ func TestCallSurvivesACutAtEachStep(t *testing.T) {
 }
 
 func TestCallsRunOnceThroughRepeatedCuts(t *testing.T) {
-	s := newCallSite(t)
+	s := newCallFixture(t)
 	var ran sync.Map
 	serving, stop := context.WithCancel(s.ctx)
 	served := inBackground(func() (bool, error) {
@@ -153,8 +153,8 @@ func TestCallsRunOnceThroughRepeatedCuts(t *testing.T) {
 	dbtest.Must(served())
 }
 
-func TestPollingStandsInForPulses(t *testing.T) {
-	s := newCallSite(t)
+func TestPollingStandsInForNotifications(t *testing.T) {
+	s := newCallFixture(t)
 	dbtest.OK(s.admin.Do(s.ctx, "ACL", "SETUSER", "default", "-subscribe").Err())
 	collected := inBackground(func() (*rpc.Request, error) { return s.worker.Collect(s.ctx) })
 	testproc.Eventually(t, "the worker has tried to subscribe", func() bool {
@@ -169,11 +169,11 @@ func TestPollingStandsInForPulses(t *testing.T) {
 
 func TestDataLossEndsCalls(t *testing.T) {
 	t.Parallel()
-	for name, fault := range map[string]func(*site){"Flush": (*site).flush, "Restart": (*site).restart} {
+	for name, fault := range map[string]func(*fixture){"Flush": (*fixture).flush, "Restart": (*fixture).restart} {
 		t.Run(name, func(t *testing.T) {
-			s := newCallSite(t)
+			s := newCallFixture(t)
 			running, request, queued := s.send(), s.collect(), s.send()
-			fault(s.site)
+			fault(s.fixture)
 			s.fails(running, rlite.ErrLost, true)
 			s.fails(queued, rlite.ErrLost, true)
 			s.ends(request, rlite.ErrLost)
@@ -187,12 +187,12 @@ func TestDataLossEndsCalls(t *testing.T) {
 }
 
 func TestRetryAfterDataLossDoesNotSendAgain(t *testing.T) {
-	s := newCallSite(t)
+	s := newCallFixture(t)
 	s.worker = s.openDirect().Endpoint("e")
 	s.nothingToCollect() // loads the script
 	// The reply is lost, and the retry is kept out until the request has run and been flushed.
 	cut := s.cutAfter("\nenqueue\r")
-	s.shut()
+	s.refuseNew()
 	result := inBackground(func() ([]byte, error) { return s.caller.Call(s.ctx, nil) })
 	<-cut
 	s.collect()
@@ -204,7 +204,7 @@ func TestRetryAfterDataLossDoesNotSendAgain(t *testing.T) {
 }
 
 func TestOldSnapshotRunsNothingTwice(t *testing.T) {
-	s := newCallSite(t)
+	s := newCallFixture(t)
 	earlier, started, later := s.send(), s.collect(), s.send()
 	dbtest.OK(s.admin.Save(s.ctx).Err())
 	s.collect()
@@ -216,7 +216,7 @@ func TestOldSnapshotRunsNothingTwice(t *testing.T) {
 }
 
 func TestOutagePastThePatience(t *testing.T) {
-	s := newCallSite(t, redis.WithPatience(50*time.Millisecond))
+	s := newCallFixture(t, redis.WithPatience(50*time.Millisecond))
 	call := s.send()
 	s.setDown(true)
 	_, err := s.caller.Call(s.ctx, nil)
@@ -225,7 +225,7 @@ func TestOutagePastThePatience(t *testing.T) {
 }
 
 func TestPickupTimeoutPassesDuringAnOutage(t *testing.T) {
-	s := newCallSite(t)
+	s := newCallFixture(t)
 	call := dbtest.Must(s.caller.Send(s.ctx, rpc.Message{}, rpc.WithPickupTimeout(50*time.Millisecond)))
 	s.setDown(true)
 	time.AfterFunc(100*time.Millisecond, func() { s.setDown(false) })
@@ -233,7 +233,7 @@ func TestPickupTimeoutPassesDuringAnOutage(t *testing.T) {
 }
 
 func TestRequestInALostReplyGoesBack(t *testing.T) {
-	s := newCallSite(t)
+	s := newCallFixture(t)
 	call := s.send()
 	s.cutAfter("\ncollect\r")
 	_, err := s.open(redis.WithPatience(time.Nanosecond)).Endpoint("e").Collect(s.ctx)
@@ -242,7 +242,7 @@ func TestRequestInALostReplyGoesBack(t *testing.T) {
 }
 
 func TestEveryKeyOfACallExpires(t *testing.T) {
-	s := newCallSite(t)
+	s := newCallFixture(t)
 	s.send()
 	wraps(t, s.collect().Respond(s.ctx, withBody("answered")), nil)
 	s.send()
@@ -261,7 +261,7 @@ func TestEveryKeyOfACallExpires(t *testing.T) {
 }
 
 func TestBodyNeedsAStreamStore(t *testing.T) {
-	s := newCallSite(t)
+	s := newCallFixture(t)
 	bare := s.open().Endpoint("e")
 	_, err := bare.Do(s.ctx, withBody("body"))
 	s.failed(err, errors.ErrUnsupported, false)
@@ -271,7 +271,7 @@ func TestBodyNeedsAStreamStore(t *testing.T) {
 }
 
 func TestHeartbeatsKeepALongCallAlive(t *testing.T) {
-	s := newCallSite(t, redis.WithHeartbeat(quickHeartbeat))
+	s := newCallFixture(t, redis.WithHeartbeat(quickHeartbeat))
 	running, request, queued := s.send(), s.collect(), s.send()
 	select {
 	case <-request.Context().Done():
@@ -300,7 +300,7 @@ var callParty = testproc.NewRole("call party", func(args []string) error {
 })
 
 func TestKilledWorker(t *testing.T) {
-	s := newCallSite(t, redis.WithHeartbeat(quickHeartbeat))
+	s := newCallFixture(t, redis.WithHeartbeat(quickHeartbeat))
 	call, worker := s.send(), callParty.Start(t, "worker", s.url(), s.dir)
 	worker.Expect("ready")
 	worker.Kill()
@@ -310,7 +310,7 @@ func TestKilledWorker(t *testing.T) {
 }
 
 func TestKilledCaller(t *testing.T) {
-	s := newCallSite(t, redis.WithHeartbeat(quickHeartbeat))
+	s := newCallFixture(t, redis.WithHeartbeat(quickHeartbeat))
 	caller := callParty.Start(t, "caller", s.url(), s.dir)
 	caller.Expect("ready")
 	request := s.collect()

@@ -29,7 +29,7 @@ func returns(t *testing.T, call func() error) error {
 
 func TestCloseOnASilentConnection(t *testing.T) {
 	t.Parallel()
-	s, ctx := newLockSite(t), dbtest.Context(t)
+	s, ctx := newLockFixture(t), dbtest.Context(t)
 	db := dbtest.Must(redis.Open(ctx, s.url()+neverTimesOut))
 	dbtest.Must(db.Mutex("m").Acquire(ctx))
 	s.silence()
@@ -38,31 +38,31 @@ func TestCloseOnASilentConnection(t *testing.T) {
 
 func TestSubscriberOnASilentConnection(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
+	s, ctx := newFixture(t), dbtest.Context(t)
 	db := openURL(t, s.url()+neverTimesOut)
 	defer s.cut()
 
-	sub, sprung := dbtest.Must(db.Subscribe(ctx, "c")), s.silenceAt("unanswered")
+	sub, fired := dbtest.Must(db.Subscribe(ctx, "c")), s.silenceAt("unanswered")
 	subscribed := started(func() error { return sub.Subscribe(ctx, "unanswered") })
-	<-sprung
+	<-fired
 	dbtest.OK(returns(t, sub.Close))
 	wraps(t, subscribed(), rlite.ErrClosed)
 
-	sub, sprung = dbtest.Must(db.Subscribe(ctx, "c")), s.silenceAt("ping")
+	sub, fired = dbtest.Must(db.Subscribe(ctx, "c")), s.silenceAt("ping")
 	brief, cancel := context.WithCancel(ctx)
 	counted := started(func() error { return failure(sub.Backlog(brief)) })
-	<-sprung
+	<-fired
 	cancel()
 	wraps(t, returns(t, counted), context.Canceled)
 }
 
 func TestContextEndsTheWaitForAConnection(t *testing.T) {
 	t.Parallel()
-	s, ctx := newSite(t), dbtest.Context(t)
-	db, sprung := openURL(t, s.url()+neverTimesOut+"&pool_size=1"), s.silenceAt("unanswered")
+	s, ctx := newFixture(t), dbtest.Context(t)
+	db, fired := openURL(t, s.url()+neverTimesOut+"&pool_size=1"), s.silenceAt("unanswered")
 	defer s.cut()
 	started(func() error { return failure(db.PriorityQueue("unanswered").Update(ctx, 1, 1)) })
-	<-sprung
+	<-fired
 	brief, cancel := context.WithTimeout(ctx, 50*time.Millisecond)
 	defer cancel()
 	err := returns(t, func() error { return failure(db.PriorityQueue("q").Update(brief, 1, 1)) })
@@ -76,7 +76,7 @@ func TestWaitersReplaceASilentConnection(t *testing.T) {
 	for name, protocol := range map[string]int{"RESP2": 2, "RESP3": 3} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s, ctx := newSite(t), dbtest.Context(t)
+			s, ctx := newFixture(t), dbtest.Context(t)
 			q := s.openClient(goredis.Options{Protocol: protocol, ReadTimeout: 2 * time.Second}).PriorityQueue("q")
 			started(func() error { return failure(q.Next(ctx)) })
 			s.untilWaiting("priority:q")

@@ -42,8 +42,8 @@ func openURL(t *testing.T, url string, options ...redis.Option) *rlite.DB {
 	return db
 }
 
-// A site is a private server behind a proxy, for tests of faults.
-type site struct {
+// A fixture is a private server behind a proxy, for tests of faults.
+type fixture struct {
 	*proxy
 	t      *testing.T
 	server *servers.Server
@@ -53,23 +53,23 @@ type site struct {
 // persistent are the arguments of a server that keeps its data across a restart.
 var persistent = []string{"--appendonly", "yes", "--appendfsync", "no"}
 
-// newSite starts a server with further arguments. By default a restart empties it.
-func newSite(t *testing.T, args ...string) *site {
+// newFixture starts a server with further arguments. By default a restart empties it.
+func newFixture(t *testing.T, args ...string) *fixture {
 	t.Helper()
 	server := servers.Redis(t, servers.RedisConfig{Args: args})
 	admin := goredis.NewClient(&goredis.Options{Network: server.Network(), Addr: server.Addr()})
 	t.Cleanup(func() { _ = admin.Close() })
-	return &site{proxy: newProxy(t, server.Network(), server.Addr()), t: t, server: server, admin: admin}
+	return &fixture{proxy: newProxy(t, server.Network(), server.Addr()), t: t, server: server, admin: admin}
 }
 
 // open opens a handle through the proxy.
-func (s *site) open(options ...redis.Option) *rlite.DB {
+func (s *fixture) open(options ...redis.Option) *rlite.DB {
 	s.t.Helper()
 	return openURL(s.t, s.url(), options...)
 }
 
 // openClient is open on a client of the test's own, with go-redis's retries.
-func (s *site) openClient(settings goredis.Options, options ...redis.Option) *rlite.DB {
+func (s *fixture) openClient(settings goredis.Options, options ...redis.Option) *rlite.DB {
 	settings.Addr = s.listener.Addr().String()
 	client := goredis.NewClient(&settings)
 	db := dbtest.Must(redis.OpenClient(dbtest.Context(s.t), client, options...))
@@ -78,19 +78,19 @@ func (s *site) openClient(settings goredis.Options, options ...redis.Option) *rl
 }
 
 // openDirect opens a handle that the proxy's faults do not touch.
-func (s *site) openDirect(options ...redis.Option) *rlite.DB {
+func (s *fixture) openDirect(options ...redis.Option) *rlite.DB {
 	s.t.Helper()
 	return openURL(s.t, s.server.URL(), options...)
 }
 
-func (s *site) restart() {
+func (s *fixture) restart() {
 	s.t.Helper()
 	if err := s.server.Restart(); err != nil {
 		s.t.Fatal(err)
 	}
 }
 
-func (s *site) flush() {
+func (s *fixture) flush() {
 	s.t.Helper()
 	if err := s.admin.FlushAll(s.t.Context()).Err(); err != nil {
 		s.t.Fatal(err)

@@ -49,7 +49,7 @@ type inbox struct {
 	changed  chan struct{} // closed at the next change; nil if nobody waits
 }
 
-// An queuedMessage is a message in an inbox.
+// A queuedMessage is a message in an inbox.
 type queuedMessage struct {
 	engine.Message
 	afterGap bool

@@ -102,7 +102,7 @@ func (t *table) row(cells ...any) {
 	t.rows = append(t.rows, row)
 }
 
-// lines renders the page. If height is above zero, the longest tables are cut
+// Lines renders the page. If height is above zero, the longest tables are cut
 // to fit it, so that one of them cannot push the others off the screen.
 func (p *Page) Lines(height int) []string {
 	maxRows := math.MaxInt

@@ -6,7 +6,9 @@ import (
 	"go/doc"
 	"go/parser"
 	"go/token"
+	"os"
 	"os/exec"
+	"path"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -17,39 +19,68 @@ import (
 
 const module = "github.com/rlitego/rlite-go/"
 
-// layers is the table of docs/architecture.md, from the top. A package imports only
-// from the rows below its own.
+// layers orders the product's packages from the top, as docs/architecture.md does. A
+// package imports only from the rows below its own. Put a new package in a row, or in a
+// new row, that is below its importers and above its imports.
 var layers = [][]string{
+	// The command.
 	{"cmd/rlite"},
-	{"internal/wire/server", "internal/sys/guard"},
+	{"internal/cli"},
+	{"internal/cli/database", "internal/cli/demo", "internal/cli/input", "internal/cli/job", "internal/cli/report"},
+	{"internal/cli/flags", "internal/cli/usage"},
+	{"internal/cli/output"},
+	{"internal/cli/exit"},
+	{"internal/wire/server"},
+
+	// The engine on Redis.
 	{"rlite/redis"},
+	{"internal/onredis"},
+	{
+		"internal/onredis/redispubsub", "internal/onredis/redisqueue", "internal/onredis/redispriority",
+		"internal/onredis/redisrpc", "internal/onredis/redislock",
+	},
+	{"internal/onredis/core"},
+
+	// Open and DB, and the Redis commands that a DB can run.
 	{"rlite"},
-	{"internal/backend", "internal/wire/command"},
-	{"pubsub"},
-	{"rlite/queue", "rlite/priority", "rlite/rpc", "rlite/lock"},
+	{"internal/wire/command"},
+
+	// The engine on a file.
+	{"internal/onfile"},
+	{
+		"internal/onfile/filepubsub", "internal/onfile/filequeue", "internal/onfile/filepriority",
+		"internal/onfile/filerpc", "internal/onfile/filelock",
+	},
+
+	// The systems' public types, and the interfaces that they call.
+	{"pubsub", "rlite/queue", "rlite/priority", "rlite/rpc", "rlite/lock"},
+	{"internal/engine/streamdir"},
 	{"internal/engine", "internal/engine/option"},
+
+	// The store.
 	{"internal/store"},
-	{"internal/store/journal", "internal/pattern", "internal/wire/resp"},
-	{"fifo"},
-	{"gc"},
-	{"internal/sys/failpoint", "internal/sys/perm", "internal/sys/rawcall"},
+	{"internal/store/boltfile", "internal/store/wake"},
+	{"internal/store/journal"},
+	{"internal/store/codec", "internal/store/dberr"},
+
+	// Packages that know nothing of a database.
+	{"fifo", "gc", "internal/pattern", "internal/wire/resp"},
+	{"internal/sys/failpoint", "internal/sys/guard", "internal/sys/perm", "internal/sys/rawcall"},
 }
 
-// forTests are outside the layers, so the product imports none of them.
-var forTests = []string{
-	"internal/testkit/transcript", "internal/testkit/conformance", "internal/testkit/dbtest", "internal/testkit/example", "internal/e2e/faults",
-	"internal/testkit/linear", "internal/e2e/release", "internal/testkit/servertest", "internal/testkit/testproc",
-}
-
-// confined are imports from outside the module, and the packages that may have them.
+// confined are imports from outside the module, by prefix, and the packages that may
+// have them. A package may be given as a pattern for [path.Match].
 var confined = map[string][]string{
 	"unsafe":                 {"internal/store/journal", "internal/sys/rawcall"},
-	"go.etcd.io/bbolt":       {"internal/store"},
+	"go.etcd.io/bbolt":       {"internal/store/boltfile"},
 	"github.com/gofrs/flock": {"gc"},
 	"github.com/gobwas/glob": {"internal/pattern"},
-	"github.com/redis/":      {"rlite/redis", "cmd/rlite"},
-	"github.com/spf13/cobra": {"cmd/rlite"},
+	"github.com/redis/":      {"rlite/redis", "internal/onredis", "internal/onredis/*", "internal/cli/database"},
+	"github.com/spf13/":      {"internal/cli", "internal/cli/*"},
 }
+
+// goosList are the operating systems whose builds are checked.
+var goosList = []string{"linux", "darwin"}
 
 type listing struct {
 	ImportPath, Name, Dir              string
@@ -73,31 +104,88 @@ func layerOf(name string) int {
 	return slices.IndexFunc(layers, func(row []string) bool { return slices.Contains(row, name) })
 }
 
+// forTests reports whether a package serves only tests. Such a package has no layer, so
+// the product cannot import it.
+func forTests(name string) bool {
+	return strings.HasPrefix(name, "internal/testkit/") || strings.HasPrefix(name, "internal/e2e/")
+}
+
+func matchesAny(patterns []string, name string) bool {
+	return slices.ContainsFunc(patterns, func(pattern string) bool { return dbtest.Must(path.Match(pattern, name)) })
+}
+
 func TestImportsPointDown(t *testing.T) {
-	for _, goos := range []string{"linux", "darwin"} {
+	for _, goos := range goosList {
 		all := packages(t, goos)
-		for _, name := range slices.Concat(slices.Concat(layers...), forTests) {
+		for _, name := range slices.Concat(layers...) {
 			if _, ok := all[name]; !ok {
 				t.Errorf("there is no package %s", name)
 			}
 		}
 		for name, p := range all {
-			if slices.Contains(forTests, name) {
+			if forTests(name) {
 				continue
 			} else if layerOf(name) < 0 {
 				t.Errorf("%s needs a layer, here and in docs/architecture.md", name)
 			}
-			for _, path := range p.Imports {
-				if other, ours := strings.CutPrefix(path, module); ours && layerOf(other) <= layerOf(name) {
+			for _, imported := range p.Imports {
+				if other, ours := strings.CutPrefix(imported, module); ours && layerOf(other) <= layerOf(name) {
 					t.Errorf("on %s, %s imports %s, which is not below it", goos, name, other)
 				}
 				for prefix, users := range confined {
-					if strings.HasPrefix(path, prefix) && !slices.Contains(users, name) {
-						t.Errorf("on %s, %s imports %s, which is for %v", goos, name, path, users)
+					if strings.HasPrefix(imported, prefix) && !matchesAny(users, name) {
+						t.Errorf("on %s, %s imports %s, which is for %v", goos, name, imported, users)
 					}
 				}
 			}
 		}
+	}
+}
+
+// systemOf returns the system that a package belongs to, or "" for a shared package.
+// The system "queue" consists of rlite/queue, internal/onfile/filequeue,
+// internal/onredis/redisqueue and any packages beneath them.
+func systemOf(all map[string]listing, name string) string {
+	for _, prefix := range []string{"internal/onfile/file", "internal/onredis/redis", "rlite/", ""} {
+		if rest, ok := strings.CutPrefix(name, prefix); ok {
+			system, _, _ := strings.Cut(rest, "/")
+			if _, ok := all["internal/onfile/file"+system]; ok {
+				return system
+			}
+		}
+	}
+	return ""
+}
+
+// Neither the public package of a system nor its engines import any part of another.
+func TestSystemsAreIndependent(t *testing.T) {
+	for _, goos := range goosList {
+		all := packages(t, goos)
+		if systemOf(all, "pubsub") == "" {
+			t.Fatal("systemOf no longer recognises the systems")
+		}
+		for name, p := range all {
+			system := systemOf(all, name)
+			for _, imported := range p.Imports {
+				other, ours := strings.CutPrefix(imported, module)
+				if its := systemOf(all, other); ours && system != "" && its != "" && its != system {
+					t.Errorf("on %s, %s imports %s, which belongs to another system", goos, name, other)
+				}
+			}
+		}
+	}
+}
+
+func TestInternalHasFewFolders(t *testing.T) {
+	const limit = 12
+	folders := []string{"web"} // reserved for the status page
+	for _, entry := range dbtest.Must(os.ReadDir(filepath.Join(root, "internal"))) {
+		if entry.IsDir() && !slices.Contains(folders, entry.Name()) {
+			folders = append(folders, entry.Name())
+		}
+	}
+	if len(folders) > limit {
+		t.Errorf("internal has more than %d folders, counting web: %v; put the new one beneath another", limit, folders)
 	}
 }
 

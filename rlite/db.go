@@ -7,7 +7,6 @@ package rlite
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -47,7 +46,7 @@ func Open(path string, options ...Option) (*DB, error) {
 		return nil, err
 	}
 	db := &DB{store: s, engines: onfile.Engines(s, c)}
-	found, err := s.Sweep(context.Background())
+	found, err := s.SweepAtOpen()
 	if err != nil {
 		_ = s.Close()
 		return nil, fmt.Errorf("open %s: %w", path, err)

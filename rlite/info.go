@@ -35,10 +35,9 @@ func (db *DB) Info(ctx context.Context) (Info, error) {
 	info := Info{Path: db.Path()}
 	var err error
 	if db.store != nil {
-		info.Format = store.Format
 		err = db.store.View(ctx, func(tx *store.Tx) error {
 			stats := tx.Stats()
-			info.Generation, info.FileBytes = stats.Generation, stats.FileBytes
+			info.Format, info.Generation, info.FileBytes = stats.Format, stats.Generation, stats.FileBytes
 			info.JournalBytes, info.JournalUsedBytes = stats.JournalBytes, stats.JournalUsed
 			return nil
 		})

@@ -1,9 +1,6 @@
 package store
 
-import (
-	"github.com/rlitego/rlite-go/internal/store/journal"
-	"github.com/rlitego/rlite-go/internal/store/wake"
-)
+import "github.com/rlitego/rlite-go/internal/store/wake"
 
 // An ID names an inbox, its FIFO and its lock file.
 type ID = wake.ID
@@ -19,23 +16,8 @@ type Address wake.Address
 
 // Inbox returns the name of the address's list.
 func (a Address) Inbox(bucket Bucket) ListName {
-	return ListName{Bucket: bucket, Key: a.ID.String(), slot: a.Slot + 1}
+	return ListName{Bucket: bucket, Key: a.ID.String(), Slot: a.Slot + 1}
 }
 
 // Room returns the event that tells a writer that the inbox has been read or closed.
 func (a Address) Room() Event { return wake.Address(a).Room() }
-
-// address returns the address of the inbox that n names.
-func (n ListName) address() wake.Address {
-	id, _ := ParseID([]byte(n.Key))
-	return wake.Address{ID: id, Slot: n.slot - 1}
-}
-
-// liveSlot returns the slot of the inbox that n names. It returns nil if n is not an
-// inbox, or if its reader has given up the slot.
-func (n ListName) liveSlot(slots []journal.Slot) *journal.Slot {
-	if !n.isInbox() {
-		return nil
-	}
-	return n.address().LiveSlot(slots)
-}

@@ -4,204 +4,241 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/rlitego/rlite-go/internal/store/boltfile"
+	"github.com/rlitego/rlite-go/internal/store/fold"
+	"github.com/rlitego/rlite-go/internal/store/index"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
-// A checkpoint is due when the log is nearly full, and earlier if the index or
-// the work of the checkpoint itself would grow too large: a body is in the log
-// once, but bbolt gets a copy for each list that still needs it.
-const (
-	headroom = 64 << 10 // kept free for transactions of unknown size
-	maxRuns  = 1 << 19
-)
+// A checkpoint folds sealed segments into the database file while transactions go on. It
+// takes the write lock only for a moment before each commit of bbolt, and at its end.
+//
+// A commit of bbolt never overwrites a page of the state before it, but may overwrite those
+// of the state before that. Transactions read the file only under the write lock, and move
+// to its latest state whenever Shared.Rewrites has changed. So incrementing Rewrites under
+// the lock, before each commit, is all that keeps them safe.
+//
+// A checkpoint that is cut short leaves Shared.Unfinished and Shared.Pinned set. The next
+// one syncs the file, and folds at least the same segments again.
 
-// full reports whether a checkpoint must come before a transaction of size bytes.
-func (x *index) full(size int) bool {
-	free := len(x.log) - int(x.at.Offset)
-	// A transaction too large for an empty log spills, and makes its own checkpoint.
-	if need := size + min(headroom, len(x.log)/8); need < len(x.log)-journal.LabelSize {
-		return need > free || x.runs > maxRuns
-	}
-	return false
+// A fileWriter is the holder of the checkpoint lock.
+type fileWriter struct {
+	s    *Store
+	mode boltfile.Mode
+	file *boltfile.File // opened when first needed
+	meta boltfile.Meta
+
+	snapshot    bool  // one is open, which keeps freed pages from being used again
+	wantFree    int64 // in addition to what others ask for
+	moreGarbage bool
 }
 
-// checkpointDue is the cheap test, made before each transaction, of whether makeRoom
-// needs to run.
-func (s *Store) checkpointDue(size int) bool {
-	x := &s.index
-	return x.full(size) || x.volume > uint64(len(x.log)) || s.j.SyncFailed()
+// A checkpointPlan is what one checkpoint is to do.
+type checkpointPlan struct {
+	segments   []journal.Segment
+	request    uint64 // the Shared.Requested that it fulfils
+	full       bool
+	wantFree   int64
+	unfinished bool // an earlier checkpoint was
 }
 
-// makeRoom makes a checkpoint if one is really due. Unless drained is set, it may
-// instead return readers that the caller should wait for first.
-func (s *Store) makeRoom(ctx context.Context, size int, drained bool) (*drain, error) {
-	x := &s.index
-	if unread := x.backlog(s.j.Slots()); unread < uint64(len(x.log))/2 && !x.full(size) && !s.j.SyncFailed() {
-		x.volume = 0
-		return nil, nil
-	}
-	if !drained {
-		if d := x.planDrain(); d != nil {
-			return d, nil
-		}
-	}
-	if t := journal.Now(); t-s.lastSweep > time.Second {
-		s.lastSweep, s.tx.outcome.sweep = t, true
-	}
-	return nil, s.checkpoint(ctx, false)
-}
+// segmentsPerCheckpoint keeps short the wait of a writer for the next segments to be freed.
+const segmentsPerCheckpoint = 2
 
-// backlog returns the bytes in the log that lists still need.
-func (x *index) backlog(slots []journal.Slot) (unread uint64) {
-	for _, l := range x.bound {
-		if l.name.isInbox() {
-			l.followCursor(slots)
-		}
-		unread += l.tail.Off - max(l.head.Off, l.base.Off)
-	}
-	return unread
-}
-
-// Checkpoint runs [Store.Sweep] and then folds the whole journal into the database
-// file.
-func (s *Store) Checkpoint(ctx context.Context) error {
-	if _, err := s.Sweep(ctx); err != nil {
+// checkpoint folds the oldest sealed segments, or all of them if that has been requested.
+func (w *fileWriter) checkpoint(ctx context.Context) error {
+	plan, err := w.plan(ctx)
+	if plan == nil || err != nil {
 		return err
 	}
-	return s.View(ctx, func(*Tx) error { return s.checkpoint(ctx, true) })
+	failpoint.Hit("checkpoint.begun")
+	if err := w.fold(ctx, plan); err != nil {
+		return fmt.Errorf("checkpoint: %w", err)
+	}
+	failpoint.Hit("checkpoint.folded")
+	return w.announce(ctx, plan)
 }
 
-// checkpoint folds the index into bbolt and restarts the log. Unless forced, it
-// leaves bbolt alone when the log holds only messages that have been read.
-//
-// Shared.Checkpointing is set throughout. If this process dies or fails, the next
-// holder of the write lock finds it set and calls resumeCheckpoint.
-func (s *Store) checkpoint(ctx context.Context, force bool) error {
-	x, shared := &s.index, s.j.Shared()
-	base := x.base
-	shared.Checkpointing.Store(1)
-	failpoint.Hit("checkpoint.begun")
-	if force || x.durable || x.backlog(s.j.Slots()) > 0 {
-		f, m, err := s.openToFold(ctx)
-		if err == nil {
-			defer f.Close()
-			shared.Rewrites.Add(1)
-			s.dropStaleView()
-			m = m.Next()
-			err = f.Commit(m, func() {
-				for _, system := range s.systems {
-					for _, name := range system.Buckets {
-						f.Writer(name)
+// plan returns nil if there turns out to be nothing to write.
+func (w *fileWriter) plan(ctx context.Context) (plan *checkpointPlan, err error) {
+	s, shared := w.s, w.s.j.Shared()
+	var last journal.Seq // of the segments whose readers have had their time
+	for drained := false; ; drained = true {
+		var d *drain
+		err := s.locked(ctx, func(*Tx) error {
+			if why := lossReason(shared.Lost.Load()); why != 0 && why != lostJournal {
+				return s.lossError(why)
+			}
+			s.index.ReleaseRead()
+			p := checkpointPlan{segments: s.sealedSegments(), request: shared.Requested.Load(), unfinished: shared.Unfinished.Load() != 0}
+			p.full = p.request != shared.Completed.Load() || w.wantFree > 0
+			if !p.full && !p.unfinished {
+				if len(p.segments) == 0 || drained && last.Before(p.segments[0].Seq) {
+					return nil
+				}
+				if !drained {
+					if last, d = p.segments[len(p.segments)-1].Seq, s.planDrain(false); d != nil {
+						return nil
 					}
 				}
-				x.fold(f, s.j.Slots())
-			})
+				if shared.DiskFull.Load() == 0 { // otherwise a later deletion may be what makes room
+					p.segments = p.segments[:min(len(p.segments), segmentsPerCheckpoint)]
+				}
+			}
+			if n := len(p.segments); n > 0 {
+				shared.Pinned.Store(uint64(p.segments[n-1].EndMark()))
+			}
+			shared.Unfinished.Store(1)
+			p.wantFree, plan = max(shared.WantFree.Load(), w.wantFree), &p
+			return nil
+		})
+		if d == nil || err != nil {
+			return plan, err
 		}
-		if err != nil {
-			return fmt.Errorf("checkpoint: %w", err)
-		}
-		base = m.Stamp
-		failpoint.Hit("checkpoint.folded")
+		d.wait(ctx)
 	}
-	s.moveBases(x.bound)
-	return s.restart(base)
 }
 
-// openToFold opens the database file for writing, once it is safe to fold into it.
-func (s *Store) openToFold(ctx context.Context) (*boltfile.File, boltfile.Meta, error) {
-	// A record damaged since it was read would get a valid checksum in bbolt, so
-	// verify the records again.
-	if x := &s.index; x.durable && !x.checksumsValid() {
-		x.epoch = 0
-		return nil, boltfile.Meta{}, Corrupt("a record in the journal fails its checksum; close the database in every process and open it again to keep the earlier ones")
-	}
-	f, m, err := s.openCurrent(ctx, true)
-	if reader := Owner(s.j.Shared().Reader.Load()); errors.Is(err, ErrBusy) && s.j.Alive(reader) {
-		err = fmt.Errorf("%w; process %d is reading it", err, reader.PID())
-	}
-	if err != nil {
-		return nil, m, err
-	}
-	// Sync the folder first. The process that renamed the database into place may have
-	// died before doing so. Also, recovery accepts a torn meta page as the result of a
-	// power loss only if it finds a journal.
-	if err := s.j.SyncName(); err != nil {
-		f.Close()
-		return nil, m, err
-	}
-	return f, m, nil
-}
-
-// checksumsValid reports whether the records that x has read still pass their checksums.
-func (x *index) checksumsValid() bool {
-	log := x.log[:x.at.Offset]
-	_, at, err := journal.ReadLabel(log)
-	for ok := err == nil; ok; {
-		_, ok = at.Next(log)
-	}
-	return at == x.at
-}
-
-// moveBases stores each inbox's tail in its slot, as the position at which the inbox's
-// entries in the next log start.
-func (s *Store) moveBases(lists []*List) {
-	for _, l := range lists {
-		if slot := l.name.liveSlot(s.j.Slots()); slot != nil && l.tail.Seq >= slot.BaseSeq.Load() {
-			slot.BaseOff.Store(l.tail.Off)
-			slot.BaseSeq.Store(l.tail.Seq)
+// open opens the database file for writing, unless it is open. If an earlier checkpoint is
+// unfinished, it first makes sure that what that one wrote is on disk.
+func (w *fileWriter) open(ctx context.Context, unfinished bool) (err error) {
+	s := w.s
+	if w.file == nil {
+		if w.file, w.meta, err = s.openCurrent(ctx, w.mode); err != nil {
+			return err
 		}
 	}
-	failpoint.Hit("checkpoint.based")
-}
-
-// restart ends a checkpoint: it empties the log, which then continues the state base.
-func (s *Store) restart(base journal.Stamp) error {
-	s.j.Restart(base)
-	failpoint.Hit("checkpoint.restarted")
-	s.j.Shared().Checkpointing.Store(0)
-	_, err := s.catchUp()
+	if unfinished {
+		failpoint.Hit("checkpoint.resuming")
+		if err := errors.Join(boltfile.SyncMetaPages(s.path), journal.SyncDir(s.path)); err != nil {
+			return err
+		}
+		w.meta, err = w.file.ReadMeta()
+	}
 	return err
 }
 
-// resumeCheckpoint finishes a checkpoint or a compaction that was interrupted. If the
-// database file still has the stamp that the log continues, nothing was folded and the
-// log stays. If the file has the next stamp, the fold was committed and the log is
-// restarted.
-func (s *Store) resumeCheckpoint(ctx context.Context) error {
-	intact, err := s.catchUp()
-	if err != nil {
-		return err
+func (w *fileWriter) close() { w.file.Close() }
+
+func (w *fileWriter) fold(ctx context.Context, plan *checkpointPlan) error {
+	s := w.s
+	job := fold.Job{
+		Journal: s.j.ID(), Slots: s.j.Slots(), Buckets: s.buckets(),
+		OneCommit: s.j.SyncFailed(), Always: plan.full && plan.wantFree == 0, WantFree: plan.wantFree,
 	}
-	f, m, err := s.openAny(ctx, false)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	if intact && m.Stamp != s.index.base && m.Previous != s.index.base {
-		return s.markLost(replacedDatabase)
-	}
-	failpoint.Hit("resume.opened")
-	if shared := s.j.Shared(); shared.Inode.Load() != boltfile.Inode(f.Info()) {
-		if err := journal.SyncDir(s.path); err != nil {
+	// The records are read afresh. Damage to one since this handle last read it would
+	// otherwise get a new checksum in the database file.
+	job.Index = index.New(nil, index.Host{})
+	for _, seg := range plan.segments {
+		stamp, err := loadSegment(job.Index, seg.Log[:seg.End])
+		if err != nil {
 			return err
 		}
-		shared.Inode.Store(boltfile.Inode(f.Info()))
+		if seg.Durable {
+			job.Stamp = stamp
+		}
 	}
-	if intact && m.Stamp == s.index.base {
-		s.j.Shared().Checkpointing.Store(0)
+	if err := w.open(ctx, plan.unfinished); err != nil {
+		return err
+	}
+	// Recovery takes a torn meta page for a power loss only if it finds a journal.
+	if err := s.j.SyncName(); err != nil {
+		return err
+	}
+	job.File, job.Meta = w.file, w.meta
+	job.BeforeCommit = func(partial bool) error {
+		if s.j.Shared().Progress.Add(1); partial {
+			return s.j.Sync(journal.Mark(s.j.Shared().Pinned.Load()))
+		}
+		return s.locked(ctx, func(*Tx) error {
+			s.j.Shared().Rewrites.Add(1)
+			return nil
+		})
+	}
+	err := job.Run(ctx)
+	w.meta, w.moreGarbage = job.Meta, job.MoreGarbage
+	return err
+}
+
+// loadSegment adds to x a segment whose records end where log does, and returns the stamp
+// after it.
+func loadSegment(x *index.Index, log []byte) (journal.Stamp, error) {
+	label, first, err := journal.ReadLabel(log)
+	if err != nil {
+		return journal.Stamp{}, Corrupt("%v", err)
+	}
+	end, _, err := x.Load(index.Frozen{Log: log, First: first})
+	if err == nil && int(end.Offset) != len(log) {
+		err = index.DamagedRecord(end.Offset)
+	}
+	return label.StampAt(end), err
+}
+
+// announce tells all handles the file's new state, and releases the segments that it holds.
+func (w *fileWriter) announce(ctx context.Context, plan *checkpointPlan) error {
+	s, shared := w.s, w.s.j.Shared()
+	state, err := describeFile(w.file, w.meta)
+	if err != nil {
+		return err
+	}
+	if w.snapshot {
+		state.free = 0
+	}
+	w.file.DropPages()
+	ctx = context.WithoutCancel(ctx) // or the next checkpoint would have to do it all again
+	err = s.locked(ctx, func(*Tx) error {
+		state.publish(shared)
+		failpoint.Hit("checkpoint.announced")
+		if n := len(plan.segments); n > 0 {
+			s.index.ReleaseThrough(plan.segments[n-1].Seq)
+		}
+		shared.Pinned.Store(0)
+		shared.Unfinished.Store(0)
+		if plan.full {
+			shared.WantFree.CompareAndSwap(plan.wantFree, 0)
+			shared.Completed.Store(plan.request)
+		}
+		shared.Progress.Add(1)
 		return nil
+	})
+	if err == nil {
+		_ = s.allocate(ctx, 0) // refills the reserve; a transaction that needs the room reports a failure
 	}
-	if intact {
-		// The fold's commit may not have reached the disk, and may have included a
-		// transaction too large for the log.
-		if err := boltfile.SyncMetaPages(s.path); err != nil {
-			return err
-		}
-		s.moveBases(append(readCatalog(f, inboxKind), s.index.bound...))
+	return err
+}
+
+// A fileState is what all handles are told about the database file.
+type fileState struct {
+	meta       boltfile.Meta
+	inode      uint64
+	used, free int64
+}
+
+func describeFile(f *boltfile.File, m boltfile.Meta) (fileState, error) {
+	_, usable, err := f.FreeBytes()
+	return fileState{meta: m, inode: boltfile.Inode(f.Info()), used: f.Size(), free: usable}, err
+}
+
+// publish stores the state in the journal. The caller holds the write lock, or is alone.
+func (state fileState) publish(shared *journal.Shared) {
+	if shared.Inode.Load() != state.inode {
+		shared.Allocated.Store(0)
+		shared.Inode.Store(state.inode)
 	}
-	return s.restart(m.Stamp)
+	shared.NextInode.Store(0)
+	shared.Rewrites.Add(1)
+	shared.Generation.Store(state.meta.Generation)
+	shared.Salt.Store(state.meta.Salt)
+	shared.Used.Store(state.used)
+	shared.Free.Store(state.free)
+}
+
+// buckets returns the buckets that the systems want to exist.
+func (s *Store) buckets() (names []Bucket) {
+	for _, system := range s.registered() {
+		names = append(names, system.Buckets...)
+	}
+	return names
 }

@@ -40,8 +40,15 @@ func (s *Store) keepTrying(err error, fn func(*Tx) error) error {
 	if final(err) {
 		return err
 	}
+	s.cleanups.Add(1)
 	s.Go(func(ctx context.Context) {
-		for !final(s.Update(ctx, fn)) {
+		for {
+			if err := s.Update(ctx, fn); err == nil {
+				s.cleanups.Add(-1)
+				return
+			} else if final(err) {
+				return
+			}
 			select {
 			case <-ctx.Done():
 				return

@@ -3,15 +3,16 @@ package store
 import (
 	"context"
 	"runtime"
+	"slices"
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/store/index"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 )
 
-// Before a checkpoint, a writer releases the lock and waits for readers to drain their
-// inboxes, because entries that have been read need not be written to bbolt. The pause
-// also lets a reader that has fallen behind catch up: reading from bbolt needs the
-// lock, which a busy writer seldom releases.
+// What inboxes' readers read in time need not be written to the database file. So a writer
+// that fills a segment first gives its readers time to finish the earlier ones, and so does
+// a checkpoint. That is also how a reader that has fallen behind catches up.
 //
 // The writer waits about as long as it would otherwise spend on writing: a short time
 // in any case, and longer for each byte that the readers read meanwhile.
@@ -25,44 +26,28 @@ const (
 
 // A drain is the readers that are worth waiting for.
 type drain struct {
-	readers []drainReader
-	inLog   uint64 // the readers' unread bytes in the log
+	readers []index.Reader
+	inLog   uint64 // their unread bytes in sealed segments
 }
 
-type drainReader struct {
-	slot        *journal.Slot
-	tag, cursor uint64
-	unread      uint64
-}
-
-// planDrain returns the readers to wait for, or nil if there are none. Call it after
-// index.backlog, which updates the heads. It leaves out a reader that has made no
-// progress since a writer last waited for it.
-func (x *index) planDrain() (d *drain) {
-	for _, l := range x.bound {
-		if !l.name.isInbox() || l.head == l.tail || l.tail == l.base {
-			continue
-		}
-		if cursor := pack(l.head); l.slot.Stalled.Load() != ^cursor {
-			if d == nil {
-				d = new(drain)
-			}
-			d.readers = append(d.readers, drainReader{slot: l.slot, tag: l.tag, cursor: cursor, unread: l.tail.Off - l.head.Off})
-			d.inLog += l.tail.Off - max(l.head.Off, l.base.Off)
-		}
+// planDrain returns nil if there is nobody to wait for. It leaves out a reader that has not
+// moved since it was last waited for, and with own those whom this handle has sent nothing.
+// The caller holds the write lock.
+func (s *Store) planDrain(own bool) *drain {
+	readers, inLog := s.index.Readers(own)
+	readers = slices.DeleteFunc(readers, func(r index.Reader) bool { return r.Slot.Stalled.Load() == ^r.Cursor })
+	if len(readers) == 0 {
+		return nil
 	}
-	return d
+	return &drain{readers, inLog}
 }
 
 // progress returns the bytes read so far, and whether that is all.
 func (d *drain) progress() (read uint64, done bool) {
 	done = true
 	for _, r := range d.readers {
-		n := r.unread
-		if r.slot.ID[0].Load() == r.tag {
-			n = min(n, (r.slot.Cursor.Load()-r.cursor)&offMask)
-		}
-		read, done = read+n, done && n == r.unread
+		n := r.Read()
+		read, done = read+n, done && n == r.Unread
 	}
 	return read, done
 }
@@ -78,7 +63,7 @@ func (d *drain) wait(ctx context.Context) {
 		}
 		if waited > min(drainGrace+time.Duration(d.inLog)*drainAdvance+time.Duration(read)*drainEarned, drainLongest) {
 			for _, r := range d.readers {
-				r.slot.Stalled.Store(^r.cursor) // has no effect on a reader whose cursor has moved
+				r.Slot.Stalled.Store(^r.Cursor) // has no effect on a reader whose cursor has moved
 			}
 			return
 		}

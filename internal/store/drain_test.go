@@ -21,8 +21,8 @@ func TestStalledReaderIsWaitedForOnce(t *testing.T) {
 	worthWaiting := func() bool {
 		var d *drain
 		dberr.Must(s.View(ctx, func(*Tx) error {
-			s.index.backlog(s.j.Slots())
-			d = s.index.planDrain()
+			s.index.Seal()
+			d = s.planDrain(true)
 			return nil
 		}))
 		if d != nil {
@@ -31,7 +31,7 @@ func TestStalledReaderIsWaitedForOnce(t *testing.T) {
 		return d != nil
 	}
 	read := func() {
-		_, _, err := in.Next(ctx, func(_, _ []byte) bool { return true })
+		_, _, err := in.Next(ctx, func(_, _, _ []byte) bool { return true })
 		dberr.Must(err)
 	}
 	if !worthWaiting() || worthWaiting() {

@@ -5,6 +5,7 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/store/codec"
 	"github.com/rlitego/rlite-go/internal/store/dberr"
+	"github.com/rlitego/rlite-go/internal/store/index"
 )
 
 // A Decoder reads what [AppendField], [AppendUints] and [AppendPosition] have appended.
@@ -12,6 +13,23 @@ type Decoder = codec.Decoder
 
 // A Position is a place between two entries of a list.
 type Position = codec.Position
+
+// The data that transactions work on. Package index describes each.
+type (
+	// A Bucket holds one ordered map, or the entries of lists.
+	Bucket = index.Bucket
+	// A Row is a key, its value and perhaps a body.
+	Row = index.Row
+	// A List is a sequence of entries, appended at the tail and trimmed at the head.
+	List = index.List
+	// A ListName names a list.
+	ListName = index.ListName
+	// A Target is a list, and the bytes that go in front of shared data in it.
+	Target = index.Target
+)
+
+// MaxInbox is the most that an inbox may hold.
+const MaxInbox = index.MaxInbox
 
 // NewDecoder returns a Decoder for data.
 func NewDecoder(data []byte) Decoder { return codec.NewDecoder(data) }

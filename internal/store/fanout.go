@@ -1,33 +1,22 @@
 package store
 
 import (
-	"encoding/binary"
 	"slices"
 
+	"github.com/rlitego/rlite-go/internal/store/dberr"
+	"github.com/rlitego/rlite-go/internal/store/index"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/store/wake"
 )
 
-// A Target is a list, and the bytes that go in front of a shared body in it.
-type Target struct {
-	List   ListName
-	Prefix []byte
-}
-
-// A Fanout appends one body to many lists, journalling it once. It remembers
+// A Fanout appends the same data to many lists, journalling it once. It remembers
 // what it has looked up, so keep it for as long as its targets stay the same. It
 // belongs to one handle and is used only inside transactions.
 type Fanout struct {
-	targets []Target
-	durable bool // not all targets are inboxes
+	group   index.Group
 	inboxes []fanoutInbox
 	owners  []Owner // of the inboxes, other than this handle
 	window  uint64  // the liveness window in which the owners were last found alive
-
-	resets  uint64 // the fields below are valid while index.resets equals this
-	lists   []*List
-	grouped bool
-	group   uint64
 }
 
 type fanoutInbox struct {
@@ -39,34 +28,26 @@ type fanoutInbox struct {
 // NewFanout returns a Fanout to targets, in which a list may occur repeatedly.
 // The caller has checked with [Tx.RemoveIfDead] that each inbox's reader is alive.
 func (tx *Tx) NewFanout(targets []Target) *Fanout {
-	f := &Fanout{targets: targets}
+	f := &Fanout{group: index.Group{Targets: targets}}
 	slots := tx.s.j.Slots()
 	for _, t := range targets {
-		if !t.List.isInbox() {
-			f.durable = true
+		if !t.List.IsInbox() {
 			continue
 		}
-		addr := t.List.address()
+		addr := t.List.Address()
 		slot := &slots[addr.Slot]
 		f.inboxes = append(f.inboxes, fanoutInbox{addr: addr, tag: addr.Tag(), slot: slot})
-		if owner := Owner(slot.Owner.Load()); owner != tx.Self() && !slices.Contains(f.owners, owner) {
+		if owner := Owner(slot.Owner.Load()); owner != tx.Self() {
 			f.owners = append(f.owners, owner)
 		}
 	}
+	slices.Sort(f.owners)
+	f.owners = slices.Compact(f.owners)
 	return f
 }
 
 // Lists returns the list of each target.
-func (tx *Tx) Lists(f *Fanout) []*List {
-	if resets := tx.s.index.resets; f.resets != resets {
-		f.lists = f.lists[:0]
-		for _, t := range f.targets {
-			f.lists = append(f.lists, tx.List(t.List))
-		}
-		f.resets, f.grouped = resets, false
-	}
-	return f.lists
-}
+func (tx *Tx) Lists(f *Fanout) []*List { return tx.Tx.Lists(&f.group) }
 
 // AllAlive reports whether the readers of all of f's inboxes are alive. It may remove
 // the files of a dead one, as [Tx.RemoveIfDead] does.
@@ -97,25 +78,51 @@ func (tx *Tx) AllAlive(f *Fanout) bool {
 
 // FanOut appends to each target its prefix followed by the parts, and wakes the
 // readers of inboxes once the transaction has committed.
-func (tx *Tx) FanOut(f *Fanout, parts ...[]byte) {
-	if len(f.targets) == 0 {
-		return
+func (tx *Tx) FanOut(f *Fanout, parts ...[]byte) { tx.FanOutWith(f, Body{}, parts...) }
+
+// FanOutWith is FanOut for entries that end in a body, unless that is none.
+func (tx *Tx) FanOutWith(f *Fanout, body Body, parts ...[]byte) {
+	if len(f.group.Targets) > 0 {
+		tx.Tx.FanOut(&f.group, body, parts...)
+		tx.fanouts = index.AppendOnce(tx.fanouts, f)
 	}
-	if lists := tx.Lists(f); !f.grouped {
-		size := 0
-		for i, l := range lists {
-			l.bind()
-			size += 2*binary.MaxVarintLen32 + len(f.targets[i].Prefix)
-		}
-		op := binary.AppendUvarint(append(tx.reserve(size), opGroup), uint64(len(lists)))
-		for i, l := range lists {
-			op = AppendField(binary.AppendUvarint(op, l.number), f.targets[i].Prefix)
-		}
-		f.group, f.grouped = uint64(len(tx.s.index.groups)), true
-		tx.emit(op)
+}
+
+// An inboxCap is a call of [Tx.KeepNewest] that waits for the commit.
+type inboxCap struct {
+	name  ListName
+	limit uint64
+}
+
+// KeepNewest has the commit drop an inbox's oldest entries until it is within
+// limit or has only one left. Its reader is told how many.
+func (tx *Tx) KeepNewest(l *List, limit uint64) {
+	tx.caps = index.AppendOnce(tx.caps, inboxCap{l.Name(), limit})
+}
+
+// applyCaps drops the entries that KeepNewest asked for. It runs after the commit, so
+// it ignores a failure to read bbolt: an error would suggest that the commit failed.
+// The inboxes then stay over their limits until a later commit.
+func (tx *Tx) applyCaps() {
+	defer dberr.Catch(new(error))
+	for _, c := range tx.caps {
+		tx.List(c.name).DropOldest(c.limit)
 	}
-	size := totalSize(parts)
-	tx.emit(appendParts(binary.AppendUvarint(append(tx.reserve(size), opFanOut), f.group), size, parts))
-	tx.durable = tx.durable || f.durable
-	tx.fanouts = appendOnce(tx.fanouts, f)
+}
+
+// WaitForRoom is [Tx.Wait] until the reader of an inbox has read enough for size more bytes
+// to be within limit, or is gone. The wait may also end earlier.
+func (tx *Tx) WaitForRoom(l *List, size, limit uint64) error {
+	w, slot := Wait{Event: l.Name().Address().Room()}, l.Slot()
+	if slot != nil {
+		w.Owners = []Owner{Owner(slot.Owner.Load())}
+	}
+	err := tx.Wait(w)
+	if slot != nil {
+		slot.WantRoom.Store(1)
+	}
+	if l.Fits(size, limit) || l.Len() == 0 { // the reader may have moved before WantRoom was set
+		tx.outcome.wait.End()
+	}
+	return err
 }

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"github.com/rlitego/rlite-go/internal/store/boltfile"
@@ -40,12 +41,13 @@ func FuzzRecovery(f *testing.F) {
 	ok(f, errors.Join(s.Update(ctx, write), s.Checkpoint(ctx)))
 	database, err := os.ReadFile(path)
 	ok(f, err)
+	ok(f, s.Update(ctx, write))
 	empty, err := os.ReadFile(path + boltfile.JournalSuffix)
-	ok(f, errors.Join(err, s.Update(ctx, write)))
-	const start = journal.LabelSize + journal.RecordHeader
-	f.Add(append([]byte(nil), s.j.Log()[start:s.j.Tail().Offset()]...))
-	f.Add([]byte{opBind, 1, 'b', 1, 'k', 0, 0, 0, 0, 0, opAppend, 0, 1, 'x', opDrop, 0})
-	f.Add([]byte{opFanOut, 0, 0})
+	ok(f, err)
+	f.Add(slices.Clone(s.j.Chain(s.j.Tail())[0].Log[journal.LabelSize+journal.RecordHeader : s.j.Tail().Offset()]))
+	const bind, fanOut, appendEntry, drop = 4, 6, 7, 9
+	f.Add([]byte{bind, 1, 'b', 1, 'k', 0, 0, 0, 0, 0, appendEntry, 0, 1, 'x', drop, 0})
+	f.Add([]byte{fanOut, 0, 0})
 	ok(f, s.Close())
 
 	f.Fuzz(func(t *testing.T, record []byte) {

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"runtime/debug"
@@ -9,11 +10,12 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/store/codec"
 	"github.com/rlitego/rlite-go/internal/store/dberr"
+	"github.com/rlitego/rlite-go/internal/store/index"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/store/wake"
 )
 
-// The most that one refill takes: entries from the log, or bytes from bbolt.
+// The most that one refill takes: entries from the journal, or bytes from bbolt.
 const (
 	readEntries = 256
 	readBytes   = 256 << 10
@@ -26,17 +28,42 @@ type Inbox struct {
 	endpoint wake.Endpoint
 	name     ListName
 
-	// endpoint.CursorMu guards these. Either entries or copied holds what comes at pos.
+	// endpoint.CursorMu guards busy, and the other fields while busy is nil. A goroutine that
+	// may wait for the write lock sets busy in its place, so that others can wait with a
+	// context.
+	busy chan struct{}
+
+	// Either entries or copied holds what comes at pos.
 	pos        Position
-	entries    []entry // in the log of epoch
-	next       int     // index into entries
-	epoch      uint32
-	copied     []byte // framed, the unread part of buffer
+	entries    []index.Entry // in segment
+	next       int           // index into entries
+	segment    journal.Segment
+	copied     []byte // the unread part of buffer: see appendCopy
 	buffer     []byte
 	nearWriter bool // the last refill found a few entries, all just written
 
 	held  atomic.Bool   // the first of copied is already behind pos and the cursor
 	empty atomic.Uint64 // a tail of the journal at which there was nothing to read
+}
+
+// appendCopy appends an entry as its length, its bytes and the encoding of its body.
+func appendCopy(buffer, data []byte, body Body) []byte {
+	if body.None() {
+		return append(be.AppendUint32(buffer, uint32(len(data))), data...)
+	}
+	return body.Append(append(be.AppendUint32(buffer, uint32(len(data))|hasBody), data...))
+}
+
+const hasBody = 1 << 31
+
+// cutCopy is the inverse of appendCopy.
+func cutCopy(buffer []byte) (data []byte, body Body, rest []byte) {
+	size := be.Uint32(buffer)
+	data, rest = buffer[4:][:size&^hasBody], buffer[4+size&^hasBody:]
+	if size&hasBody != 0 {
+		body, rest = codec.ParseBody(rest), rest[codec.BodySize:]
+	}
+	return data, body, rest
 }
 
 // OpenInbox creates an inbox whose entries go into bucket. The caller closes it,
@@ -54,34 +81,44 @@ func (in *Inbox) Address() Address { return Address(in.endpoint.Address()) }
 // Close discards the inbox and its files, and ends any Wait.
 func (in *Inbox) Close() error { return in.endpoint.Close() }
 
-// A Parser copies what it needs out of an entry, which comes in two parts split
-// where the writer split it, or whole in body. It may be handed garbage, in which
-// case it is called again, and reports whether the entry made sense.
-type Parser func(prefix, body []byte) bool
+// A Parser copies what it needs out of an entry, which comes in two parts split where the
+// writer split it, or whole in data. body is nil, or the body that the entry ends in, which
+// the Parser may keep. It may be handed garbage, in which case it is called again, and
+// reports whether the entry made sense.
+type Parser func(prefix, data, body []byte) bool
 
 // Next takes one entry, if there is one. If a writer has dropped entries, it
 // returns their number instead. It needs the write lock only for entries that a
 // checkpoint has moved to bbolt.
 func (in *Inbox) Next(ctx context.Context, parse Parser) (found bool, dropped uint64, err error) {
-	s := in.s
-	defer s.catch(&err, debug.SetPanicOnFault(true))
+	defer in.s.catch(&err, debug.SetPanicOnFault(true))
 	in.endpoint.CursorMu.Lock()
 	defer in.endpoint.CursorMu.Unlock()
 	for !in.endpoint.Closed() {
-		var size int
+		var prefix, data []byte
+		var body Body
 		var valid bool
 		switch {
+		case in.busy != nil:
+			if err := in.waitWhileBusy(ctx); err != nil {
+				return false, 0, err
+			}
+			continue
 		case in.next < len(in.entries):
-			e, log := in.entries[in.next], s.j.Log()
-			size, valid = e.size(), parse(e.prefix.of(log), e.body.of(log))
-			if in.next++; !s.j.Intact(in.epoch) {
+			if prefix, data, body = in.entries[in.next].In(in.segment.Log); body.None() {
+				valid = parse(prefix, data, nil)
+			} else {
+				prefix, data = bytes.Clone(prefix), bytes.Clone(data)
+			}
+			if in.next++; !in.segment.Intact() {
 				in.entries = in.entries[:0]
 				continue
 			}
 		case len(in.copied) > 0:
-			size = int(be.Uint32(in.copied))
-			valid = parse(nil, in.copied[codec.FrameSize:][:size])
-			if in.copied = in.copied[codec.FrameSize+size:]; len(in.copied) == 0 && cap(in.buffer) > 2*readBytes {
+			if data, body, in.copied = cutCopy(in.copied); body.None() {
+				valid = parse(nil, data, nil)
+			}
+			if len(in.copied) == 0 && cap(in.buffer) > 2*readBytes {
 				in.copied, in.buffer = nil, nil
 			}
 		default:
@@ -90,10 +127,19 @@ func (in *Inbox) Next(ctx context.Context, parse Parser) (found bool, dropped ui
 			}
 			continue
 		}
-		if in.held.Load() {
+		switch size := len(prefix) + len(data); {
+		case !body.None():
+			payload, err := in.takeBody(ctx, size, body)
+			if err != nil {
+				return false, 0, err
+			} else if payload == nil {
+				continue
+			}
+			valid = parse(prefix, data, payload)
+		case in.held.Load():
 			in.held.Store(false)
-		} else if !in.advance(size) {
-			in.entries, in.copied = in.entries[:0], nil
+		case !in.advance(size):
+			in.forget()
 			continue
 		}
 		if !valid {
@@ -102,6 +148,58 @@ func (in *Inbox) Next(ctx context.Context, parse Parser) (found bool, dropped ui
 		return true, 0, nil
 	}
 	return false, 0, in.closedError()
+}
+
+// forget makes the next entry come from a refill.
+func (in *Inbox) forget() { in.entries, in.copied = in.entries[:0], nil }
+
+// takeBody reads the body of the entry at pos, whose other bytes number size, and moves past
+// the entry. It returns nil if a writer has dropped the entry before that was done.
+func (in *Inbox) takeBody(ctx context.Context, size int, body Body) (payload []byte, err error) {
+	err = in.whileBusy(func() (err error) {
+		payload, err = in.s.readBody(ctx, body)
+		return err
+	})
+	if err == nil && in.advance(size+int(body.Size)) {
+		return payload, nil
+	}
+	switch in.forget(); {
+	case err == nil: // dropped, but read all the same
+		in.pos = in.pos.After(size + int(body.Size))
+		return payload, nil
+	case !errors.Is(err, ErrBodyGone):
+		return nil, err
+	case in.endpoint.Slot().Cursor.Load() == index.Pack(in.pos):
+		return nil, index.MissingBody(body)
+	}
+	return nil, nil
+}
+
+// whileBusy runs fn without CursorMu, and keeps the other readers out meanwhile. It fails if
+// the inbox has been closed by then, since its slot may be another's.
+func (in *Inbox) whileBusy(fn func() error) (err error) {
+	in.busy = make(chan struct{})
+	in.endpoint.CursorMu.Unlock()
+	defer func() {
+		in.endpoint.CursorMu.Lock()
+		close(in.busy)
+		if in.busy = nil; in.endpoint.Closed() {
+			err = in.closedError()
+		}
+	}()
+	return fn()
+}
+
+func (in *Inbox) waitWhileBusy(ctx context.Context) error {
+	busy := in.busy
+	in.endpoint.CursorMu.Unlock()
+	defer in.endpoint.CursorMu.Lock()
+	select {
+	case <-busy:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 func (in *Inbox) closedError() error {
@@ -114,7 +212,7 @@ func (in *Inbox) closedError() error {
 // advance moves past an entry, unless a writer has dropped it meanwhile.
 func (in *Inbox) advance(size int) bool {
 	next := in.pos.After(size)
-	if !in.endpoint.Slot().Cursor.CompareAndSwap(pack(in.pos), pack(next)) {
+	if !in.endpoint.Slot().Cursor.CompareAndSwap(index.Pack(in.pos), index.Pack(next)) {
 		return false
 	}
 	in.pos = next
@@ -139,11 +237,18 @@ func (in *Inbox) refill(ctx context.Context) (more bool, dropped uint64, err err
 		return len(in.entries) > 0, 0, err
 	}
 	in.endpoint.Slot().Stalled.Store(0) // a reader that waits for the lock is not stalled
-	err = in.s.View(ctx, func(tx *Tx) error {
-		dropped = in.fromList(tx.List(in.name))
-		return nil
+	err = in.whileBusy(func() error {
+		return in.s.View(ctx, func(tx *Tx) error {
+			if !in.endpoint.Closed() {
+				dropped = in.fromList(tx.List(in.name))
+			}
+			return nil
+		})
 	})
-	return len(in.copied) > 0, dropped, err
+	if err != nil {
+		return false, 0, err
+	}
+	return len(in.copied) > 0, dropped, nil
 }
 
 // surelyEmpty reports whether nothing has been committed since the inbox was last
@@ -153,71 +258,62 @@ func (in *Inbox) surelyEmpty() bool {
 	return tail == in.empty.Load() && tail != 0 && in.s.j.Shared().Lost.Load() == 0
 }
 
-// inLog returns the inbox's list, if the log has one, and the positions before and
-// after its entries there. ok is false if finding them takes the write lock.
-// The caller holds s.mu.
-func (in *Inbox) inLog() (l *List, base, tail Position, ok bool, err error) {
-	s := in.s
-	if err := s.ended.Load(); err != nil {
-		return nil, base, tail, false, *err
+// inJournal returns the inbox's list, if the journal has entries of it, and its tail. The
+// caller holds s.mu and has caught up.
+func (in *Inbox) inJournal() (l *List, tail Position) {
+	x := in.s.index
+	if l, tail = x.InboxTail(in.name, in.endpoint.Slot()); in.endpoint.Slot().Cursor.Load() == index.Pack(tail) {
+		in.empty.Store(uint64(x.Tail()))
 	}
-	mark := s.j.Tail()
-	if ok, err = s.catchUp(); !ok {
-		return nil, base, tail, false, err
-	}
-	if l = s.index.lists[in.name]; l != nil && l.bound {
-		base, tail = l.base, l.tail
-	} else {
-		base = baseOf(in.endpoint.Slot())
-		tail = base
-	}
-	if in.endpoint.Slot().Cursor.Load() == pack(tail) {
-		in.empty.Store(uint64(mark))
-	}
-	return l, base, tail, true, nil
+	return l, tail
 }
 
 // fromLog refills without the write lock, and reports whether that was possible.
 func (in *Inbox) fromLog() (refilled bool, err error) {
+	s := in.s
 	in.entries, in.next = in.entries[:0], 0
-	in.s.mu.Lock()
-	defer in.s.mu.Unlock()
-	x := &in.s.index
-	known := x.at.Offset
-	l, base, tail, ok, err := in.inLog()
-	if !ok || in.pos.Seq < base.Seq || in.pos.Seq > tail.Seq || in.endpoint.Slot().Cursor.Load() != pack(in.pos) {
-		return false, err
-	}
-	if in.pos.Seq == tail.Seq {
-		return true, in.s.usable()
-	}
-	for e := range x.entriesFrom(l, in.pos.Seq) {
-		if in.entries = append(in.entries, e); len(in.entries) == readEntries {
-			break
+	s.mu.Lock()
+	known := s.index.Tail()
+	err = s.catchUpAndUnlock(func() {
+		l, tail := in.inJournal()
+		if in.endpoint.Slot().Cursor.Load() != index.Pack(in.pos) {
+			return
 		}
-	}
-	if in.epoch = x.epoch; len(in.entries) >= streamEntries {
+		if refilled = in.pos == tail; refilled || l == nil {
+			return
+		}
+		var seg *journal.Segment
+		if in.entries, seg = l.Entries(in.entries, in.pos, readEntries); seg != nil {
+			in.segment, refilled = *seg, true
+		}
+		grown := s.index.Tail() - known
+		in.nearWriter = len(in.entries) > 1 && grown > 0 && grown < nearWriterBytes
+	})
+	if len(in.entries) >= streamEntries {
 		in.endpoint.ResetSpin()
 	}
-	in.nearWriter = len(in.entries) > 1 && x.at.Offset != known && x.at.Offset-known < nearWriterBytes
-	return true, nil
+	if err == nil && len(in.entries) == 0 {
+		err = s.usable()
+	}
+	return refilled, err
 }
 
 // fromList refills under the write lock, and returns how many entries were dropped.
 func (in *Inbox) fromList(l *List) (dropped uint64) {
 	head := l.Head()
 	buffer := in.buffer[:0]
-	for p := head; p != l.tail && len(buffer) < readBytes && (p == head || p.Seq < l.base.Seq); {
-		var entry []byte
-		entry, p = l.At(p)
-		buffer = append(be.AppendUint32(buffer, uint32(len(entry))), entry...)
+	for p := head; p != l.Tail() && len(buffer) < readBytes && (p == head || l.InFile(p)); {
+		data, body, next := l.Entry(p)
+		buffer, p = appendCopy(buffer, data, body), next
 	}
 	in.copied, in.buffer = buffer, buffer
 	dropped, in.pos = head.Seq-in.pos.Seq, head
 	if dropped > 0 && len(buffer) > 0 {
 		// Take the first now, or a fast writer could drop every entry that the
-		// reader is about to read.
-		in.held.Store(in.advance(int(be.Uint32(buffer))))
+		// reader is about to read. takeBody has its own way.
+		if data, body, _ := cutCopy(buffer); body.None() {
+			in.held.Store(in.advance(len(data)))
+		}
 	}
 	return dropped
 }
@@ -230,10 +326,10 @@ func (in *Inbox) ready() bool {
 	if in.surelyEmpty() {
 		return false
 	}
+	var tail Position
 	in.s.mu.Lock()
-	defer in.s.mu.Unlock()
-	_, _, tail, ok, _ := in.inLog()
-	return !ok || in.endpoint.Slot().Cursor.Load() != pack(tail) || in.s.usable() != nil
+	err := in.s.catchUpAndUnlock(func() { _, tail = in.inJournal() })
+	return err != nil || in.endpoint.Slot().Cursor.Load() != index.Pack(tail) || in.s.usable() != nil
 }
 
 // Len returns the number of unread entries.

@@ -14,8 +14,6 @@ const (
 // maxTransaction keeps offsets in a transaction within 32 bits.
 const maxTransaction = 1<<31 - 1
 
-const largeTransaction = 64 << 20
-
 // Limits bound what users may hand to any of the systems.
 type Limits struct{ MaxMessage, MaxName int }
 

@@ -1,8 +1,6 @@
 package store
 
 import (
-	"context"
-	"os"
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/store/journal"
@@ -71,6 +69,9 @@ func (tx *Tx) RemoveIfDead(addr Address) bool {
 	if slot != nil && tx.Alive(Owner(slot.Owner.Load())) {
 		return false
 	}
+	if tx.s.private { // the files are not its own to remove
+		return true
+	}
 	failpoint.Hit("sweep.found")
 	dead := tx.s.hub.RemoveFilesIfDead(addr.ID)
 	failpoint.Hit("sweep.unlinked")
@@ -83,41 +84,13 @@ func (tx *Tx) RemoveIfDead(addr Address) bool {
 	return dead
 }
 
-// Sweep removes the data, slots and files of dead owners. It returns the total that
-// the systems' Sweep hooks report.
-func (s *Store) Sweep(ctx context.Context) (found int, err error) {
-	// View, so that a sweep that finds nothing needs no room in the journal.
-	err = s.View(ctx, func(tx *Tx) error {
-		found = 0
-		for _, system := range s.systems {
-			if system.Sweep != nil {
-				found += system.Sweep(tx)
-			}
-		}
-		for i := range s.j.Slots() {
-			if addr, used := wake.AddressAt(s.j.Slots(), uint32(i)); used {
-				tx.RemoveIfDead(Address(addr))
-			}
-		}
-		_ = os.Remove(s.sibling(compactSuffix)) // stale: a running Compact holds the write lock
-		return nil
-	})
-	return found, err
-}
+// Supervise has other handles sweep within a second or so of this one's death or Close. A
+// transaction calls it when it leaves work that must not wait for the next sweep.
+func (tx *Tx) Supervise() { tx.s.j.Supervise() }
 
-// Collect is Sweep, and also searches the folder for files that nothing refers to.
-func (s *Store) Collect(ctx context.Context) (int, error) {
-	found, err := s.Sweep(ctx)
-	if err != nil {
-		return found, err
-	}
-	// Lock files are created and locked under the write lock, so holding it keeps a
-	// new one from being taken for an orphan.
-	return found, s.View(ctx, func(*Tx) error {
-		s.hub.RemoveOrphans(s.j.Slots())
-		return nil
-	})
-}
+// WasClosed reports whether a handle that is no longer alive was closed in good order, but
+// could not clean up after itself. Its users did not fail.
+func (tx *Tx) WasClosed(o Owner) bool { return tx.s.j.WasClosed(o) }
 
 // A Tether is an [Owner] that lives on in the processes that inherit its file.
 type Tether = journal.Tether

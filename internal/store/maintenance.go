@@ -9,6 +9,8 @@ import (
 	"runtime/debug"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/rlitego/rlite-go/internal/store/boltfile"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/store/wake"
@@ -38,6 +40,8 @@ type tickState struct {
 
 	tail journal.Mark // the journal's tail at the last complete wakeOthers
 	lost bool         // whether the database was lost at that time
+
+	oldest journal.Mark // the end of the oldest sealed segment, or 0
 
 	ticks   uint64 // Counters.Ticks after this handle's last tick
 	skipped int    // how many ticks this handle has skipped since then
@@ -78,17 +82,34 @@ func (s *Store) maintenanceTick(state *tickState) (err error) {
 	s.ticker.Skip(s.ticksToSkip(state))
 	s.hub.CloseStaleWakers()
 	s.releaseStale()
+	s.holdFolder()
 	err = errors.Join(err, s.j.SyncWanted())
-	return errors.Join(err, s.saveUnsynced())
+	s.resumeAbandonedWork(state)
+	return err
 }
 
-// saveUnsynced makes a checkpoint if a sync of the log has failed. After such a
-// failure only a checkpoint can get the log's content to disk.
-func (s *Store) saveUnsynced() error {
-	if !s.j.SyncFailed() {
-		return nil
+// resumeAbandonedWork starts the checkpoints and the sweeps that nobody else will.
+func (s *Store) resumeAbandonedWork(state *tickState) {
+	if why := lossReason(s.j.Shared().Lost.Load()); why != 0 && why != lostJournal {
+		return
 	}
-	return s.viewOrSkip(func(tx *Tx) error { return s.checkpoint(tx.ctx, false) })
+	if s.j.SyncFailed() { // only a checkpoint can now get the segments to disk
+		_ = s.viewOrSkip(func(*Tx) error { // the next tick tries again
+			s.requestCheckpoint(0)
+			return nil
+		})
+	}
+	var oldest journal.Mark
+	if sealed := s.sealedSegments(); len(sealed) > 0 {
+		oldest = sealed[0].EndMark()
+	}
+	if s.checkpointDue() || oldest != 0 && oldest == state.oldest {
+		s.startCheckpoints()
+	}
+	if dead, _ := s.j.Dead(true); len(dead) > 0 {
+		s.sweepSoon()
+	}
+	state.oldest = oldest
 }
 
 // viewOrSkip runs fn under the write lock. If the lock is not free within
@@ -143,8 +164,8 @@ func (s *Store) inspectFile(state *tickState) error {
 // out to be lost. Otherwise it returns err. A call can run into the loss before the
 // maintenance tick has noticed it.
 func (s *Store) ExplainLoss(ctx context.Context, err error) error {
-	if errors.Is(err, fs.ErrNotExist) {
-		if lost := s.checkFiles(ctx); errors.Is(lost, ErrLost) {
+	if errors.Is(err, fs.ErrNotExist) && !s.private {
+		if lost := s.guard(func() error { return s.checkFiles(ctx) }); errors.Is(lost, ErrLost) {
 			return lost
 		}
 	}
@@ -161,24 +182,60 @@ func (s *Store) checkFiles(ctx context.Context) error {
 	if (same || err != nil && !errors.Is(err, fs.ErrNotExist)) && s.j.Reachable() {
 		return nil
 	}
-	return s.run(ctx, noRoom, func(tx *Tx) error { // View would recurse through ExplainLoss
+	// Not View, which would recurse through ExplainLoss.
+	return s.saveLostJournal(ctx, s.run(ctx, roomRequest{}, func(tx *Tx) error {
 		if tx.reopen(); s.j.Reachable() { // a compaction replaced the file
 			return nil
 		}
-		// The deleted journal is still mapped, so nothing in it need be lost.
-		if err := s.checkpoint(ctx, true); err != nil {
-			return err
-		}
+		s.requestCheckpoint(0)
 		return s.markLost(lostJournal)
-	})
+	}))
 }
 
-// releaseStale closes the view of a database file that has been rewritten, and
-// releases the claim on one that is lost.
+// saveLostJournal returns err, after waiting for the checkpoint of a journal that has been
+// deleted. The journal is still mapped, so nothing in it need be lost.
+func (s *Store) saveLostJournal(ctx context.Context, err error) error {
+	if lossReason(s.j.Shared().Lost.Load()) == lostJournal {
+		return errors.Join(err, s.awaitRequested(ctx))
+	}
+	return err
+}
+
+// releaseStale lets go of a view that is out of date, and of the claim on a database that is
+// lost once no checkpoint needs it.
 func (s *Store) releaseStale() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.dropStaleView(); s.usable() != nil {
+	shared := s.j.Shared()
+	if s.view != nil && s.viewRewrites != shared.Rewrites.Load() {
+		s.closeView()
+	}
+	if why := lossReason(shared.Lost.Load()); why != 0 && (why != lostJournal || shared.Completed.Load() == shared.Requested.Load()) {
 		s.claimed.Release()
+	}
+}
+
+// holdFolder takes a shared flock on the database's folder, unless the handle has it.
+// systemd-tmpfiles deletes old files from any folder that has none.
+func (s *Store) holdFolder() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.folder != nil || s.j.Closed() {
+		return
+	}
+	// The folder may be unreadable, or locked by a cleaner at this moment.
+	if dir, err := os.Open(filepath.Dir(s.path)); err == nil {
+		if s.folder = dir; unix.Flock(int(dir.Fd()), unix.LOCK_SH|unix.LOCK_NB) != nil {
+			s.releaseFolder()
+		}
+	}
+}
+
+// releaseFolder undoes holdFolder. The caller holds s.mu.
+func (s *Store) releaseFolder() {
+	if s.folder != nil {
+		_ = unix.Flock(int(s.folder.Fd()), unix.LOCK_UN) // a child between fork and exec would keep it
+		_ = s.folder.Close()
+		s.folder = nil
 	}
 }

@@ -3,6 +3,7 @@ package store
 import (
 	"math/rand/v2"
 
+	"github.com/rlitego/rlite-go/internal/store/index"
 	"github.com/rlitego/rlite-go/internal/store/wake"
 )
 
@@ -26,27 +27,19 @@ func (s *Store) wakeOthers(state *tickState) {
 // unreadInboxes returns the addresses of other handles' inboxes that are not empty or,
 // with all, of all their endpoints. ok is false if the log could not be read.
 func (s *Store) unreadInboxes(all bool) (addrs []wake.Address, ok bool) {
+	var tails map[wake.Address]Position
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.ended.Load() != nil {
+	if err := s.catchUpAndUnlock(func() { tails = s.index.InboxTails() }); err != nil && !all {
 		return nil, false
 	}
-	if ok, _ := s.catchUp(); !ok && !all {
-		return nil, false
-	}
-	slots, tails := s.j.Slots(), map[wake.Address]Position{}
-	for _, l := range s.index.bound {
-		if l.name.isInbox() {
-			tails[l.name.address()] = l.tail
-		}
-	}
+	slots := s.j.Slots()
 	for i := range slots {
 		addr, used := wake.AddressAt(slots, uint32(i))
 		tail, inLog := tails[addr]
 		if !inLog {
-			tail = baseOf(&slots[i])
+			tail = index.BaseOf(&slots[i])
 		}
-		if used && Owner(slots[i].Owner.Load()) != s.Self() && (all || slots[i].Cursor.Load() != pack(tail)) {
+		if used && Owner(slots[i].Owner.Load()) != s.Self() && (all || slots[i].Cursor.Load() != index.Pack(tail)) {
 			addrs = append(addrs, addr)
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
 	"github.com/rlitego/rlite-go/internal/store/codec"
 )
 
@@ -20,6 +21,7 @@ import (
 type model struct {
 	rows  map[string]string
 	lists [3][]string
+	epoch int // the rows whose keys start with an earlier one have been discarded
 }
 
 func (m model) clone() model {
@@ -67,7 +69,7 @@ func (r *modelRun) key() string { return fmt.Sprintf("%c%d", 'a'+r.random.IntN(3
 func (r *modelRun) value() string {
 	size := r.random.IntN(60)
 	if r.random.IntN(150) == 0 {
-		size = []int{3000, 5000, chunkSize - codec.FrameSize, 2*chunkSize + 7}[r.random.IntN(4)]
+		size = []int{3000, 5000, boltfile.ChunkSize - codec.FrameSize, 2*boltfile.ChunkSize + 7}[r.random.IntN(4)]
 	}
 	return strings.Repeat(fmt.Sprint(r.random.Uint32()), size)[:size]
 }
@@ -76,26 +78,46 @@ func (r *modelRun) value() string {
 func (r *modelRun) change(tx *Tx, m *model) (sent []string) {
 	key, value, i := r.key(), r.value(), r.random.IntN(len(m.lists))
 	list := tx.List(modelList(i))
+	// split makes a body of the end of some values.
+	split := func() ([]byte, Body) {
+		if n := len(value) / 2; n > 0 && r.random.IntN(4) == 0 {
+			return []byte(value[:n]), tx.Body([]byte(value[n:]), nil)
+		}
+		return []byte(value), Body{}
+	}
 	switch n := r.random.IntN(100); {
+	case n < 1:
+		tx.Discard("rows", m.key(""))
+		clear(m.rows)
+		m.epoch++
+	case n < 5 && list.Len() > 0: // moves an entry, and so its body, into a row
+		data, body, next := list.Entry(list.Head())
+		tx.PutRow("rows", Row{Key: m.key(key), Value: data, Body: body})
+		list.Trim(next)
+		m.rows[key], m.lists[i] = m.lists[i][0], m.lists[i][1:]
 	case n < 30:
-		tx.Put("rows", []byte(key), []byte(value))
+		data, body := split()
+		tx.PutRow("rows", Row{Key: m.key(key), Value: data, Body: body})
 		m.rows[key] = value
 	case n < 42:
-		tx.Delete("rows", []byte(key))
+		tx.Delete("rows", m.key(key))
 		delete(m.rows, key)
 	case n < 48:
-		for k := range tx.Scan("rows", []byte(key[:1])) {
+		for k := range tx.Scan("rows", m.key(key[:1])) {
 			tx.Delete("rows", k)
-			if delete(m.rows, string(k)); r.random.IntN(4) == 0 {
+			if delete(m.rows, string(k[epochSize:])); r.random.IntN(4) == 0 {
 				break
 			}
 		}
 	case n < 68:
-		list.Append([]byte(value), []byte("!"))
-		m.lists[i] = append(m.lists[i], value+"!")
+		data, body := split()
+		list.AppendWith(body, []byte("!"), data)
+		m.lists[i] = append(m.lists[i], "!"+value)
 	case n < 85:
 		inbox := r.inbox.Address().Inbox("inboxes")
-		tx.FanOut(tx.NewFanout([]Target{{inbox, []byte("1")}, {modelList(i), []byte("2")}, {inbox, []byte("3")}}), []byte(value))
+		data, body := split()
+		targets := []Target{{List: inbox, Prefix: []byte("1")}, {List: modelList(i), Prefix: []byte("2")}, {List: inbox, Prefix: []byte("3")}}
+		tx.FanOutWith(tx.NewFanout(targets), body, data)
 		m.lists[i] = append(m.lists[i], "2"+value)
 		return []string{"1" + value, "3" + value}
 	case n < 98:
@@ -112,11 +134,33 @@ func (r *modelRun) change(tx *Tx, m *model) (sent []string) {
 	return nil
 }
 
+// compareSeeks checks the ways to find a position against all the positions of a list.
+func (r *modelRun) compareSeeks(list *List, positions []Position) {
+	bytes := list.Head().Bytes() + r.random.Uint64N(list.Bytes()+2)
+	want := list.Tail()
+	if i := slices.IndexFunc(positions, func(p Position) bool { return p.Bytes() >= bytes }); i >= 0 {
+		want = positions[i]
+	}
+	if got := list.Advance(list.Head(), bytes); got != want {
+		r.Fatalf("Advance(%d) = %v, want %v", bytes, got, want)
+	}
+	want = positions[r.random.IntN(len(positions))]
+	if got := list.Search(list.Head(), func(at Position, _ []byte) bool { return at.Seq >= want.Seq }); got != want {
+		r.Fatalf("Search = %v, want %v", got, want)
+	}
+}
+
+func whole(tx *Tx, data []byte, body Body) string { return string(data) + string(tx.ReadBody(body)) }
+
+const epochSize = 5
+
+func (m *model) key(name string) []byte { return fmt.Appendf(nil, "%0*d%s", epochSize, m.epoch, name) }
+
 func (r *modelRun) compare(tx *Tx, m model) {
 	prefix, key := r.key()[:r.random.IntN(2)], r.key()
 	var got, want []string
-	for k, v := range tx.Scan("rows", []byte(prefix)) {
-		got = append(got, string(k), string(v))
+	for row := range tx.Rows("rows", m.key(prefix), m.key(prefix)) {
+		got = append(got, string(row.Key[epochSize:]), whole(tx, row.Value, row.Body))
 	}
 	for _, k := range slices.Sorted(maps.Keys(m.rows)) {
 		if strings.HasPrefix(k, prefix) {
@@ -126,19 +170,20 @@ func (r *modelRun) compare(tx *Tx, m model) {
 	if !slices.Equal(got, want) {
 		r.Fatalf("Scan(%q) = %.20q, want %.20q", prefix, got, want)
 	}
-	value := tx.Get("rows", []byte(key))
-	if want, ok := m.rows[key]; ok != (value != nil) || want != string(value) {
-		r.Fatalf("Get(%q) = %.20q, want %.20q, %v", key, value, want, ok)
+	row := tx.Row("rows", m.key(key))
+	if want, ok := m.rows[key]; ok != (row.Value != nil) || want != whole(tx, row.Value, row.Body) {
+		r.Fatalf("Get(%q) = %.20q, want %.20q, %v", key, row.Value, want, ok)
 	}
 	var names []ListName
 	for i, want := range m.lists {
 		list := tx.List(modelList(i))
 		got = nil
+		positions := []Position{list.Head()}
 		for at := list.Head(); at != list.Tail(); {
-			var entry []byte
-			entry, at = list.At(at)
-			got = append(got, string(entry))
+			data, body, next := list.Entry(at)
+			got, at, positions = append(got, whole(tx, data, body)), next, append(positions, next)
 		}
+		r.compareSeeks(list, positions)
 		if !slices.Equal(got, want) || int(list.Len()) != len(want) || int(list.Bytes()) != len(strings.Join(want, "")) {
 			r.Fatalf("list %d is %.20q, want %.20q", i, got, want)
 		}
@@ -176,8 +221,8 @@ func (r *modelRun) transact(s *Store) {
 func (r *modelRun) read() {
 	for range r.random.IntN(12) {
 		var got []byte
-		found, _, err := r.inbox.Next(r.Context(), func(prefix, body []byte) bool {
-			got = bytes.Join([][]byte{prefix, body}, nil)
+		found, _, err := r.inbox.Next(r.Context(), func(prefix, data, body []byte) bool {
+			got = bytes.Join([][]byte{prefix, data, body}, nil)
 			return true
 		})
 		if r.ok(err); found != (len(r.unread) > 0) || found && string(got) != r.unread[0] {

@@ -1,78 +1,188 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
+	"math/rand/v2"
 	"os"
-	"slices"
-	"time"
+	"syscall"
 
 	"github.com/rlitego/rlite-go/internal/store/boltfile"
+	"github.com/rlitego/rlite-go/internal/store/dberr"
+	"github.com/rlitego/rlite-go/internal/store/fold"
+	"github.com/rlitego/rlite-go/internal/store/index"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
-// recover runs when a handle opens a database that no other handle has open. It folds
-// any leftover journal into the database file, whatever happened to the last processes
-// or to the machine, and starts a new journal. It may be interrupted and repeated at
-// any step.
+// recover is the work of a handle that finds itself alone. It makes the database file
+// complete, whatever happened to the last processes or to the machine, upgrades it if need
+// be, and starts a new journal. It may be cut short and repeated at any step.
 func (s *Store) recover() (err error) {
 	leftover, err := s.j.ReadLeftover()
 	if err != nil {
 		return err
 	}
-	disposable := !leftover.Found // leave nothing beside a file that is not ours
+	j, disposable := s.j, !leftover.Found // leave nothing beside a file that is not ours
 	defer func() {
-		if err != nil && disposable {
-			_ = s.j.Remove()
+		if (err != nil || s.private) && disposable {
+			_ = j.Remove()
+		}
+		if s.private {
+			j.Close()
 		}
 	}()
-	found, err := s.claimFile()
-	torn := errors.Is(err, boltfile.ErrTornMeta) && tornByPowerLoss(leftover, found)
+	state, err := s.claimFile()
+	torn := errors.Is(err, boltfile.ErrTornMeta) && tornByPowerLoss(leftover, state.meta)
 	if err != nil && !torn {
 		return err
 	}
 	failpoint.Hit("recover.opened")
-	m := found
+	found, err := readChain(leftover, state.meta)
+	if err != nil {
+		return err
+	}
+	if state.meta.Format < Format && s.opts.NoUpgrade {
+		return s.openPrivate(state.meta, found.frozen)
+	}
 	if len(leftover.File) > 0 {
-		if m, err = s.replay(leftover, m); err != nil {
+		if err := s.keepLeftover(leftover, found.problem); err != nil {
 			return err
 		}
-		failpoint.Hit("recover.folded")
-		s.hub.RemoveOrphans(nil)
 	}
-	// A commit rewrites a torn meta page. It also gives a restored backup a stamp that
-	// no other copy of that backup has.
-	if m == found && (torn || m.IsBackup()) {
-		if m, err = s.commitAlone(func(*boltfile.File) {}); err != nil {
+	if m := state.meta; found.frozen != nil || torn || m.IsBackup() || m.Partial || m.Format < Format || m.Upgrading {
+		if state, err = s.complete(found); err != nil {
 			return err
 		}
 	}
 	if torn {
 		s.opts.Logger.Warn("rlite: an unfinished checkpoint had damaged one of bbolt's meta pages, which is mended", "database", s.path)
 	}
+	failpoint.Hit("recover.folded")
 	disposable = true
-	if err := s.j.Format(s.opts.JournalSize, m.Stamp, s.fileInfo(), s.opts.SyncAlways); err != nil {
+	return s.startJournal(state, &leftover)
+}
+
+// keepLeftover does what must come before a leftover journal is applied or discarded.
+func (s *Store) keepLeftover(leftover journal.Leftover, problem string) error {
+	s.hub.RemoveOrphans(func() []journal.Slot { return nil })
+	_ = os.Remove(s.sibling(compactSuffix))
+	if problem != "" {
+		if err := s.setAside(leftover, problem); err != nil {
+			return err
+		}
+	}
+	// A checkpoint may have been killed after its commit, and before that was on disk.
+	return cmp.Or(boltfile.SyncMetaPages(s.path), journal.SyncDir(s.path))
+}
+
+// complete folds a leftover journal into the database file, and upgrades the file.
+func (s *Store) complete(found foundChain) (fileState, error) {
+	ctx := context.Background()
+	if err := journal.SyncDir(s.path); err != nil { // see tornByPowerLoss
+		return fileState{}, err
+	}
+	f, m, err := s.openAny(ctx, boltfile.Write)
+	if err != nil {
+		return fileState{}, err
+	}
+	defer f.Close()
+	if m.Partial && found.frozen == nil {
+		s.opts.Logger.Warn("rlite: the journal of an unfinished checkpoint is missing; check the database", "database", s.path)
+	}
+	if m.IsBackup() { // parts it from the other copies of the backup
+		m.Stamp.Nonce = rand.Uint64()
+	}
+	job := fold.Job{File: f, Meta: m, Index: index.New(nil, index.Host{}), Stamp: found.stamp, Journal: found.journal, Always: true}
+	job.BeforeCommit = func(partial bool) error {
+		if partial {
+			return s.j.SyncFile()
+		}
+		return nil
+	}
+	if err := (&snapshot{frozen: found.frozen}).load(job.Index); err != nil {
+		return fileState{}, err
+	}
+	// A journal of format 1 is folded in that format, so that a death before the upgrade
+	// leaves a file that the older release can open.
+	if m.Format == Format || found.frozen != nil {
+		if err := job.Run(ctx); err != nil {
+			return fileState{}, err
+		}
+	}
+	if m = job.Meta; m.Format < Format || m.Upgrading {
+		if m, err = fold.Upgrade(ctx, f, m); err != nil {
+			return fileState{}, fmt.Errorf("upgrade it to format %d: %w", Format, err)
+		}
+	}
+	return describeFile(f, m)
+}
+
+// openPrivate makes s a private handle on a file of an older format. The file's shared flock
+// keeps it as it is for as long as the handle is open.
+func (s *Store) openPrivate(m boltfile.Meta, frozen []index.Frozen) (err error) {
+	snap := &snapshot{frozen: frozen}
+	if snap.file, err = boltfile.Open(context.Background(), s.path, boltfile.Read, s.opts.BusyTimeout); err != nil {
 		return err
 	}
-	s.j.Shared().Inode.Store(boltfile.Inode(s.fileInfo()))
+	if snap.journal, err = journal.NewPrivate(nil, s.opts.JournalSize); err != nil {
+		snap.file.Close()
+		return err
+	}
+	s.claimed.Release()
+	s.format = m.Format
+	snap.journal.Shared().Generation.Store(m.Generation)
+	return s.becomePrivate(snap)
+}
+
+// startJournal formats the journal. On a full disk it uses the blocks that the leftover has,
+// or else some of the database file's reserve.
+func (s *Store) startJournal(state fileState, leftover *journal.Leftover) error {
+	setup := journal.Setup{
+		SegmentSize: s.opts.JournalSize, Database: state.meta.Database, Base: state.meta.Stamp,
+		Like: s.fileInfo(), Prewrite: s.opts.SyncAlways,
+	}
+	if len(leftover.File) > 0 && boltfile.DiskFree(s.path) < 2*int64(setup.SegmentSize)+1<<20 {
+		setup.Reuse = leftover
+	}
+	err := s.j.Format(setup)
+	if dberr.IsDiskFull(err) && setup.Reuse != nil {
+		setup.Reuse = nil
+		err = s.j.Format(setup)
+	}
+	// Another program may take what is given back, so this gives a little at a time.
+	for try := 0; dberr.IsDiskFull(err) && try < 3 && s.giveBackSomeReserve(state.used); try++ {
+		err = s.j.Format(setup)
+	}
+	if err != nil {
+		return err
+	}
+	shared := s.j.Shared()
+	state.publish(shared)
+	_, end, err := allocateMost(s.path, state.used, state.used+reserveFor(state.used)+2*leastRoom)
+	if shared.Allocated.Store(end); dberr.IsDiskFull(err) {
+		shared.DiskFull.Store(uint32(syscall.ENOSPC))
+	}
 	return nil
 }
 
-// tornByPowerLoss reports whether a damaged meta page may belong to a commit that
-// never finished, so that the state m in the other page is the latest. That needs a
-// journal, because the journal's name is synced before any commit begins. And the
-// journal's label must not be ahead of m, because a label names only finished commits.
-func tornByPowerLoss(leftover journal.Leftover, m boltfile.Meta) bool {
-	base, _, err := journal.ReadLabel(leftover.Log)
-	ahead := err == nil && base.Database == m.Stamp.Database && base.Generation > m.Stamp.Generation
-	return leftover.Found && !ahead
+// giveBackSomeReserve frees enough of the reserve for a small journal, and reports whether
+// there was that much.
+func (s *Store) giveBackSomeReserve(used int64) bool {
+	const least, most = 256 << 10, 1 << 20
+	info, err := os.Stat(s.path)
+	if err != nil {
+		return false
+	}
+	reserve := boltfile.Blocks(info) - used
+	return reserve >= least && boltfile.GiveBack(s.path, used+reserve-min(max(reserve/4, least), most)) == nil
 }
 
 // claimFile creates or verifies the database file, and claims it.
-func (s *Store) claimFile() (boltfile.Meta, error) {
+func (s *Store) claimFile() (fileState, error) {
 	ctx := context.Background()
 	info, err := os.Stat(s.path)
 	if errors.Is(err, fs.ErrNotExist) || err == nil && info.Size() == 0 {
@@ -84,7 +194,7 @@ func (s *Store) claimFile() (boltfile.Meta, error) {
 		err = s.claim(info)
 	}
 	if err != nil {
-		return boltfile.Meta{}, err
+		return fileState{}, err
 	}
 	// Processes that have lost their journal release their claim at their next
 	// maintenance tick.
@@ -95,22 +205,23 @@ func (s *Store) claimFile() (boltfile.Meta, error) {
 		return nil
 	})
 	if err != nil {
-		return boltfile.Meta{}, err
+		return fileState{}, err
 	}
-	f, err := boltfile.Open(ctx, s.path, false, s.opts.BusyTimeout)
+	f, err := boltfile.Open(ctx, s.path, boltfile.Read, s.opts.BusyTimeout)
 	if err != nil {
-		return boltfile.Meta{}, err
+		return fileState{}, err
 	}
 	defer f.Close()
 	damage := f.CheckPages(ctx, boltfile.QuickLeaves)
 	if damage != nil && !errors.Is(damage, boltfile.ErrTornMeta) {
-		return boltfile.Meta{}, damage
+		return fileState{}, damage
 	}
 	m, err := f.ReadMeta()
 	if err != nil {
-		return m, err
+		return fileState{}, err
 	}
-	return m, damage
+	state, err := describeFile(f, m)
+	return state, cmp.Or(err, damage)
 }
 
 // create makes the database under another name and moves it into place, so that
@@ -118,7 +229,7 @@ func (s *Store) claimFile() (boltfile.Meta, error) {
 func (s *Store) create(like fs.FileInfo) error {
 	temp := s.sibling("new")
 	_ = os.Remove(temp)
-	err := boltfile.Build(temp, like, func(*os.File) error { return boltfile.StampFile(temp, boltfile.FirstMeta()) })
+	err := boltfile.Build(temp, like, func(*os.File) error { return boltfile.StampFile(temp, boltfile.BackupMeta(Format).Next()) })
 	if err != nil {
 		return err
 	}
@@ -129,81 +240,4 @@ func (s *Store) create(like fs.FileInfo) error {
 	}
 	failpoint.Hit("create.renamed")
 	return journal.SyncDir(s.path)
-}
-
-// replay folds in the longest run of valid records, if the journal continues the
-// state m, and returns the state after it.
-func (s *Store) replay(leftover journal.Leftover, m boltfile.Meta) (boltfile.Meta, error) {
-	base, at, err := journal.ReadLabel(leftover.Log)
-	switch {
-	case errors.Is(err, journal.ErrNoLabel) && leftover.Restarting:
-		return m, nil
-	case errors.Is(err, journal.ErrNoLabel):
-		// Format writes the header before the label, so a journal of ours with nothing
-		// after its header is merely unfinished.
-		content := leftover.Log
-		if !leftover.Ours() {
-			content = leftover.File
-		}
-		if !slices.ContainsFunc(content, func(b byte) bool { return b != 0 }) && leftover.Tail <= journal.LabelSize {
-			return m, nil
-		}
-		return m, s.setAside(leftover, "it is damaged or not a journal")
-	case err != nil:
-		return m, err
-	case base == m.Previous: // folded, but perhaps not yet synced
-		return m, boltfile.SyncMetaPages(s.path)
-	case base != m.Stamp:
-		if _, ok := at.Next(leftover.Log); !ok {
-			return m, nil
-		}
-		return m, s.setAside(leftover, "it does not continue this file")
-	}
-
-	var x index
-	x.reset(leftover.Log, base, at)
-	if err := x.replay(leftover.Log); err != nil {
-		return m, err
-	}
-	if x.at.Offset < leftover.Tail && !leftover.Restarting {
-		if err := s.setAside(leftover, "its last records are damaged or never reached the disk; the earlier ones are applied"); err != nil {
-			return m, err
-		}
-	}
-	if !x.durable {
-		return m, nil
-	}
-	return s.commitAlone(func(f *boltfile.File) { x.fold(f, nil) })
-}
-
-// commitAlone commits change as the database file's next state, and returns that
-// state. No other handle is open.
-func (s *Store) commitAlone(change func(*boltfile.File)) (boltfile.Meta, error) {
-	if err := journal.SyncDir(s.path); err != nil { // for the reasons in openToFold
-		return boltfile.Meta{}, err
-	}
-	f, m, err := s.openAny(context.Background(), true)
-	if err != nil {
-		return m, err
-	}
-	defer f.Close()
-	m = m.Next()
-	return m, f.Commit(m, func() { change(f) })
-}
-
-// setAside keeps a copy of a journal that recovery is about to discard.
-func (s *Store) setAside(leftover journal.Leftover, why string) error {
-	name := s.path + boltfile.JournalSuffix + ".unapplied-" + time.Now().UTC().Format("20060102T150405.000000")
-	err := boltfile.Build(name, s.fileInfo(), func(file *os.File) error {
-		_, err := file.Write(leftover.File)
-		return errors.Join(err, file.Sync())
-	})
-	if err == nil {
-		err = journal.SyncDir(name)
-	}
-	if err != nil {
-		return fmt.Errorf("set the journal aside, since %s: %w", why, err)
-	}
-	s.opts.Logger.Warn("rlite: journal set aside", "reason", why, "copy", name)
-	return nil
 }

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"math/rand/v2"
+	"os"
 	"path/filepath"
 	"runtime/debug"
 	"sync"
@@ -13,6 +15,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/store/boltfile"
+	"github.com/rlitego/rlite-go/internal/store/index"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/store/wake"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
@@ -38,29 +41,46 @@ type Options struct {
 	BusyTimeout         time.Duration // bounds each wait for another process's lock
 	SyncAlways          bool          // sync the journal at every commit
 	MaintenanceInterval time.Duration // between two maintenance ticks; default 1 s
-	Logger              *slog.Logger
-	Limits              Limits
+	// NoUpgrade keeps Open from upgrading a file of an older format. The handle then has a
+	// private view of such a file, which is only good for inspecting it.
+	NoUpgrade bool
+	Logger    *slog.Logger
+	Limits    Limits
 }
 
 // A Store is one handle on a database. It is safe for concurrent use.
 type Store struct {
-	path     string
-	opts     Options
-	j        *journal.Journal
-	attached bool // Open has mapped the journal
-	info     atomic.Pointer[fs.FileInfo]
+	path        string
+	opts        Options
+	j           *journal.Journal
+	attached    bool // Open has mapped the journal
+	openedAlone bool
+	// private means that the handle reads one fixed state, and that what it writes stays in
+	// its own memory.
+	private bool
+	frozen  []index.Frozen // of a private handle: the segments that are part of that state
+	format  int
+	info    atomic.Pointer[fs.FileInfo]
 
 	// mu guards the fields below. A transaction takes it after the write lock; the
 	// reader of an inbox takes it alone.
 	mu           sync.Mutex
-	index        index
+	index        *index.Index
+	chain        chainState
+	slack        int64 // how much room in the database file to allocate in advance
 	tx           Tx
-	view         *boltfile.File // see Tx.disk
-	viewRewrites uint64         // Shared.Rewrites when view was opened
+	view         *boltfile.File // see Store.disk
+	viewRewrites uint64         // Shared.Rewrites when view was last refreshed
 	claimed      *journal.Claim
 	liveness     livenessCache
 	systems      []System
-	lastSweep    time.Duration
+	folder       *os.File // see holdFolder
+
+	checkpointer checkpointer
+	lastID       atomic.Uint64 // of a body or a pin
+	sweeping     atomic.Bool
+	nextSweep    atomic.Int64 // a journal.Now before which sweepSoon does nothing
+	cleanups     atomic.Int32 // calls of CleanUp that are still trying
 
 	hub    *wake.Hub
 	ticker *rawcall.Ticker // drives the maintenance tick
@@ -75,18 +95,38 @@ type Store struct {
 // Open opens the database at path, and creates it if it is missing or empty.
 func Open(path string, opts Options) (*Store, error) {
 	opts.setDefaults()
-	s := &Store{opts: opts, done: make(chan struct{})}
-	s.tx.s = s
+	s := newStore(opts)
 	if err := s.open(path); err != nil {
 		if s.j != nil {
 			s.shutDown(ErrClosed)
+			s.background.Wait()
 		} else if s.ticker != nil {
 			s.ticker.Stop()
 		}
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
-	s.background.Go(s.runMaintenance)
+	if !s.private {
+		s.holdFolder()
+		s.background.Go(s.runMaintenance)
+	}
 	return s, nil
+}
+
+func newStore(opts Options) *Store {
+	s := &Store{opts: opts, format: Format, done: make(chan struct{})}
+	s.lastID.Store(rand.Uint64())
+	c := &s.checkpointer
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c.progressed = make(chan struct{})
+	return s
+}
+
+// use makes j the handle's journal.
+func (s *Store) use(j *journal.Journal) {
+	s.j = j
+	s.hub = wake.NewHub(j, wake.Host{Prefix: s.sibling(""), FileInfo: s.fileInfo, Usable: s.usable, Guard: s.guard})
+	s.index = index.New(j, index.Host{Disk: s.disk, SyncAlways: s.opts.SyncAlways && !s.private})
+	s.tx = Tx{Tx: s.index.Tx(), s: s}
 }
 
 func (o *Options) setDefaults() {
@@ -117,18 +157,19 @@ func (s *Store) open(path string) (err error) {
 	if s.ticker, err = rawcall.NewTicker(s.opts.MaintenanceInterval); err != nil {
 		return err
 	}
-	var alone bool
-	if s.j, alone, err = journal.Open(s.path+boltfile.JournalSuffix, like, s.opts.BusyTimeout); err != nil {
+	j, alone, err := journal.Open(s.path+boltfile.JournalSuffix, like, s.opts.BusyTimeout)
+	if err != nil {
 		return err
 	}
-	s.hub = wake.NewHub(s.j, wake.Host{Prefix: s.sibling(""), FileInfo: s.fileInfo, Usable: s.usable, Guard: s.guard})
+	s.use(j)
+	s.openedAlone = alone
 	failpoint.Hit("open.entered")
 	if alone {
 		err = s.recover()
 	} else if err = s.j.Attach(); errors.Is(err, journal.ErrHeader) {
 		err = Corrupt("%v; close the database in every process and open it again", err)
 	}
-	if err != nil {
+	if err != nil || s.private {
 		return err
 	}
 	s.attached = true
@@ -139,8 +180,8 @@ func (s *Store) open(path string) (err error) {
 	if alone {
 		return nil
 	}
-	return s.View(context.Background(), func(tx *Tx) error {
-		tx.disk()
+	return s.View(context.Background(), func(*Tx) error {
+		s.disk()
 		return nil
 	})
 }
@@ -149,10 +190,11 @@ func (s *Store) open(path string) (err error) {
 type System struct {
 	// Buckets exist after every checkpoint, even when empty.
 	Buckets []Bucket
-	// Sweep removes the data of dead owners, and returns how many it found. It runs
-	// at each [Store.Sweep], which follows checkpoints at most once a second.
-	Sweep func(*Tx) int
-	// Check returns a [Corrupt] error for each fault in the system's data.
+	// Sweep removes the data of dead owners, in as many transactions as it takes, and returns
+	// how many it found. It runs at each [Store.Sweep], perhaps in several goroutines at once.
+	Sweep func(context.Context) (int, error)
+	// Check returns a [Corrupt] error for each fault in the system's data. Its transaction is
+	// on a snapshot, and does not take turns with the handle's others.
 	Check func(*Tx) []error
 }
 
@@ -161,6 +203,12 @@ func (s *Store) Register(system System) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.systems = append(s.systems, system)
+}
+
+func (s *Store) registered() []System {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.systems
 }
 
 // Path returns the database's absolute path, with symbolic links resolved.
@@ -172,78 +220,6 @@ func (s *Store) Self() Owner { return s.j.Self() }
 
 // Done returns a channel that is closed when the handle has shut down.
 func (s *Store) Done() <-chan struct{} { return s.done }
-
-// Close closes the handle and its inboxes, and ends every wait on it. The last
-// handle on a database folds the journal in and deletes it.
-func (s *Store) Close() error {
-	s.closeOnce.Do(func() {
-		s.closeErr = s.closeFiles()
-		s.shutDown(ErrClosed)
-		s.background.Wait()
-		if s.closeErr != nil {
-			s.closeErr = fmt.Errorf("close %s: %w", s.path, s.closeErr)
-		}
-	})
-	return s.closeErr
-}
-
-// closeFiles closes the handle's endpoints. If no other handle is open, it also makes
-// a last checkpoint and deletes the journal. It returns with the journal's gate still
-// held, and shutDown releases the gate and the handle's owner lock together. Otherwise
-// two handles that close at once could each leave the last checkpoint to the other.
-func (s *Store) closeFiles() (err error) {
-	defer s.catch(&err, debug.SetPanicOnFault(true))
-	s.hub.Close()
-	failpoint.Hit("close.begun")
-	ctx := context.Background()
-	if err := errors.Join(s.usable(), s.checkFiles(ctx)); errors.Is(err, ErrLost) {
-		return s.usable()
-	}
-	_ = s.saveUnsynced() // the sync or checkpoint below reports the same failure
-	alone, err := s.j.Enter()
-	if err != nil || !alone {
-		s.refuse(ErrClosed)
-		return errors.Join(err, s.j.SyncWanted())
-	}
-	_, _ = s.Sweep(ctx) // the next Open finds whatever this sweep misses
-	return s.View(ctx, func(*Tx) error {
-		if err := s.checkpoint(ctx, false); err != nil {
-			return errors.Join(err, s.j.SyncWanted())
-		}
-		s.ended.CompareAndSwap(nil, &ErrClosed)
-		failpoint.Hit("close.folded")
-		// In a sticky folder another user's journal stays, with nothing in it.
-		if err := s.j.Remove(); !errors.Is(err, fs.ErrPermission) {
-			return err
-		}
-		return nil
-	})
-}
-
-// refuse makes all later transactions fail with err.
-func (s *Store) refuse(err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.ended.CompareAndSwap(nil, &err)
-}
-
-// shutDown releases all of the handle's resources, and makes later calls fail with
-// err. It does not touch the shared memory, so it is safe after a fault there.
-func (s *Store) shutDown(err error) {
-	s.mu.Lock()
-	s.ended.CompareAndSwap(nil, &err)
-	if !s.j.Closed() {
-		s.view.Close()
-		s.view = nil
-		s.claimed.Release()
-		s.j.Close()
-		s.index = index{}
-		s.ticker.Stop()
-		close(s.done)
-	}
-	s.mu.Unlock()
-	s.hub.Close()
-}
 
 // sibling returns the name of a hidden file beside the database.
 func (s *Store) sibling(suffix string) string {

@@ -11,26 +11,38 @@ import (
 	"github.com/rlitego/rlite-go/internal/store/journal"
 )
 
-// openCurrent opens the database file and makes sure that it is the one that the
-// journal continues. The caller holds the write lock.
-func (s *Store) openCurrent(ctx context.Context, writable bool) (*boltfile.File, boltfile.Meta, error) {
-	// Check before bbolt opens the file: bbolt writes to an empty file, and may write
-	// to a foreign one.
-	if info, err := os.Stat(s.path); err == nil && (info.Size() == 0 || boltfile.Inode(info) != s.j.Shared().Inode.Load()) {
+// openCurrent opens the database file and makes sure that it is the one that the journal
+// continues. The caller holds the write lock or the checkpoint lock.
+func (s *Store) openCurrent(ctx context.Context, mode boltfile.Mode) (*boltfile.File, boltfile.Meta, error) {
+	// This comes first because bbolt would write to an empty file, and may to a foreign one.
+	if info, err := os.Stat(s.path); err == nil && (info.Size() == 0 || !s.isOurFile(info)) {
 		return nil, boltfile.Meta{}, s.markLost(replacedDatabase)
 	}
-	f, m, err := s.openAny(ctx, writable)
-	if err == nil && (m.Stamp != s.index.base || boltfile.Inode(f.Info()) != s.j.Shared().Inode.Load()) {
+	f, m, err := s.openAny(ctx, mode)
+	if err == nil && !s.isCurrent(f, m) {
 		f.Close()
 		return nil, m, s.markLost(replacedDatabase)
 	}
 	return f, m, err
 }
 
-// openAny opens the database that is at s.path now, whether or not the journal
-// continues it.
-func (s *Store) openAny(ctx context.Context, writable bool) (*boltfile.File, boltfile.Meta, error) {
-	f, err := boltfile.Open(ctx, s.path, writable, s.opts.BusyTimeout)
+func (s *Store) isOurFile(info fs.FileInfo) bool {
+	inode, shared := boltfile.Inode(info), s.j.Shared()
+	return inode == shared.Inode.Load() || inode == shared.NextInode.Load()
+}
+
+// isCurrent reports whether f, whose state is m, is what the last checkpoint left. During a
+// checkpoint it may be ahead of that.
+func (s *Store) isCurrent(f *boltfile.File, m boltfile.Meta) bool {
+	shared := s.j.Shared()
+	generation := shared.Generation.Load()
+	return s.isOurFile(f.Info()) && m.Database == s.j.Database() &&
+		(m.Generation == generation && m.Salt == shared.Salt.Load() || m.Generation >= generation && shared.Unfinished.Load() != 0)
+}
+
+// openAny opens whatever database has the name now.
+func (s *Store) openAny(ctx context.Context, mode boltfile.Mode) (*boltfile.File, boltfile.Meta, error) {
+	f, err := boltfile.Open(ctx, s.path, mode, s.opts.BusyTimeout)
 	if errors.Is(err, fs.ErrNotExist) && s.attached {
 		err = s.markLost(lostDatabase)
 	}
@@ -45,38 +57,51 @@ func (s *Store) openAny(ctx context.Context, writable bool) (*boltfile.File, bol
 	return f, m, nil
 }
 
-// disk returns this handle's read-only view of the database file. The view has
-// no flock, so it is safe only under the write lock, and only until someone
-// writes to the file.
-func (tx *Tx) disk() *boltfile.File {
-	s := tx.s
-	if s.dropStaleView(); s.view == nil {
-		f, _, err := s.openCurrent(tx.ctx, false)
+// disk returns this handle's read-only view of the database file. The view has no flock, so
+// it is safe only under the write lock: see checkpoint.go.
+func (s *Store) disk() *boltfile.File {
+	rewrites := s.j.Shared().Rewrites.Load()
+	if s.view != nil && (s.viewRewrites == rewrites || s.private) {
+		return s.view
+	}
+	if s.index.ViewChanged(); !s.refreshView() {
+		s.closeView()
+		f, _, err := s.openCurrent(s.tx.ctx, boltfile.Read)
 		dberr.Must(err)
 		if err := s.claim(f.Info()); err != nil {
 			f.Close()
 			dberr.Must(err)
 		}
 		f.Unlock()
-		s.view, s.viewRewrites = f, s.j.Shared().Rewrites.Load()
+		s.view = f
 	}
+	s.viewRewrites = rewrites
 	return s.view
 }
 
-// reopen opens the view afresh, and so verifies that the database file is still the
-// one that the journal continues.
-func (tx *Tx) reopen() {
-	tx.s.view.Close()
-	tx.s.view = nil
-	tx.disk()
+// refreshView reports whether the view could be moved to the file's latest state.
+func (s *Store) refreshView() bool {
+	if s.view == nil || boltfile.Inode(s.view.Info()) != s.j.Shared().Inode.Load() || s.view.Refresh() != nil {
+		return false
+	}
+	m, err := s.view.ReadMeta()
+	return err == nil && s.isCurrent(s.view, m)
 }
 
-// dropStaleView closes the view if the file has been written since the view was
-// opened.
-func (s *Store) dropStaleView() {
-	if s.view != nil && s.viewRewrites != s.j.Shared().Rewrites.Load() {
-		s.view.Close()
+// closeView closes the view in the background. That takes long if it is the last reference
+// to a large file that a compaction has replaced. The caller holds s.mu.
+func (s *Store) closeView() {
+	if s.view != nil {
+		s.background.Go(s.view.Close)
 		s.view = nil
+	}
+}
+
+// reopen makes sure that the database file is still the one that the journal continues.
+func (tx *Tx) reopen() {
+	if !tx.s.private {
+		tx.s.closeView()
+		tx.s.disk()
 	}
 }
 

@@ -2,9 +2,9 @@ package store
 
 import (
 	"context"
-	"errors"
 
 	"github.com/rlitego/rlite-go/internal/store/dberr"
+	"github.com/rlitego/rlite-go/internal/store/index"
 	"github.com/rlitego/rlite-go/internal/store/wake"
 )
 
@@ -18,15 +18,13 @@ func EventOf(kind, name string) Event { return wake.EventOf(kind, name) }
 // A Wait says what ends a [Tx.Wait]: an event, a time or the death of an owner.
 type Wait = wake.Wait
 
-// errWait is what [Tx.Wait] returns.
-var errWait = errors.New("wait")
-
 // Wait returns a special error. When the function given to Update returns it,
 // the transaction commits, waits for w, and runs again from the start. The wait
 // also ends, with an error, when Update's context ends or the handle is closed.
 func (tx *Tx) Wait(w Wait) error {
 	tx.outcome.wait = tx.s.hub.NewWaiter(w)
-	return errWait
+	tx.outcome.next = stepWait
+	return errAgain
 }
 
 // Notify ends the waits for event, in all processes.
@@ -34,7 +32,7 @@ func (tx *Tx) Notify(event Event) {
 	// Counting before the commit is safe, because waiters read the data under the
 	// write lock. A process that dies after its commit has then already counted.
 	tx.s.hub.Count(event)
-	tx.events = appendOnce(tx.events, event)
+	tx.events = index.AppendOnce(tx.events, event)
 }
 
 // await blocks until w ends. The caller does not hold the write lock.

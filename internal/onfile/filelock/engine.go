@@ -31,7 +31,7 @@ type Engine struct {
 
 // New registers the system with a store, and returns its engine.
 func New(s *store.Store) *Engine {
-	s.Register(store.System{Sweep: sweep, Check: check})
+	s.Register(store.System{Sweep: s.SweepWhole(sweep), Check: check})
 	return &Engine{store: s, limits: s.Limits(), tethers: map[*fileHold]*store.Tether{}}
 }
 

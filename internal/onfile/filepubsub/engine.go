@@ -34,7 +34,7 @@ type Engine struct {
 func New(s *store.Store, inboxLimit int64) *Engine {
 	s.Register(store.System{
 		Buckets: []store.Bucket{subscribersBucket, psubscribersBucket, subscriptionsBucket, messagesBucket},
-		Sweep:   sweep,
+		Sweep:   s.SweepWhole(sweep),
 		Check:   check,
 	})
 	return &Engine{

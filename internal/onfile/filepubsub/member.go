@@ -79,7 +79,7 @@ func (m *fileMember) open(tx *store.Tx) (*durableTx, error) {
 }
 
 func (m *fileMember) update(ctx context.Context, size int, fn func(*durableTx) error) error {
-	return m.engine.store.UpdateSized(ctx, size, func(tx *store.Tx) error {
+	return m.engine.store.Add(ctx, size, func(tx *store.Tx) error {
 		if m.closed.Load() {
 			return store.ErrClosed
 		}

@@ -35,7 +35,7 @@ func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (i
 	if err := e.checkPublication(&batch[0]); err != nil {
 		return 0, err
 	}
-	err := e.store.UpdateSized(ctx, len(channel)+len(payload)+entryOverhead, func(tx *store.Tx) error {
+	err := e.store.Add(ctx, len(channel)+len(payload)+entryOverhead, func(tx *store.Tx) error {
 		return e.publish(tx, batch[:], counts[:])
 	})
 	if err != nil {
@@ -56,7 +56,7 @@ func (e *Engine) PublishBatch(ctx context.Context, batch []engine.Publication) (
 	if err := store.CheckTransaction(size); err != nil {
 		return nil, err
 	}
-	err := e.store.UpdateSized(ctx, size, func(tx *store.Tx) error { return e.publish(tx, batch, counts) })
+	err := e.store.Add(ctx, size, func(tx *store.Tx) error { return e.publish(tx, batch, counts) })
 	if err != nil {
 		return nil, err
 	}
@@ -159,7 +159,7 @@ func (p *plan) applyOverflow(tx *store.Tx) (routesValid bool, err error) {
 	}
 	for _, f := range p.full {
 		if f.to.overflow == engine.Block && !f.list.Fits(f.to.need, max(f.to.limit, f.to.need)) {
-			return false, f.list.WaitForRoom()
+			return false, tx.WaitForRoom(f.list, f.to.need, max(f.to.limit, f.to.need))
 		}
 	}
 	routesValid = true
@@ -169,7 +169,7 @@ func (p *plan) applyOverflow(tx *store.Tx) (routesValid bool, err error) {
 			cutOff(tx, *f.to.record)
 			routesValid = false
 		case engine.DropOldest:
-			f.list.KeepNewest(f.to.limit)
+			tx.KeepNewest(f.list, f.to.limit)
 		}
 	}
 	return routesValid, nil

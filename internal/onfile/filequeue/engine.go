@@ -35,7 +35,7 @@ func (e *Engine) update(ctx context.Context, ref *engine.QueueRef, size int, fn 
 	if err := e.limits.CheckName(ref.Name); err != nil {
 		return err
 	}
-	return e.store.UpdateSized(ctx, size, func(tx *store.Tx) error {
+	return e.store.Add(ctx, size, func(tx *store.Tx) error {
 		if err := e.state.load(tx, ref); err != nil {
 			return err
 		}

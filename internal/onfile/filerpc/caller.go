@@ -44,7 +44,7 @@ func (p *filePending) isSent() bool { return p.key != callKey{} }
 func (p *filePending) size() int { return len(p.request.Payload) + 2*len(p.endpoint) }
 
 func (p *filePending) Send(ctx context.Context) error {
-	return p.engine.store.UpdateSized(ctx, p.size(), p.send)
+	return p.engine.store.Add(ctx, p.size(), p.send)
 }
 
 func (p *filePending) send(tx *store.Tx) error {

@@ -33,7 +33,7 @@ func New(s *store.Store, streams engine.StreamStore, logger *slog.Logger) *Engin
 	if logger == nil {
 		e.logger = slog.Default()
 	}
-	s.Register(store.System{Sweep: e.sweep, Check: check})
+	s.Register(store.System{Sweep: s.SweepWhole(e.sweep), Check: check})
 	return e
 }
 

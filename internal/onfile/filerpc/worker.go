@@ -126,7 +126,7 @@ func (cl *fileClaim) answer(response engine.Envelope, body string) func(*store.T
 
 func (cl *fileClaim) Respond(ctx context.Context, response engine.Envelope) error {
 	s := cl.engine.store
-	err := s.UpdateSized(ctx, len(response.Payload), cl.answer(response, response.Stream))
+	err := s.Add(ctx, len(response.Payload), cl.answer(response, response.Stream))
 	switch {
 	case err == nil:
 	case errors.Is(err, store.ErrBusy) || errors.Is(err, ctx.Err()):

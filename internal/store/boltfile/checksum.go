@@ -1,6 +1,7 @@
 package boltfile
 
 import (
+	"github.com/rlitego/rlite-go/internal/store/codec"
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 )
@@ -22,14 +23,30 @@ const ChecksumSize = 4
 
 func rowSum(key, value []byte) uint32 { return journal.Checksum(journal.Checksum(0, key), value) }
 
-// seal appends the checksum to value, in place if there is room.
-func seal(key, value []byte) []byte { return be.AppendUint32(value, rowSum(key, value)) }
+// A row that refers to bodies has two of them after its value, [Row.Body] and
+// [Row.Overflow], and its checksum is XORed with refersMask to say so.
+const refersMask = 0x626f6479 // "body"
 
-// unseal verifies a stored value's checksum, and returns the value without it.
-func unseal(key, sealed []byte) ([]byte, error) {
-	n := len(sealed) - ChecksumSize
-	if n < 0 || be.Uint32(sealed[n:]) != rowSum(key, sealed[:n]) {
-		return nil, dberr.Corrupt("the row %.60q fails its checksum", key)
+// seal appends the row's references and checksum to its value, in place if there is room.
+func seal(r Row) []byte {
+	value, mask := r.Value, uint32(0)
+	if r.Refers() {
+		value, mask = r.Overflow.Append(r.Body.Append(value)), refersMask
 	}
-	return sealed[:n:n], nil
+	return be.AppendUint32(value, rowSum(r.Key, value)^mask)
+}
+
+// unseal verifies a stored value's checksum, and returns the row.
+func unseal(key, sealed []byte) (Row, error) {
+	if n := len(sealed) - ChecksumSize; n >= 0 {
+		switch refs := n - 2*codec.BodySize; be.Uint32(sealed[n:]) ^ rowSum(key, sealed[:n]) {
+		case 0:
+			return Row{Key: key, Value: sealed[:n:n]}, nil
+		case refersMask:
+			if refs >= 0 {
+				return Row{key, sealed[:refs:refs], codec.ParseBody(sealed[refs:]), codec.ParseBody(sealed[refs+codec.BodySize:])}, nil
+			}
+		}
+	}
+	return Row{}, dberr.Corrupt("the row %.60q fails its checksum", key)
 }

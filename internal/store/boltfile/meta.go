@@ -14,18 +14,24 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/store/journal"
-	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 	"github.com/rlitego/rlite-go/internal/sys/perm"
 )
 
 // Format is the version of the file format that this code writes.
-const Format = 1
+const Format = 2
 
 const (
 	// MetaBucket holds the format, the [Meta] and other rows about the whole database.
 	MetaBucket Bucket = "meta"
 	// ListBucket is the catalog: it holds the head and tail of each list.
 	ListBucket Bucket = "lists"
+	// BodyBucket holds the chunks of bodies, and RefBucket the number of references to each.
+	BodyBucket Bucket = "bodies"
+	RefBucket  Bucket = "bodies.refs"
+	// PinBucket has a row for each body that a handle is writing or reading.
+	PinBucket Bucket = "bodies.pins"
+	// GarbageBucket names the data that is no longer reachable, and not yet deleted.
+	GarbageBucket Bucket = "garbage"
 
 	formatPrefix = "rlite "
 )
@@ -36,38 +42,51 @@ var (
 	formatKey     = []byte("format")
 	databaseKey   = []byte("id")
 	generationKey = []byte("generation")
+	journalKey    = []byte("journal")
 )
 
-// A Meta identifies the state that a file holds, and the state before it.
-type Meta struct{ Stamp, Previous journal.Stamp }
+// A Meta identifies the state that a file holds.
+type Meta struct {
+	Format     int
+	Database   [16]byte
+	Generation uint64 // counts commits
+	// Salt is random, to tell apart copies that reached a generation separately.
+	Salt, PreviousSalt uint64
+
+	// Stamp says which segments the file holds, and Journal which journal they came from.
+	Stamp   journal.Stamp
+	Journal uint64
+	// Partial means that the file also holds a part of the segments after Stamp.
+	Partial bool
+	// Upgrading means that the file may still have values that only format 1 allows.
+	Upgrading bool
+}
+
+const partialFlag, upgradingFlag = 1, 2
 
 // BackupMeta returns generation 0 of a new database. No journal ever continues that
 // state, not even one left from an earlier restore of the same backup.
-func BackupMeta() (m Meta) {
-	rand.Read(m.Stamp.Database[:])
+func BackupMeta(format int) Meta {
+	m := Meta{Format: format}
+	rand.Read(m.Database[:])
 	return m
 }
 
 // IsBackup reports whether the file is a backup that has never been opened.
-func (m Meta) IsBackup() bool { return m.Stamp.Generation == 0 }
-
-// FirstMeta returns the state of a newly created database.
-func FirstMeta() Meta { return BackupMeta().Next() }
+func (m Meta) IsBackup() bool { return m.Generation == 0 }
 
 // Next returns a new state that follows m.
 func (m Meta) Next() Meta {
 	var salt [8]byte
 	rand.Read(salt[:])
-	return Meta{
-		Stamp:    journal.Stamp{Database: m.Stamp.Database, Generation: m.Stamp.Generation + 1, Salt: be.Uint64(salt[:])},
-		Previous: m.Stamp,
-	}
+	m.Generation, m.Salt, m.PreviousSalt = m.Generation+1, be.Uint64(salt[:]), m.Salt
+	return m
 }
 
 // ReadMeta returns the file's state. It fails for another program's bbolt file, and
-// for another format version.
+// for a newer format.
 func (f *File) ReadMeta() (m Meta, err error) {
-	err = f.guard(func() error {
+	err = f.Guard(func() (err error) {
 		var format []byte
 		if b := f.tx.Bucket([]byte(MetaBucket)); b != nil {
 			format = b.Get(formatKey)
@@ -75,34 +94,39 @@ func (f *File) ReadMeta() (m Meta, err error) {
 		if !strings.HasPrefix(string(format), formatPrefix) {
 			return fmt.Errorf("%w: it is another program's bbolt file", dberr.ErrNotDatabase)
 		}
-		name := string(f.Get(MetaBucket, formatKey)[len(formatPrefix):])
-		if version, err := strconv.Atoi(name); err != nil || version != Format {
-			return fmt.Errorf("%w: it has format %q, and this one reads %d", dberr.ErrNewerFormat, name, Format)
+		name := string(f.Get(MetaBucket, formatKey).Value[len(formatPrefix):])
+		if m.Format, err = strconv.Atoi(name); err != nil || m.Format < 1 || m.Format > Format {
+			return fmt.Errorf("%w: it has format %q, and this one reads up to %d", dberr.ErrNewerFormat, name, Format)
 		}
-		id, generation := f.Get(MetaBucket, databaseKey), f.Get(MetaBucket, generationKey)
-		if len(id) != 16 || len(generation) != 24 {
+		id, generation, link := f.Get(MetaBucket, databaseKey).Value, f.Get(MetaBucket, generationKey).Value, f.Get(MetaBucket, journalKey).Value
+		if len(id) != 16 || len(generation) != 24 || m.Format > 1 && len(link) < 9+journal.StampSize {
 			return dberr.Corrupt("the meta bucket is incomplete")
 		}
-		m.Stamp = journal.Stamp{Database: [16]byte(id), Generation: be.Uint64(generation), Salt: be.Uint64(generation[8:])}
-		m.Previous = journal.Stamp{Database: [16]byte(id), Generation: m.Stamp.Generation - 1, Salt: be.Uint64(generation[16:])}
+		m.Database, m.Generation, m.Salt, m.PreviousSalt = [16]byte(id), be.Uint64(generation), be.Uint64(generation[8:]), be.Uint64(generation[16:])
+		if m.Format > 1 {
+			m.Partial, m.Upgrading = link[0]&partialFlag != 0, link[0]&upgradingFlag != 0
+			m.Journal, m.Stamp = be.Uint64(link[1:]), journal.ParseStamp(link[9:])
+		}
 		return nil
 	})
 	return m, err
 }
 
-// Commit runs change, stamps the file with m, and syncs it.
-func (f *File) Commit(m Meta, change func()) error {
-	return f.guard(func() error {
-		change()
-		b := f.Writer(MetaBucket)
-		b.Put(formatKey, []byte(formatPrefix+strconv.Itoa(Format)))
-		b.Put(databaseKey, m.Stamp.Database[:])
-		b.Put(generationKey, be.AppendUint64(be.AppendUint64(be.AppendUint64(nil, m.Stamp.Generation), m.Stamp.Salt), m.Previous.Salt))
-		if err := failpoint.Err("bolt.commit"); err != nil {
-			return err
+func (f *File) writeMeta(m Meta) {
+	b := f.Writer(MetaBucket)
+	b.Put(Row{Key: formatKey, Value: []byte(formatPrefix + strconv.Itoa(m.Format))})
+	b.Put(Row{Key: databaseKey, Value: m.Database[:]})
+	b.Put(Row{Key: generationKey, Value: be.AppendUint64(be.AppendUint64(be.AppendUint64(nil, m.Generation), m.Salt), m.PreviousSalt)})
+	if m.Format > 1 {
+		var flags byte
+		if m.Partial {
+			flags |= partialFlag
 		}
-		return withErrno(f.tx.Commit())
-	})
+		if m.Upgrading {
+			flags |= upgradingFlag
+		}
+		b.Put(Row{Key: journalKey, Value: m.Stamp.Append(be.AppendUint64([]byte{flags}, m.Journal))})
+	}
 }
 
 // Build creates a file at temp, with the permissions of like or else 0600, and calls
@@ -126,12 +150,15 @@ func Build(temp string, like fs.FileInfo, fill func(*os.File) error) error {
 
 // StampFile commits m to a file that nobody else uses.
 func StampFile(path string, m Meta) error {
-	f, err := Open(context.Background(), path, true, time.Second)
+	f, err := Open(context.Background(), path, Write, time.Second)
 	if err != nil {
 		return err
 	}
 	defer f.Close()
-	return f.Commit(m, func() { f.Writer(ListBucket) })
+	return f.Commit(context.Background(), func() (Meta, bool) {
+		f.Writer(ListBucket)
+		return m, true
+	})
 }
 
 // SyncMetaPages finishes a commit of bbolt that got as far as writing its meta page.

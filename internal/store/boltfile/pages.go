@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"hash/fnv"
+	"slices"
 
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 )
@@ -45,18 +46,25 @@ type pageChecker struct {
 	torn   bool
 }
 
+func newPageChecker(ctx context.Context, f *File, leaves int64) *pageChecker {
+	size := uint64(f.db.Info().PageSize)
+	return &pageChecker{ctx: ctx, f: f, size: size, used: make([]bool, uint64(f.tx.Size())/size), leaves: leaves}
+}
+
 // CheckPages verifies that the pages of f form a tree, lie inside the file and are not
 // on the free list. It reads about leaves of the leaf pages.
 func (f *File) CheckPages(ctx context.Context, leaves int64) error {
-	return f.guard(func() error {
-		size := uint64(f.db.Info().PageSize)
-		c := pageChecker{ctx: ctx, f: f, size: size, used: make([]bool, uint64(f.tx.Size())/size), leaves: leaves}
+	return f.Guard(func() error {
+		c := newPageChecker(ctx, f, leaves)
 		root, freelist := c.meta()
 		if freelist != noFreelist {
 			c.freelist(freelist)
 		}
 		if c.tree(root, 0, true); c.torn {
 			return ErrTornMeta
+		}
+		if id := slices.Index(c.used, false); id >= 0 && leaves == AllLeaves && freelist != noFreelist {
+			return dberr.Corrupt("page %d is unreachable, and not free", id)
 		}
 		return nil
 	})
@@ -65,8 +73,10 @@ func (f *File) CheckPages(ctx context.Context, leaves int64) error {
 // meta reads the meta page that bbolt has chosen.
 func (c *pageChecker) meta() (root, freelist uint64) {
 	c.use(0, 2)
+	metas, err := c.f.readMetaPages()
+	dberr.Must(err)
 	for id := range uint64(2) {
-		m := c.read(id*c.size+pageHeader, 64)
+		m := metas[id*c.size+pageHeader:]
 		sum := fnv.New64a()
 		sum.Write(m[:56])
 		if sum.Sum64() != native.Uint64(m[56:]) {
@@ -114,7 +124,8 @@ func (c *pageChecker) page(id uint64) (kind uint16, count, room uint64) {
 	return native.Uint16(h[8:]), uint64(native.Uint16(h[10:])), (1+overflow)*c.size - pageHeader
 }
 
-func (c *pageChecker) freelist(id uint64) {
+// freelist checks the list of free pages, and returns it.
+func (c *pageChecker) freelist(id uint64) (free []uint64) {
 	kind, count, room := c.page(id)
 	at := id*c.size + pageHeader
 	if count == 0xFFFF {
@@ -125,7 +136,9 @@ func (c *pageChecker) freelist(id uint64) {
 	}
 	for ids := c.read(at, 8*count); len(ids) > 0; ids = ids[8:] {
 		c.use(native.Uint64(ids), 1)
+		free = append(free, native.Uint64(ids))
 	}
+	return free
 }
 
 // tree checks a page and all below it, and reports whether it is a leaf. The

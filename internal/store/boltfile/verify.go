@@ -1,8 +1,8 @@
 package boltfile
 
 import (
+	"bytes"
 	"context"
-	"errors"
 
 	bolt "go.etcd.io/bbolt"
 
@@ -19,52 +19,37 @@ func (p Progress) Report(done, total int64) {
 	}
 }
 
-// Verify checks the file's pages and every row's checksum, runs bbolt's own check, and
-// then calls checkLists, which may abort.
-func (f *File) Verify(ctx context.Context, progress Progress, checkLists func(*File) error) error {
+// Verify checks the file's pages, and that every row has its checksum and can be found
+// by its key. It passes each row to visit, and then calls finish. Both may abort.
+//
+// bbolt's own check is of no use here: it compares a snapshot with the latest free list.
+func (f *File) Verify(ctx context.Context, progress Progress, visit func(Bucket, Row), finish func() error) error {
 	if err := f.CheckPages(ctx, AllLeaves); err != nil {
 		return err
 	}
-	var done int64
-	err := f.eachRow(ctx, func(_ Bucket, key, sealed []byte) error {
-		done += int64(len(key) + len(sealed))
-		progress.Report(done, f.tx.Size())
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	// bbolt's check runs in a goroutine of its own, where a fault would be fatal. So it
-	// comes after CheckPages.
-	var faults []error
-	for err := range f.tx.Check() {
-		faults = append(faults, dberr.Corrupt("%v", err))
-	}
-	if faults != nil {
-		return errors.Join(faults...)
-	}
-	if err := f.guard(func() error { return checkLists(f) }); err != nil {
-		return err
-	}
-	progress.Report(f.tx.Size(), f.tx.Size())
-	return nil
-}
-
-// eachRow calls fn for every row of every bucket, after verifying its checksum.
-func (f *File) eachRow(ctx context.Context, fn func(bucket Bucket, key, sealed []byte) error) error {
-	return f.guard(func() error {
-		return f.tx.ForEach(func(name []byte, b *bolt.Bucket) error {
-			if b == nil {
-				return dberr.Corrupt("%.60q is not a bucket", name)
-			}
-			bucket := Bucket(name)
-			return b.ForEach(func(key, sealed []byte) error {
-				if _, err := unseal(key, sealed); err != nil {
-					return err
+	var done, reported int64
+	return f.Guard(func() error {
+		for _, bucket := range f.Buckets() {
+			c, finder := f.Cursor(bucket), f.tx.Bucket([]byte(bucket)).Cursor()
+			var previous []byte
+			for r := c.Seek([]byte{0}); r.Key != nil; previous, r = r.Key, c.Next() {
+				if found, _ := finder.Seek(r.Key); bytes.Compare(previous, r.Key) >= 0 || !bytes.Equal(found, r.Key) {
+					return dberr.Corrupt("the key %.60q in %s is out of order", r.Key, bucket)
 				}
-				return errors.Join(ctx.Err(), fn(bucket, key, sealed))
-			})
-		})
+				visit(bucket, r)
+				if done += int64(len(r.Key) + len(r.Value)); done-reported > copyStep {
+					reported = done
+					f.DropPages()
+				}
+				progress.Report(done, f.tx.Size())
+				dberr.Must(ctx.Err())
+			}
+		}
+		if err := finish(); err != nil {
+			return err
+		}
+		progress.Report(f.tx.Size(), f.tx.Size())
+		return nil
 	})
 }
 

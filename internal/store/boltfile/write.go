@@ -1,15 +1,54 @@
 package boltfile
 
 import (
-	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"iter"
 
 	bolt "go.etcd.io/bbolt"
+	"golang.org/x/sys/unix"
 
 	"github.com/rlitego/rlite-go/internal/store/dberr"
+	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
+// Commit runs change, and then stamps the file with the state that change returns and
+// syncs it. If change returns false, nothing is written. Afterwards f reads the latest
+// state, whether or not the commit succeeded.
+func (f *File) Commit(ctx context.Context, change func() (Meta, bool)) error {
+	// Another program's reader holds a shared flock, and may be using the state before the
+	// present one, whose pages this commit can overwrite.
+	if err := errors.Join(f.flock(ctx, unix.LOCK_EX), f.flock(ctx, unix.LOCK_SH)); err != nil {
+		return err
+	}
+	if err := f.begin(true); err != nil {
+		return err
+	}
+	err := f.Guard(func() error {
+		m, changed := change()
+		if !changed {
+			return nil
+		}
+		f.writeMeta(m)
+		if err := failpoint.Err("bolt.commit"); err != nil {
+			return err
+		}
+		return withErrno(f.tx.Commit())
+	})
+	f.mirror.follow(err)
+	if f.broken {
+		return err
+	}
+	return cmp.Or(err, f.begin(false))
+}
+
 // A Writer changes one bucket during [File.Commit]. A method that fails aborts the commit.
-type Writer struct{ b *bolt.Bucket }
+type Writer struct {
+	f    *File
+	name Bucket
+	b    *bolt.Bucket
+}
 
 // Writer returns a Writer for a bucket, and creates the bucket if it is missing.
 func (f *File) Writer(name Bucket) Writer {
@@ -18,32 +57,50 @@ func (f *File) Writer(name Bucket) Writer {
 	if b.Sequence() == 0 {
 		dberr.Must(b.SetSequence(bucketMark([]byte(name))))
 	}
-	delete(f.cursors, name)
-	return Writer{b}
+	return Writer{f, name, b}
 }
 
-// Put sets a row to a copy of value.
-func (w Writer) Put(key, value []byte) {
-	w.PutOwned(key, append(make([]byte, 0, len(value)+ChecksumSize), value...))
+// Put sets a row to a copy of r.
+func (w Writer) Put(r Row) {
+	r.Value = append(make([]byte, 0, len(r.Value)+ChecksumSize), r.Value...)
+	w.PutOwned(r)
 }
 
-// PutOwned is Put without the copy: it keeps value until the commit, and appends
-// the checksum in place if value has [ChecksumSize] bytes of spare capacity.
-func (w Writer) PutOwned(key, value []byte) { dberr.Must(w.b.Put(key, seal(key, value))) }
+// PutOwned is Put without the copy: it keeps the value until the commit, and appends
+// the checksum in place if the value has [ChecksumSize] bytes of spare capacity.
+func (w Writer) PutOwned(r Row) {
+	sealed := seal(r)
+	dberr.Must(w.b.Put(r.Key, sealed))
+	w.f.mirror.record(w.name, r.Key, sealed)
+}
+
+// Get returns the row with a key, as this commit has left it so far.
+func (w Writer) Get(key []byte) Row {
+	sealed := w.b.Get(key)
+	if sealed == nil {
+		return Row{}
+	}
+	r, err := unseal(key, sealed)
+	dberr.Must(err)
+	return r
+}
+
+// Rows yields the rows from the key first on. The loop must not change the bucket.
+func (w Writer) Rows(first []byte) iter.Seq[Row] {
+	return func(yield func(Row) bool) {
+		c := w.b.Cursor()
+		if len(first) == 0 {
+			first = []byte{0}
+		}
+		for r := w.f.move(c, first); r.Key != nil && yield(r); r = w.f.move(c, nil) {
+		}
+	}
+}
 
 // Delete removes a row, if it exists.
-func (w Writer) Delete(key []byte) { dberr.Must(w.b.Delete(key)) }
-
-// DeleteRange removes the rows from first to last, both included.
-func (w Writer) DeleteRange(first, last []byte) {
-	var keys [][]byte
-	c := w.b.Cursor()
-	for k, _ := c.Seek(first); k != nil && bytes.Compare(k, last) <= 0; k, _ = c.Next() {
-		keys = append(keys, k)
-	}
-	for _, k := range keys {
-		w.Delete(k)
-	}
+func (w Writer) Delete(key []byte) {
+	dberr.Must(w.b.Delete(key))
+	w.f.mirror.record(w.name, key, nil)
 }
 
 // MarkChunks records that the bucket's rows are chunks of lists, for [File.CheckChunkCounts].

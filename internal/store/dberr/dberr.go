@@ -5,6 +5,7 @@ package dberr
 import (
 	"errors"
 	"fmt"
+	"syscall"
 )
 
 // The errors that the store shares with everything above it. Package rlite
@@ -35,5 +36,22 @@ type Abort struct{ Err error }
 func Must(err error) {
 	if err != nil {
 		panic(Abort{err})
+	}
+}
+
+// IsDiskFull reports whether err means that a file cannot grow: the disk is full, or a
+// quota or a limit on the size of files has been reached.
+func IsDiskFull(err error) bool {
+	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EFBIG)
+}
+
+// Catch, when deferred, turns an [Abort] into an error. Any other panic goes on.
+func Catch(err *error) {
+	switch p := recover().(type) {
+	case nil:
+	case Abort:
+		*err = p.Err
+	default:
+		panic(p)
 	}
 }

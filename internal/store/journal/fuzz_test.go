@@ -5,6 +5,8 @@ import (
 	"path/filepath"
 	"testing"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 )
 
 func openAlone(t testing.TB) *Journal {
@@ -14,23 +16,30 @@ func openAlone(t testing.TB) *Journal {
 		t.Fatal(alone, err)
 	}
 	t.Cleanup(j.Close)
-	if err := j.Format(MinSize, Stamp{Generation: 1}, j.info, false); err != nil {
+	if err := j.Format(Setup{SegmentSize: MinSize, Like: j.info}); err != nil {
 		t.Fatal(err)
 	}
 	return j
 }
 
-// commitAll restarts the log, and commits as many of records as fit.
-func commitAll(j *Journal, records [][]byte) (committed [][]byte) {
-	j.Restart(Stamp{Generation: 1})
-	_, at, _ := ReadLabel(j.Log())
+// commitAll replaces the chain by one new segment, commits as many of records as fit, and
+// returns the segment's log.
+func commitAll(j *Journal, records [][]byte) (log []byte, committed [][]byte) {
+	for _, old := range j.Chain(j.Tail()) {
+		label, _, _ := ReadLabel(old.Log)
+		j.Seal(&old, label, Cursor{Offset: old.End}, false)
+		j.Release(&old)
+	}
+	dberr.Must(j.Start(0))
+	seg := j.Chain(j.Tail())[0]
+	_, at, _ := ReadLabel(seg.Log)
 	for _, record := range records {
-		if start := int(at.Offset) + RecordHeader; len(record) > 0 && start+len(record) <= len(j.Log()) {
-			j.Commit(&at, uint32(start+copy(j.Log()[start:], record)))
+		if start := int(at.Offset) + RecordHeader; len(record) > 0 && start+len(record) <= len(seg.Log) {
+			j.Commit(&seg, &at, uint32(start+copy(seg.Log[start:], record)))
 			committed = append(committed, record)
 		}
 	}
-	return committed
+	return seg.Log, committed
 }
 
 func readAll(log []byte) (records [][]byte) {
@@ -54,14 +63,14 @@ func FuzzReader(f *testing.F) {
 	f.Add([]byte("one,two,three"), uint16(8), []byte{2}, uint16(LabelSize+13))
 	f.Add([]byte("one,two,three"), uint16(LabelSize+19), []byte("T"), uint16(MinSize))
 	f.Fuzz(func(t *testing.T, content []byte, at uint16, junk []byte, size uint16) {
-		clear(j.Log())
-		committed := commitAll(j, bytes.Split(content, []byte(",")))
-		log := bytes.Clone(j.Log())
+		clear(j.mapping[HeaderSize : HeaderSize+MinSize])
+		sound, committed := commitAll(j, bytes.Split(content, []byte(",")))
+		log := bytes.Clone(sound)
 		copy(log[int(at)%len(log):], junk)
 		log = log[:min(int(size), len(log))]
 		valid, end := 0, LabelSize
 		for _, record := range committed {
-			if end += RecordHeader + len(record); end <= len(log) && bytes.Equal(log[:end], j.Log()[:end]) {
+			if end += RecordHeader + len(record); end <= len(log) && bytes.Equal(log[:end], sound[:end]) {
 				valid++
 			}
 		}
@@ -77,8 +86,8 @@ func FuzzReader(f *testing.F) {
 func TestRecordOfAnEarlierLogIsNotRead(t *testing.T) {
 	j := openAlone(t)
 	commitAll(j, [][]byte{[]byte("same"), []byte("old")})
-	commitAll(j, [][]byte{[]byte("same")})
-	if got := readAll(j.Log()); len(got) != 1 {
+	log, _ := commitAll(j, [][]byte{[]byte("same")})
+	if got := readAll(log); len(got) != 1 {
 		t.Fatalf("read %q", got)
 	}
 }

@@ -5,12 +5,15 @@ import (
 	"unsafe"
 )
 
-// HeaderSize is the offset of the log in the file: whole pages on every system.
-const HeaderSize = 16 << 10
+// HeaderSize is the offset of the first segment: whole pages on every system.
+const HeaderSize = 32 << 10
 
 // layout identifies the header and the slots. Processes that disagree on it
 // cannot use a database at the same time.
-const layout = 0x01_6d6873_746c72 // "rltshm", 1
+const (
+	layout1 = 0x01_6d6873_746c72 // "rltshm", 1
+	layout  = 0x02_6d6873_746c72
+)
 
 // Sizes of the header's tables, which are indexed by hash.
 const (
@@ -18,19 +21,35 @@ const (
 	Events   = 2048
 )
 
+// A header1 is the start of format 1's header. It is filled in so that a release which
+// knows only that format attaches, finds a checkpoint to finish, opens the database file
+// to do so, and reports that the file's format is newer.
+type header1 struct {
+	layout        atomic.Uint64
+	logSize       uint32
+	_             [132]byte
+	checkpointing uint32
+	_             [876]byte
+}
+
 // header is grouped into cache lines by who writes them and how often.
 type header struct {
-	layout     atomic.Uint64
-	logSize    atomic.Uint32
-	epoch      atomic.Uint32 // incremented before the log is overwritten
-	slots      atomic.Uint32 // how many have ever been used
-	onDisk     atomic.Uint32 // sizeOnDisk and nameOnDisk
-	syncFailed atomic.Uint32 // the epoch in which a sync failed
-	syncErrno  atomic.Uint32 // the error of that sync
-	_          [96]byte
+	old header1
+
+	layout      atomic.Uint64
+	segmentSize atomic.Uint32
+	slots       atomic.Uint32 // how many have ever been used
+	onDisk      atomic.Uint32 // sizeOnDisk and nameOnDisk
+	syncErrno   atomic.Uint32 // the error of the sync that failed
+	syncFailed  atomic.Uint64 // the tail when a sync failed, or 0
+	id          uint64        // random; in every label
+	database    [16]byte
+	next        Stamp            // what the next segment continues; valid while the tail is sealed
+	allocated   [2]atomic.Uint64 // for each region, the offset up to which it has disk blocks
+	_           [32]byte
 
 	shared Shared
-	_      [96]byte
+	_      [256 - unsafe.Sizeof(Shared{})]byte
 
 	write    mutex
 	counters Counters
@@ -44,20 +63,45 @@ type header struct {
 	wanted atomic.Uint64 // a Mark
 	_      [96]byte
 
+	segments [MaxSegments]segmentEntry
 	versions [Versions]atomic.Uint64
 	events   [Events]atomic.Uint32
+	handles  handleTable
 }
 
 const _ = HeaderSize - unsafe.Sizeof(header{}) // does not compile unless it fits
 
-// Shared is what the store tells all processes about the database file. It
-// changes under the write lock, and seldom.
+// Shared is what the store tells all processes about the database file. It changes
+// seldom.
 type Shared struct {
-	Inode         atomic.Uint64 // of the file that the log continues
-	Rewrites      atomic.Uint64 // incremented before each write to that file
-	Checkpointing atomic.Uint32 // a checkpoint has begun and not ended
-	Lost          atomic.Uint32 // why the database cannot be used any more, or 0
-	Reader        atomic.Uint64 // the Owner that is checking or copying that file; for error messages
+	Lost atomic.Uint32 // why the database cannot be used any more, or 0
+	// DiskFull is the errno with which the file last failed to grow, or 0 if it then grew.
+	DiskFull atomic.Uint32
+	// Rewrites is incremented under the write lock before and after each commit to the
+	// file. A handle that sees a new value moves its view to the file's latest state.
+	Rewrites atomic.Uint64
+
+	// Used is the bytes that bbolt spans, Free those of them that it can use again, and
+	// Allocated the offset up to which the file has disk blocks.
+	Used, Free, Allocated atomic.Int64
+
+	// Inode identifies the file. During a compaction, NextInode identifies its successor.
+	Inode, NextInode atomic.Uint64
+	// Generation and Salt identify the file's state after the last complete checkpoint.
+	Generation, Salt atomic.Uint64
+	// Unfinished is 1 from just before a checkpoint's first commit until its end.
+	Unfinished atomic.Uint32
+	// Pinned is a Mark, or 0. Segments up to its own leave the chain only by a checkpoint.
+	Pinned atomic.Uint64
+
+	// Requested counts requests for a full checkpoint, and Completed those fulfilled.
+	Requested, Completed atomic.Uint64
+	// WantFree is how many free bytes the next full checkpoint should leave in the file.
+	WantFree atomic.Int64
+	// Progress is incremented as the holder of the checkpoint lock works.
+	Progress atomic.Uint64
+
+	checkpointer atomic.Uint64 // the Owner that holds the checkpoint lock, or 0
 }
 
 // Counters holds counters that last as long as the file is open in some process.

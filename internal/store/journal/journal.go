@@ -18,7 +18,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/sys/perm"
 )
 
-// Bounds on the size of the log.
+// Bounds on the usual size of a segment.
 const (
 	MinSize = 4 << 10
 	MaxSize = 1 << 30
@@ -27,12 +27,15 @@ const (
 // ErrHeader means that the header of a journal in use makes no sense.
 var ErrHeader = errors.New("the journal's header is damaged, or a different version of rlite has it open")
 
+// ErrOlderVersion means that the journal is in use in format 1.
+var ErrOlderVersion = fmt.Errorf("%w: an older version of rlite has it open; close it in all of those processes, and open it again to upgrade it", dberr.ErrBusy)
+
 // A Journal is one handle on the file. Open returns with the gate held. A caller that
 // is alone then calls ReadLeftover and Format, and any other calls Attach. Both finish
 // with Join.
 type Journal struct {
 	path    string
-	file    *os.File
+	file    *os.File // nil in a private journal
 	info    fs.FileInfo
 	created bool   // by this handle
 	locks   ranges // opened separately: a mapping would keep file's locks alive
@@ -40,12 +43,16 @@ type Journal struct {
 	timeout time.Duration
 
 	writeQueue, syncQueue chan struct{}
+	giveWay               atomic.Bool    // the next Lock lets a waiter go first
+	parent                *Journal       // of a private journal: it knows who is alive
+	registration          *atomic.Uint64 // in the header's table of handles, unless that was full
 
-	mapping  []byte
-	header   *header
-	log      []byte
-	slots    []Slot
-	detached atomic.Bool
+	mapping     []byte
+	header      *header
+	segmentSize int
+	regions     [2]extent
+	slots       []Slot
+	detached    atomic.Bool
 }
 
 // Open opens or creates the journal at path and takes the gate. A new file gets
@@ -53,10 +60,7 @@ type Journal struct {
 // lasts longer than timeout.
 func Open(path string, like fs.FileInfo, timeout time.Duration) (j *Journal, alone bool, err error) {
 	for start := time.Now(); ; {
-		j = &Journal{
-			path: path, self: newOwner(), timeout: timeout,
-			writeQueue: make(chan struct{}, 1), syncQueue: make(chan struct{}, 1),
-		}
+		j = newJournal(path, timeout)
 		if err = j.open(like); err == nil {
 			failpoint.Hit("open.journal")
 			alone, err = j.Enter()
@@ -74,6 +78,13 @@ func Open(path string, like fs.FileInfo, timeout time.Duration) (j *Journal, alo
 		case time.Since(start) > timeout:
 			return nil, false, fmt.Errorf("%w: %s keeps being replaced", dberr.ErrBusy, path)
 		}
+	}
+}
+
+func newJournal(path string, timeout time.Duration) *Journal {
+	return &Journal{
+		path: path, self: newOwner(), timeout: timeout,
+		writeQueue: make(chan struct{}, 1), syncQueue: make(chan struct{}, 1),
 	}
 }
 
@@ -123,72 +134,9 @@ func (j *Journal) Reachable() bool {
 	return os.SameFile(info, j.info)
 }
 
-// A Leftover is the content of a journal that its last processes did not close.
-type Leftover struct {
-	File []byte // all of it
-	Log  []byte // from the label on; it may end in anything
-	Tail uint32 // where the header says that the records end: a hint at best
-
-	Found      bool // the file was there before this handle, though it may be empty
-	Restarting bool // the header says that a Restart was cut short
-}
-
-// Ours reports whether the file starts as a journal's header does.
-func (r Leftover) Ours() bool { return len(r.File) >= 8 && le.Uint64(r.File) == layout }
-
-// ReadLeftover reads the file without trusting any of it. The caller is alone.
-func (j *Journal) ReadLeftover() (Leftover, error) {
-	info, err := j.file.Stat()
-	if err != nil {
-		return Leftover{}, err
-	}
-	r := Leftover{Found: !j.created, File: make([]byte, min(info.Size(), HeaderSize+MaxSize))}
-	if _, err := j.file.ReadAt(r.File, 0); err != nil && !errors.Is(err, io.EOF) {
-		return Leftover{}, err
-	}
-	if len(r.File) > HeaderSize {
-		r.Log = r.File[HeaderSize:]
-	}
-	if len(r.File) >= int(unsafe.Offsetof(j.header.sync)) {
-		tail := Mark(le.Uint64(r.File[unsafe.Offsetof(j.header.tail):]))
-		r.Tail = tail.Offset()
-		r.Restarting = r.Ours() && le.Uint32(r.File[unsafe.Offsetof(j.header.epoch):]) > tail.Epoch()
-	}
-	return r, nil
-}
-
-// Format discards the file's content and maps it with an empty log of size
-// bytes that continues base. The caller is alone. With prewrite the blocks are
-// written as well as reserved, which makes each later sync cheaper.
-func (j *Journal) Format(size int, base Stamp, like fs.FileInfo, prewrite bool) error {
-	size = (size + MinSize - 1) / MinSize * MinSize
-	_ = perm.Copy(int(j.file.Fd()), like) // the file may be another user's
-	if info, err := j.file.Stat(); err != nil || info.Size() > 0 {
-		if err := j.file.Truncate(0); err != nil {
-			return err
-		}
-	}
-	failpoint.Hit("format.truncated")
-	err := j.allocate(0, int64(HeaderSize+size))
-	if err == nil && prewrite {
-		err = j.fill(0, int64(HeaderSize+size))
-	}
-	if err == nil {
-		err = j.mmap(size)
-	}
-	if err != nil {
-		return err
-	}
-	j.header.layout.Store(layout) // first, so that recovery recognises a half-formatted file
-	failpoint.Hit("format.marked")
-	j.header.logSize.Store(uint32(size))
-	j.Restart(base)
-	return nil
-}
-
 // Attach maps a journal that other handles have open.
 func (j *Journal) Attach() error {
-	var start [12]byte
+	var start [unsafe.Offsetof(j.header.slots)]byte
 	if _, err := j.file.ReadAt(start[:], 0); err != nil && !errors.Is(err, io.EOF) {
 		return err
 	}
@@ -196,11 +144,25 @@ func (j *Journal) Attach() error {
 	if err != nil {
 		return err
 	}
-	size := int64(le.Uint32(start[8:]))
-	if le.Uint64(start[:]) != layout || size < MinSize || size > MaxSize || size%MinSize != 0 || HeaderSize+size > info.Size() {
+	if isFormat1(start[:]) {
+		return ErrOlderVersion
+	}
+	size := int(le.Uint32(start[unsafe.Offsetof(j.header.segmentSize):]))
+	if !isOurs(start[:]) || size < MinSize || size > MaxSize || size%MinSize != 0 || regions(size)[0].end() > info.Size() {
 		return ErrHeader
 	}
-	return j.mmap(int(size))
+	return j.mmap(size)
+}
+
+// isOurs reports whether a file starts with a header of this format.
+func isOurs(file []byte) bool {
+	const at = unsafe.Offsetof(header{}.layout)
+	return len(file) >= int(at)+8 && le.Uint64(file) == layout1 && le.Uint64(file[at:]) == layout
+}
+
+// isFormat1 reports whether a file starts with a header of format 1.
+func isFormat1(file []byte) bool {
+	return len(file) >= 8 && le.Uint64(file) == layout1 && !isOurs(file)
 }
 
 type region struct {
@@ -208,18 +170,21 @@ type region struct {
 	size  uintptr
 }
 
-// mmap maps room for every slot; those past the end of the file stay untouched
-// until FreeSlot has allocated them.
-func (j *Journal) mmap(logSize int) error {
-	size := uintptr(HeaderSize + logSize + MaxSlots*slotSize)
-	start, err := unix.MmapPtr(int(j.file.Fd()), 0, nil, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+// mmap maps room for every slot and segment. What lies past the end of the file stays
+// untouched until it has been allocated.
+func (j *Journal) mmap(segmentSize int) error {
+	j.segmentSize, j.regions = segmentSize, regions(segmentSize)
+	size, fd, flags := uintptr(j.regions[1].end()), -1, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_NORESERVE
+	if j.file != nil {
+		fd, flags = int(j.file.Fd()), unix.MAP_SHARED
+	}
+	start, err := unix.MmapPtr(fd, 0, nil, size, unix.PROT_READ|unix.PROT_WRITE, flags)
 	if err != nil {
 		return fmt.Errorf("map %s: %w", j.path, err)
 	}
 	j.mapping = unsafe.Slice((*byte)(start), size)
 	j.header = (*header)(start)
-	j.log = j.mapping[HeaderSize : HeaderSize+logSize : HeaderSize+logSize]
-	j.slots = unsafe.Slice((*Slot)(unsafe.Add(start, HeaderSize+logSize)), MaxSlots)
+	j.slots = unsafe.Slice((*Slot)(unsafe.Add(start, j.slotOffset(0))), MaxSlots)
 	// Read-ahead would fill the page cache with zeros at the first touch.
 	_ = unix.Madvise(j.mapping, unix.MADV_RANDOM)
 	runtime.AddCleanup(j, func(r region) { _ = unix.MunmapPtr(r.start, r.size) }, region{start, size})
@@ -234,7 +199,10 @@ func (j *Journal) Maps(addr uintptr) bool {
 // Touch reads the last word of the file that is in use, and so faults if the file
 // has been cut short.
 func (j *Journal) Touch() {
-	end := HeaderSize + len(j.log) + len(j.Slots())*slotSize
+	end := j.slotOffset(max(len(j.Slots()), 1))
+	if back := int64(j.header.allocated[1].Load()); back > j.regions[1].offset() && back <= j.regions[1].end() {
+		end = back
+	}
 	atomic.LoadUint32((*uint32)(unsafe.Pointer(&j.mapping[end-4])))
 }
 

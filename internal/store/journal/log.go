@@ -5,26 +5,23 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"math/rand/v2"
-	"runtime"
-	"sync/atomic"
 
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
-// Sizes in the log.
+// Sizes in a segment.
 const (
-	LabelSize    = 64
+	LabelSize    = 96
 	RecordHeader = 8
 )
 
 const (
 	labelMagic   = "rlitejnl"
-	labelVersion = 1
+	labelVersion = 2
 )
 
-// ErrNoLabel means that a log does not start with a valid label.
+// ErrNoLabel means that a segment does not start with a valid label.
 var ErrNoLabel = errors.New("the journal has no valid label")
 
 var (
@@ -35,45 +32,82 @@ var (
 // Checksum continues the CRC-32C sum over data.
 func Checksum(sum uint32, data []byte) uint32 { return crc32.Update(sum, castagnoli, data) }
 
-// A Stamp identifies one state of one database file.
+// A Stamp identifies the durable data of a database at the end of a segment. Segments
+// that hold only messages for inboxes leave it as it is.
 type Stamp struct {
-	Database   [16]byte
-	Generation uint64
-	Salt       uint64 // random, to tell apart copies that reached a generation separately
+	Serial   uint64 // how many segments with durable data there have been
+	Nonce    uint64 // from the label of the last of them
+	End, Sum uint32 // where its records end, and the checksum of the last
 }
 
-// A Mark is a place in the journal's history: an epoch, which counts restarts of
-// the log, and an offset in the log.
-type Mark uint64
+// StampSize is the length of an encoded [Stamp].
+const StampSize = 24
 
-func mark(epoch, offset uint32) Mark { return Mark(epoch)<<32 | Mark(offset) }
+// Append appends the stamp's encoding.
+func (s Stamp) Append(dst []byte) []byte {
+	return le.AppendUint32(le.AppendUint32(le.AppendUint64(le.AppendUint64(dst, s.Serial), s.Nonce), s.End), s.Sum)
+}
 
-// Epoch returns the epoch of m.
-func (m Mark) Epoch() uint32 { return uint32(m >> 32) }
+// ParseStamp reads the first [StampSize] bytes of data.
+func ParseStamp(data []byte) Stamp {
+	return Stamp{Serial: le.Uint64(data), Nonce: le.Uint64(data[8:]), End: le.Uint32(data[16:]), Sum: le.Uint32(data[20:])}
+}
 
-// Offset returns the offset of m in the log.
-func (m Mark) Offset() uint32 { return uint32(m) }
+// A Label starts a segment.
+type Label struct {
+	Seq        Seq
+	Database   [16]byte
+	Generation uint64 // of the database file when the segment was started
+	Journal    uint64 // random; the same in all segments since the journal was formatted
+	Nonce      uint64 // random
+	Base       Stamp  // what the segment continues
+}
 
-// A Cursor stands between two records of a log.
+// StampAt returns the stamp after the segment, if it has durable data and ends at c.
+func (l Label) StampAt(c Cursor) Stamp {
+	return Stamp{Serial: l.Base.Serial + 1, Nonce: l.Nonce, End: c.Offset, Sum: c.sum}
+}
+
+func (l Label) write(log []byte) {
+	data := le.AppendUint32(le.AppendUint32(append(make([]byte, 0, LabelSize), labelMagic...), labelVersion), uint32(l.Seq))
+	data = le.AppendUint64(le.AppendUint64(le.AppendUint64(append(data, l.Database[:]...), l.Generation), l.Journal), l.Nonce)
+	data = l.Base.Append(data)[:LabelSize-4]
+	copy(log, data)
+	failpoint.Hit("segment.labelling")
+	le.PutUint32(log[LabelSize-4:], Checksum(0, data))
+}
+
+// ReadLabel returns a segment's label, and the position of its first record.
+func ReadLabel(log []byte) (Label, Cursor, error) {
+	at, version, err := checkLabel(log, LabelSize)
+	if err != nil || version < labelVersion {
+		return Label{}, Cursor{}, ErrNoLabel
+	}
+	if version > labelVersion {
+		return Label{}, Cursor{}, fmt.Errorf("%w: journal format %d, where this one reads %d", dberr.ErrNewerFormat, version, labelVersion)
+	}
+	return Label{
+		Seq: Seq(le.Uint32(log[12:])), Database: [16]byte(log[16:32]), Generation: le.Uint64(log[32:]),
+		Journal: le.Uint64(log[40:]), Nonce: le.Uint64(log[48:]), Base: ParseStamp(log[56:]),
+	}, at, nil
+}
+
+// checkLabel verifies the magic and the checksum of a label of size bytes.
+func checkLabel(log []byte, size uint32) (first Cursor, version uint32, err error) {
+	if len(log) < int(size) || string(log[:8]) != labelMagic {
+		return Cursor{}, 0, ErrNoLabel
+	}
+	sum := le.Uint32(log[size-4:])
+	if sum != Checksum(0, log[:size-4]) {
+		return Cursor{}, 0, ErrNoLabel
+	}
+	return Cursor{Offset: size, sum: sum}, le.Uint32(log[8:]), nil
+}
+
+// A Cursor stands between two records of a segment.
 type Cursor struct {
 	Offset uint32
 	sum    uint32
-}
-
-// ReadLabel returns the state that a log continues, and its first position.
-func ReadLabel(log []byte) (Stamp, Cursor, error) {
-	if len(log) < LabelSize || string(log[:8]) != labelMagic {
-		return Stamp{}, Cursor{}, ErrNoLabel
-	}
-	sum := le.Uint32(log[LabelSize-4:])
-	if sum != Checksum(0, log[:LabelSize-4]) {
-		return Stamp{}, Cursor{}, ErrNoLabel
-	}
-	if v := le.Uint32(log[8:]); v != labelVersion {
-		return Stamp{}, Cursor{}, fmt.Errorf("%w: journal format %d, where this one reads %d", dberr.ErrNewerFormat, v, labelVersion)
-	}
-	stamp := Stamp{Database: [16]byte(log[16:32]), Generation: le.Uint64(log[32:]), Salt: le.Uint64(log[40:])}
-	return stamp, Cursor{Offset: LabelSize, sum: sum}, nil
 }
 
 // Next moves past the record at c and returns where its content starts; it ends
@@ -91,56 +125,34 @@ func (c *Cursor) Next(log []byte) (start uint32, ok bool) {
 	return start, true
 }
 
-// Log returns the mapped log. Without the write lock its bytes may be
-// overwritten at any time: copy them, then ask [Journal.Intact].
-func (j *Journal) Log() []byte { return j.log }
-
-// Tail returns the end of the last committed record.
-func (j *Journal) Tail() Mark { return Mark(j.header.tail.Load()) }
-
-// Intact reports whether all that the caller has read so far from the log of an
-// epoch was still in place.
-func (j *Journal) Intact(epoch uint32) bool {
-	fence()
-	return j.header.epoch.Load() == epoch
-}
-
-// fence keeps the plain loads and stores before it apart from those after it, as
-// far as the log needs: amd64 does so by itself.
-func fence() {
-	if runtime.GOARCH != "amd64" {
-		var word atomic.Uint32
-		word.Store(1)
-		word.Load()
-	}
-}
-
-// Commit seals the record whose content the caller has written from
+// Commit completes the record whose content the caller has written into seg from
 // c.Offset+RecordHeader up to end, and makes it visible. The caller holds the
 // write lock, and c is at the tail.
-func (j *Journal) Commit(c *Cursor, end uint32) Mark {
-	*c = c.seal(j.log, end)
-	m := j.advance(end)
-	// Readers still have these cache lines from the previous pass over the log.
-	if ahead := int(end) + 1024; ahead < len(j.log) {
-		prefetch(&j.log[ahead])
+func (j *Journal) Commit(seg *Segment, c *Cursor, end uint32) Mark {
+	*c = c.finishRecord(seg.Log, end)
+	m := j.advance(seg.Seq, end)
+	// Readers may still have these cache lines from an earlier segment in this place.
+	if ahead := int(end) + 1024; ahead < len(seg.Log) {
+		prefetch(&seg.Log[ahead])
 	}
 	return m
 }
 
-// CommitFrom is Commit for a record written in a copy of the log, and writes that
-// record with a system call. Use it when every commit is synced: after a sync, the
-// next write through the mapping takes a page fault, which costs more than the call.
-func (j *Journal) CommitFrom(log []byte, c *Cursor, end uint32) (Mark, error) {
-	next := c.seal(log, end)
-	if _, err := j.file.WriteAt(log[c.Offset:end], HeaderSize+int64(c.Offset)); err != nil {
+// CommitFrom is Commit for a record that was written in log, a copy of the segment. It
+// writes with a system call, which after a sync is cheaper than a page fault.
+func (j *Journal) CommitFrom(seg *Segment, log []byte, c *Cursor, end uint32) (Mark, error) {
+	next := c.finishRecord(log, end)
+	if j.file == nil {
+		copy(seg.Log[c.Offset:], log[c.Offset:end])
+	} else if _, err := j.file.WriteAt(log[c.Offset:end], seg.extent.offset()+int64(c.Offset)); err != nil {
 		return 0, err
 	}
 	*c = next
-	return j.advance(end), nil
+	return j.advance(seg.Seq, end), nil
 }
 
-func (c Cursor) seal(log []byte, end uint32) Cursor {
+// finishRecord writes the header of the record at c, and returns the position after it.
+func (c Cursor) finishRecord(log []byte, end uint32) Cursor {
 	start := c.Offset + RecordHeader
 	sum := Checksum(c.sum, log[start:end])
 	le.PutUint32(log[c.Offset:], end-start)
@@ -148,32 +160,9 @@ func (c Cursor) seal(log []byte, end uint32) Cursor {
 	return Cursor{Offset: end, sum: sum}
 }
 
-func (j *Journal) advance(end uint32) Mark {
+func (j *Journal) advance(seq Seq, end uint32) Mark {
 	failpoint.Hit("commit.sealed")
-	m := mark(j.header.epoch.Load(), end)
+	m := mark(seq, end)
 	j.header.tail.Store(uint64(m))
 	return m
-}
-
-// Restart empties the log, which from now on continues the state base. The
-// caller holds the write lock. A Restart cut short may simply be repeated.
-func (j *Journal) Restart(base Stamp) {
-	epoch := j.header.epoch.Add(1)
-	if epoch == 0 { // 0 is what a closed journal reads as
-		epoch = j.header.epoch.Add(1)
-	}
-	fence()
-	failpoint.Hit("restart.epoch")
-	var label [LabelSize]byte
-	copy(label[:], labelMagic)
-	le.PutUint32(label[8:], labelVersion)
-	copy(label[16:], base.Database[:])
-	le.PutUint64(label[32:], base.Generation)
-	le.PutUint64(label[40:], base.Salt)
-	le.PutUint64(label[48:], rand.Uint64())
-	copy(j.log, label[:])
-	failpoint.Hit("restart.unsealed")
-	le.PutUint32(j.log[LabelSize-4:], Checksum(0, j.log[:LabelSize-4]))
-	failpoint.Hit("restart.labelled")
-	j.header.tail.Store(uint64(mark(epoch, LabelSize)))
 }

@@ -2,6 +2,7 @@ package journal
 
 import (
 	"context"
+	"runtime"
 	"sync/atomic"
 	"time"
 )
@@ -11,20 +12,24 @@ import (
 type mutex struct {
 	holder   atomic.Uint64 // an Owner, or 0
 	sleepers atomic.Uint32 // a futex: 1 if someone may be asleep on it
-	_        uint32
+	starving atomic.Uint32 // 1 if someone has waited for longer than lockStarved
 }
 
 const (
-	lockPause  = time.Microsecond // between a waiter's first few tries
-	lockPauses = 3
-	lockSpin   = 30 * time.Microsecond // how long a waiter yields before it sleeps
-	lockProbe  = 5 * time.Millisecond  // how often a sleeper checks the holder and its context
+	lockPause   = time.Microsecond // between a waiter's first few tries
+	lockPauses  = 3
+	lockSpin    = 30 * time.Microsecond  // how long a waiter yields before it sleeps
+	lockProbe   = 5 * time.Millisecond   // how often a sleeper checks the holder and its context
+	lockStarved = 2 * time.Millisecond   // after which the holder gives way to a waiter
+	lockGiveWay = 500 * time.Microsecond // the longest that it waits for the waiter to take over
 )
 
-// Lock takes the write lock, from a dead holder if need be. Whatever that holder
-// left unfinished shows in [Shared.Checkpointing]; a half-written record is simply
-// overwritten.
+// Lock takes the write lock, from a dead holder if need be. A record that such a holder
+// left half written is simply overwritten.
 func (j *Journal) Lock(ctx context.Context) error {
+	if j.giveWay.Load() {
+		j.letWaiterIn()
+	}
 	if j.header.write.holder.CompareAndSwap(0, uint64(j.self)) {
 		return nil
 	}
@@ -32,8 +37,49 @@ func (j *Journal) Lock(ctx context.Context) error {
 	return err
 }
 
+// letWaiterIn waits briefly for a woken waiter to take the lock. Without this, a handle
+// that locks again at once would always be quicker. The lock is never handed over
+// directly, because the waiter may have been stopped.
+func (j *Journal) letWaiterIn() {
+	tail := j.Tail()
+	for start := Now(); j.header.write.holder.Load() == 0 && j.Tail() == tail && Now()-start < lockGiveWay; {
+		runtime.Gosched()
+		Yield()
+	}
+	j.giveWay.Store(false)
+}
+
 // Unlock releases the write lock.
-func (j *Journal) Unlock() { j.release(&j.header.write, 1) }
+func (j *Journal) Unlock() {
+	if m := &j.header.write; j.release(m, 1) && m.starving.Load() != 0 {
+		m.starving.Store(0)
+		j.giveWay.Store(true)
+	}
+}
+
+// GiveWay makes this handle's next Lock let any waiter go first. The caller holds the
+// write lock.
+func (j *Journal) GiveWay() {
+	if m := &j.header.write; m.sleepers.Load() != 0 || len(j.writeQueue) > 0 {
+		j.giveWay.Store(true)
+	}
+}
+
+// TryLockCheckpoint takes the checkpoint lock, unless a living handle has it. Only the
+// holder of that lock writes to the database file.
+func (j *Journal) TryLockCheckpoint() bool {
+	word := &j.header.shared.checkpointer
+	holder := word.Load()
+	return (holder == 0 || !j.Alive(Owner(holder))) && word.CompareAndSwap(holder, uint64(j.self))
+}
+
+// UnlockCheckpoint releases the checkpoint lock.
+func (j *Journal) UnlockCheckpoint() { j.header.shared.checkpointer.CompareAndSwap(uint64(j.self), 0) }
+
+// CheckpointBusy returns the error for a checkpoint that has made no progress in time.
+func (j *Journal) CheckpointBusy() error {
+	return busy(Owner(j.header.shared.checkpointer.Load()).PID(), "the checkpoint lock", j.timeout)
+}
 
 // acquire waits for m, or until needless reports that it is no longer wanted.
 // Only one goroutine of a handle waits in the kernel; the others wait in queue.
@@ -87,6 +133,9 @@ func (j *Journal) acquire(ctx context.Context, m *mutex, queue chan struct{}, sp
 		if waited >= timeout {
 			return false, busy(Owner(holder).PID(), "the write lock", timeout)
 		}
+		if waited > lockStarved {
+			m.starving.Store(1)
+		}
 		m.sleepers.Store(1)
 		if m.holder.Load() != 0 && (needless == nil || !needless()) {
 			futexWait(&m.sleepers, 1, lockProbe)
@@ -98,11 +147,14 @@ func (j *Journal) acquire(ctx context.Context, m *mutex, queue chan struct{}, sp
 	}
 }
 
-func (j *Journal) release(m *mutex, wake int) {
+// release unlocks m, and reports whether anyone was asleep on it.
+func (j *Journal) release(m *mutex, wake int) bool {
 	// Not a plain store: a handle closed under this goroutine has lost the lock.
 	m.holder.CompareAndSwap(uint64(j.self), 0)
 	if m.sleepers.Load() != 0 {
 		m.sleepers.Store(0)
 		futexWake(&m.sleepers, wake)
+		return true
 	}
+	return false
 }

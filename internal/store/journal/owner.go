@@ -89,6 +89,9 @@ func (j *Journal) Alive(o Owner) bool {
 	if o == j.self {
 		return true
 	}
+	if j.file == nil {
+		return j.parent != nil && j.parent.Alive(o)
+	}
 	found, _, err := j.locks.other(int64(o), 1)
 	return found || err != nil
 }
@@ -113,11 +116,18 @@ func (j *Journal) Enter() (alone bool, err error) {
 	return !found, err
 }
 
+// Alone reports whether no other handle is open. Without the gate, that may change at once.
+func (j *Journal) Alone() bool {
+	found, _, err := j.locks.other(firstOwner, 0)
+	return !found && err == nil
+}
+
 // Join makes this handle alive and releases the gate.
 func (j *Journal) Join() error {
 	if err := j.locks.set(unix.F_WRLCK, int64(j.self), 1); err != nil {
 		return fmt.Errorf("lock %s: %w", j.path, err)
 	}
+	j.register()
 	return j.locks.set(unix.F_UNLCK, 0, firstOwner-1)
 }
 

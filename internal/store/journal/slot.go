@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"sync/atomic"
 	"unsafe"
-
-	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
 // MaxSlots is how many slots a journal can hold.
@@ -26,7 +24,7 @@ var ErrNoSlot = errors.New("too many subscribers")
 type Slot struct {
 	ID       [3]atomic.Uint64 // the first word is 0 while the slot is free
 	Owner    atomic.Uint64
-	BaseSeq  atomic.Uint64 // where its inbox ended when the log was last restarted
+	BaseSeq  atomic.Uint64 // where its inbox ends in the segments that have left the chain
 	BaseOff  atomic.Uint64
 	Asleep   atomic.Uint32 // bits for what the sleeper waits for; whoever clears them must wake it
 	WantRoom atomic.Uint32 // a writer waits for Cursor to move
@@ -56,39 +54,14 @@ func (j *Journal) FreeSlot() (uint32, error) {
 	if n == MaxSlots {
 		return 0, fmt.Errorf("%w: the limit is %d", ErrNoSlot, MaxSlots)
 	}
-	if n%slotGrowth == 0 {
-		if err := j.allocate(int64(HeaderSize+len(j.log)+n*slotSize), slotGrowth*slotSize); err != nil {
+	if n%slotGrowth == 0 && n > 0 { // Format has allocated the first ones
+		if err := j.allocate(j.slotOffset(n), slotGrowth*slotSize); err != nil {
 			return 0, err
 		}
 	}
+	j.slots[n].ID[0].Store(0) // the file may have been used before
 	j.header.slots.Store(uint32(n + 1))
 	return uint32(n), nil
 }
 
-// allocate reserves disk blocks, without which a write to the mapping on a full
-// disk would be a SIGBUS.
-func (j *Journal) allocate(off, size int64) error {
-	err := failpoint.Err("journal.allocate")
-	if err == nil {
-		err = fallocate(j.file, off, size)
-	}
-	if errors.Is(err, errors.ErrUnsupported) {
-		err = j.fill(off, size)
-	}
-	if err != nil {
-		return fmt.Errorf("allocate %s: %w", j.path, err)
-	}
-	return nil
-}
-
-func (j *Journal) fill(off, size int64) error {
-	// Page by page: a larger write makes larger units in the page cache, and
-	// every later sync would then write a whole unit.
-	zeros := make([]byte, 4096)
-	for end := off + size; off < end; off += int64(len(zeros)) {
-		if _, err := j.file.WriteAt(zeros, off); err != nil {
-			return err
-		}
-	}
-	return nil
-}
+func (j *Journal) slotOffset(i int) int64 { return j.regions[0].end() + int64(i)*slotSize }

@@ -85,17 +85,17 @@ func (h *Hub) removeFilesIfDead(id string) (dead bool) {
 	return dead
 }
 
-// RemoveOrphans searches the database's folder for the files of dead endpoints that
-// none of slots refers to, and removes them. The caller holds the write lock, or is
-// the only handle.
-func (h *Hub) RemoveOrphans(slots []journal.Slot) {
-	inUse := map[string]bool{}
-	for i := range slots {
-		if addr, used := AddressAt(slots, uint32(i)); used {
+// RemoveOrphans searches the database's folder for the files of dead endpoints that no
+// slot refers to, and removes them. It calls slots after listing the folder. An endpoint
+// takes its slot before it creates its files, so this needs no lock.
+func (h *Hub) RemoveOrphans(slots func() []journal.Slot) {
+	files, _ := os.ReadDir(filepath.Dir(h.host.Prefix))
+	inUse, all := map[string]bool{}, slots()
+	for i := range all {
+		if addr, used := AddressAt(all, uint32(i)); used {
 			inUse[addr.ID.String()] = true
 		}
 	}
-	files, _ := os.ReadDir(filepath.Dir(h.host.Prefix))
 	prefix := filepath.Base(h.host.Prefix)
 	for _, file := range files {
 		id, ours := strings.CutPrefix(strings.TrimSuffix(file.Name(), LockSuffix), prefix)

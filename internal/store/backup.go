@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -14,15 +15,14 @@ import (
 
 	"github.com/rlitego/rlite-go/gc"
 	"github.com/rlitego/rlite-go/internal/store/boltfile"
+	"github.com/rlitego/rlite-go/internal/store/fold"
+	"github.com/rlitego/rlite-go/internal/store/index"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/store/wake"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
-const (
-	compactSuffix = "compact"
-	backupPrefix  = ".rlite-backup-"
-)
+const backupPrefix = ".rlite-backup-"
 
 // Backup writes all that has been committed so far to a new file at path, which
 // appears whole and verified or not at all.
@@ -41,23 +41,17 @@ func (s *Store) Backup(ctx context.Context, path string, progress Progress) (err
 		return fmt.Errorf("back up to %s: %w", path, err)
 	}
 	defer func() { _ = lock.Release() }()
-	f, err := s.snapshot(ctx, true)
-	if err != nil {
-		return err
-	}
-	defer s.release(f)
-	err = boltfile.Build(temp, f.Info(), func(file *os.File) error {
-		failpoint.Hit("backup.copying")
-		// Copying counts as the first half of the progress, and verifying as the second.
-		if err := f.CopyBytes(ctx, file, func(done, total int64) { progress.Report(done/2, total) }); err != nil {
-			return err
-		}
-		f.Unlock()
-		err := verifyCopy(ctx, temp, func(done, total int64) { progress.Report((total+done)/2, total) })
+	err = boltfile.Build(temp, s.fileInfo(), func(file *os.File) error {
+		chain := index.New(nil, index.Host{})
+		err := s.withSnapshot(ctx, func(snap *snapshot) error {
+			failpoint.Hit("backup.copying")
+			// Copying is the first half of the progress, and verifying the second.
+			return cmp.Or(snap.load(chain), snap.file.CopyBytes(snap.ctx, file, func(done, total int64) { progress.Report(done/2, total) }))
+		})
 		if err != nil {
 			return err
 		}
-		return boltfile.StampFile(temp, boltfile.BackupMeta())
+		return s.finishBackup(ctx, temp, chain, func(done, total int64) { progress.Report((total+done)/2, total) })
 	})
 	if err != nil {
 		return fmt.Errorf("back up to %s: %w", path, err)
@@ -74,14 +68,29 @@ func (s *Store) Backup(ctx context.Context, path string, progress Progress) (err
 	return journal.SyncDir(path)
 }
 
-// verifyCopy runs the checks of a whole file on the copy at path.
-func verifyCopy(ctx context.Context, path string, progress Progress) error {
-	f, err := boltfile.Open(ctx, path, false, time.Second)
+// finishBackup verifies a copy of the database file, and folds into it the segments that
+// followed the original.
+func (s *Store) finishBackup(ctx context.Context, path string, chain *index.Index, progress Progress) error {
+	f, err := boltfile.Open(ctx, path, boltfile.Read, time.Second)
 	if err != nil {
 		return err
 	}
+	err = fold.Verify(ctx, f, progress)
+	if f.Close(); err != nil {
+		return err
+	}
+	if f, err = boltfile.Open(ctx, path, boltfile.Write, time.Second); err != nil {
+		return err
+	}
 	defer f.Close()
-	return f.Verify(ctx, progress, checkLists)
+	job := fold.Job{File: f, Index: chain, Buckets: s.buckets(), Always: true}
+	if job.Meta, err = f.ReadMeta(); err == nil {
+		err = job.Run(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	return f.Commit(ctx, func() (boltfile.Meta, bool) { return boltfile.BackupMeta(job.Meta.Format), true })
 }
 
 // sweepBackups removes the copies that killed backups have left in dir. A copy is
@@ -93,41 +102,4 @@ func sweepBackups(dir string) {
 			_, _ = gc.Sweep(filepath.Join(dir, name+wake.LockSuffix), filepath.Join(dir, name))
 		}
 	}
-}
-
-// Compact rewrites the database file without its free pages. It holds the write
-// lock throughout, and the old file stays in place until the new one is on disk.
-func (s *Store) Compact(ctx context.Context, progress Progress) error {
-	if _, err := s.Sweep(ctx); err != nil {
-		return err
-	}
-	return s.View(ctx, func(tx *Tx) error {
-		if err := s.checkpoint(ctx, true); err != nil {
-			return err
-		}
-		f, temp := tx.disk(), s.sibling(compactSuffix)
-		if err := f.CheckPages(ctx, boltfile.AllLeaves); err != nil {
-			return err
-		}
-		_ = os.Remove(temp)
-		var info fs.FileInfo
-		err := boltfile.Build(temp, f.Info(), func(file *os.File) (err error) {
-			if err = f.CopyRows(ctx, file, progress); err == nil {
-				info, err = file.Stat()
-			}
-			return err
-		})
-		if err != nil {
-			return fmt.Errorf("compact: %w", err)
-		}
-		failpoint.Hit("compact.built")
-		shared := s.j.Shared()
-		shared.Checkpointing.Store(1)
-		shared.Rewrites.Add(1)
-		if err := os.Rename(temp, s.path); err != nil {
-			return errors.Join(err, os.Remove(temp))
-		}
-		failpoint.Hit("compact.renamed")
-		return errors.Join(s.resumeCheckpoint(ctx), s.claim(info))
-	})
 }

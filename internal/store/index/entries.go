@@ -1,0 +1,135 @@
+package index
+
+import (
+	"iter"
+	"sort"
+
+	"github.com/rlitego/rlite-go/internal/store/codec"
+	"github.com/rlitego/rlite-go/internal/store/journal"
+)
+
+// A part is the entries that a list has in one layer.
+type part struct {
+	list       *List
+	layer      *layer
+	number     uint64 // by which the segment knows the list
+	base, tail codec.Position
+	runs       []run
+	group      *group // the latest that it was put in
+	own        bool   // this handle has written to it
+}
+
+// A run is entries of a part that have one prefix, and consecutive data in the layer.
+// So a stream of messages costs every process eight bytes each, however many lists it
+// goes to.
+type run struct {
+	prefix span
+	first  uint32 // in the layer's data
+	count  uint32
+	before uint32 // the part's entries in earlier runs
+}
+
+// A member is one list of a group, and what goes in front of its entries.
+type member struct {
+	part   *part
+	prefix span
+}
+
+// A group is the lists that one opFanOut appends to.
+type group struct {
+	members []member
+	repeats bool // a list is in it twice, so its entries form no runs
+}
+
+// A streak is the latest entries, all for one group, that have not yet been added to the
+// group's lists. Adding them together costs one step for each list.
+type streak struct {
+	group         *group
+	count         uint32
+	bytes, bodies uint64 // in the segment, and in the bodies that they refer to
+}
+
+func (x *Index) fanOut(y *layer, g *group, data span) {
+	s := &y.streak
+	if g != s.group || g.repeats {
+		x.flushStreak(y)
+		s.group = g
+	}
+	y.data = append(y.data, data)
+	s.count, s.bytes, s.bodies = s.count+1, s.bytes+uint64(data.len()), s.bodies+uint64(data.body(y.log).Size)
+}
+
+// flushStreak brings the lists up to date. It precedes every use of one.
+func (x *Index) flushStreak(y *layer) {
+	if s := &y.streak; s.count > 0 {
+		for i := range s.group.members {
+			x.extend(y, &s.group.members[i], s.count, s.bytes, s.bodies)
+		}
+		s.count, s.bytes, s.bodies = 0, 0, 0
+	}
+}
+
+// extend gives a list the last count entries of the layer.
+func (x *Index) extend(y *layer, m *member, count uint32, bytes, bodies uint64) {
+	p, first := m.part, uint32(len(y.data))-count
+	if n := len(p.runs) - 1; n >= 0 && p.runs[n].first+p.runs[n].count == first && p.runs[n].prefix == m.prefix {
+		p.runs[n].count += count
+	} else {
+		p.runs = append(p.runs, run{prefix: m.prefix, first: first, count: count, before: uint32(p.tail.Seq - p.base.Seq)})
+		y.runs++
+	}
+	bytes += uint64(count) * uint64(codec.FrameSize+m.prefix.size)
+	p.tail.Seq += uint64(count)
+	p.tail.Off += bytes + bodies
+	p.list.tail, p.list.dropped = p.tail, false
+	y.volume += int64(bytes)
+	x.cost += listCost(int64(bytes))
+}
+
+// unread returns the bytes of the part that its list still needs.
+func (p *part) unread(slots []journal.Slot) uint64 {
+	head := p.list.head
+	if p.list.name.IsInbox() {
+		head = p.list.cursorNear(slots, p.tail)
+	}
+	return p.tail.Off - min(max(head.Off, p.base.Off), p.tail.Off)
+}
+
+// An Entry is the place of a list's entry in a segment: a prefix of its own, and data that
+// lists may share.
+type Entry struct{ prefix, data span }
+
+// In returns the entry's two parts in its segment, and the body that follows them.
+func (e Entry) In(log []byte) (prefix, data []byte, body codec.Body) {
+	return e.prefix.of(log), e.data.of(log), e.data.body(log)
+}
+
+// size returns the size of the entry with its body.
+func (e Entry) size(log []byte) int {
+	return int(e.prefix.size+e.data.len()) + int(e.data.body(log).Size)
+}
+
+// entries yields the part's entries from seq on.
+func (p *part) entries(seq uint64) iter.Seq[Entry] {
+	return func(yield func(Entry) bool) {
+		skip := uint32(seq - p.base.Seq)
+		for _, r := range p.runs[p.runAt(skip):] {
+			for _, data := range p.layer.data[r.first+max(skip, r.before)-r.before : r.first+r.count] {
+				if !yield(Entry{prefix: r.prefix, data: data}) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (p *part) entryAt(seq uint64) Entry {
+	skip := uint32(seq - p.base.Seq)
+	r := p.runs[p.runAt(skip)]
+	return Entry{prefix: r.prefix, data: p.layer.data[r.first+skip-r.before]}
+}
+
+// runAt returns the index of the run that has the entry after skip others.
+func (p *part) runAt(skip uint32) int {
+	return sort.Search(len(p.runs), func(i int) bool { return p.runs[i].before+p.runs[i].count > skip })
+}

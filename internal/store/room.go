@@ -1,0 +1,266 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"syscall"
+
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
+	"github.com/rlitego/rlite-go/internal/store/dberr"
+)
+
+// A transaction needs room in two places: in the journal now, and in the database file when
+// a checkpoint writes its data there. Both are made sure of before it runs, so that nothing
+// which has been committed can later fail to fit.
+
+// A roomRequest is what a transaction asks for, and what has been tried for it so far.
+type roomRequest struct {
+	wanted   bool // it will write
+	adds     bool // it adds data, and so must not use the reserve
+	size     int
+	internal bool // it is a checkpoint's, and runs even if the handle refuses others
+
+	drained, diskFull, checkpointed bool
+	stuck                           bool // a checkpoint has failed
+	lags                            uint8
+	allocate                        int64 // for stepAllocate: the cost to make room for
+	chainLimit                      int   // for stepBackPressure
+}
+
+// Admit asks for room to add about size bytes of data. If it returns an error, the function
+// given to Update returns that. The transaction then commits, room is made, and the function
+// runs again. If the disk is full, Update fails instead.
+func (tx *Tx) Admit(size int) error { return tx.askForRoom(size, true) }
+
+// Reserve is Admit for a transaction that consumes or deletes, and writes more than a few
+// rows to do so. It is not refused on a full disk.
+func (tx *Tx) Reserve(size int) error { return tx.askForRoom(size, false) }
+
+func (tx *Tx) askForRoom(size int, adds bool) error {
+	r, written := &tx.room, tx.Written()
+	if r.wanted && r.size >= size && (r.adds || !adds) && written == 0 || tx.s.hasRoom(written+size, adds) {
+		return nil
+	}
+	r.wanted, r.adds, r.size, tx.outcome.next = true, adds, size, stepAgain
+	return errAgain
+}
+
+// hasRoom is the quick test, which [Store.makeRoom] follows if it fails.
+func (s *Store) hasRoom(size int, adds bool) bool {
+	return s.index.Fits(size) && s.index.Cost()+costOf(size) <= s.fileRoom(adds) && !s.j.SyncFailed() && !s.chainTooLong(adds)
+}
+
+func costOf(size int) int64 { return int64(size + size/8) }
+
+// reserveFor returns the size of the reserve of a file in which bbolt uses so many bytes. The
+// reserve is disk blocks that the file has and data may not take. Consuming and deleting
+// need them, because bbolt writes a changed page to a new place before it frees the old.
+func reserveFor(used int64) int64 { return min(max(used, 1<<20), 4<<20) }
+
+// leastRoom is how much removals may write between two checkpoints, whatever is left of
+// the reserve.
+const leastRoom = 128 << 10
+
+// fileRoom returns how much the chain may cost, going by the space that the database file
+// has on disk already.
+func (s *Store) fileRoom(adds bool) int64 {
+	shared := s.j.Shared()
+	used := shared.Used.Load()
+	reserve := reserveFor(used)
+	room := max(shared.Allocated.Load()-used, 0) + shared.Free.Load() - reserve
+	if adds {
+		return room
+	}
+	return max(room+reserve/2, leastRoom)
+}
+
+// Limits on the sealed segments that wait for a checkpoint. Past one, a transaction waits
+// too. So a disk that is slower than its writers slows down those who write most, and the
+// journal does not grow without end.
+const (
+	chainLimitHeavy = 4  // for a handle that has written much of them
+	chainLimitAdds  = 16 // for adding data
+	chainLimit      = 28
+)
+
+// chainState caches what chainTooLong needs to know, until the chain changes.
+type chainState struct {
+	changes uint64
+	sealed  int
+	heavy   bool
+}
+
+func (s *Store) chainTooLong(adds bool) bool {
+	c := &s.chain
+	if changes := s.index.Changes(); c.changes != changes {
+		sealed, own := s.index.Sealed()
+		*c = chainState{changes, sealed, own > int64(s.j.SegmentSize())/4}
+	}
+	return c.sealed >= chainLimitFor(c.heavy, adds)
+}
+
+func chainLimitFor(heavy, adds bool) int {
+	switch {
+	case heavy:
+		return chainLimitHeavy
+	case adds:
+		return chainLimitAdds
+	}
+	return chainLimit
+}
+
+// makeRoom does under the write lock what it can toward r. If more is needed, it sets the
+// step to take outside the lock, after which it is called again.
+func (s *Store) makeRoom(r *roomRequest, out *outcome) (err error) {
+	switch {
+	case s.private && r.adds:
+		return fmt.Errorf("%s is open only for inspection: %w", s.path, errors.ErrUnsupported)
+	case s.private:
+		return nil // its segment grows as needed
+	case s.j.SyncFailed() && !r.checkpointed: // only a checkpoint can save what was not synced
+		out.next = stepCheckpoint
+		return nil
+	}
+	if out.next, err = s.makeFileRoom(r); out.next != stepNone || err != nil {
+		return err
+	}
+	return s.makeJournalRoom(r, out)
+}
+
+func (s *Store) makeFileRoom(r *roomRequest) (step, error) {
+	limit := s.fileRoom(r.adds)
+	if s.index.Cost()+costOf(r.size) <= limit {
+		return stepNone, nil
+	}
+	// The slack grows with use, so that a small database takes little disk and a busy one
+	// seldom comes here.
+	cost := s.index.MeasureCost() + costOf(r.size)
+	s.slack = min(max(2*s.slack, leastRoom), int64(max(s.j.SegmentSize(), 2*leastRoom)))
+	switch {
+	case !r.diskFull && cost+s.slack/2 > limit:
+		r.allocate = cost + s.slack
+		return stepAllocate, nil
+	case cost <= limit:
+		return stepNone, nil
+	case !r.checkpointed: // it frees what has been deleted, and replaces the estimate by the truth
+		return stepCheckpoint, nil
+	case r.adds:
+		return stepNone, fmt.Errorf("%s has no room for more data; consuming and deleting still work: %w", s.path, s.diskError())
+	}
+	return stepNone, nil
+}
+
+func (s *Store) makeJournalRoom(r *roomRequest, out *outcome) error {
+	x := s.index
+	if x.Full(r.size) {
+		if !r.drained {
+			if r.drained, out.drain = true, s.planDrain(true); out.drain != nil {
+				out.next = stepDrain
+				return nil
+			}
+		}
+		x.Seal()
+		if x.ReleaseRead(); s.checkpointDue() {
+			s.startCheckpoints()
+		}
+	}
+	if !r.stuck && s.chainTooLong(r.adds) {
+		if x.ReleaseRead(); s.chainTooLong(r.adds) {
+			r.chainLimit, out.next = chainLimitFor(s.chain.heavy, r.adds), stepBackPressure
+			return nil
+		}
+	}
+	if x.Active() {
+		return nil
+	}
+	err := x.Start(r.size)
+	if sealed, _ := x.Sealed(); err != nil && sealed > 0 && !r.checkpointed {
+		out.next = stepCheckpoint
+		return nil
+	}
+	if dberr.IsDiskFull(err) && !r.adds { // OverBudget keeps it within a smaller segment
+		s.j.Shared().DiskFull.Store(uint32(syscall.ENOSPC))
+		err = x.Start(0)
+	}
+	return err
+}
+
+// smallRemoval is the largest transaction that goes ahead although checkpoints fail. Such a
+// one may be the deletion that lets them succeed again.
+const smallRemoval = 4 << 10
+
+// waitForRoom takes one of the steps that makeRoom asks for.
+func (s *Store) waitForRoom(ctx context.Context, r *roomRequest, next step) (err error) {
+	switch next {
+	case stepAllocate:
+		if err = s.allocate(ctx, r.allocate); err != nil && ctx.Err() == nil && (dberr.IsDiskFull(err) || !r.adds) {
+			r.diskFull, err = true, nil
+		}
+		return err
+	case stepCheckpoint:
+		r.checkpointed = true
+		err = s.fullCheckpoint(ctx, 2*int64(s.j.SegmentSize())+reserveFor(math.MaxInt64)+costOf(r.size))
+	default:
+		limit := r.chainLimit
+		err = s.awaitCheckpoints(ctx, func() bool { return len(s.sealedSegments()) < limit })
+	}
+	if dberr.IsDiskFull(err) && !r.adds && r.size <= smallRemoval {
+		r.stuck, err = true, nil
+	}
+	return err
+}
+
+// allocate gives the database file disk blocks for its reserve, and for data that costs so
+// much. If the disk is too full for that, it takes what it can and fails.
+func (s *Store) allocate(ctx context.Context, cost int64) error {
+	shared := s.j.Shared()
+	used := shared.Used.Load()
+	from, want := max(shared.Allocated.Load(), used), used+reserveFor(used)+max(cost-shared.Free.Load(), 0)
+	if want <= from {
+		return nil
+	}
+	inode, end, failure := allocateMost(s.path, from, want)
+	shared.DiskFull.Store(0)
+	if errno := syscall.ENOSPC; dberr.IsDiskFull(failure) {
+		errors.As(failure, &errno)
+		shared.DiskFull.Store(uint32(errno))
+	}
+	if end == from {
+		return failure
+	}
+	return cmp.Or(s.locked(ctx, func(tx *Tx) error {
+		if inode != shared.Inode.Load() { // a compaction has replaced the file, or it is lost
+			tx.reopen()
+		} else if shared.Allocated.Load() < end {
+			shared.Allocated.Store(end)
+		}
+		return nil
+	}), failure)
+}
+
+// allocateMost allocates the file at path from an offset up to want, or else as far as it
+// can. It returns how far that is, and why it is short of want.
+func allocateMost(path string, from, want int64) (inode uint64, end int64, failure error) {
+	const least = 32 << 10
+	end = from
+	for size := want - from; end < want && (size >= least || failure == nil); {
+		next := min(end+size, want)
+		if n, err := boltfile.Allocate(path, end, next); err == nil {
+			inode, end = n, next
+		} else if failure, size = err, size/2; !dberr.IsDiskFull(err) {
+			break
+		}
+	}
+	if end == want {
+		failure = nil
+	}
+	return inode, end, failure
+}
+
+// diskError returns why the file could not grow.
+func (s *Store) diskError() error {
+	return cmp.Or(syscall.Errno(s.j.Shared().DiskFull.Load()), syscall.ENOSPC)
+}

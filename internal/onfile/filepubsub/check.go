@@ -44,8 +44,8 @@ func checkInbox(tx *store.Tx, r *record) error {
 	}
 	list := tx.List(r.inbox())
 	for at, tail := list.Head(), list.Tail(); at != tail; {
-		entry, next := list.At(at)
-		if !new(reply).split(nil, entry) && (!r.cutOff || next != tail || string(entry) != overflowReply) {
+		entry, body, next := list.Entry(at)
+		if !new(reply).split(nil, entry, int(body.Size)) && (!r.cutOff || next != tail || string(entry) != overflowReply) {
 			return store.Corrupt("entry %d in the inbox of %s is not a reply", at.Seq, r.id)
 		}
 		at = next

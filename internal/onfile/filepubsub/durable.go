@@ -169,7 +169,7 @@ func (d *fileDurable) Parked(ctx context.Context, after uint64, limit int) (page
 func (dt *durableTx) delivery(parser *replyParser, p pendingMessage) engine.Delivery {
 	s := trailerOf(p.entry)
 	d := engine.Delivery{ID: s.id, Time: s.time.time(), Attempt: int(p.attempts)}
-	if !parser.parse(&d.Message, nil, p.entry) {
+	if !parser.parse(&d.Message, nil, p.entry, nil) {
 		dt.tx.Fail(store.Corrupt("message %d of %.60q is not a reply", s.id, dt.name))
 	}
 	return d

@@ -52,7 +52,7 @@ func (dt *durableTx) check() (fault string) {
 			batch := parseBatch(dt.tx, nil, key, value)
 			p := batch[len(batch)-1]
 			for _, each := range batch {
-				if !hasTrailer(each.entry) || len(key) < idDigits+8 || be.Uint64(key[len(key)-8:]) != p.id() {
+				if !hasTrailer(each.entry, 0) || len(key) < idDigits+8 || be.Uint64(key[len(key)-8:]) != p.id() {
 					return "has a malformed message in " + string(bucket)
 				}
 				if delivered = append(delivered, each.id()); bucket == unackedBucket {
@@ -93,7 +93,7 @@ func (dt *durableTx) check() (fault string) {
 	}
 	for at := dt.list.Head(); at != dt.list.Tail(); {
 		var entry []byte
-		if entry, at = dt.list.At(at); !hasTrailer(entry) || trailerOf(entry).id <= last {
+		if entry, at = dt.list.At(at); !hasTrailer(entry, 0) || trailerOf(entry).id <= last {
 			return "has a backlog that is malformed or out of order"
 		}
 		last = trailerOf(entry).id

@@ -121,9 +121,9 @@ func (in *fileInbox) explain(err error) error {
 
 func (in *fileInbox) Next(ctx context.Context) (msg engine.Message, err error) {
 	var last bool
-	found, dropped, err := in.inbox.Next(ctx, func(prefix, body, _ []byte) bool {
-		last = string(body) == overflowReply
-		return last || in.parser.parse(&msg, prefix, body)
+	found, dropped, err := in.inbox.Next(ctx, func(prefix, data, payload []byte) bool {
+		last = string(data) == overflowReply
+		return last || in.parser.parse(&msg, prefix, data, payload)
 	})
 	switch {
 	case err != nil:

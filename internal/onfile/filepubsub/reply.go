@@ -9,7 +9,7 @@ import (
 
 // An entry in an inbox is the RESP2 reply that Redis would send. It is written in
 // two parts: a prefix for each subscription, and the channel and payload, which
-// all share.
+// all share. A large payload is left out, and is the entry's [store.Body] instead.
 const (
 	messagePrefix  = "*3\r\n$7\r\nmessage\r\n"
 	pmessagePrefix = "*4\r\n$8\r\npmessage\r\n"
@@ -36,12 +36,14 @@ func replyPrefix(kind engine.Kind, pattern string) []byte {
 	return appendBulk([]byte(pmessagePrefix), pattern)
 }
 
-// cutBulk splits a bulk string off the front of data. Malformed data gives nil.
-func cutBulk(data []byte) (bulk, rest []byte) {
+// cutBulk splits a bulk string off the front of data. Its last omitted bytes are not in
+// data. Malformed data gives nil.
+func cutBulk(data []byte, omitted int) (bulk, rest []byte) {
 	n, i := 0, 1
 	for ; i < len(data) && i <= 10 && data[i]-'0' <= 9; i++ {
 		n = n*10 + int(data[i]-'0')
 	}
+	n -= omitted
 	if i += len(crlf); i == 3 || n < 0 || n > len(data)-i-len(crlf) || data[0] != '$' {
 		return nil, nil
 	}
@@ -52,27 +54,27 @@ func cutBulk(data []byte) (bulk, rest []byte) {
 type reply struct{ pattern, channel, payload, trailer []byte }
 
 // split parses an entry, and reports whether it is well formed. The entry is prefix
-// followed by body, and prefix may be empty.
-func (r *reply) split(prefix, body []byte) bool {
+// followed by data, and prefix may be empty. bodySize is that of the entry's body, or 0.
+func (r *reply) split(prefix, data []byte, bodySize int) bool {
 	whole := len(prefix) == 0
 	if whole {
-		prefix = body
+		prefix = data
 	}
 	switch {
 	case len(prefix) >= len(messagePrefix) && string(prefix[:len(messagePrefix)]) == messagePrefix:
 		prefix = prefix[len(messagePrefix):]
 	case bytes.HasPrefix(prefix, []byte(pmessagePrefix)):
-		if r.pattern, prefix = cutBulk(prefix[len(pmessagePrefix):]); r.pattern == nil {
+		if r.pattern, prefix = cutBulk(prefix[len(pmessagePrefix):], 0); r.pattern == nil {
 			return false
 		}
 	default:
 		return false
 	}
 	if whole {
-		body = prefix
+		data = prefix
 	}
-	r.channel, body = cutBulk(body)
-	r.payload, r.trailer = cutBulk(body)
+	r.channel, data = cutBulk(data, 0)
+	r.payload, r.trailer = cutBulk(data, bodySize)
 	return r.payload != nil && (len(r.trailer) == 0 || len(r.trailer) == trailerSize)
 }
 
@@ -98,9 +100,9 @@ func trailerOf(entry []byte) trailer {
 	return trailer{id: be.Uint64(s), time: nanos(be.Uint64(s[8:]))}
 }
 
-func hasTrailer(entry []byte) bool {
+func hasTrailer(entry []byte, bodySize int) bool {
 	var r reply
-	return r.split(nil, entry) && len(r.trailer) > 0
+	return r.split(nil, entry, bodySize) && len(r.trailer) > 0
 }
 
 // A replyParser turns entries into messages. It interns channel names and patterns, so
@@ -113,10 +115,11 @@ type replyParser struct {
 
 const maxNameBytes = 256 << 10 // bounds the interned names, with an allowance for the map
 
-// parse sets msg from an entry, and reports whether that was a reply.
-func (p *replyParser) parse(msg *engine.Message, prefix, body []byte) bool {
+// parse sets msg from an entry, and reports whether that was a reply. payload is nil, or stands
+// for the entry's body, and msg then keeps it.
+func (p *replyParser) parse(msg *engine.Message, prefix, data, payload []byte) bool {
 	var r reply
-	if !r.split(prefix, body) {
+	if !r.split(prefix, data, len(payload)) {
 		return false
 	}
 	if string(r.channel) != p.channel {
@@ -129,10 +132,12 @@ func (p *replyParser) parse(msg *engine.Message, prefix, body []byte) bool {
 		}
 		msg.Kind, msg.Pattern = engine.KindPMessage, p.pattern
 	}
-	shared := r.payload
-	own := make([]byte, len(shared))
-	copy(own, shared)
-	msg.Payload = own
+	if payload == nil {
+		shared := r.payload
+		payload = make([]byte, len(shared))
+		copy(payload, shared)
+	}
+	msg.Payload = payload
 	return true
 }
 

@@ -56,7 +56,7 @@ func (s *Store) ticksToSkip(state *tickState) int {
 	ticks, first := s.j.Counters().Ticks.Add(1), state.ticks == 0
 	redundant := !first && ticks-state.ticks > enoughTicks*uint64(1+state.skipped)
 	// A handle with event waiters never skips: no other handle can tell that one of
-	// them has missed its wake-up.
+	// them has missed its wake-up. One that starts to wait later ends the skip: see await.
 	if state.ticks, state.skipped = ticks, 0; redundant && !s.hub.HasWaiters() {
 		state.skipped = 2 + rand.IntN(5)
 	}

@@ -39,6 +39,10 @@ func (tx *Tx) Admit(size int) error { return tx.askForRoom(size, true) }
 // rows to do so. It is not refused on a full disk.
 func (tx *Tx) Reserve(size int) error { return tx.askForRoom(size, false) }
 
+// DiskFull reports whether the disk was full when space was last asked for. A transaction
+// that consumes should then write little.
+func (tx *Tx) DiskFull() bool { return tx.s.j.Shared().DiskFull.Load() != 0 }
+
 func (tx *Tx) askForRoom(size int, adds bool) error {
 	r, written := &tx.room, tx.Written()
 	if r.wanted && r.size >= size && (r.adds || !adds) && written == 0 || tx.s.hasRoom(written+size, adds) {

@@ -29,6 +29,7 @@ type Tx struct {
 	started time.Duration // when OverBudget was first called, or 0
 	fanouts []*Fanout
 	events  []Event
+	turns   []Event // for NotifyOne
 	caps    []inboxCap
 	outcome outcome
 }
@@ -104,6 +105,16 @@ func (s *Store) run(ctx context.Context, room roomRequest, fn func(*Tx) error) (
 }
 
 func (s *Store) runUncaught(ctx context.Context, room roomRequest, fn func(*Tx) error) error {
+	var waited *wake.Waiter
+	err := s.runSteps(ctx, room, fn, &waited)
+	if err != nil && waited != nil {
+		s.hub.PassOn(waited)
+	}
+	return err
+}
+
+// runSteps alternates attempts with the steps that they ask for, and notes the last wait.
+func (s *Store) runSteps(ctx context.Context, room roomRequest, fn func(*Tx) error, waited **wake.Waiter) error {
 	for {
 		if err := ctx.Err(); err != nil {
 			return err
@@ -126,6 +137,7 @@ func (s *Store) runUncaught(ctx context.Context, room roomRequest, fn func(*Tx) 
 			return nil
 		case stepAgain:
 		case stepWait:
+			*waited = out.wait
 			err = s.await(ctx, out.wait)
 		case stepCatchUp:
 			s.mu.Lock()
@@ -223,7 +235,7 @@ func (tx *Tx) finish() {
 	defer s.mu.Unlock()
 	clear(tx.fanouts)
 	tx.ctx, tx.started, tx.outcome = nil, 0, outcome{}
-	tx.fanouts, tx.events, tx.caps = tx.fanouts[:0], tx.events[:0], tx.caps[:0]
+	tx.fanouts, tx.events, tx.turns, tx.caps = tx.fanouts[:0], tx.events[:0], tx.turns[:0], tx.caps[:0]
 	if !s.j.Closed() {
 		s.index.End()
 	}
@@ -252,6 +264,10 @@ func (tx *Tx) commit() error {
 	for _, event := range tx.events {
 		tx.outcome.wakes = s.hub.Collect(event, tx.outcome.wakes)
 	}
+	for _, event := range tx.turns {
+		tx.outcome.wakes = s.hub.CollectOne(event, tx.outcome.wakes)
+	}
+	tx.turns = tx.turns[:0]
 	if len(tx.caps) > 0 {
 		tx.applyCaps()
 	}

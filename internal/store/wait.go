@@ -35,6 +35,14 @@ func (tx *Tx) Notify(event Event) {
 	tx.events = index.AppendOnce(tx.events, event)
 }
 
+// NotifyOne is Notify for work that any one waiter can do. It ends only a few of the waits
+// for event, and none that is Busy. A transaction that takes work and leaves some calls it
+// again. If a call fails or is cancelled after it has waited, the store wakes others for it.
+func (tx *Tx) NotifyOne(event Event) {
+	tx.s.hub.CountOne(event)
+	tx.turns = index.AppendOnce(tx.turns, event)
+}
+
 // await blocks until w ends. The caller does not hold the write lock.
 func (s *Store) await(ctx context.Context, w *wake.Waiter) error {
 	if s.hub.Spin(w) {
@@ -51,6 +59,10 @@ func (s *Store) await(ctx context.Context, w *wake.Waiter) error {
 		if err != nil {
 			return err
 		}
+	}
+	if s.ticker != nil { // only this handle's own tick can make up for a missed wake-up
+		s.ticker.Hold()
+		defer s.ticker.Release()
 	}
 	return s.hub.Sleep(ctx, w)
 }

@@ -31,7 +31,8 @@ type Slot struct {
 	Stalled  atomic.Uint64 // the complement of Cursor when a writer last waited for it in vain, or 0
 
 	Cursor atomic.Uint64 // how far its inbox has been read
-	_      [56]byte
+	// Wanted has the events of which the sleeper takes turns with others to be woken.
+	Wanted [14]atomic.Uint32
 }
 
 const _, _ = slotSize - unsafe.Sizeof(Slot{}), unsafe.Sizeof(Slot{}) - slotSize

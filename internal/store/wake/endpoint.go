@@ -49,6 +49,9 @@ func (e *Endpoint) Open(h *Hub, overdue func() bool) error {
 	}
 	e.hub, e.addr, e.slot, e.overdue = h, newAddress(i), &h.j.Slots()[i], overdue
 	e.sleepToken, e.done = make(chan struct{}, 1), make(chan struct{})
+	for i := range e.slot.Wanted {
+		e.slot.Wanted[i].Store(0)
+	}
 	e.addr.occupy(e.slot, h.j.Self())
 	failpoint.Hit("subscribe.slot")
 	if err = e.Repair(); err == nil {

@@ -1,6 +1,7 @@
 package wake
 
 import (
+	"container/list"
 	"context"
 	"errors"
 	"os"
@@ -34,6 +35,7 @@ type Wait struct {
 	Event  Event           // this event is notified
 	Until  time.Time       // this time passes, unless it is zero
 	Owners []journal.Owner // one of these owners dies; noticed within ownerPoll
+	Busy   bool            // the waiter cannot take work now, so [Hub.CountOne] is not for it
 }
 
 // ownerPoll is how often a wait probes its owners: a death sends no signal.
@@ -75,13 +77,17 @@ type Waiter struct {
 	seen  uint32
 	due   bool // there is no need to wait at all
 	woken chan struct{}
+
+	turns     *atomic.Uint32 // see turns.go
+	seenTurns uint32
+	place     *list.Element // in its event's line, while it sleeps
 }
 
 // NewWaiter starts a wait: any later notification of its event ends it. The caller
 // holds the write lock.
 func (h *Hub) NewWaiter(w Wait) *Waiter {
-	word := h.j.Event(uint32(w.Event))
-	return &Waiter{Wait: w, word: word, seen: word.Load() &^ 1}
+	word, turns := h.j.Event(uint32(w.Event)), h.turnsWord(w.Event)
+	return &Waiter{Wait: w, word: word, seen: word.Load() &^ 1, turns: turns, seenTurns: turns.Load() &^ 1}
 }
 
 // End makes the wait return at once. Call it before [Hub.Spin].
@@ -105,14 +111,15 @@ type waiters struct {
 	spinners [64]spinner
 	listener atomic.Pointer[Endpoint] // set under the write lock, once
 
-	mu     sync.Mutex // guards asleep
+	mu     sync.Mutex // guards asleep and lines
 	asleep map[*Waiter]struct{}
+	lines  map[Event]*line
 }
 
 // Spin reports whether w has ended already, or ends within a short spin.
 func (h *Hub) Spin(w *Waiter) bool {
 	spinners := &h.waiters.spinners
-	return w.due || spinners[int(w.Event)%len(spinners)].spin(w.notified)
+	return w.due || spinners[int(w.Event)%len(spinners)].spin(func() bool { return w.notified() || w.hasTurn() })
 }
 
 // HasListener reports whether [Hub.OpenListener] has succeeded.
@@ -153,7 +160,7 @@ func (h *Hub) Sleep(ctx context.Context, w *Waiter) error {
 	if !ws.add(w, listener) {
 		return nil
 	}
-	defer ws.remove(w)
+	defer ws.remove(w, listener)
 	var expired, poll <-chan time.Time
 	if !w.Until.IsZero() {
 		expired = time.After(time.Until(w.Until))
@@ -186,9 +193,9 @@ func (ws *waiters) add(w *Waiter, listener *Endpoint) bool {
 	ws.mu.Lock()
 	defer ws.mu.Unlock()
 	if ws.asleep == nil {
-		ws.asleep = map[*Waiter]struct{}{}
+		ws.asleep, ws.lines = map[*Waiter]struct{}{}, map[Event]*line{}
 	}
-	if !w.arm(listener) {
+	if !w.arm(listener) || !ws.joinLine(w, listener) {
 		return false
 	}
 	w.woken = make(chan struct{})
@@ -196,10 +203,18 @@ func (ws *waiters) add(w *Waiter, listener *Endpoint) bool {
 	return true
 }
 
-func (ws *waiters) remove(w *Waiter) {
+func (ws *waiters) remove(w *Waiter, listener *Endpoint) {
 	ws.mu.Lock()
 	defer ws.mu.Unlock()
 	delete(ws.asleep, w)
+	ws.leaveLine(w, listener)
+}
+
+// wake ends the sleep of w. The caller holds ws.mu.
+func (ws *waiters) wake(w *Waiter, listener *Endpoint) {
+	close(w.woken)
+	delete(ws.asleep, w)
+	ws.leaveLine(w, listener)
 }
 
 // dispatch wakes the waiters whose events have been notified, or all of them, and arms
@@ -209,10 +224,10 @@ func (ws *waiters) dispatch(listener *Endpoint, all bool) {
 	defer ws.mu.Unlock()
 	for w := range ws.asleep {
 		if all || !w.arm(listener) {
-			close(w.woken)
-			delete(ws.asleep, w)
+			ws.wake(w, listener)
 		}
 	}
+	ws.dispatchTurns(listener)
 }
 
 // overdue reports whether any goroutine sleeps. A process that died after clearing the

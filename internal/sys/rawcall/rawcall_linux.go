@@ -2,6 +2,7 @@ package rawcall
 
 import (
 	"os"
+	"sync"
 	"time"
 	"unsafe"
 
@@ -46,6 +47,10 @@ type Ticker struct {
 	file     *os.File
 	drain    *Drain
 	interval time.Duration
+
+	mu       sync.Mutex // guards the fields below, and the timer's setting
+	holds    int
+	skipping bool
 }
 
 // NewTicker starts a Ticker. Its first tick is at least half an interval away.
@@ -82,11 +87,30 @@ func (t *Ticker) arm(n int) error {
 	return err
 }
 
-// Skip lets the Ticker leave out its next n ticks.
+// Skip lets the Ticker leave out its next n ticks, unless it is held. Call it after each tick.
 func (t *Ticker) Skip(n int) {
-	if n > 0 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.skipping = n > 0 && t.holds == 0; t.skipping {
 		_ = t.arm(n + 1) // on failure the Ticker skips nothing
 	}
+}
+
+// Hold ends a skip, and prevents others until Release is called.
+func (t *Ticker) Hold() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.holds++; t.skipping {
+		t.skipping = false
+		_ = t.arm(1) // it fails only once the Ticker is stopped
+	}
+}
+
+// Release undoes one Hold.
+func (t *Ticker) Release() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.holds--
 }
 
 // Wait waits for the next tick, and reports false once the Ticker is stopped.

@@ -49,5 +49,11 @@ func (t *Ticker) Wait() bool {
 // Skip lets the Ticker leave out its next ticks, which this one never does.
 func (*Ticker) Skip(int) {}
 
+// Hold prevents skips until Release is called.
+func (*Ticker) Hold() {}
+
+// Release undoes one Hold.
+func (*Ticker) Release() {}
+
 // Stop ends the ticks. Call it once.
 func (t *Ticker) Stop() { close(t.stopped) }

@@ -37,23 +37,29 @@ func (tx *Tx) NextID(n int) uint64 {
 // reserveIDs raises the stored limit, and only when that is on disk lets anyone
 // use the numbers below it.
 func (s *Store) reserveIDs(ctx context.Context) error {
-	return s.Update(ctx, func(tx *Tx) error {
+	var first uint64
+	err := s.Update(ctx, func(tx *Tx) error {
 		// The clock keeps ids rising after a backup is restored, too.
-		first := uint64(max(time.Now().UnixMicro(), 1))
+		first = uint64(max(time.Now().UnixMicro(), 1))
 		if stored := tx.Get(boltfile.MetaBucket, idLimitKey); len(stored) == 8 {
 			first = max(first, be.Uint64(stored))
 		}
 		tx.Put(boltfile.MetaBucket, idLimitKey, be.AppendUint64(nil, first+idBlock))
-		if err := tx.commit(); err != nil {
-			return err
+		return nil
+	})
+	if err == nil {
+		err = s.guard(s.j.SyncWanted)
+	}
+	if err != nil {
+		return err
+	}
+	return s.View(ctx, func(*Tx) error {
+		// Another handle may have been quicker with later ids. NextID comes first: a death
+		// between the two stores then leaves no ids to hand out, rather than used ones.
+		if counters := s.j.Counters(); first >= max(counters.IDLimit, counters.NextID) {
+			counters.NextID = first
+			counters.IDLimit = first + idBlock
 		}
-		if err := s.j.SyncWanted(); err != nil {
-			return err
-		}
-		// NextID comes first: a death between the two stores then leaves no ids to hand
-		// out, rather than ids that were already used.
-		s.j.Counters().NextID = first
-		s.j.Counters().IDLimit = first + idBlock
 		return nil
 	})
 }

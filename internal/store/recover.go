@@ -71,7 +71,10 @@ func (s *Store) keepLeftover(leftover journal.Leftover, problem string) error {
 	s.hub.RemoveOrphans(func() []journal.Slot { return nil })
 	_ = os.Remove(s.sibling(compactSuffix))
 	if problem != "" {
-		if err := s.setAside(leftover, problem); err != nil {
+		// A power loss often leaves such an end, and a full disk must not keep the rest shut.
+		if err := s.setAside(leftover, problem); problem == damagedJournal && dberr.IsDiskFull(err) {
+			s.opts.Logger.Warn("rlite: no room to set the journal aside", "reason", problem, "database", s.path)
+		} else if err != nil {
 			return err
 		}
 	}

@@ -149,12 +149,42 @@ func (s *Store) makeFileRoom(r *roomRequest) (step, error) {
 		return stepAllocate, nil
 	case cost <= limit:
 		return stepNone, nil
-	case !r.checkpointed: // it frees what has been deleted, and replaces the estimate by the truth
+	case !r.checkpointed && s.worthSealing(r): // it frees what has been deleted, and replaces the estimate by the truth
 		return stepCheckpoint, nil
 	case r.adds:
 		return stepNone, fmt.Errorf("%s has no room for more data; consuming and deleting still work: %w", s.path, s.diskError())
 	}
 	return stepNone, nil
+}
+
+// worthSealing reports whether r should try a checkpoint. Each try seals a segment, so while
+// checkpoints fail for lack of space, tries could use up the journal. Some segments are kept for
+// the deletion that lets a checkpoint succeed.
+func (s *Store) worthSealing(r *roomRequest) bool {
+	sealed, _ := s.index.Sealed()
+	if r.adds || r.size > smallRemoval {
+		return sealed < chainLimit || !s.index.Active()
+	}
+	r.stuck = sealed >= chainLimitHeavy && s.j.Shared().DiskFull.Load() != 0
+	return !r.stuck
+}
+
+// sealIfCramped seals a segment that has hardly any room left, for a transaction that has not
+// asked for room. If that wrote after all, the segment might have to be moved.
+func (s *Store) sealIfCramped() {
+	if !s.index.Cramped() || s.private {
+		return
+	}
+	if sealed, _ := s.index.Sealed(); sealed < chainLimit {
+		s.seal()
+	}
+}
+
+func (s *Store) seal() {
+	s.index.Seal()
+	if s.index.ReleaseRead(); s.checkpointDue() {
+		s.startCheckpoints()
+	}
 }
 
 func (s *Store) makeJournalRoom(r *roomRequest, out *outcome) error {
@@ -166,10 +196,7 @@ func (s *Store) makeJournalRoom(r *roomRequest, out *outcome) error {
 				return nil
 			}
 		}
-		x.Seal()
-		if x.ReleaseRead(); s.checkpointDue() {
-			s.startCheckpoints()
-		}
+		s.seal()
 	}
 	if !r.stuck && s.chainTooLong(r.adds) {
 		if x.ReleaseRead(); s.chainTooLong(r.adds) {
@@ -202,6 +229,9 @@ func (s *Store) waitForRoom(ctx context.Context, r *roomRequest, next step) (err
 	case stepAllocate:
 		if err = s.allocate(ctx, r.allocate); err != nil && ctx.Err() == nil && (dberr.IsDiskFull(err) || !r.adds) {
 			r.diskFull, err = true, nil
+		}
+		if shared := s.j.Shared(); err == nil && shared.NextInode.Load() != 0 { // the room counts once a compaction is over
+			err = s.awaitCheckpoints(ctx, func() bool { return shared.NextInode.Load() == 0 })
 		}
 		return err
 	case stepCheckpoint:

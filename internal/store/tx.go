@@ -174,6 +174,9 @@ func (s *Store) attempt(ctx context.Context, room *roomRequest, fn func(*Tx) err
 			return err
 		}
 	}
+	if !room.wanted && !room.internal {
+		s.sealIfCramped()
+	}
 	tx.room = *room
 	if err := fn(tx); err != nil && !errors.Is(err, errAgain) {
 		return err

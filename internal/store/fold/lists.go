@@ -2,6 +2,7 @@ package fold
 
 import (
 	"encoding/binary"
+	"math"
 
 	"github.com/rlitego/rlite-go/internal/store/boltfile"
 	"github.com/rlitego/rlite-go/internal/store/codec"
@@ -34,7 +35,13 @@ func (w *writer) trimLists(changed []index.ChangedList) {
 		w.trim(s, head, head == s.Tail)
 	}
 	for _, l := range changed {
-		if s, ok := w.stored(l.Name); ok && !l.Name.IsInbox() {
+		switch s, ok := w.stored(l.Name); {
+		case !ok || l.Name.IsInbox():
+		case s.Dropped && !s.Tail.UpTo(l.Head):
+			// A power loss has undone the commit that removed the last of an earlier list of
+			// this name, after the new one was started.
+			w.reclaimOne(append([]byte{index.GarbageList}, index.CatalogKey(l.Name)...), &budget{math.MaxInt64, math.MaxInt64})
+		default:
 			w.trim(s, l.Head, l.Dropped)
 		}
 	}

@@ -27,6 +27,11 @@ func (y *layer) hasRoom(size int) bool {
 	return int(y.at.Offset)+size+min(headroom, len(y.log)/8) <= len(y.log) && y.runs <= maxRuns
 }
 
+// Cramped reports whether the newest segment has used up half of its headroom.
+func (x *Index) Cramped() bool {
+	return x.active != nil && !x.active.hasRoom(-min(headroom, len(x.active.log)/8)/2)
+}
+
 // Full reports whether the newest segment should be sealed before size more bytes are
 // written. That is also so if a checkpoint of it would write too much: a message is in
 // the segment once, but the file gets a copy for each list that still needs it.

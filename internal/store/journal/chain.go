@@ -107,7 +107,10 @@ func (j *Journal) Chain(tail Mark) (chain []Segment) {
 			s.End, s.Sealed = tail.Offset(), tail.Sealed()
 			s.Durable = s.Durable && s.Sealed
 		}
-		if end := s.extent.end(); s.Intact() && end <= int64(len(j.mapping)) && int64(s.End) <= s.extent.size() {
+		for e.id.Load() == id && !s.Intact() { // it has grown meanwhile
+			s.extent = extent(e.extent.Load())
+		}
+		if end := s.extent.end(); e.id.Load() == id && end <= int64(len(j.mapping)) && int64(s.End) <= s.extent.size() {
 			s.Log = j.mapping[s.extent.offset():end:end]
 			chain = append(chain, s)
 		}
@@ -135,6 +138,9 @@ func (j *Journal) Seal(seg *Segment, label Label, c Cursor, durable bool) {
 // and the tail is sealed.
 func (j *Journal) Start(need int) error {
 	h, tail := j.header, j.Tail()
+	if !tail.Sealed() {
+		return dberr.Corrupt("%v", ErrHeader)
+	}
 	var entry *segmentEntry
 	for i := range h.segments {
 		e := &h.segments[i]

@@ -1,11 +1,12 @@
 package filepubsub
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
-	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
@@ -32,201 +33,241 @@ func (d *fileDurable) find(tx *store.Tx) *record {
 	return r
 }
 
-// transact refreshes the subscription and runs fn on it. run is the store's View or
-// Update. A subscription that does not exist is ErrNotFound.
-func (d *fileDurable) transact(ctx context.Context, run func(context.Context, func(*store.Tx) error) error, fn func(*durableTx) error) error {
+// A runner is the store's View or Update.
+type runner func(context.Context, func(*store.Tx) error) error
+
+// transact runs fn on the subscription, and saves its counters. A subscription that does not
+// exist, or is deleted between two slices, is ErrNotFound.
+func (d *fileDurable) transact(ctx context.Context, run runner, fn func(*durableTx) error) error {
+	var id string
 	return run(ctx, func(tx *store.Tx) error {
 		r := d.find(tx)
-		if r == nil {
+		if r == nil || id != "" && id != r.id {
 			return pubsub.ErrNotFound
 		}
-		dt := new(durableTx).open(tx, r)
-		dt.refresh()
-		return fn(dt)
+		id = r.id
+		return new(durableTx).open(tx, r).saveAfter(fn)
 	})
 }
 
-func (r *record) config(tx *store.Tx) engine.DurableConfig {
-	return engine.DurableConfig{
-		Channels: subscriptions(tx, r.id, engine.KindMessage), Patterns: subscriptions(tx, r.id, engine.KindPMessage),
-		MaxBytes: int64(r.limit), MaxAge: r.maxAge, MaxAttempts: int(r.maxAttempts), Overflow: r.overflow,
-	}
-}
-
-func (d *fileDurable) Configure(ctx context.Context, change func(*engine.DurableConfig) (*engine.DurableConfig, error)) error {
-	e := d.engine
-	if err := e.limits.CheckName(d.name); err != nil {
-		return err
-	}
-	return e.store.Update(ctx, func(tx *store.Tx) error {
-		var current *engine.DurableConfig
-		r := d.find(tx)
-		if r != nil {
-			current = new(r.config(tx))
+// updateByID is transact for a subscription that may have lost its name to Delete.
+func updateByID(ctx context.Context, run runner, id string, fn func(*durableTx) error) error {
+	return run(ctx, func(tx *store.Tx) error {
+		value := tx.Get(subscriptionsBucket, []byte(id))
+		if value == nil {
+			return pubsub.ErrNotFound
 		}
-		next, err := change(current)
-		if next == nil || err != nil {
+		r, err := parseRecord([]byte(id), value)
+		if err != nil {
 			return err
 		}
-		if err := errors.Join(e.limits.CheckNames(next.Channels...), e.limits.CheckNames(next.Patterns...)); err != nil {
-			return err
-		}
-		if r == nil {
-			id := store.NewID().String()
-			r = &record{id: id, durable: true, event: durableEvent(id), since: time.Now(), name: d.name}
-			tx.Put(durablesBucket, topicKey(d.name, ""), []byte(id))
-			tx.Put(membersBucket, rowKey(id), counters{}.appendCounters(nil))
-		}
-		r.limit, r.maxAge, r.maxAttempts, r.overflow = uint64(next.MaxBytes), next.MaxAge, uint64(next.MaxAttempts), next.Overflow
-		r.put(tx)
-		unsubscribeAll(tx, r.id)
-		subscribe(tx, r.id, engine.KindMessage, next.Channels)
-		subscribe(tx, r.id, engine.KindPMessage, next.Patterns)
-		tx.Notify(r.roomEvent())
-		if dt := new(durableTx).open(tx, r); r.overflow == engine.DropOldest {
-			dt.trimToLimit()
-			dt.save()
-		}
-		return nil
+		return new(durableTx).open(tx, r).saveAfter(fn)
 	})
 }
 
-func (d *fileDurable) Info(ctx context.Context) (info engine.DurableInfo, err error) {
-	err = d.transact(ctx, d.engine.store.View, func(dt *durableTx) error {
-		info = dt.info()
-		return nil
-	})
-	return info, err
+func (dt *durableTx) saveAfter(fn func(*durableTx) error) error {
+	err := fn(dt)
+	dt.save()
+	return err
 }
 
-func (dt *durableTx) info() engine.DurableInfo {
-	info := engine.DurableInfo{
-		Name: dt.name, Created: dt.since, Config: dt.config(dt.tx), Members: []engine.MemberInfo{},
-		Backlog: int64(dt.list.Len()), Retrying: int64(dt.retrying), Parked: int64(dt.parked),
-		Bytes: int64(dt.size()), Oldest: dt.oldest().time(), Acked: dt.acked, Dropped: dt.dropped,
-	}
-	for m := range members(dt.tx, dt.id) {
-		info.Unacked, info.Acked = info.Unacked+int64(m.unacked), info.Acked+m.acked
-		info.Members = append(info.Members, engine.MemberInfo{
-			Name: string(m.name), PID: m.owner.PID(), Process: string(m.process), Since: m.since.time(), Unacked: int64(m.unacked),
+// refreshed is transact for a call that needs the subscription up to date.
+func (d *fileDurable) refreshed(ctx context.Context, fn func(*durableTx, spacePolicy) error) error {
+	var r refresher
+	return r.space.run(func() error {
+		return d.transact(ctx, d.engine.store.View, func(dt *durableTx) error {
+			if err := r.refresh(dt); err != nil {
+				return err
+			}
+			return fn(dt, r.space)
 		})
+	})
+}
+
+func (d *fileDurable) Info(ctx context.Context) (engine.DurableInfo, error) {
+	info := engine.DurableInfo{Members: []engine.MemberInfo{}}
+	var settings configReader
+	var from uint64
+	err := d.refreshed(ctx, func(dt *durableTx, space spacePolicy) error {
+		if err := settings.read(dt, space); err != nil {
+			return err
+		}
+		for m := range members(dt.tx, dt.id, from) {
+			if from = m.number; dt.spent() {
+				return dt.tx.Continue()
+			}
+			if info.Acked += m.acked; m.state != memberActive { // there was no space to release its messages
+				info.Retrying, info.Bytes = info.Retrying+int64(m.unacked), info.Bytes+int64(m.bytes)
+				continue
+			}
+			info.Unacked += int64(m.unacked)
+			info.Members = append(info.Members, engine.MemberInfo{
+				Name: string(m.name), PID: m.owner.PID(), Process: string(m.process), Since: m.since.time(), Unacked: int64(m.unacked),
+			})
+		}
+		info.Name, info.Created, info.Config, info.Oldest = dt.name, dt.since, settings.config, dt.oldest().time()
+		info.Backlog, info.Parked, info.Dropped = int64(dt.list.Len()), int64(dt.parked), dt.dropped
+		info.Retrying, info.Bytes, info.Acked = info.Retrying+int64(dt.retrying), info.Bytes+int64(dt.size()), info.Acked+dt.acked
+		return nil
+	})
+	if err != nil {
+		return engine.DurableInfo{}, err
 	}
 	slices.SortFunc(info.Members, func(a, b engine.MemberInfo) int { return a.Since.Compare(b.Since) })
-	return info
+	return info, nil
 }
 
+// Purge discards what members that are gone still hold without releasing it first. Only the
+// overdue messages of active members have to be moved.
 func (d *fileDurable) Purge(ctx context.Context) (n int, err error) {
+	var overdue reclaimer
+	var from uint64
+	scanned := false
 	err = d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
-		n = int(dt.list.Len() + dt.retrying + dt.parked)
-		dt.list.Trim(dt.list.Tail())
-		dt.deleteRows(waitingBuckets[:]...)
-		dt.retrying, dt.parked, dt.bytes = 0, 0, 0
-		dt.save()
-		dt.madeRoom()
+		for m := range members(dt.tx, dt.id, from) {
+			if scanned {
+				break
+			}
+			if from = m.number; dt.spent() {
+				return dt.tx.Continue()
+			}
+			if dt.noticeDeath(&m); m.unacked > 0 && m.state != memberActive {
+				dt.tx.Discard(unackedBucket, dt.rowKey(m.number))
+				n, m.unacked = n+int(m.unacked), 0
+				dt.storeMember(&m)
+			} else if m.unacked > 0 && m.deadline.passed(dt.now) {
+				overdue.add(m.number)
+			}
+		}
+		scanned = true
+		done := overdue.release(dt)
+		dt.expireBacklog()
+		if n += dt.purge(); !done {
+			return dt.tx.Continue()
+		}
 		return nil
 	})
 	return n, err
 }
 
-func (dt *durableTx) deleteRows(buckets ...store.Bucket) {
-	for _, bucket := range buckets {
-		for key := range dt.tx.Scan(bucket, rowKey(dt.id)) {
-			dt.tx.Delete(bucket, key)
+// purge discards the backlog and the retrying and parked messages, and returns their number.
+func (dt *durableTx) purge() int {
+	n := int(dt.list.Len() + dt.retrying + dt.parked)
+	if dt.list.Trim(dt.list.Tail()); dt.retrying+dt.parked > 0 {
+		for _, bucket := range waitingBuckets {
+			dt.tx.Discard(bucket, dt.waitingKey())
 		}
+		dt.generation++
 	}
+	dt.retrying, dt.parked, dt.bytes, dt.shedding = 0, 0, 0, false
+	dt.madeRoom()
+	return n
 }
 
+// Delete takes effect in its first commit. If the subscription has many names, its record stays
+// until they have been removed, since publishers look it up through them.
 func (d *fileDurable) Delete(ctx context.Context) error {
-	return d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
-		dt.list.Drop()
-		dt.deleteRows(membersBucket, unackedBucket, retryingBucket, parkedBucket)
-		dt.tx.Delete(durablesBucket, topicKey(d.name, ""))
-		remove(dt.tx, dt.id)
-		dt.tx.Notify(dt.workEvent())
-		dt.madeRoom()
-		return nil
-	})
-}
-
-func (d *fileDurable) Parked(ctx context.Context, after uint64, limit int) (page []engine.Delivery, err error) {
-	err = d.transact(ctx, d.engine.store.View, func(dt *durableTx) error {
-		var parser replyParser
-		size := 0
-		for key, value := range dt.tx.ScanFrom(parkedBucket, rowKey(dt.id), rowKey(dt.id, after+1)) {
-			page = append(page, dt.delivery(&parser, parsePending(dt.tx, parkedBucket, key, value)))
-			if size += len(value); len(page) == limit || size > maxBatchBytes {
-				break
-			}
+	var unfinished string
+	err := d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
+		tx := dt.tx
+		dt.purge()
+		tx.Discard(unackedBucket, dt.rowKey())
+		tx.Delete(durablesBucket, topicKey(d.name, ""))
+		tx.Notify(dt.workEvent())
+		if !dt.removeNames() {
+			unfinished, dt.limit, dt.maxAge, dt.overflow = dt.id, math.MaxInt64, 0, engine.DropOldest // it holds up no publisher
+			dt.put(tx)
+			dt.putChange(store.Body{}, 0)
 		}
 		return nil
 	})
-	if err != nil {
-		return nil, err
+	if err != nil || unfinished == "" {
+		return err
 	}
-	return page, nil
+	err = updateByID(context.WithoutCancel(ctx), d.engine.store.Update, unfinished, func(dt *durableTx) error { return dt.finishChange(noSpace) })
+	if errors.Is(err, pubsub.ErrNotFound) {
+		return nil
+	}
+	return err
 }
 
-func (dt *durableTx) delivery(parser *replyParser, p pendingMessage) engine.Delivery {
-	s := trailerOf(p.entry)
-	d := engine.Delivery{ID: s.id, Time: s.time.time(), Attempt: int(p.attempts)}
-	if !parser.parse(&d.Message, nil, p.entry, nil) {
-		dt.tx.Fail(store.Corrupt("message %d of %.60q is not a reply", s.id, dt.name))
+func (d *fileDurable) Parked(ctx context.Context, after uint64, limit int) ([]engine.Delivery, error) {
+	for {
+		var page deliveries
+		var parser replyParser
+		err := d.refreshed(ctx, func(dt *durableTx, _ spacePolicy) error {
+			for _, p := range dt.waiting(parkedBucket, after+1) {
+				if page.add(dt, &parser, p); len(page.all) == limit || page.size > maxBatchBytes {
+					break
+				}
+			}
+			return nil
+		})
+		if err == nil {
+			err = page.readLast(ctx, d.engine.store)
+		}
+		if err == nil {
+			return page.all, nil
+		} else if !errors.Is(err, store.ErrBodyGone) {
+			return nil, err
+		}
 	}
-	return d
 }
 
+// Retry changes nothing unless all of ids are parked. It passes over one that stops being parked
+// while it works.
 func (d *fileDurable) Retry(ctx context.Context, ids []uint64) (n int, err error) {
+	if err := d.refreshed(ctx, func(*durableTx, spacePolicy) error { return nil }); err != nil {
+		return 0, err
+	}
 	if len(ids) == 0 {
 		return d.retryAll(ctx)
 	}
+	unchecked := ids
 	err = d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
-		for _, id := range ids {
-			if dt.tx.Get(parkedBucket, dt.rowKey(id)) == nil {
-				return fmt.Errorf("parked message %d %w", id, pubsub.ErrNotFound)
+		for ; len(unchecked) > 0; unchecked = unchecked[1:] {
+			if dt.spent() {
+				return dt.tx.Continue()
+			}
+			if dt.tx.Get(parkedBucket, dt.waitingKey(unchecked[0])) == nil {
+				return fmt.Errorf("parked message %d %w", unchecked[0], pubsub.ErrNotFound)
 			}
 		}
-		for _, id := range ids {
-			key := rowKey(dt.id, id)
-			dt.unpark(key, dt.tx.Get(parkedBucket, key))
-		}
-		dt.save()
-		return nil
-	})
-	if err != nil {
-		return 0, err
-	}
-	return len(ids), nil
-}
-
-// retryAll retries every parked message, in as many transactions as it needs. It advances
-// by id, so it ends even if members park the messages again.
-func (d *fileDurable) retryAll(ctx context.Context) (total int, err error) {
-	for from, more := uint64(0), true; more; {
-		n := 0
-		err := d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
-			more = false
-			for key, value := range dt.tx.ScanFrom(parkedBucket, rowKey(dt.id), rowKey(dt.id, from)) {
-				if from, more = keyNumber(key), dt.tx.Large(); more {
-					break
-				}
-				dt.unpark(key, value)
+		for ; len(ids) > 0; ids = ids[1:] {
+			if dt.spent() {
+				return dt.tx.Continue()
+			}
+			key := bytes.Clone(dt.waitingKey(ids[0]))
+			if row := dt.tx.Row(parkedBucket, key); row.Value != nil {
+				dt.unpark(key, parsePending(dt.tx, parkedBucket, row))
 				n++
 			}
-			dt.save()
-			return nil
-		})
-		if err != nil {
-			return total, err
 		}
-		total += n
-	}
-	return total, nil
+		return nil
+	})
+	return n, err
+}
+
+// retryAll retries every parked message. It advances by id, so it ends even if members park
+// the messages again.
+func (d *fileDurable) retryAll(ctx context.Context) (n int, err error) {
+	var from uint64
+	err = d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
+		for key, p := range dt.waiting(parkedBucket, from) {
+			if from = p.id(); dt.spent() {
+				return dt.tx.Continue()
+			}
+			dt.unpark(key, p)
+			n++
+		}
+		return nil
+	})
+	return n, err
 }
 
 // unpark moves a parked message (a dead letter) to the retrying, with a fresh allowance of
 // attempts.
-func (dt *durableTx) unpark(key, value []byte) {
-	p := parsePending(dt.tx, parkedBucket, key, value)
+func (dt *durableTx) unpark(key []byte, p pendingMessage) {
 	dt.removeWaiting(parkedBucket, key, p)
 	p.uncounted = p.attempts
 	dt.addWaiting(retryingBucket, 0, p)

@@ -9,12 +9,16 @@ import (
 // checkDurables verifies that each durable subscription's counts are true, that no
 // message is in two places, and that nothing is left of a deleted one.
 func checkDurables(tx *store.Tx) (faults []error) {
-	ids := map[string]bool{}
+	ids, discarded := map[string]bool{}, tx.Discarded(unackedBucket)
 	for r := range durableRecords(tx) {
 		ids[r.id] = true
 		if !r.durable || string(tx.Get(durablesBucket, topicKey(r.name, ""))) != r.id {
 			faults = append(faults, store.Corrupt("%s and %s disagree about %.60q", durablesBucket, subscriptionsBucket, r.name))
-		} else if fault := new(durableTx).open(tx, r).check(); fault != "" {
+			continue
+		}
+		dt := new(durableTx).open(tx, r)
+		ids[string(dt.waitingKey())] = true
+		if fault := dt.check(discarded); fault != "" {
 			faults = append(faults, store.Corrupt("the durable subscription %.60q %s", r.name, fault))
 		}
 	}
@@ -26,12 +30,16 @@ func checkDurables(tx *store.Tx) (faults []error) {
 	}
 	for r, err := range records(tx) {
 		if err == nil && r.durable {
+			ids[r.id] = ids[r.id] || isDeleted(tx, r.id)
 			orphan(subscriptionsBucket, r.id)
 		}
 	}
-	for _, bucket := range []store.Bucket{membersBucket, unackedBucket, retryingBucket, parkedBucket} {
+	for _, bucket := range []store.Bucket{membersBucket, unackedBucket, retryingBucket, parkedBucket, changesBucket} {
+		discarded := tx.Discarded(bucket)
 		for key := range tx.Scan(bucket, nil) {
-			orphan(bucket, string(key[:min(len(key), idDigits)]))
+			if !discarded(key) {
+				orphan(bucket, string(key[:min(len(key), idDigits)]))
+			}
 		}
 	}
 	for _, name := range tx.ListNames(messagesBucket) {
@@ -42,21 +50,28 @@ func checkDurables(tx *store.Tx) (faults []error) {
 	return faults
 }
 
-// check returns the first fault, as the end of a sentence.
-func (dt *durableTx) check() (fault string) {
+// check returns the first fault, as the end of a sentence. discarded is for the bucket unacked.
+func (dt *durableTx) check(discarded func(key []byte) bool) (fault string) {
 	var found counters
 	var delivered []uint64
 	unacked, unackedBytes := map[uint64]uint64{}, map[uint64]uint64{}
 	for _, bucket := range []store.Bucket{unackedBucket, retryingBucket, parkedBucket} {
-		for key, value := range dt.tx.Scan(bucket, rowKey(dt.id)) {
-			batch := parseBatch(dt.tx, nil, key, value)
+		prefix := rowKey(dt.id)
+		if bucket != unackedBucket {
+			prefix = slices.Clone(dt.waitingKey())
+		}
+		for row := range dt.tx.Rows(bucket, prefix, prefix) {
+			if bucket == unackedBucket && discarded(row.Key) {
+				continue
+			}
+			key, batch := row.Key, parseBatch(dt.tx, nil, row)
 			p := batch[len(batch)-1]
 			for _, each := range batch {
-				if !hasTrailer(each.entry, 0) || len(key) < idDigits+8 || be.Uint64(key[len(key)-8:]) != p.id() {
+				if !hasTrailer(each.entry, int(each.body.Size)) || len(key) < idDigits+8 || be.Uint64(key[len(key)-8:]) != p.id() {
 					return "has a malformed message in " + string(bucket)
 				}
 				if delivered = append(delivered, each.id()); bucket == unackedBucket {
-					unackedBytes[keyNumber(key)] += uint64(len(each.entry))
+					unackedBytes[keyNumber(key)] += each.size()
 				}
 			}
 			switch bucket {
@@ -68,13 +83,13 @@ func (dt *durableTx) check() (fault string) {
 			default:
 				found.parked++
 			}
-			found.bytes += uint64(len(p.entry))
+			found.bytes += p.size()
 		}
 	}
 	if found.retrying != dt.retrying || found.parked != dt.parked || found.bytes != dt.bytes {
 		return "has counters that do not match its messages"
 	}
-	for m := range members(dt.tx, dt.id) {
+	for m := range members(dt.tx, dt.id, 0) {
 		if unacked[m.number] != m.unacked || unackedBytes[m.number] != m.bytes {
 			return "has a member whose count does not match its messages"
 		}
@@ -92,8 +107,8 @@ func (dt *durableTx) check() (fault string) {
 		last = id
 	}
 	for at := dt.list.Head(); at != dt.list.Tail(); {
-		var entry []byte
-		if entry, at = dt.list.At(at); !hasTrailer(entry, 0) || trailerOf(entry).id <= last {
+		entry, body, next := dt.list.Entry(at)
+		if at = next; !hasTrailer(entry, int(body.Size)) || trailerOf(entry).id <= last {
 			return "has a backlog that is malformed or out of order"
 		}
 		last = trailerOf(entry).id

@@ -1,6 +1,7 @@
 package filepubsub
 
 import (
+	"bytes"
 	"encoding/binary"
 	"iter"
 	"time"
@@ -17,9 +18,11 @@ import (
 //	members     id                        -> its counters
 //	            id member                 -> a member's record
 //	unacked     id member message         -> a pendingMessage, or a batch of them
-//	retrying    id due message            -> a pendingMessage
-//	parked      id message                -> a pendingMessage
+//	retrying    prefix due message        -> a pendingMessage
+//	parked      prefix message            -> a pendingMessage
+//	changes     id                        -> a change of names in progress
 //
+// prefix is the id until the first purge: see [durableTx.waitingKey].
 // member, message and due are big-endian 64-bit numbers. due is 0 for "at once".
 const (
 	durablesBucket store.Bucket = "durables"
@@ -27,6 +30,7 @@ const (
 	unackedBucket  store.Bucket = "unacked"
 	retryingBucket store.Bucket = "retrying"
 	parkedBucket   store.Bucket = "parked"
+	changesBucket  store.Bucket = "changes"
 )
 
 var be = binary.BigEndian
@@ -80,11 +84,14 @@ func (n nanos) passed(now nanos) bool { return n != 0 && n <= now }
 // A pendingMessage has left the backlog and is not yet acknowledged: it is unacked,
 // retrying or parked.
 type pendingMessage struct {
-	attempts  uint64 // deliveries so far; never reset, so id and attempts identify a delivery
-	uncounted uint64 // attempts that do not count toward MaxAttempts
-	deadline  nanos  // for the acknowledgement; 0 unless a member holds the message
-	entry     []byte // a reply and its trailer
+	attempts  uint64     // deliveries so far; never reset, so id and attempts identify a delivery
+	uncounted uint64     // attempts that do not count toward MaxAttempts
+	deadline  nanos      // for the acknowledgement; 0 unless a member holds the message
+	entry     []byte     // a reply and its trailer
+	body      store.Body // the payload, if entry lacks it; the message is then alone in its row
 }
+
+func (p pendingMessage) size() uint64 { return uint64(len(p.entry)) + uint64(p.body.Size) }
 
 func (p pendingMessage) id() uint64 { return trailerOf(p.entry).id }
 
@@ -92,10 +99,11 @@ func (p pendingMessage) append(dst []byte) []byte {
 	return store.AppendField(store.AppendUints(dst, p.attempts, p.uncounted, uint64(p.deadline)), p.entry)
 }
 
-func parsePending(tx *store.Tx, bucket store.Bucket, key, value []byte) pendingMessage {
-	d := store.NewDecoder(value)
+func parsePending(tx *store.Tx, bucket store.Bucket, row store.Row) pendingMessage {
+	d := store.NewDecoder(row.Value)
 	p := readPending(&d)
-	tx.CheckDecoded(&d, bucket, key)
+	p.body = row.Body
+	tx.CheckDecoded(&d, bucket, row.Key)
 	return p
 }
 
@@ -103,11 +111,13 @@ func readPending(d *store.Decoder) pendingMessage {
 	return pendingMessage{attempts: d.Uint(), uncounted: d.Uint(), deadline: nanos(d.Uint()), entry: d.Field()}
 }
 
-// pendingMessages yields the rows of a bucket whose keys start with prefix.
-func pendingMessages(tx *store.Tx, bucket store.Bucket, prefix []byte) iter.Seq2[[]byte, pendingMessage] {
+// waiting yields the keys and messages of retrying or parked, from the key whose first number
+// is from.
+func (dt *durableTx) waiting(bucket store.Bucket, from uint64) iter.Seq2[[]byte, pendingMessage] {
 	return func(yield func([]byte, pendingMessage) bool) {
-		for key, value := range tx.Scan(bucket, prefix) {
-			if !yield(key, parsePending(tx, bucket, key, value)) {
+		start := bytes.Clone(dt.waitingKey(from))
+		for row := range dt.tx.Rows(bucket, start[:idDigits], start) {
+			if !yield(row.Key, parsePending(dt.tx, bucket, row)) {
 				return
 			}
 		}
@@ -121,18 +131,38 @@ type counters struct {
 	dropped          uint64
 	unreported       uint64 // dropped messages that no member has reported yet
 	acked            uint64 // messages acknowledged by members that have left
+	generation       uint64 // of the keys of retrying and parked; a purge starts a new one
+	revision         uint64 // counts the changes of settings
+	shedding         bool   // messages are still to be dropped to get within the limit
 }
 
 func getCounters(tx *store.Tx, key []byte) counters {
 	d := store.NewDecoder(tx.Get(membersBucket, key))
 	c := counters{retrying: d.Uint(), parked: d.Uint(), bytes: d.Uint(), dropped: d.Uint(), unreported: d.Uint(), acked: d.Uint()}
+	if d.More() { // format 1 ends before these
+		c.generation, c.revision, c.shedding = d.Uint(), d.Uint(), d.Uint() != 0
+	}
 	tx.CheckDecoded(&d, membersBucket, key)
 	return c
 }
 
 func (c counters) appendCounters(dst []byte) []byte {
-	return store.AppendUints(dst, c.retrying, c.parked, c.bytes, c.dropped, c.unreported, c.acked)
+	var shedding uint64
+	if c.shedding {
+		shedding = 1
+	}
+	return store.AppendUints(dst, c.retrying, c.parked, c.bytes, c.dropped, c.unreported, c.acked, c.generation, c.revision, shedding)
 }
+
+// A memberState says whether a member is still there. The row of one that is not lasts until
+// all its messages have been released.
+type memberState uint8
+
+const (
+	memberActive memberState = iota
+	memberClosed
+	memberDied
+)
 
 // A memberRow is a member's record.
 type memberRow struct {
@@ -145,11 +175,12 @@ type memberRow struct {
 	since    nanos
 	name     []byte
 	process  []byte
+	state    memberState
 }
 
 // subtract accounts for a message that the member no longer holds.
 func (m *memberRow) subtract(p pendingMessage) {
-	m.unacked, m.bytes = m.unacked-1, m.bytes-uint64(len(p.entry))
+	m.unacked, m.bytes = m.unacked-1, m.bytes-p.size()
 }
 
 func parseMember(tx *store.Tx, key, value []byte) memberRow {
@@ -158,18 +189,22 @@ func parseMember(tx *store.Tx, key, value []byte) memberRow {
 		number: keyNumber(key), owner: store.Owner(d.Uint()), unacked: d.Uint(), bytes: d.Uint(), acked: d.Uint(),
 		deadline: nanos(d.Uint()), since: nanos(d.Uint()), name: d.Field(), process: d.Field(),
 	}
+	if d.More() { // format 1 ends before this
+		m.state = memberState(d.Uint())
+	}
 	tx.CheckDecoded(&d, membersBucket, key)
 	return m
 }
 
 func (m *memberRow) append(dst []byte) []byte {
 	dst = store.AppendUints(dst, uint64(m.owner), m.unacked, m.bytes, m.acked, uint64(m.deadline), uint64(m.since))
-	return store.AppendField(store.AppendField(dst, m.name), m.process)
+	return store.AppendUints(store.AppendField(store.AppendField(dst, m.name), m.process), uint64(m.state))
 }
 
-func members(tx *store.Tx, id string) iter.Seq[memberRow] {
+// members yields a subscription's members whose numbers are at least from.
+func members(tx *store.Tx, id string, from uint64) iter.Seq[memberRow] {
 	return func(yield func(memberRow) bool) {
-		for key, value := range tx.ScanFrom(membersBucket, rowKey(id), rowKey(id, 0)) {
+		for key, value := range tx.ScanFrom(membersBucket, rowKey(id), rowKey(id, from)) {
 			if !yield(parseMember(tx, key, value)) {
 				return
 			}

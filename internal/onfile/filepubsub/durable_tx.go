@@ -1,6 +1,8 @@
 package filepubsub
 
 import (
+	"encoding/hex"
+
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 )
@@ -15,6 +17,7 @@ type durableTx struct {
 	list *store.List
 	now  nanos
 
+	steps      int // calls of spent
 	saved      counters
 	key, value []byte
 	batch      []pendingMessage
@@ -28,7 +31,7 @@ func (r *record) roomEvent() store.Event { return r.event + 1 }
 func (dt *durableTx) open(tx *store.Tx, r *record) *durableTx {
 	dt.record, dt.tx, dt.list, dt.now = r, tx, tx.List(r.inbox()), nanosNow()
 	dt.counters = getCounters(tx, dt.rowKey())
-	dt.saved = dt.counters
+	dt.saved, dt.steps = dt.counters, 0
 	return dt
 }
 
@@ -51,9 +54,33 @@ func (dt *durableTx) rowKey(numbers ...uint64) []byte {
 	return dt.key
 }
 
+// waitingKey is rowKey for retrying and parked. The generation, unless it is 0, replaces the
+// last 16 digits of the id, so that a purge can discard all these rows at once.
+func (dt *durableTx) waitingKey(numbers ...uint64) []byte {
+	key := dt.rowKey(numbers...)
+	if dt.generation != 0 {
+		var generation [8]byte
+		be.PutUint64(generation[:], dt.generation)
+		hex.Encode(key[idDigits-16:], generation[:])
+	}
+	return key
+}
+
+// Work up to these sizes is never cut into slices, however slow the machine is.
+const (
+	smallSteps = 64
+	smallBytes = 32 << 10
+)
+
+// spent counts one step of a loop, and reports whether the transaction has done enough.
+func (dt *durableTx) spent() bool {
+	dt.steps++
+	return (dt.steps > smallSteps || dt.tx.Written() > smallBytes) && dt.tx.OverBudget()
+}
+
 func (dt *durableTx) putPending(bucket store.Bucket, key []byte, p pendingMessage) {
 	dt.value = p.append(dt.value[:0])
-	dt.tx.Put(bucket, key, dt.value)
+	dt.tx.PutRow(bucket, store.Row{Key: key, Value: dt.value, Body: p.body})
 }
 
 func (dt *durableTx) putMember(m *memberRow) {
@@ -76,20 +103,20 @@ func (dt *durableTx) count(bucket store.Bucket) *uint64 {
 func (dt *durableTx) addWaiting(bucket store.Bucket, due nanos, p pendingMessage) {
 	p.deadline = 0
 	if bucket == parkedBucket {
-		dt.putPending(bucket, dt.rowKey(p.id()), p)
+		dt.putPending(bucket, dt.waitingKey(p.id()), p)
 	} else {
-		dt.putPending(bucket, dt.rowKey(uint64(due), p.id()), p)
-		dt.tx.Notify(dt.workEvent())
+		dt.putPending(bucket, dt.waitingKey(uint64(due), p.id()), p)
+		dt.tx.NotifyOne(dt.workEvent())
 	}
 	*dt.count(bucket)++
-	dt.bytes += uint64(len(p.entry))
+	dt.bytes += p.size()
 }
 
 // removeWaiting deletes a retrying or parked message.
 func (dt *durableTx) removeWaiting(bucket store.Bucket, key []byte, p pendingMessage) {
 	dt.tx.Delete(bucket, key)
 	*dt.count(bucket)--
-	dt.bytes -= uint64(len(p.entry))
+	dt.bytes -= p.size()
 	dt.madeRoom()
 }
 
@@ -99,11 +126,10 @@ func (dt *durableTx) madeRoom() {
 	}
 }
 
-// release takes a message from a member and queues it for a retry at due. If failed is
+// release queues a message for a retry at due. The caller deletes its unacked row. If failed is
 // set, the attempt counts toward MaxAttempts, and a message that reaches that limit is
 // parked instead.
 func (dt *durableTx) release(m *memberRow, p pendingMessage, due nanos, failed bool) {
-	dt.tx.Delete(unackedBucket, dt.rowKey(m.number, p.id()))
 	if m.subtract(p); !failed {
 		p.uncounted++
 	}
@@ -112,55 +138,6 @@ func (dt *durableTx) release(m *memberRow, p pendingMessage, due nanos, failed b
 	} else {
 		dt.addWaiting(retryingBucket, due, p)
 	}
-}
-
-// removeMember deletes a member and releases its unacknowledged messages. If it died,
-// their attempts count as failures.
-func (dt *durableTx) removeMember(m memberRow, died bool) {
-	for _, p := range dt.splitUnacked(m.number) {
-		dt.release(&m, p, 0, died)
-	}
-	dt.tx.Delete(membersBucket, dt.rowKey(m.number))
-	dt.acked += m.acked
-}
-
-// reclaim releases the messages of dead members, and those past their acknowledgement
-// deadline. It returns the number of dead members, and a Wait that ends when there may be
-// more to take or reclaim.
-func (dt *durableTx) reclaim() (dead int, next store.Wait) {
-	var deadline nanos
-	for m := range members(dt.tx, dt.id) {
-		if dt.tx.Large() { // the rest are for the next transaction
-			deadline = dt.now
-			break
-		}
-		if !dt.tx.Alive(m.owner) {
-			dt.removeMember(m, true)
-			dead++
-			continue
-		}
-		if m.unacked > 0 && m.deadline.passed(dt.now) {
-			dt.enforceDeadlines(&m)
-		}
-		if m.unacked > 0 {
-			deadline, next.Owners = deadline.sooner(m.deadline), append(next.Owners, m.owner)
-		}
-	}
-	next.Event, next.Until = dt.workEvent(), deadline.time()
-	return dead, next
-}
-
-func (dt *durableTx) enforceDeadlines(m *memberRow) {
-	m.deadline = 0
-	for _, p := range dt.splitUnacked(m.number) {
-		if p.deadline.passed(dt.now) {
-			dt.release(m, p, 0, true)
-			dt.tx.Notify(dt.workEvent()) // the member can take another message, even if this one was parked
-		} else {
-			m.deadline = m.deadline.sooner(p.deadline)
-		}
-	}
-	dt.putMember(m)
 }
 
 func (dt *durableTx) tooOld(published nanos) bool {
@@ -185,23 +162,6 @@ func (dt *durableTx) drop(n uint64) {
 	dt.tx.Notify(dt.workEvent())
 }
 
-// expireBacklog drops the undelivered messages that are too old, if the policy is
-// to drop.
-func (dt *durableTx) expireBacklog() {
-	if dt.overflow != engine.DropOldest || dt.maxAge == 0 || dt.list.Len() == 0 || !dt.tooOld(dt.oldest()) {
-		return
-	}
-	head := dt.list.Head()
-	for head != dt.list.Tail() {
-		entry, next := dt.list.At(head)
-		if !dt.tooOld(trailerOf(entry).time) {
-			break
-		}
-		head = next
-	}
-	dt.dropBacklog(head)
-}
-
 func (dt *durableTx) dropBacklog(head store.Position) {
 	if n := head.Seq - dt.list.Head().Seq; n > 0 {
 		dt.list.Trim(head)
@@ -209,46 +169,9 @@ func (dt *durableTx) dropBacklog(head store.Position) {
 	}
 }
 
-// expire drops the undelivered, parked and retrying messages that are too old, if the
-// policy is DropOldest. It stops at the first young message in each bucket, so an old
-// message that is due after a young one is dropped later.
-func (dt *durableTx) expire() {
-	if dt.expireBacklog(); dt.overflow == engine.DropOldest && dt.maxAge > 0 {
-		for _, bucket := range waitingBuckets {
-			dt.dropWaiting(bucket, func(p pendingMessage) bool { return dt.tooOld(trailerOf(p.entry).time) })
-		}
-	}
-}
-
 // waitingBuckets hold the messages that wait for a retry, in the order in which they are
 // dropped. Both hold older messages than the backlog does.
 var waitingBuckets = [...]store.Bucket{parkedBucket, retryingBucket}
-
-func (dt *durableTx) dropWaiting(bucket store.Bucket, while func(pendingMessage) bool) {
-	if *dt.count(bucket) == 0 {
-		return
-	}
-	for key, p := range pendingMessages(dt.tx, bucket, rowKey(dt.id)) {
-		if !while(p) {
-			return
-		}
-		dt.removeWaiting(bucket, key, p)
-		dt.drop(1)
-	}
-}
-
-// trimToLimit drops the oldest messages until the rest are within the limit, or only the
-// newest is left.
-func (dt *durableTx) trimToLimit() {
-	for _, bucket := range waitingBuckets {
-		dt.dropWaiting(bucket, func(pendingMessage) bool { return dt.size() > dt.limit && dt.list.Len()+dt.parked+dt.retrying > 1 })
-	}
-	head, tail := dt.list.Head(), dt.list.Tail()
-	for tail.Bytes()-head.Bytes() > dt.limit && tail.Seq-head.Seq > 1 {
-		head = dt.list.Skip(head)
-	}
-	dt.dropBacklog(head)
-}
 
 // admits reports whether need more bytes are within the limits. With Refuse and
 // Block, a backlog that is too old admits nothing.
@@ -260,11 +183,75 @@ func (dt *durableTx) admits(need uint64) bool {
 	return size+need <= dt.limit || size == 0 && dt.overflow == engine.Block
 }
 
-// refresh reclaims messages from dead and late members, drops expired ones, and saves. It
-// returns the number of dead members.
-func (dt *durableTx) refresh() (dead int) {
-	dead, _ = dt.reclaim()
-	dt.expire()
-	dt.save()
-	return dead
+// expireBacklog drops the undelivered messages that are too old.
+func (dt *durableTx) expireBacklog() {
+	if !dt.expires() || dt.list.Len() == 0 || !dt.tooOld(dt.oldest()) {
+		return
+	}
+	young := func(_ store.Position, entry []byte) bool { return !dt.tooOld(trailerOf(entry).time) }
+	head := dt.list.Head()
+	for i := 0; head != dt.list.Tail(); i++ {
+		if i == smallSteps { // for a few messages, a search costs more than it saves
+			head = dt.list.Search(head, young)
+			break
+		}
+		entry, next := dt.list.At(head)
+		if young(head, entry) {
+			break
+		}
+		head = next
+	}
+	dt.dropBacklog(head)
+}
+
+func (dt *durableTx) expires() bool { return dt.overflow == engine.DropOldest && dt.maxAge > 0 }
+
+// enforceLimits drops the messages that are too old, and those that trimToLimit has left. It
+// reports whether it has finished. It stops at the first young message in each bucket, so an
+// old message that is due after a young one is dropped later.
+func (dt *durableTx) enforceLimits() (done bool) {
+	if dt.shedding {
+		if dt.trimToLimit(); dt.shedding {
+			return false
+		}
+	}
+	dt.expireBacklog()
+	return !dt.expires() || dt.dropWaiting(func(p pendingMessage) bool { return dt.tooOld(trailerOf(p.entry).time) })
+}
+
+// dropWaiting drops messages from the start of each of waitingBuckets, while a condition holds.
+// It reports whether it has finished.
+func (dt *durableTx) dropWaiting(while func(pendingMessage) bool) (done bool) {
+	for _, bucket := range waitingBuckets {
+		if *dt.count(bucket) == 0 {
+			continue
+		}
+		for key, p := range dt.waiting(bucket, 0) {
+			if !while(p) {
+				break
+			}
+			if dt.spent() {
+				return false
+			}
+			dt.removeWaiting(bucket, key, p)
+			dt.drop(1)
+		}
+	}
+	return true
+}
+
+// trimToLimit drops the oldest messages until the rest are within the limit, or only the
+// newest is left. If there are too many, it sets shedding, and later calls drop the rest.
+func (dt *durableTx) trimToLimit() {
+	if dt.shedding = false; dt.overflow != engine.DropOldest {
+		return
+	}
+	dt.shedding = !dt.dropWaiting(func(pendingMessage) bool {
+		return dt.size() > dt.limit && dt.list.Len()+dt.parked+dt.retrying > 1
+	})
+	// A backlog over the limit by itself is trimmed only once nothing older is left, since the
+	// room that this makes would otherwise save older messages.
+	if !dt.shedding && dt.list.Bytes() > dt.limit {
+		dt.dropBacklog(dt.list.KeepingNewest(dt.list.Head(), dt.limit))
+	}
 }

@@ -34,8 +34,12 @@ type Engine struct {
 func New(s *store.Store, inboxLimit int64) *Engine {
 	s.Register(store.System{
 		Buckets: []store.Bucket{subscribersBucket, psubscribersBucket, subscriptionsBucket, messagesBucket},
-		Sweep:   s.SweepWhole(sweep),
-		Check:   check,
+		Sweep: func(ctx context.Context) (int, error) {
+			subscribers, err := s.SweepWhole(sweep)(ctx)
+			members, err2 := sweepDurables(ctx, s)
+			return subscribers + members, cmp.Or(err, err2)
+		},
+		Check: check,
 	})
 	return &Engine{
 		store: s, limits: s.Limits(), inboxLimit: cmp.Or(inboxLimit, pubsub.DefaultInboxLimit),
@@ -82,23 +86,39 @@ func (e *Engine) Close() error {
 
 // detach stops attachments and tries to delete their rows. Other processes see them as
 // dead from now on, so a sweep removes any rows that detach cannot, as when a stopped
-// process holds the write lock.
+// process holds the write lock. It waits for the lock up to the busy timeout if a member holds
+// messages, and otherwise only briefly.
 func (e *Engine) detach(all ...attachment) (err error) {
 	if len(all) == 0 {
 		return nil
 	}
+	var holders []*fileMember
 	for _, a := range all {
 		err = errors.Join(err, a.stop())
+		if m, ok := a.(*fileMember); ok && m.holds.Load() {
+			holders = append(holders, m)
+		}
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), store.CleanupTimeout)
-	defer cancel()
-	_ = e.store.Update(ctx, func(tx *store.Tx) error {
-		for _, a := range all {
-			if !tx.Large() {
-				a.removeRows(tx)
+	removeRows := func(tx *store.Tx) error {
+		for ; len(all) > 0; all = all[1:] {
+			if tx.OverBudget() {
+				return tx.Continue()
 			}
+			all[0].removeRows(tx)
 		}
 		return nil
-	})
+	}
+	if len(holders) == 0 {
+		ctx, cancel := context.WithTimeout(context.Background(), store.CleanupTimeout)
+		defer cancel()
+		_ = e.store.Update(ctx, removeRows)
+		return err
+	}
+	// A cleanup that is still pending when the handle closes tells the others that it did not die.
+	if e.store.CleanUp(context.Background(), removeRows) == nil {
+		for _, m := range holders {
+			m.releaseHeld()
+		}
+	}
 	return err
 }

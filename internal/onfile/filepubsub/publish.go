@@ -100,7 +100,7 @@ func (e *Engine) publish(tx *store.Tx, batch []engine.Publication, counts []int)
 		counts[i], p.routes[i] = len(r.targets), nil
 	}
 	for _, to := range p.durables {
-		if tx.Notify(to.workEvent()); to.full {
+		if tx.NotifyOne(to.workEvent()); to.full {
 			p.durableTx.open(tx, to.record).trimToLimit()
 			p.durableTx.save()
 		}

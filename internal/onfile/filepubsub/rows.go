@@ -178,13 +178,11 @@ func removeIfGone(tx *store.Tx, r *record) bool {
 	return gone
 }
 
-// sweep removes every dead subscriber and member, and returns how many there were.
+// sweep removes every dead plain subscriber, and returns how many there were.
 func sweep(tx *store.Tx) (removed int) {
 	for r, err := range records(tx) {
 		switch {
 		case err != nil: // reporting damage is for Check
-		case r.durable:
-			removed += new(durableTx).open(tx, r).refresh()
 		case removeIfGone(tx, r):
 			removed++
 		}

@@ -1,0 +1,45 @@
+package filepubsub
+
+import (
+	"bytes"
+	"context"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/store"
+)
+
+// deliveries collects the messages that one call returns. A body too large to read under the
+// write lock is read afterwards, by readLast. It is larger than maxBatchBytes, so its message is
+// the last.
+type deliveries struct {
+	all    []engine.Delivery
+	size   uint64
+	unread pendingMessage // the last message, if its body is still to be read
+}
+
+func (ds *deliveries) add(dt *durableTx, parser *replyParser, p pendingMessage) {
+	s := trailerOf(p.entry)
+	ds.all, ds.size = append(ds.all, engine.Delivery{ID: s.id, Time: s.time.time(), Attempt: int(p.attempts)}), ds.size+p.size()
+	var payload []byte
+	if p.body.Size > store.MaxLockedRead-maxBatchBytes {
+		ds.unread = pendingMessage{entry: bytes.Clone(p.entry), body: p.body}
+		return
+	} else if !p.body.None() {
+		payload = dt.tx.ReadBody(p.body)
+	}
+	if !parser.parse(&ds.all[len(ds.all)-1].Message, nil, p.entry, payload) {
+		dt.tx.Fail(store.Corrupt("message %d of %.60q is not a reply", s.id, dt.name))
+	}
+}
+
+// readLast completes the last delivery, outside the transaction.
+func (ds *deliveries) readLast(ctx context.Context, s *store.Store) error {
+	if ds.unread.body.None() {
+		return nil
+	}
+	payload, err := s.ReadBody(ctx, ds.unread.body)
+	if last := &ds.all[len(ds.all)-1]; err == nil && !new(replyParser).parse(&last.Message, nil, ds.unread.entry, payload) {
+		return store.Corrupt("message %d is not a reply", last.ID)
+	}
+	return err
+}

@@ -39,8 +39,10 @@ func (h *Hub) CountOne(event Event) { h.turnsWord(event).Add(2) }
 
 // CollectOne is [Hub.Collect] for a few of the slots asleep on event.
 func (h *Hub) CollectOne(event Event, b *Batch) *Batch {
+	// The word's lowest bit says that someone has slept on it. Only a Collect of an event that
+	// shares the word clears it, and that wakes the same listeners, which set it again.
 	slots, found := h.j.Slots(), 0
-	if len(slots) == 0 {
+	if h.turnsWord(event).Load()&1 == 0 || len(slots) == 0 {
 		return b
 	}
 	for i, start := 0, rand.IntN(len(slots)); i < len(slots) && found < handlesPerTurn; i++ {
@@ -83,7 +85,7 @@ func announce(event Event, turns *atomic.Uint32, listener *Endpoint) uint32 {
 	if entry := event.wanted(listener.slot); !entry.CompareAndSwap(0, event.tag()) && entry.Load() != event.tag() {
 		entry.Store(severalEvents)
 	}
-	return turns.Load() &^ 1
+	return turns.Or(1) &^ 1
 }
 
 // joinLine returns false if w has a turn already. The caller holds ws.mu.

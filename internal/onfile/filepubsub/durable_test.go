@@ -102,13 +102,13 @@ func (h jobsHandle) take(m engine.Member, n int) (all []engine.Delivery) {
 	return all
 }
 
-// dieHolding has two members of another handle take n messages in turns, and die.
-func (h jobsHandle) dieHolding(n int) {
+// dieHolding has two members of another handle take manyMessages in turns, and die.
+func (h jobsHandle) dieHolding() {
 	h.t.Helper()
 	other := openJobs(h.t, h.path, 0)
 	both := [...]engine.Member{other.join(0), other.join(0)}
 	for i := range 10 {
-		other.take(both[i%2], n/10)
+		other.take(both[i%2], manyMessages/10)
 	}
 	h.ok(other.engine.store.Close())
 }
@@ -132,7 +132,7 @@ const manyMessages = 6000
 func TestDeadMembersMessagesComeBackInSlicesAndInOrder(t *testing.T) {
 	h := newJobs(t, 0)
 	h.publish(manyMessages + 10)
-	h.dieHolding(manyMessages)
+	h.dieHolding()
 	m := h.join(0)
 	all := h.take(m, 1)
 	if n := h.stored().retrying; n > manyMessages*2/3 {
@@ -153,7 +153,7 @@ func TestDeadMembersMessagesComeBackInSlicesAndInOrder(t *testing.T) {
 func TestCountsAreRightAfterSlicedCalls(t *testing.T) {
 	h := newJobs(t, 1)
 	h.publish(manyMessages)
-	h.dieHolding(manyMessages)
+	h.dieHolding()
 	if info := h.info(); info.Parked != manyMessages || len(info.Members) != 0 {
 		t.Fatalf("after the death: %+v", info)
 	}
@@ -194,7 +194,7 @@ func TestManyMissedDeadlines(t *testing.T) {
 func TestPublishLeavesLongSheddingToLaterCalls(t *testing.T) {
 	h := newJobs(t, 1)
 	h.publish(manyMessages)
-	h.dieHolding(manyMessages)
+	h.dieHolding()
 	limit := h.info().Bytes
 	h.set(func(c *engine.DurableConfig) { c.MaxBytes = limit })
 	_, err := h.engine.Publish(t.Context(), "c", make([]byte, limit))
@@ -219,7 +219,7 @@ func TestPurgeAndDeleteMoveNothing(t *testing.T) {
 		h.publish(2*manyMessages + 1)
 		m := h.join(0)
 		h.take(m, manyMessages)
-		h.dieHolding(manyMessages)
+		h.dieHolding()
 		h.ok(m.Close())
 	}
 	purge := func() {

@@ -75,7 +75,11 @@ const (
 // spent counts one step of a loop, and reports whether the transaction has done enough.
 func (dt *durableTx) spent() bool {
 	dt.steps++
-	return (dt.steps > smallSteps || dt.tx.Written() > smallBytes) && dt.tx.OverBudget()
+	written := dt.tx.Written()
+	if written > smallBytes/2 && dt.tx.DiskFull() { // the journal cannot grow
+		return true
+	}
+	return (dt.steps > smallSteps || written > smallBytes) && dt.tx.OverBudget()
 }
 
 func (dt *durableTx) putPending(bucket store.Bucket, key []byte, p pendingMessage) {

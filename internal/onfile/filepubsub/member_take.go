@@ -106,7 +106,9 @@ func (t *taking) run(dt *durableTx) error {
 			return tx.Continue()
 		default:
 			r.release(dt)
-			released = true
+			if released = true; tx.DiskFull() { // the journal may have room for no more
+				return tx.Continue()
+			}
 		}
 	}
 }
@@ -154,7 +156,7 @@ func (t *taking) take(dt *durableTx, row *memberRow) {
 	}
 	maxBytes := uint64(maxBatchBytes)
 	if dt.tx.DiskFull() { // the journal may be small
-		maxBytes = maxRowBytes
+		limit, maxBytes = min(limit, smallSteps), maxRowBytes
 	}
 	t.all = make([]engine.Delivery, 0, min(limit, 1024))
 	more := func() bool { return len(t.all) < limit && t.size < maxBytes }

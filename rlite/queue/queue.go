@@ -115,7 +115,8 @@ func only(items [][]byte, err error) ([]byte, error) {
 }
 
 // GetBatch waits for one item, as Get does, and takes up to most of those that are
-// there. It may stop short once they add up to 1 MiB, or on Redis at 10,000.
+// there. It may stop short once they add up to 1 MiB, or on Redis at 10,000. On
+// a file, a large batch also ends where another consumer cuts in.
 func (q *Queue) GetBatch(ctx context.Context, most int) ([][]byte, error) {
 	return q.get(ctx, q.target(), most, true)
 }

@@ -1,6 +1,10 @@
 package filepriority
 
-import "maps"
+import (
+	"maps"
+
+	"github.com/rlitego/rlite-go/internal/store"
+)
 
 // minPruneSize is how many queues a handle may cache before it evicts any.
 const minPruneSize = 64
@@ -21,6 +25,10 @@ type cachedQueue struct {
 	used   bool // since the last pruning
 	tops   *shard
 	shards [shardCount]*shard
+
+	// The reservations of the dead holder have been released up to the key releasedTo.
+	dead       store.Owner
+	releasedTo []byte
 }
 
 // begin must start each transaction. It empties the cache after a rollback.

@@ -43,6 +43,12 @@ func check(tx *store.Tx) (faults []error) {
 }
 
 func (s *state) check(c *totals) error {
+	if s.deleted {
+		for range s.tx.Scan(reservedBucket, s.key) {
+			c.holds++
+		}
+		return nil
+	}
 	reserved, err := s.checkHolds()
 	if err != nil {
 		return err
@@ -57,7 +63,7 @@ func (s *state) check(c *totals) error {
 	c.lists[tops.name] = true
 	var items uint64
 	for id, r := range tops.ranks {
-		top := entry{id, r}
+		top := entry{id, r.rank}
 		sh, _, err := s.read(newShard(shardName(s.id, shardOf(id))))
 		if err != nil {
 			return err

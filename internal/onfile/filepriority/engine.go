@@ -22,7 +22,7 @@ type Engine struct {
 // New registers the system with a store, and returns its engine.
 func New(s *store.Store) *Engine {
 	e := &Engine{store: s, limits: s.Limits()}
-	s.Register(store.System{Sweep: s.SweepWhole(e.sweep), Check: check})
+	s.Register(store.System{Sweep: e.sweep, Check: check})
 	return e
 }
 
@@ -32,6 +32,7 @@ type access uint8
 const (
 	reads access = iota
 	writes
+	adds  // writes, and fails on a full disk
 	waits // writes, and waits rather than return ErrEmpty
 )
 
@@ -42,7 +43,7 @@ func taking(wait bool) access {
 	return writes
 }
 
-// transact releases the reservations of dead holders and then runs fn on the queue. The
+// transact tidies the queue and then runs fn on it. The
 // transaction commits even if fn returns an error other than ErrCorrupt, so fn must check
 // before it writes.
 func (e *Engine) transact(ctx context.Context, name string, how access, fn func(*state) error) error {
@@ -55,21 +56,32 @@ func (e *Engine) transact(ctx context.Context, name string, how access, fn func(
 		if err := s.load(tx, name); err != nil {
 			return err
 		}
-		if _, err := s.releaseDead(); err != nil {
-			return err
+		if _, refusal = s.tidy(); refusal == nil {
+			if s.changed || tx.Written() > 0 { // a restart of fn must not undo that
+				refusal = errUnfinished
+			} else {
+				refusal = fn(s)
+			}
 		}
-		if refusal = fn(s); errors.Is(refusal, store.ErrCorrupt) {
+		if errors.Is(refusal, store.ErrCorrupt) {
 			return refusal
 		}
-		if s.commit(); how == waits && errors.Is(refusal, priority.ErrEmpty) {
+		switch s.commit(); {
+		case refusal == nil:
+		case errors.Is(refusal, errUnfinished):
+			return tx.Continue()
+		case how == waits && errors.Is(refusal, priority.ErrEmpty):
 			return s.wait()
 		}
 		return nil
 	}
 	var err error
-	if how == reads {
+	switch how {
+	case reads:
 		err = e.store.View(ctx, run)
-	} else {
+	case adds:
+		err = e.store.Add(ctx, len(name), run)
+	default:
 		err = e.store.Update(ctx, run)
 	}
 	if err != nil {
@@ -93,7 +105,7 @@ func result[T any](ctx context.Context, e *Engine, name string, how access, fn f
 
 // Update implements [engine.PriorityQueues].
 func (e *Engine) Update(ctx context.Context, name string, id, amount uint32) (uint32, error) {
-	return result(ctx, e, name, writes, func(s *state) (uint32, error) { return s.update(id, amount, s.tx.NextID(1)) })
+	return result(ctx, e, name, adds, func(s *state) (uint32, error) { return s.update(id, amount, s.tx.NextID(1)) })
 }
 
 // Next implements [engine.PriorityQueues].
@@ -167,12 +179,23 @@ func (e *Engine) Remove(ctx context.Context, name string, id uint32) error {
 
 // Delete implements [engine.PriorityQueues].
 func (e *Engine) Delete(ctx context.Context, name string) error {
-	return e.transact(ctx, name, writes, func(s *state) error {
-		if s.id != 0 {
-			s.drop()
+	if err := e.limits.CheckName(name); err != nil {
+		return err
+	}
+	unfinished := false
+	err := e.store.Update(ctx, func(tx *store.Tx) error {
+		s := &e.state
+		if err := s.load(tx, name); err != nil || s.id == 0 {
+			return err
 		}
+		unfinished = s.drop() != nil
+		s.commit()
 		return nil
 	})
+	if err == nil && unfinished {
+		_ = e.transact(ctx, name, writes, func(*state) error { return nil }) // or else a sweep or the next call does it
+	}
+	return err
 }
 
 // Info implements [engine.PriorityQueues].
@@ -182,14 +205,12 @@ func (e *Engine) Info(ctx context.Context, name string) (engine.PriorityInfo, er
 
 // Stats implements [engine.PriorityQueues].
 func (e *Engine) Stats(ctx context.Context, name string) (engine.PriorityStats, error) {
-	var priorities []uint32
-	info, err := result(ctx, e, name, reads, func(s *state) (_ engine.PriorityInfo, err error) {
-		priorities, err = s.priorities()
-		return s.info(), err
-	})
+	var c census
+	info, err := result(ctx, e, name, reads, func(s *state) (engine.PriorityInfo, error) { return s.info(), s.count(&c) })
 	if err != nil {
 		return engine.PriorityStats{}, err
 	}
+	priorities := slices.Concat(c...)
 	slices.Sort(priorities)
 	return engine.PriorityStats{Info: info, Pools: len(slices.Compact(priorities))}, nil
 }
@@ -197,15 +218,22 @@ func (e *Engine) Stats(ctx context.Context, name string) (engine.PriorityStats, 
 // List implements [engine.PriorityQueues].
 func (e *Engine) List(ctx context.Context) ([]engine.PriorityInfo, error) {
 	infos := []engine.PriorityInfo{}
+	var walk store.Walk
 	err := e.store.View(ctx, func(tx *store.Tx) error {
-		e.sweep(tx)
-		for key := range tx.Scan(queuesBucket, nil) {
-			if err := e.state.load(tx, nameOf(key)); err != nil {
+		return walk.Rows(tx, queuesBucket, nil, func(row store.Row) error {
+			s := &e.state
+			if err := s.load(tx, nameOf(row.Key)); err != nil {
 				return err
 			}
-			infos = append(infos, e.state.info())
-		}
-		return nil
+			dead, err := s.tidy() // damage is left for check to report
+			if s.commit(); errors.Is(err, errUnfinished) || dead > 0 || tx.Written() > 0 {
+				return tx.Continue()
+			}
+			if s.id != 0 {
+				infos = append(infos, s.info())
+			}
+			return nil
+		})
 	})
 	if err != nil {
 		return nil, err
@@ -214,21 +242,29 @@ func (e *Engine) List(ctx context.Context) ([]engine.PriorityInfo, error) {
 	return infos, nil
 }
 
-// sweep releases the reservations of dead holders. It visits only the queues that have
-// reservations, and leaves a damaged queue for check to report.
-func (e *Engine) sweep(tx *store.Tx) (found int) {
-	s := &e.state
-	for key := firstHold(tx, nil); key != nil; {
-		// Past every item of this queue, or past the key if that is malformed.
-		after := append(slices.Clone(key[:max(len(key)-4, 0)]), 0xff, 0xff, 0xff, 0xff, 0)
-		if s.load(tx, nameOf(key)) == nil {
-			dead, _ := s.releaseDead()
-			found += dead
-			s.commit()
+// sweep tidies the queues that have reservations, and returns the number of dead holders. It
+// leaves a damaged queue for check to report.
+func (e *Engine) sweep(ctx context.Context) (found int, err error) {
+	var from []byte
+	err = e.store.View(ctx, func(tx *store.Tx) error {
+		s := &e.state
+		for key := firstHold(tx, from); key != nil; key = firstHold(tx, from) {
+			// Past every item of this queue, or past the key if that is malformed.
+			after := append(slices.Clone(key[:max(len(key)-4, 0)]), 0xff, 0xff, 0xff, 0xff, 0)
+			if s.load(tx, nameOf(key)) == nil {
+				dead, err := s.tidy()
+				found += dead
+				if s.commit(); errors.Is(err, errUnfinished) {
+					return tx.Continue()
+				}
+			}
+			if from = after; tx.OverBudget() {
+				return tx.Continue()
+			}
 		}
-		key = firstHold(tx, after)
-	}
-	return found
+		return nil
+	})
+	return found, err
 }
 
 func firstHold(tx *store.Tx, from []byte) []byte {

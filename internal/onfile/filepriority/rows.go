@@ -69,6 +69,7 @@ func (e entry) item() engine.PriorityItem { return engine.PriorityItem{ID: e.id,
 type record struct {
 	id, items, updates uint64
 	holders            []holder
+	deleted            bool // only its reservations are left to remove
 }
 
 // A holder is a handle that has reserved items.
@@ -82,6 +83,9 @@ func (r *record) append(dst []byte) []byte {
 	for _, h := range r.holders {
 		dst = store.AppendUints(dst, uint64(h.owner), h.count)
 	}
+	if r.deleted {
+		dst = append(dst, 1)
+	}
 	return dst
 }
 
@@ -91,6 +95,7 @@ func (r *record) parse(value []byte) (ok bool) {
 	for n := d.Uint(); n > 0 && d.OK(); n-- {
 		r.holders = append(r.holders, holder{owner: store.Owner(d.Uint()), count: d.Uint()})
 	}
+	r.deleted = d.More()
 	return d.OK() && r.id != 0
 }
 

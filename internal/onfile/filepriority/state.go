@@ -1,6 +1,7 @@
 package filepriority
 
 import (
+	"bytes"
 	"fmt"
 	"math"
 	"slices"
@@ -51,14 +52,18 @@ func (s *state) commit() {
 
 func (s *state) event() store.Event { return store.EventOf("priority", s.name) }
 
-// read brings a shard up to date, and returns it with its log.
+// read brings a shard up to date whatever the budget, and returns it with its log.
 func (s *state) read(sh *shard) (*shard, *store.List, error) {
 	log := s.tx.List(sh.name)
-	return sh, log, sh.catchUp(log)
+	return sh, log, sh.catchUp(log, func() bool { return false })
 }
 
+// shard is read for a shard of items. It may return errUnfinished, so it comes before any
+// change to an item.
 func (s *state) shard(number uint8) (*shard, *store.List, error) {
-	return s.read(s.cache.queue(s.name, s.id).shard(number))
+	sh := s.cache.queue(s.name, s.id).shard(number)
+	log := s.tx.List(sh.name)
+	return sh, log, sh.catchUp(log, s.tx.OverBudget)
 }
 
 func (s *state) tops() (*shard, *store.List, error) { return s.read(s.cache.queue(s.name, s.id).tops) }
@@ -69,7 +74,7 @@ func (s *state) waiting(id uint32) (rank, error) {
 		return rank{}, nil
 	}
 	sh, _, err := s.shard(shardOf(id))
-	return sh.ranks[id], err
+	return sh.ranks[id].rank, err
 }
 
 // place makes an item wait at a rank, or stop waiting if that is none.
@@ -80,9 +85,7 @@ func (s *state) place(e entry) error {
 	}
 	was, count := sh.top(), len(sh.ranks)
 	s.cache.dirty, s.changed = true, true
-	if err := sh.write(log, e); err != nil {
-		return err
-	}
+	sh.write(log, e)
 	if s.items += uint64(len(sh.ranks) - count); len(sh.ranks) > count {
 		s.tx.Notify(s.event())
 	}
@@ -96,10 +99,10 @@ func (s *state) place(e entry) error {
 func (s *state) replaceTop(was, top entry) error {
 	tops, log, err := s.tops()
 	if err == nil && !was.none() {
-		err = tops.write(log, entry{id: was.id})
+		tops.write(log, entry{id: was.id})
 	}
 	if err == nil && !top.none() {
-		err = tops.write(log, top)
+		tops.write(log, top)
 	}
 	return err
 }
@@ -212,30 +215,48 @@ func (s *state) endHold(owner store.Owner, e entry) error {
 	return nil
 }
 
-// releaseDead releases the reservations of dead holders, and returns the number of such
-// holders.
-func (s *state) releaseDead() (int, error) {
-	var dead []store.Owner
-	for _, h := range s.holders {
-		if !s.tx.Alive(h.owner) {
-			dead = append(dead, h.owner)
+// tidy does what has to be finished before the queue is used: it ends a deletion, and releases
+// the reservations of dead holders. It returns the number of holders that it has finished with.
+func (s *state) tidy() (dead int, err error) {
+	if s.deleted {
+		return 0, s.finishDeletion()
+	}
+	for i := 0; i < len(s.holders); {
+		if owner := s.holders[i].owner; s.tx.Alive(owner) {
+			i++
+		} else if err := s.releaseAll(owner); err != nil {
+			return dead, err
+		} else if dead++; s.tx.OverBudget() {
+			return dead, errUnfinished
 		}
 	}
-	if dead == nil {
-		return 0, nil
+	return dead, nil
+}
+
+// releaseAll releases the reservations of a dead holder.
+func (s *state) releaseAll(dead store.Owner) error {
+	c := s.cache.queue(s.name, s.id)
+	from := s.key
+	if c.dead == dead {
+		from = c.releasedTo
 	}
-	for key, value := range s.tx.Scan(reservedBucket, s.key) {
+	for key, value := range s.tx.ScanFrom(reservedBucket, s.key, from) {
 		h, ok := parseHold(value)
 		if !ok || len(key) != len(s.key)+4 {
-			return 0, s.corrupt("has a malformed reservation")
+			return s.corrupt("has a malformed reservation")
 		}
-		if slices.Contains(dead, h.owner) {
-			if err := s.endHold(h.owner, entry{be.Uint32(key[len(s.key):]), h.released}); err != nil {
-				return 0, err
+		c.dead, c.releasedTo = dead, append(c.releasedTo[:0:0], key...)
+		if h.owner == dead {
+			if err := s.endHold(dead, entry{be.Uint32(key[len(s.key):]), h.released}); err != nil || s.holderAt(dead) < 0 {
+				return err
 			}
 		}
+		if s.tx.OverBudget() {
+			c.releasedTo = append(bytes.Clone(key), 0)
+			return errUnfinished
+		}
 	}
-	return len(dead), nil
+	return s.corrupt("lacks reservations of process %d", dead.PID())
 }
 
 // wait waits for an item to be added, or to return from a holder that dies. An item can be
@@ -249,20 +270,31 @@ func (s *state) wait() error {
 	return s.tx.Wait(w)
 }
 
-// drop removes every row of the queue.
-func (s *state) drop() {
-	for key := range s.tx.Scan(reservedBucket, s.key) {
-		s.tx.Delete(reservedBucket, key)
-	}
+// drop deletes the queue. If it returns errUnfinished, tidy removes the rest.
+func (s *state) drop() error {
 	s.tx.List(topsName(s.id)).Drop()
 	for number := range shardCount {
 		if log := s.tx.List(shardName(s.id, uint8(number))); log.Tail().Seq > 0 {
 			log.Drop()
 		}
 	}
-	s.tx.Delete(queuesBucket, s.key)
 	s.cache.forget(s.name)
-	s.changed = false
+	s.record, s.changed = record{id: s.id, deleted: true}, true
+	return s.finishDeletion()
+}
+
+func (s *state) finishDeletion() error {
+	removed := 0
+	for key := range s.tx.Scan(reservedBucket, s.key) {
+		if removed > 0 && s.tx.OverBudget() { // the row that is left leads a sweep here
+			return errUnfinished
+		}
+		s.tx.Delete(reservedBucket, key)
+		removed++
+	}
+	s.tx.Delete(queuesBucket, s.key)
+	s.record, s.changed = record{}, false
+	return nil
 }
 
 func (s *state) info() engine.PriorityInfo {
@@ -274,17 +306,27 @@ func (s *state) info() engine.PriorityInfo {
 	return info
 }
 
-// priorities returns the priority of each waiting item.
-func (s *state) priorities() ([]uint32, error) {
-	var all []uint32
-	for number := 0; number < shardCount && uint64(len(all)) < s.items; number++ {
-		sh, _, err := s.shard(uint8(number))
+// A census has the priorities of the waiting items of each shard that has been read so far.
+type census [][]uint32
+
+// smallQueue is the most items of which a census is taken whatever the budget.
+const smallQueue = 4096
+
+// count goes on with a census.
+func (s *state) count(c *census) error {
+	for seen := uint64(0); len(*c) < shardCount && seen < s.items; {
+		if seen > 0 && s.items > smallQueue && s.tx.OverBudget() {
+			return errUnfinished
+		}
+		sh, _, err := s.shard(uint8(len(*c)))
 		if err != nil {
-			return nil, err
+			return err
 		}
+		priorities := make([]uint32, 0, len(sh.ranks))
 		for _, r := range sh.ranks {
-			all = append(all, r.priority)
+			priorities = append(priorities, r.priority)
 		}
+		*c, seen = append(*c, priorities), seen+uint64(len(priorities))
 	}
-	return all, nil
+	return nil
 }

@@ -40,31 +40,38 @@ func (e *Engine) NewCall(endpoint string, request engine.Envelope, pickup time.D
 
 func (p *filePending) isSent() bool { return p.key != callKey{} }
 
-// size is about how much the next transaction will write.
-func (p *filePending) size() int { return len(p.request.Payload) + 2*len(p.endpoint) }
-
 func (p *filePending) Send(ctx context.Context) error {
-	return p.engine.store.Add(ctx, p.size(), p.send)
+	staged, err := p.engine.store.Stage(ctx, p.request.Payload)
+	if err != nil {
+		return err
+	}
+	defer staged.Release()
+	return p.engine.store.Update(ctx, func(tx *store.Tx) error { return p.send(tx, staged) })
 }
 
-func (p *filePending) send(tx *store.Tx) error {
+func (p *filePending) send(tx *store.Tx, staged *store.Pin) error {
 	if err := p.engine.enter(); err != nil {
+		return err
+	}
+	if err := tx.Admit(unstaged(p.request.Payload, staged) + 2*len(p.endpoint)); err != nil {
 		return err
 	}
 	p.key, p.sent = keyOf(tx.Self(), tx.NextID(1)), time.Now()
 	c := call{key: p.key, since: p.sent.UnixNano(), endpoint: []byte(p.endpoint)}
 	c.put(tx)
-	tx.Put(requestsBucket, c.requestKey(), request{tx.Self(), c.since + int64(p.pickup), p.request}.encode())
-	tx.Notify(requestEvent(p.endpoint))
+	envelope, body := split(tx, p.request, staged)
+	tx.PutRow(requestsBucket, store.Row{Key: c.requestKey(), Value: request{tx.Self(), c.since + int64(p.pickup), envelope}.encode(), Body: body})
+	tx.NotifyOne(requestEvent(p.endpoint))
 	p.request = engine.Envelope{}
 	return nil
 }
 
 func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err error) {
 	s, collected := p.engine.store, false
+	var unread store.Body
 	step := func(tx *store.Tx) error {
 		if !p.isSent() {
-			if err := p.send(tx); err != nil {
+			if err := p.send(tx, nil); err != nil {
 				return err
 			}
 			return p.awaitWorker(tx, nil)
@@ -78,8 +85,9 @@ func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err e
 		case !ok:
 			return errNotStored
 		case c.state == answered:
-			response = copied(c.response)
-			tx.Delete(callsBucket, p.key[:])
+			if response, unread = joined(tx, c.response, c.body); unread.None() {
+				tx.Delete(callsBucket, p.key[:])
+			}
 			return nil
 		case c.state == running && !tx.Alive(c.worker):
 			return rpc.ErrWorkerDied
@@ -91,9 +99,7 @@ func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err e
 		}
 		return p.awaitWorker(tx, &c)
 	}
-	// The steps reserve only the default room in the journal, so a large request is sent in
-	// a transaction of its own.
-	if p.size() > largeRequest && !p.isSent() {
+	if store.NeedsBody(len(p.request.Payload), 1) && !p.isSent() { // it may have to be staged
 		if err := p.Send(ctx); err != nil {
 			return engine.Envelope{}, err
 		}
@@ -104,6 +110,9 @@ func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err e
 	for errors.Is(err, store.ErrBusy) && !errors.Is(err, errNotStored) && p.isSent() && (collected || time.Since(p.sent) < p.pickup) {
 		err = s.Update(ctx, step)
 	}
+	if err == nil && !unread.None() {
+		response.Payload, err = p.readResponse(ctx, unread)
+	}
 	switch {
 	case errors.Is(err, rpc.ErrWorkerDied): // the worker may have left part of a response body
 		_ = p.engine.removeAbandoned(context.WithoutCancel(ctx))
@@ -113,9 +122,28 @@ func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err e
 	return response, err
 }
 
-// largeRequest is the largest request that fits in a transaction's default room in the
-// journal.
-const largeRequest = 16 << 10
+// readResponse reads a payload that is too large to read under the write lock, and then
+// removes the call, whose row has kept the payload alive.
+func (p *filePending) readResponse(ctx context.Context, body store.Body) ([]byte, error) {
+	s := p.engine.store
+	payload, err := s.ReadBody(ctx, body)
+	for errors.Is(err, store.ErrBusy) {
+		payload, err = s.ReadBody(ctx, body)
+	}
+	switch {
+	case errors.Is(err, store.ErrBodyGone) && p.engine.closed.Load():
+		return nil, store.ErrClosed
+	case errors.Is(err, store.ErrBodyGone) && p.withdrawn.Load():
+		return nil, context.Canceled
+	case err != nil:
+		return nil, err
+	}
+	_ = s.CleanUp(ctx, func(tx *store.Tx) error { // it goes on trying by itself
+		tx.Delete(callsBucket, p.key[:])
+		return nil
+	})
+	return payload, nil
+}
 
 // awaitWorker waits while the request is queued. c is nil if this transaction sent it.
 func (p *filePending) awaitWorker(tx *store.Tx, c *call) error {
@@ -141,7 +169,7 @@ func (p *filePending) Withdraw() (mayHaveRun bool) {
 			uncollected.Store(c.state.waiting() || c.state == expired)
 			if drop(tx, c); c.response.Stream != "" {
 				hadBody.Store(true)
-				p.engine.scheduleRemoval(tx)
+				p.engine.scheduleRemoval()
 			}
 		}
 		return nil

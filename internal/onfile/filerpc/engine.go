@@ -33,7 +33,7 @@ func New(s *store.Store, streams engine.StreamStore, logger *slog.Logger) *Engin
 	if logger == nil {
 		e.logger = slog.Default()
 	}
-	s.Register(store.System{Sweep: s.SweepWhole(e.sweep), Check: check})
+	s.Register(store.System{Sweep: e.sweep, Check: check})
 	return e
 }
 
@@ -65,42 +65,71 @@ func drop(tx *store.Tx, c call) {
 	tx.Notify(c.key.event())
 }
 
-func dropAll(tx *store.Tx, caller store.Owner) {
-	for c := range callsOf(tx, be.AppendUint64(nil, uint64(caller))) {
-		drop(tx, c)
+// dropAll removes a caller's calls as far as the budget allows, and reports whether that was
+// all. It removes at least one.
+func dropAll(tx *store.Tx, caller store.Owner) (done bool) {
+	for key, value := range tx.Scan(callsBucket, callerPrefix(caller)) {
+		if len(key) != len(callKey{}) {
+			continue
+		}
+		if c, ok := parseCall(callKey(key), value); ok {
+			if drop(tx, c); tx.OverBudget() {
+				return false
+			}
+		}
 	}
+	return true
 }
 
-// removeDeadCaller removes a dead caller's calls, and schedules the removal of its
-// streams.
-func (e *Engine) removeDeadCaller(tx *store.Tx, caller store.Owner) {
-	dropAll(tx, caller)
-	e.scheduleRemoval(tx)
+// removeDeadCaller removes c, whose caller is dead, and as many of that caller's other calls as
+// the budget allows. It schedules the removal of the caller's streams.
+func (e *Engine) removeDeadCaller(tx *store.Tx, c call) {
+	drop(tx, c)
+	dropAll(tx, c.key.caller())
+	e.scheduleRemoval()
 }
 
 // sweep removes the calls of dead callers, and returns the number of such callers. A call
 // whose worker is dead stays until its caller ends it.
-func (e *Engine) sweep(tx *store.Tx) (dead int) {
-	for from := []byte{0}; from != nil; {
-		start := from
-		from = nil
-		for key := range tx.ScanFrom(callsBucket, nil, start) {
-			if len(key) != len(callKey{}) {
-				continue
-			}
-			caller := callKey(key).caller()
+func (e *Engine) sweep(ctx context.Context) (dead int, err error) {
+	var from []byte
+	var last store.Owner // the latest that has been counted
+	err = e.store.View(ctx, func(tx *store.Tx) error {
+		for caller, ok := firstCaller(tx, from); ok; caller, ok = firstCaller(tx, from) {
 			if !tx.Alive(caller) {
-				dropAll(tx, caller)
-				dead++
+				if caller != last {
+					last, dead = caller, dead+1
+				}
+				if !dropAll(tx, caller) {
+					return tx.Continue()
+				}
 			}
-			if caller+1 > caller {
-				from = be.AppendUint64(nil, uint64(caller+1))
+			if caller+1 < caller {
+				break
 			}
-			break
+			if from = callerPrefix(caller + 1); tx.OverBudget() {
+				return tx.Continue()
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return dead, err
+	}
+	rows, err := e.abandoned(ctx)
+	if len(rows) > 0 {
+		e.scheduleRemoval()
+	}
+	return dead, err
+}
+
+func firstCaller(tx *store.Tx, from []byte) (store.Owner, bool) {
+	for key := range tx.ScanFrom(callsBucket, nil, from) {
+		if len(key) == len(callKey{}) {
+			return callKey(key).caller(), true
 		}
 	}
-	e.scheduleRemoval(tx)
-	return dead
+	return 0, false
 }
 
 // Close implements [engine.Calls].
@@ -111,7 +140,7 @@ func (e *Engine) Close() error {
 	e.remover.stop()
 	// If the cleanup fails, as when a stopped process holds the write lock, a later sweep
 	// removes the rows.
-	if e.used.Load() && e.store.CleanUpBriefly(releaseAll) != nil {
+	if e.used.Load() && e.store.CleanUpBriefly(releaseAll()) != nil {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), store.CleanupTimeout)
@@ -120,13 +149,17 @@ func (e *Engine) Close() error {
 	return nil
 }
 
-// releaseAll ends this handle's calls and disowns its streams.
-func releaseAll(tx *store.Tx) error {
-	dropAll(tx, tx.Self())
-	for s := range streamRows(tx) {
-		if s.owner == tx.Self() {
-			setStreamOwner(tx, s.id, noOwner)
+// releaseAll returns the transaction that ends this handle's calls and disowns its streams.
+func releaseAll() func(*store.Tx) error {
+	var streams store.Walk
+	return func(tx *store.Tx) error {
+		if !dropAll(tx, tx.Self()) {
+			return tx.Continue()
 		}
+		return walkStreams(tx, &streams, func(s streamRow) {
+			if s.owner == tx.Self() {
+				setStreamOwner(tx, s.id, noOwner)
+			}
+		})
 	}
-	return nil
 }

@@ -13,16 +13,17 @@ import (
 // Info implements [engine.Calls].
 func (e *Engine) Info(ctx context.Context) (engine.CallsInfo, error) {
 	info, endpoints := engine.CallsInfo{Endpoints: []engine.EndpointInfo{}}, map[string]engine.EndpointInfo{}
+	var calls, streams store.Walk
 	err := e.store.View(ctx, func(tx *store.Tx) error {
-		for c := range callsOf(tx, nil) {
+		err := walkCalls(tx, &calls, nil, func(c call) {
 			if tx.Alive(c.key.caller()) {
 				endpoints[string(c.endpoint)] = countCall(endpoints[string(c.endpoint)], c)
 			}
+		})
+		if err != nil {
+			return err
 		}
-		for range streamRows(tx) {
-			info.Streams++
-		}
-		return nil
+		return walkStreams(tx, &streams, func(streamRow) { info.Streams++ })
 	})
 	if err != nil {
 		return engine.CallsInfo{}, err

@@ -3,7 +3,6 @@ package filerpc
 import (
 	"bytes"
 	"encoding/binary"
-	"iter"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
@@ -60,6 +59,8 @@ type call struct {
 	since    int64
 	endpoint []byte
 	response engine.Envelope // once answered
+	// body is a large payload: the response's once answered, and the request's while running.
+	body store.Body
 }
 
 func parseCall(key callKey, value []byte) (call, bool) {
@@ -72,21 +73,57 @@ func parseCall(key callKey, value []byte) (call, bool) {
 }
 
 func getCall(tx *store.Tx, key callKey) (call, bool) {
-	return parseCall(key, tx.Get(callsBucket, key[:]))
+	row := tx.Row(callsBucket, key[:])
+	c, ok := parseCall(key, row.Value)
+	c.body = row.Body
+	return c, ok
 }
 
-// callsOf yields the calls whose keys start with prefix, skipping malformed ones.
-func callsOf(tx *store.Tx, prefix []byte) iter.Seq[call] {
-	return func(yield func(call) bool) {
-		for key, value := range tx.Scan(callsBucket, prefix) {
-			if len(key) != len(callKey{}) {
-				continue
-			}
-			if c, ok := parseCall(callKey(key), value); ok && !yield(c) {
-				return
+// walkCalls goes on with a walk over the calls whose keys start with prefix, skipping
+// malformed ones.
+func walkCalls(tx *store.Tx, w *store.Walk, prefix []byte, visit func(call)) error {
+	return w.Rows(tx, callsBucket, prefix, func(row store.Row) error {
+		if len(row.Key) == len(callKey{}) {
+			if c, ok := parseCall(callKey(row.Key), row.Value); ok {
+				visit(c)
 			}
 		}
+		return nil
+	})
+}
+
+func callerPrefix(caller store.Owner) []byte { return be.AppendUint64(nil, uint64(caller)) }
+
+// split returns an envelope as it is stored: with a large payload as a body. staged is what
+// Stage returned for the payload.
+func split(tx *store.Tx, e engine.Envelope, staged *store.Pin) (engine.Envelope, store.Body) {
+	var body store.Body
+	if store.NeedsBody(len(e.Payload), 1) {
+		e.Payload, body = nil, tx.Body(e.Payload, staged)
 	}
+	return e, body
+}
+
+// unstaged returns how much of a payload the transaction that stores it has to write.
+func unstaged(payload []byte, staged *store.Pin) int {
+	if staged != nil {
+		return 0
+	}
+	return len(payload)
+}
+
+// joined undoes split, with a result that outlasts the transaction. If the body is too large
+// to read under the write lock, it returns that for the caller to read afterwards.
+func joined(tx *store.Tx, e engine.Envelope, body store.Body) (_ engine.Envelope, unread store.Body) {
+	switch {
+	case body.None():
+		e = copied(e)
+	case body.Size <= store.MaxLockedRead:
+		e.Payload = tx.ReadBody(body)
+	default:
+		unread = body
+	}
+	return e, unread
 }
 
 func (c *call) put(tx *store.Tx) {
@@ -96,7 +133,7 @@ func (c *call) put(tx *store.Tx) {
 	if c.state == answered {
 		value = appendEnvelope(value, c.response)
 	}
-	tx.Put(callsBucket, c.key[:], value)
+	tx.PutRow(callsBucket, store.Row{Key: c.key[:], Value: value, Body: c.body})
 }
 
 // rowOverhead is enough for all of a row but its endpoint and payload.
@@ -160,14 +197,14 @@ func parseStream(id, value []byte) (streamRow, bool) {
 	return s, d.OK() && engine.IsStreamID(s.id)
 }
 
-func streamRows(tx *store.Tx) iter.Seq[streamRow] {
-	return func(yield func(streamRow) bool) {
-		for id, value := range tx.Scan(streamsBucket, nil) {
-			if s, ok := parseStream(id, value); ok && !yield(s) {
-				return
-			}
+// walkStreams goes on with a walk over the streams, skipping malformed rows.
+func walkStreams(tx *store.Tx, w *store.Walk, visit func(streamRow)) error {
+	return w.Rows(tx, streamsBucket, nil, func(row store.Row) error {
+		if s, ok := parseStream(row.Key, row.Value); ok {
+			visit(s)
 		}
-	}
+		return nil
+	})
 }
 
 func (s streamRow) put(tx *store.Tx) {

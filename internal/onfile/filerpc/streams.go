@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"slices"
 	"sync"
 	"time"
 
@@ -17,7 +16,7 @@ const removeTimeout = 30 * time.Second
 
 // CreateStream implements [engine.Calls].
 func (e *Engine) CreateStream(ctx context.Context, id string) (io.WriteCloser, error) {
-	err := e.store.Update(ctx, func(tx *store.Tx) error {
+	err := e.store.Add(ctx, rowOverhead, func(tx *store.Tx) error {
 		if err := e.enter(); err != nil {
 			return err
 		}
@@ -72,42 +71,48 @@ func (e *Engine) storeNamed(name string) engine.StreamStore {
 	return nil
 }
 
-func (e *Engine) abandoned(tx *store.Tx) (rows []streamRow) {
-	for s := range streamRows(tx) {
-		if e.storeNamed(s.store) != nil && !tx.Alive(s.owner) {
-			rows = append(rows, s)
-		}
-	}
-	return rows
+// abandoned returns the streams that have no living owner, and that this handle can remove.
+func (e *Engine) abandoned(ctx context.Context) (rows []streamRow, err error) {
+	var walk store.Walk
+	err = e.store.View(ctx, func(tx *store.Tx) error {
+		return walkStreams(tx, &walk, func(s streamRow) {
+			if e.storeNamed(s.store) != nil && !tx.Alive(s.owner) {
+				rows = append(rows, s)
+			}
+		})
+	})
+	return rows, err
 }
 
 // removeAbandoned removes the streams that have no living owner. ctx bounds only finding them.
 func (e *Engine) removeAbandoned(ctx context.Context) error {
-	var rows []streamRow
-	err := e.store.View(ctx, func(tx *store.Tx) error {
-		rows = e.abandoned(tx)
-		return nil
-	})
+	rows, err := e.abandoned(ctx)
 	for _, s := range rows {
 		err = errors.Join(err, e.remove(e.storeNamed(s.store), s.id))
 	}
 	return err
 }
 
-// scheduleRemoval starts removeAbandoned in the background if any stream needs it.
-// Removing a body can take too long to do under the write lock.
-func (e *Engine) scheduleRemoval(tx *store.Tx) {
-	if len(e.abandoned(tx)) > 0 {
-		e.remover.start(func() { _ = e.removeAbandoned(context.Background()) }) // the next sweep tries again
-	}
+// scheduleRemoval starts removeAbandoned in the background. Finding and removing bodies can
+// take too long to do under the write lock.
+func (e *Engine) scheduleRemoval() {
+	e.remover.start(func() { _ = e.removeAbandoned(context.Background()) }) // the next sweep tries again
 }
 
 // GC implements [engine.Calls]. It also removes body files that have no row, as after a
 // power loss or the deletion of the database.
 func (e *Engine) GC(ctx context.Context) error {
-	ids := e.defaultStreams.List()
+	var ids []string
+	files := e.defaultStreams.List()
 	err := e.store.View(ctx, func(tx *store.Tx) error {
-		ids = slices.DeleteFunc(ids, func(id string) bool { return tx.Get(streamsBucket, []byte(id)) != nil })
+		for ; len(files) > 0; files = files[1:] {
+			if tx.OverBudget() {
+				return tx.Continue()
+			}
+			if tx.Get(streamsBucket, []byte(files[0])) == nil {
+				ids = append(ids, files[0])
+			}
+		}
 		return nil
 	})
 	if err != nil {

@@ -18,31 +18,54 @@ type fileClaim struct {
 
 // Collect implements [engine.Calls].
 func (e *Engine) Collect(ctx context.Context, endpoint string, wait bool) (engine.Claim, engine.Envelope, error) {
+	for {
+		claim, collected, err := e.collect(ctx, endpoint, wait)
+		if !errors.Is(err, store.ErrBodyGone) { // or else the call ended while its request was read
+			return claim, collected, err
+		}
+	}
+}
+
+func (e *Engine) collect(ctx context.Context, endpoint string, wait bool) (engine.Claim, engine.Envelope, error) {
 	var claim *fileClaim
+	var unread store.Body
 	var collected engine.Envelope
 	prefix := store.AppendField(nil, endpoint)
 	err := e.store.Update(ctx, func(tx *store.Tx) error {
 		if err := e.enter(); err != nil {
 			return err
 		}
-		for key, value := range tx.Scan(requestsBucket, prefix) {
-			r, c, ok := parseRequest(tx, key, value)
-			if !ok {
-				return store.Corrupt("%s has the row %.60q, which belongs to no call", requestsBucket, key)
+		taken := false
+		for row := range tx.Rows(requestsBucket, prefix, prefix) {
+			if taken { // one is left for another worker
+				tx.NotifyOne(requestEvent(endpoint))
+				break
 			}
-			if e.take(tx, key, r, c) {
-				claim, collected = &fileClaim{engine: e, key: c.key}, copied(r.Envelope)
-				return nil
+			r, c, ok := parseRequest(tx, row.Key, row.Value)
+			if !ok {
+				return store.Corrupt("%s has the row %.60q, which belongs to no call", requestsBucket, row.Key)
+			}
+			if taken = e.take(tx, row, r, c); taken {
+				claim = &fileClaim{engine: e, key: c.key}
+				collected, unread = joined(tx, r.Envelope, row.Body)
+			} else if tx.OverBudget() {
+				return tx.Continue()
 			}
 		}
-		if !wait {
+		if taken || !wait {
 			return nil
 		}
 		return tx.Wait(store.Wait{Event: requestEvent(endpoint)})
 	})
+	if err == nil && !unread.None() { // the request is this worker's now, whatever becomes of ctx
+		collected.Payload, err = e.store.ReadBody(context.WithoutCancel(ctx), unread)
+		for errors.Is(err, store.ErrBusy) && ctx.Err() == nil {
+			collected.Payload, err = e.store.ReadBody(context.WithoutCancel(ctx), unread)
+		}
+	}
 	switch {
 	case err != nil && claim != nil: // it may have committed all the same
-		_ = e.store.CleanUpBriefly(claim.answer(engine.Failure(engine.Failed, err.Error()), ""))
+		_ = e.store.CleanUpBriefly(claim.answer(engine.Failure(engine.Failed, err.Error()), nil, ""))
 	case err == nil && claim == nil:
 		err = rpc.ErrNoRequest
 	case err == nil:
@@ -52,9 +75,9 @@ func (e *Engine) Collect(ctx context.Context, endpoint string, wait bool) (engin
 }
 
 // take removes a request from its queue, and reports whether it is to be run.
-func (e *Engine) take(tx *store.Tx, key []byte, r request, c call) bool {
+func (e *Engine) take(tx *store.Tx, row store.Row, r request, c call) bool {
 	if !tx.Alive(r.caller) {
-		e.removeDeadCaller(tx, r.caller)
+		e.removeDeadCaller(tx, c)
 		return false
 	}
 	inTime := time.Now().UnixNano() < r.deadline
@@ -62,9 +85,9 @@ func (e *Engine) take(tx *store.Tx, key []byte, r request, c call) bool {
 		tx.Notify(c.key.event())
 	}
 	if c.state = expired; inTime {
-		c.state, c.worker = running, tx.Self()
+		c.state, c.worker, c.body = running, tx.Self(), row.Body
 	}
-	tx.Delete(requestsBucket, key)
+	tx.Delete(requestsBucket, row.Key)
 	c.put(tx)
 	return inTime
 }
@@ -72,8 +95,8 @@ func (e *Engine) take(tx *store.Tx, key []byte, r request, c call) bool {
 // awaited returns the call, if its caller still waits for this worker.
 func (cl *fileClaim) awaited(tx *store.Tx) (call, bool) {
 	c, ok := getCall(tx, cl.key)
-	if caller := cl.key.caller(); ok && !tx.Alive(caller) {
-		cl.engine.removeDeadCaller(tx, caller)
+	if ok && !tx.Alive(cl.key.caller()) {
+		cl.engine.removeDeadCaller(tx, c)
 		return c, false
 	}
 	return c, ok && c.state == running && c.worker == tx.Self()
@@ -101,11 +124,12 @@ func (cl *fileClaim) Watch(ctx context.Context) error {
 
 // answer returns the transaction that responds. body is a stream of this worker's,
 // which goes to the caller if the response names it, and otherwise is removed.
-func (cl *fileClaim) answer(response engine.Envelope, body string) func(*store.Tx) error {
+func (cl *fileClaim) answer(response engine.Envelope, staged *store.Pin, body string) func(*store.Tx) error {
 	return func(tx *store.Tx) error {
 		c, awaited := cl.awaited(tx)
 		if awaited {
-			c.state, c.response = answered, response
+			c.state = answered
+			c.response, c.body = split(tx, response, staged)
 			c.put(tx)
 			tx.Notify(cl.key.event())
 		}
@@ -117,22 +141,63 @@ func (cl *fileClaim) answer(response engine.Envelope, body string) func(*store.T
 			if s.owner = noOwner; c.response.Stream == body {
 				s.owner = cl.key.caller()
 			}
-			s.put(tx)
-			cl.engine.scheduleRemoval(tx)
+			if s.put(tx); s.owner == noOwner || !awaited {
+				cl.engine.scheduleRemoval()
+			}
 		}
 		return nil
 	}
 }
 
-func (cl *fileClaim) Respond(ctx context.Context, response engine.Envelope) error {
+// smallResponse is the largest response that can be sent on a full disk, so that workers can
+// go on with the requests that are queued.
+const smallResponse = 4 << 10
+
+// send stores a response. A large one is written even if ctx has ended.
+func (cl *fileClaim) send(ctx context.Context, response engine.Envelope) error {
 	s := cl.engine.store
-	err := s.Add(ctx, len(response.Payload), cl.answer(response, response.Stream))
+	if len(response.Payload) <= smallResponse {
+		return s.Update(ctx, cl.answer(response, nil, response.Stream))
+	}
+	if store.NeedsBody(len(response.Payload), 1) {
+		ctx = context.WithoutCancel(ctx)
+	}
+	staged, err := s.Stage(ctx, response.Payload)
+	if err != nil {
+		return err
+	}
+	defer staged.Release()
+	return s.Add(ctx, unstaged(response.Payload, staged), cl.answer(response, staged, response.Stream))
+}
+
+// fail tells the caller why a response could not be stored.
+func (cl *fileClaim) fail(cause error, stream string) {
+	_ = cl.engine.store.CleanUpBriefly(cl.answer(engine.Failure(engine.Failed, "send the response: "+cause.Error()), nil, stream))
+}
+
+// sendLater goes on trying to store a large response, in the background.
+func (cl *fileClaim) sendLater(response engine.Envelope) {
+	cl.engine.store.Go(func(ctx context.Context) {
+		err := cl.send(ctx, response)
+		for errors.Is(err, store.ErrBusy) && ctx.Err() == nil {
+			err = cl.send(ctx, response)
+		}
+		if err != nil {
+			cl.fail(err, response.Stream)
+		}
+	})
+}
+
+func (cl *fileClaim) Respond(ctx context.Context, response engine.Envelope) error {
+	err := cl.send(ctx, response)
 	switch {
 	case err == nil:
-	case errors.Is(err, store.ErrBusy) || errors.Is(err, ctx.Err()):
-		err = s.CleanUpBriefly(cl.answer(copied(response), response.Stream))
-	default: // a full disk, for example, may still have room for a short error response
-		_ = s.CleanUpBriefly(cl.answer(engine.Failure(engine.Failed, "send the response: "+err.Error()), response.Stream))
+	case !errors.Is(err, store.ErrBusy) && !errors.Is(err, ctx.Err()):
+		cl.fail(err, response.Stream) // a full disk, for example, still has room for that
+	case store.NeedsBody(len(response.Payload), 1):
+		cl.sendLater(copied(response))
+	default:
+		err = cl.engine.store.CleanUpBriefly(cl.answer(copied(response), nil, response.Stream))
 	}
 	if response.Stream != "" && (errors.Is(err, store.ErrClosed) || errors.Is(err, store.ErrLost)) {
 		cl.engine.RemoveStream(response.Stream)

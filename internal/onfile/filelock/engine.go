@@ -5,8 +5,8 @@ package filelock
 import (
 	"cmp"
 	"context"
-	"encoding/binary"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -31,8 +31,9 @@ type Engine struct {
 
 // New registers the system with a store, and returns its engine.
 func New(s *store.Store) *Engine {
-	s.Register(store.System{Sweep: s.SweepWhole(sweep), Check: check})
-	return &Engine{store: s, limits: s.Limits(), tethers: map[*fileHold]*store.Tether{}}
+	e := &Engine{store: s, limits: s.Limits(), tethers: map[*fileHold]*store.Tether{}}
+	s.Register(store.System{Sweep: e.sweep, Check: check})
+	return e
 }
 
 // An acquisition is the state of one Acquire, which may take several transactions.
@@ -42,6 +43,9 @@ type acquisition struct {
 	ticket          uint64 // 0 until the caller waits or has a slot
 	maybeRolledBack bool   // an error may have undone the transaction that took the ticket
 	refusal         error  // returned after the transaction, so that the transaction still commits
+
+	survey   survey
+	blockers []store.Owner // found by the survey so far
 }
 
 // Acquire implements [engine.Locks].
@@ -59,10 +63,7 @@ func (e *Engine) Acquire(ctx context.Context, id engine.LockID, wait bool) (engi
 		err = e.store.Update(ctx, a.step)
 	}
 	if k, ticket := a.key, a.ticket; err != nil && ticket != 0 {
-		_ = e.store.CleanUpBriefly(func(tx *store.Tx) error {
-			k.cancelTicket(tx, ticket)
-			return nil
-		})
+		_ = e.store.CleanUpBriefly(func(tx *store.Tx) error { return k.cancelTicket(tx, ticket) })
 	}
 	if err = cmp.Or(err, a.refusal); err != nil {
 		return nil, err
@@ -71,129 +72,216 @@ func (e *Engine) Acquire(ctx context.Context, id engine.LockID, wait bool) (engi
 }
 
 func (a *acquisition) step(tx *store.Tx) error {
-	switch {
-	case a.engine.closed.Load():
+	if a.engine.closed.Load() {
 		return store.ErrClosed
-	case a.ticket == 0:
-		return a.enqueue(tx)
 	}
-	return a.recheck(tx)
+	switch s, err := a.key.settled(tx); {
+	case err != nil:
+		return err
+	case a.ticket == 0:
+		return a.enqueue(tx, s)
+	default:
+		return a.recheck(tx, s)
+	}
 }
 
 // enqueue takes a ticket, and with it a free slot or else a place among the waiters.
-func (a *acquisition) enqueue(tx *store.Tx) error {
+func (a *acquisition) enqueue(tx *store.Tx, s shape) error {
 	k := a.key
-	slots, exists := k.slots(tx)
-	if !exists {
+	if !s.exists {
 		return lock.ErrNotFound
 	}
-	slot := k.freeSlot(tx, 0, slots)
-	if slot < 0 && k.releaseDead(tx) > 0 {
-		slot = k.freeSlot(tx, 0, slots)
+	slot, err := k.freeSlot(tx, &s)
+	if err != nil {
+		return err
 	}
 	if slot < 0 && !a.wait {
-		a.refusal = lock.ErrNoSlot
-		return nil
+		// If this frees a slot, the transaction runs again.
+		err := walkRows(tx, &a.survey.holders, holdersBucket, k, parseHolder, func(k key, h holder) error {
+			if h.liveOwner(tx) == 0 {
+				return k.handOn(tx, h)
+			}
+			return nil
+		})
+		if err == nil {
+			a.refusal = lock.ErrNoSlot
+		}
+		return err
 	}
-	// No NextID may follow this one: it could restart the transaction.
 	a.ticket = tx.NextID(1)
 	now := time.Now().UnixNano()
 	if slot < 0 {
 		k.putWaiter(tx, waiter{ticket: a.ticket, owner: tx.Self(), since: now})
+		tx.Commit() // a later NextID could restart the transaction
 		return a.sleep(tx)
 	}
 	a.slot, a.token = slot, a.ticket
-	k.putHolder(tx, holder{slot: slot, owner: tx.Self(), token: a.token, ticket: a.ticket, since: now})
+	k.occupy(tx, s, holder{slot: slot, owner: tx.Self(), token: a.token, ticket: a.ticket, since: now})
 	return nil
 }
 
 // recheck runs after each wake-up. It accepts the slot granted to the ticket, or waits
 // again.
-func (a *acquisition) recheck(tx *store.Tx) error {
+func (a *acquisition) recheck(tx *store.Tx, s shape) error {
 	k := a.key
-	queued := func() bool { return tx.Get(waitersBucket, k.row(a.ticket)) != nil }
-	if queued() && (k.releaseDead(tx) == 0 || queued()) {
+	if tx.Get(waitersBucket, k.row(a.ticket)) != nil {
 		return a.sleep(tx)
 	}
-	h, ok := k.granted(tx, a.ticket)
-	if ok && !h.removed {
+	a.survey, a.blockers = survey{}, nil
+	switch h, ok := k.granted(tx, a.ticket); {
+	case ok && !h.removed:
 		a.slot, a.token = h.slot, h.token
 		return nil
-	}
-	if !ok && a.maybeRolledBack {
+	case ok: // the slot was removed before its holder knew of it
+		return a.requeue(tx, s, h)
+	case a.maybeRolledBack:
 		a.ticket, a.maybeRolledBack = 0, false
-		return a.enqueue(tx)
-	}
-	if ok { // the slot was removed before its holder knew of it
-		k.removeHolder(tx, h)
-		if _, exists := k.slots(tx); exists {
-			k.putWaiter(tx, waiter{ticket: a.ticket, owner: tx.Self(), since: h.since})
-			k.grantSlots(tx)
-			return a.recheck(tx)
-		}
+		return a.enqueue(tx, s)
 	}
 	a.refusal = lock.ErrNotFound
 	return nil
 }
 
-func (a *acquisition) sleep(tx *store.Tx) error {
-	return tx.Wait(store.Wait{Event: ticketEvent(a.ticket), Owners: a.key.blockers(tx, a.ticket)})
+// requeue gives up a slot that was removed, and takes the ticket's old place among the waiters.
+func (a *acquisition) requeue(tx *store.Tx, s shape, h holder) error {
+	k := a.key
+	if s.exists { // as a change, which leaves the slots for carryOut to grant in order
+		s.change, s.unmarked = resizing, lock.MaxSlots
+		k.putShape(tx, s)
+	}
+	if err := k.handOn(tx, h); err != nil {
+		return err
+	}
+	if !s.exists {
+		a.refusal = lock.ErrNotFound
+		return nil
+	}
+	k.putWaiter(tx, waiter{ticket: a.ticket, owner: tx.Self(), since: h.since})
+	return tx.Continue()
 }
 
-// updateSemaphore runs fn as a transaction on a semaphore.
-func (e *Engine) updateSemaphore(ctx context.Context, name string, fn func(*store.Tx, key) error) error {
+// sleep removes the dead from the lock, and waits for a slot or for the death of a blocker.
+// The blockers are the holders, and the earlier waiters, which can become holders without
+// waking this one. No later waiter can get a slot first, so the set stays valid for the whole
+// wait.
+func (a *acquisition) sleep(tx *store.Tx) error {
+	block := func(owner store.Owner) {
+		if i, found := slices.BinarySearch(a.blockers, owner); !found {
+			a.blockers = slices.Insert(a.blockers, i, owner)
+		}
+	}
+	err := a.survey.run(tx, a.key, func(k key, w waiter) error {
+		switch {
+		case w.ticket >= a.ticket:
+		case tx.Alive(w.owner):
+			block(w.owner)
+		default:
+			k.removeWaiter(tx, w.ticket)
+		}
+		return nil
+	}, func(k key, h holder) error {
+		owner := h.liveOwner(tx)
+		if owner == 0 {
+			return k.handOn(tx, h)
+		}
+		block(owner)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	w := store.Wait{Event: ticketEvent(a.ticket), Owners: a.blockers}
+	a.survey, a.blockers = survey{}, nil
+	return tx.Wait(w)
+}
+
+func semaphoreKey(name string) key {
+	return keyOf(engine.LockID{Kind: engine.KindSemaphore, Name: name})
+}
+
+// change changes a semaphore to the shape that decide makes of its present one.
+func (e *Engine) change(ctx context.Context, name string, decide func(*store.Tx, *shape) error) error {
 	if err := e.limits.CheckName(name); err != nil {
 		return err
 	}
-	k := keyOf(engine.LockID{Kind: engine.KindSemaphore, Name: name})
-	return e.store.Update(ctx, func(tx *store.Tx) error { return fn(tx, k) })
+	k, decided := semaphoreKey(name), false
+	finish := func(tx *store.Tx) error {
+		_, err := k.settled(tx)
+		return err
+	}
+	err := e.store.Update(ctx, func(tx *store.Tx) error {
+		s, err := k.settled(tx)
+		if err != nil || decided {
+			return err
+		}
+		if err := decide(tx, &s); err != nil || k.carryOut(tx, s) {
+			return err
+		}
+		tx.Supervise()
+		tx.Commit()
+		decided = true
+		return tx.Continue()
+	})
+	if err != nil && decided {
+		_ = e.store.CleanUpBriefly(finish) // it goes on trying by itself
+		return nil
+	}
+	return err
 }
 
 // SetSlots implements [engine.Locks].
 func (e *Engine) SetSlots(ctx context.Context, name string, slots int, creation engine.Creation) error {
-	return e.updateSemaphore(ctx, name, func(tx *store.Tx, k key) error {
-		switch _, exists := k.slots(tx); {
-		case exists && creation == engine.MustCreate:
+	return e.change(ctx, name, func(tx *store.Tx, s *shape) error {
+		s.slots, s.change, s.unmarked = slots, resizing, slots
+		switch {
+		case s.exists && creation == engine.MustCreate:
 			return lock.ErrExists
-		case !exists && creation == engine.MustExist:
+		case s.exists:
+			return nil
+		case creation == engine.MustExist:
 			return lock.ErrNotFound
 		}
-		tx.Put(semaphoresBucket, k, binary.AppendUvarint(nil, uint64(slots)))
-		k.removeSlots(tx, slots)
-		k.grantSlots(tx)
-		return nil
+		return tx.Admit(len(name))
 	})
 }
 
 // Delete implements [engine.Locks].
 func (e *Engine) Delete(ctx context.Context, name string) error {
-	return e.updateSemaphore(ctx, name, func(tx *store.Tx, k key) error {
-		if _, exists := k.slots(tx); !exists {
+	return e.change(ctx, name, func(_ *store.Tx, s *shape) error {
+		if !s.exists {
 			return lock.ErrNotFound
 		}
-		tx.Delete(semaphoresBucket, k)
-		k.removeSlots(tx, 0)
-		for w := range k.waiters(tx) {
-			k.removeWaiter(tx, w.ticket)
-		}
+		*s = shape{change: deleting}
 		return nil
 	})
 }
 
 // Drain implements [engine.Locks].
 func (e *Engine) Drain(ctx context.Context, name string) error {
-	return e.updateSemaphore(ctx, name, func(tx *store.Tx, k key) error {
-		k.releaseDead(tx)
-		var owners []store.Owner
-		for h := range k.holders(tx) {
-			if h.removed {
-				owners = append(owners, cmp.Or(h.liveOwner(tx), h.owner))
+	if err := e.limits.CheckName(name); err != nil {
+		return err
+	}
+	var walk store.Walk
+	k, waited := semaphoreKey(name), false
+	return e.store.Update(ctx, func(tx *store.Tx) error {
+		if _, err := k.settled(tx); err != nil {
+			return err
+		}
+		err := walkRows(tx, &walk, holdersBucket, k, parseHolder, func(k key, h holder) error {
+			switch owner := h.liveOwner(tx); {
+			case owner == 0:
+				return k.handOn(tx, h)
+			case h.removed:
+				waited = true
+				return tx.Wait(store.Wait{Event: k.removalEvent(), Owners: []store.Owner{owner}})
 			}
-		}
-		if owners == nil {
 			return nil
+		})
+		if err == nil && waited { // earlier slots may have been removed meanwhile
+			walk, waited = store.Walk{}, false
+			return tx.Continue()
 		}
-		return tx.Wait(store.Wait{Event: k.removalEvent(), Owners: owners})
+		return err
 	})
 }
 
@@ -203,7 +291,7 @@ func (e *Engine) Close() error {
 		return nil
 	}
 	// If the cleanup fails, a later sweep removes the rows.
-	_ = e.store.CleanUpBriefly(releaseAll)
+	_ = e.store.CleanUpBriefly(releaseAll())
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for _, tether := range e.tethers {

@@ -118,8 +118,7 @@ func (h *fileHold) Release(ctx context.Context) error {
 
 func (h *fileHold) release(tx *store.Tx) error {
 	if row, ok := h.row(tx); ok {
-		h.key.removeHolder(tx, row)
-		h.key.grantSlots(tx)
+		return h.key.handOn(tx, row)
 	}
 	return nil
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"encoding/binary"
 	"iter"
-	"maps"
 	"slices"
 
 	"github.com/rlitego/rlite-go/internal/engine"
@@ -17,6 +16,8 @@ const (
 	semaphoresBucket store.Bucket = "semaphores"
 	holdersBucket    store.Bucket = "lock.holders"
 	waitersBucket    store.Bucket = "lock.waiters"
+	freeBucket       store.Bucket = "lock.free"
+	grantsBucket     store.Bucket = "lock.grants"
 )
 
 const (
@@ -54,19 +55,25 @@ func (k key) id() engine.LockID {
 	return engine.LockID{Kind: engine.KindSemaphore, Name: string(d.Field())}
 }
 
-// keysIn returns the locks that have rows in the buckets, by kind and name.
-func keysIn(tx *store.Tx, buckets ...store.Bucket) []key {
-	keys := map[string]key{}
-	for _, bucket := range buckets {
-		for row := range tx.Scan(bucket, nil) {
-			if k, _, ok := splitKey(row); ok && keys[string(k)] == nil {
-				keys[string(k)] = slices.Clone(k)
-			}
-		}
+// A keySet holds the keys of locks.
+type keySet map[string]bool
+
+// add adds the lock to which a row belongs.
+func (s keySet) add(row []byte) {
+	if k, _, ok := splitKey(row); ok && !s[string(k)] {
+		s[string(k)] = true
 	}
-	return slices.SortedFunc(maps.Values(keys), func(a, b key) int {
+}
+
+// sorted returns the keys by kind and name.
+func (s keySet) sorted() (keys []key) {
+	for k := range s {
+		keys = append(keys, key(k))
+	}
+	slices.SortFunc(keys, func(a, b key) int {
 		return cmp.Or(cmp.Compare(a[0], b[0]), cmp.Compare(a.id().Name, b.id().Name))
 	})
+	return keys
 }
 
 // row returns the key of a holder's or a waiter's row.
@@ -81,14 +88,45 @@ func (k key) removalEvent() store.Event { return store.EventOf("lock", string(k)
 // ticketEvent is notified when the waiter with a ticket leaves the queue.
 func ticketEvent(ticket uint64) store.Event { return store.Event(ticket) }
 
-// slots returns the number of slots. A mutex always exists, and has one.
-func (k key) slots(tx *store.Tx) (slots int, exists bool) {
+// A shape is a row of semaphoresBucket. A mutex has no row, always exists, and has one slot.
+type shape struct {
+	exists bool
+	slots  int
+	// Each free slot below indexed has a row in freeBucket, so a search starts there.
+	indexed  int
+	change   change
+	unmarked int // during a change, the holders from this slot on are yet to be marked as removed
+}
+
+// A change is a Resize or a Delete that is decided but not yet carried out.
+type change uint64
+
+const (
+	unchanged change = iota
+	resizing
+	deleting
+)
+
+func (k key) shape(tx *store.Tx) shape {
 	if k[0] == mutexTag {
-		return 1, true
+		return shape{exists: true, slots: 1}
 	}
 	value := tx.Get(semaphoresBucket, k)
 	d := store.NewDecoder(value)
-	return int(min(d.Uint(), lock.MaxSlots)), value != nil
+	s := shape{slots: int(min(d.Uint(), lock.MaxSlots))}
+	if d.More() {
+		s.indexed, s.change, s.unmarked = int(min(d.Uint(), lock.MaxSlots)), change(d.Uint()), int(min(d.Uint(), lock.MaxSlots))
+	}
+	s.exists = value != nil && s.change != deleting
+	return s
+}
+
+func (k key) putShape(tx *store.Tx, s shape) {
+	value := store.AppendUints(nil, uint64(s.slots))
+	if s.indexed > 0 || s.change != unchanged {
+		value = store.AppendUints(value, uint64(s.indexed), uint64(s.change), uint64(s.unmarked))
+	}
+	tx.Put(semaphoresBucket, k, value)
 }
 
 // A holder is a row of holdersBucket.
@@ -166,4 +204,28 @@ func rowsOf[T holder | waiter](tx *store.Tx, bucket store.Bucket, k key, parse f
 			}
 		}
 	}
+}
+
+// walkRows goes on with a walk over the rows that start with prefix, which is a lock or nil.
+// Malformed ones are left for check to report.
+func walkRows[T holder | waiter](tx *store.Tx, w *store.Walk, bucket store.Bucket, prefix key, parse func(uint64, []byte) (T, bool), visit func(key, T) error) error {
+	return w.Rows(tx, bucket, prefix, func(row store.Row) error {
+		if k, rest, ok := splitKey(row.Key); ok && len(rest) == numberSize {
+			if parsed, ok := parse(be.Uint64(rest), row.Value); ok {
+				return visit(k, parsed)
+			}
+		}
+		return nil
+	})
+}
+
+// A survey visits waiters and then holders, over as many transactions as that takes. In that
+// order it cannot miss a waiter that gets a slot meanwhile.
+type survey struct{ waiters, holders store.Walk }
+
+func (s *survey) run(tx *store.Tx, prefix key, onWaiter func(key, waiter) error, onHolder func(key, holder) error) error {
+	if err := walkRows(tx, &s.waiters, waitersBucket, prefix, parseWaiter, onWaiter); err != nil {
+		return err
+	}
+	return walkRows(tx, &s.holders, holdersBucket, prefix, parseHolder, onHolder)
 }

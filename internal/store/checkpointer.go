@@ -158,12 +158,15 @@ func (c *checkpointer) report(s *Store, err error) {
 const checkpointPoll = time.Millisecond
 
 // awaitCheckpoints waits until done, which checkpoints will make true. It fails if one of
-// this handle's fails, or if another handle's makes no progress within the busy timeout.
+// this handle's fails, or if another handle's keep failing or make no progress within the
+// busy timeout.
 func (s *Store) awaitCheckpoints(ctx context.Context, done func() bool) error {
 	c, stall := &s.checkpointer, s.watchProgress()
 	c.mu.Lock()
 	failures := c.failures
 	c.mu.Unlock()
+	elsewhere := &s.j.Shared().Failures
+	failedElsewhere := elsewhere.Load()
 	poll := time.NewTicker(checkpointPoll)
 	defer poll.Stop()
 	for {
@@ -178,6 +181,8 @@ func (s *Store) awaitCheckpoints(ctx context.Context, done func() bool) error {
 			return nil
 		case failed:
 			return err
+		case elsewhere.Load()-failedElsewhere > 1: // the first may have begun before this wait
+			return s.j.CheckpointFailure()
 		case stall.tooLong(holding):
 			return s.j.CheckpointBusy()
 		case !holding:

@@ -26,6 +26,7 @@ type roomRequest struct {
 	drained, diskFull, checkpointed bool
 	stuck                           bool // a checkpoint has failed
 	lags                            uint8
+	turns                           uint8 // how often it has waited for a checkpoint to free the journal
 	allocate                        int64 // for stepAllocate: the cost to make room for
 	chainLimit                      int   // for stepBackPressure
 }
@@ -187,6 +188,13 @@ func (s *Store) seal() {
 	}
 }
 
+const (
+	// leastSegment is the least room to start a segment with while a checkpoint could free more.
+	leastSegment = 48 << 10
+	// maxTurns ends the waiting of a removal that the journal will never have room for.
+	maxTurns = 32
+)
+
 func (s *Store) makeJournalRoom(r *roomRequest, out *outcome) error {
 	x := s.index
 	if x.Full(r.size) {
@@ -207,11 +215,15 @@ func (s *Store) makeJournalRoom(r *roomRequest, out *outcome) error {
 	if x.Active() {
 		return nil
 	}
-	err := x.Start(r.size)
-	if sealed, _ := x.Sealed(); err != nil && sealed > 0 && !r.checkpointed {
-		out.next = stepCheckpoint
+	// On a full disk a segment cannot grow. So rather than start one in a scrap of the journal,
+	// wait until a checkpoint has freed the rest. Others may be first to take it.
+	if sealed, _ := x.Sealed(); sealed > 0 && !r.stuck && (!r.checkpointed || !r.adds && r.turns < maxTurns) {
+		if x.Start(max(r.size, min(leastSegment, s.j.SegmentSize()/2))) != nil {
+			r.turns, out.next = r.turns+1, stepCheckpoint
+		}
 		return nil
 	}
+	err := x.Start(r.size)
 	if dberr.IsDiskFull(err) && !r.adds { // OverBudget keeps it within a smaller segment
 		s.j.Shared().DiskFull.Store(uint32(syscall.ENOSPC))
 		err = x.Start(0)

@@ -102,7 +102,9 @@ func (t *takeover) serve() {
 		if s.checkpointDue() {
 			err = t.do(func(w *fileWriter) error { return w.checkpoint(s.checkpointer.ctx) })
 			if t.ctx.Err() == nil {
-				s.checkpointer.report(s, err)
+				if s.checkpointer.report(s, err); err != nil {
+					s.j.NoteCheckpointFailure(err)
+				}
 			}
 		}
 		if pause = 100 * checkpointPoll; err == nil {

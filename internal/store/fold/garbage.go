@@ -35,10 +35,12 @@ type budget struct{ bytes, rows int64 }
 
 func (b *budget) spent() bool { return b.bytes <= 0 || b.rows <= 0 }
 
-// reclaim deletes at least as much garbage as the commit has written, so that the file does
+// reclaim deletes about as much garbage as the commit has written, so that the file does
 // not grow while it has any. free is the size of the file's free pages.
 func (w *writer) reclaim(free int64) {
-	b := budget{bytes: max(w.written, freeTarget-free, min(w.WantFree, stepBytes)), rows: maxReclaimRows}
+	// Garbage goes a chunk at a time, so small commits would otherwise free more than they use.
+	wholeChunks := w.written - w.written%boltfile.ChunkSize
+	b := budget{bytes: max(wholeChunks, freeTarget-free, min(w.WantFree, stepBytes)), rows: maxReclaimRows}
 	if w.legacy { // format 1 has no garbage
 		b = budget{math.MaxInt64, math.MaxInt64}
 	}

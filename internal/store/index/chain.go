@@ -23,13 +23,22 @@ func (x *Index) Fits(size int) bool {
 // headroom is kept free in a segment for transactions of unknown size.
 const headroom = 64 << 10
 
+// headroomFor returns the headroom of a segment of size bytes. One that is short of the usual
+// size was started on a full disk and cannot grow, so it keeps a larger share.
+func (x *Index) headroomFor(size int) int {
+	if size < x.j.SegmentSize() {
+		return min(headroom, size/2)
+	}
+	return min(headroom, size/8)
+}
+
 func (y *layer) hasRoom(size int) bool {
-	return int(y.at.Offset)+size+min(headroom, len(y.log)/8) <= len(y.log) && y.runs <= maxRuns
+	return int(y.at.Offset)+size+y.headroom <= len(y.log) && y.runs <= maxRuns
 }
 
 // Cramped reports whether the newest segment has used up half of its headroom.
 func (x *Index) Cramped() bool {
-	return x.active != nil && !x.active.hasRoom(-min(headroom, len(x.active.log)/8)/2)
+	return x.active != nil && !x.active.hasRoom(-x.active.headroom/2)
 }
 
 // Full reports whether the newest segment should be sealed before size more bytes are

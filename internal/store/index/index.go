@@ -181,7 +181,7 @@ func (x *Index) followChain(tail journal.Mark) error {
 
 func (x *Index) addLayer(seg journal.Segment) *layer {
 	x.lastID++
-	y := &layer{id: x.lastID, seg: seg, log: seg.Log, data: x.spareData[:0]}
+	y := &layer{id: x.lastID, seg: seg, log: seg.Log, data: x.spareData[:0], headroom: x.headroomFor(len(seg.Log))}
 	x.layers, x.spareData = append(x.layers, y), nil
 	return y
 }

@@ -60,6 +60,8 @@ type layer struct {
 	label  journal.Label
 	at     journal.Cursor // how far it has been replayed
 
+	headroom int // bytes at its end that only a transaction of unknown size may use
+
 	tables map[Bucket]*table
 	parts  []*part // by the number of their list
 	groups []*group

@@ -102,6 +102,10 @@ type Shared struct {
 	Progress atomic.Uint64
 
 	checkpointer atomic.Uint64 // the Owner that holds the checkpoint lock, or 0
+
+	// Failures counts the checkpoints that failed while their handle kept the lock, and
+	// FailureErrno is the cause of the latest, or 0 if that was no errno.
+	Failures, FailureErrno atomic.Uint32
 }
 
 // Counters holds counters that last as long as the file is open in some process.

@@ -2,9 +2,14 @@ package journal
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"runtime"
 	"sync/atomic"
+	"syscall"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 )
 
 // A mutex in shared memory records its holder, so that a waiter can take it over from
@@ -79,6 +84,23 @@ func (j *Journal) UnlockCheckpoint() { j.header.shared.checkpointer.CompareAndSw
 // CheckpointBusy returns the error for a checkpoint that has made no progress in time.
 func (j *Journal) CheckpointBusy() error {
 	return busy(Owner(j.header.shared.checkpointer.Load()).PID(), "the checkpoint lock", j.timeout)
+}
+
+// NoteCheckpointFailure tells other handles of a failure that they cannot meet themselves,
+// because this one keeps the checkpoint lock.
+func (j *Journal) NoteCheckpointFailure(err error) {
+	errno, _ := errors.AsType[syscall.Errno](err)
+	j.header.shared.FailureErrno.Store(uint32(errno))
+	j.header.shared.Failures.Add(1)
+}
+
+// CheckpointFailure returns the error for what [Journal.NoteCheckpointFailure] last noted.
+func (j *Journal) CheckpointFailure() error {
+	shared, cause := &j.header.shared, dberr.ErrBusy
+	if errno := shared.FailureErrno.Load(); errno != 0 {
+		cause = syscall.Errno(errno)
+	}
+	return fmt.Errorf("checkpoints fail in process %d, which holds the checkpoint lock: %w", Owner(shared.checkpointer.Load()).PID(), cause)
 }
 
 // acquire waits for m, or until needless reports that it is no longer wanted.

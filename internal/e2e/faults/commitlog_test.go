@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/testkit/testproc"
@@ -19,7 +20,7 @@ import (
 //	committed NUMBER ID
 var _ = register(workload{
 	name:           "commitlog",
-	roles:          []func(context.Context, *actor) error{writesCommitLog, writesCommitLog, maintains},
+	roles:          []func(context.Context, *actor) error{writesCommitLog, writesCommitLog, writesArchive, maintains},
 	afterKills:     func(ctx context.Context, db *rlite.DB, h history) error { return checkCommitLog(ctx, db, h, true) },
 	afterPowerLoss: checkCommitLog,
 })
@@ -106,11 +107,26 @@ func writesCommitLog(ctx context.Context, a *actor) error {
 
 // maintains does one of an operator's tasks.
 func maintains(ctx context.Context, a *actor) error {
-	switch a.rand.IntN(3) {
+	// Each lets a checkpoint happen in its middle, whatever the others are doing.
+	var once sync.Once
+	var err error
+	checkpoint := func(_, _ int64) { once.Do(func() { err = a.db.Checkpoint(ctx) }) }
+	failure := maintain(ctx, a, checkpoint)
+	return errors.Join(failure, err)
+}
+
+func maintain(ctx context.Context, a *actor, progress rlite.Progress) error {
+	switch a.rand.IntN(4) {
 	case 0:
-		return a.db.Compact(ctx, nil)
+		return a.db.Compact(ctx, progress)
 	case 1:
-		return a.db.Check(ctx, nil)
+		return a.db.Check(ctx, progress)
+	case 2:
+		before, path := a.history(), fmt.Sprint(a.backupPath(), a.Life)
+		if err := a.db.Backup(ctx, path, progress); err != nil {
+			return err
+		}
+		return judge(path, func(ctx context.Context, db *rlite.DB) error { return checkCommitLog(ctx, db, before, true) })
 	}
 	return a.db.Checkpoint(ctx)
 }
@@ -123,6 +139,9 @@ func checkCommitLog(ctx context.Context, db *rlite.DB, h history, complete bool)
 	defer func() { err = errors.Join(err, s.Close()) }()
 	count, authors, err := readCommitLog(ctx, s)
 	if err != nil {
+		return err
+	}
+	if err := checkArchive(ctx, s, h, complete); err != nil {
 		return err
 	}
 	_, nextID, err := enter(ctx, s, 0)

@@ -23,6 +23,8 @@ var (
 	sampleList = store.ListName{Bucket: "entries", Key: "list"}
 )
 
+const sampleBodies store.Bucket = "with bodies"
+
 // makeSample makes a closed database with every kind of page.
 func makeSample(path string) {
 	for round := range 2 { // so that some pages are free, and the two meta pages differ
@@ -33,6 +35,9 @@ func makeSample(path string) {
 				}
 			}
 			tx.List(sampleList).Append(bytes.Repeat([]byte{byte('a' + round)}, 3000))
+			body := tx.Body(bytes.Repeat([]byte{byte('A' + round)}, 300), nil)
+			tx.PutRow(sampleBodies, store.Row{Key: number(round), Body: body})
+			tx.PutRow(sampleBodies, store.Row{Key: number(2 + round), Body: body})
 		})
 	}
 }
@@ -50,6 +55,9 @@ func readSample(path string) (data string, err error) {
 			for key, value := range tx.Scan(bucket, nil) {
 				fmt.Fprintf(&all, "%q %q %q\n", key, value, tx.Get(bucket, key))
 			}
+		}
+		for r := range tx.Rows(sampleBodies, nil, nil) {
+			all.Write(tx.ReadBody(r.Body))
 		}
 		list := tx.List(sampleList)
 		for at := list.Head(); at != list.Tail(); {

@@ -92,7 +92,13 @@ func failFrom(s *fixture, n int64, errno unix.Errno, calls *atomic.Int64) (repor
 var idler = testproc.NewRole("idler", func(args []string) error {
 	a := newActor(decodePart(args[0]))
 	s := dbtest.Must(openStore(a.Path, false))
-	for testproc.Hear() != "" {
+	for line := testproc.Hear(); line != ""; line = testproc.Hear() {
+		if line == "back up" { // and fill several segments meanwhile
+			holdUp(func(p rlite.Progress) error { return s.Backup(background, a.backupPath(), store.Progress(p)) })
+			for range 12 {
+				dbtest.OK(a.archive(background, s, sized(smallJournal/2), false))
+			}
+		}
 		dbtest.OK((&scenario{actor: a, store: s}).enter())
 		fmt.Println("committed")
 	}
@@ -100,10 +106,10 @@ var idler = testproc.NewRole("idler", func(args []string) error {
 })
 
 // By default a commit reaches the disk at the next maintenance tick, with no help from the
-// caller, and even if the first sync fails.
+// caller, and even if the first sync fails or a backup is held up.
 func TestIdleCommitReachesTheDisk(t *testing.T) {
 	t.Parallel()
-	for name, failures := range map[string]int{"sound disk": 0, "failed sync": 1} {
+	for name, failures := range map[string]int{"sound disk": 0, "failed sync": 1, "during a backup": 0} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			p := newPart(t, newPath(t))
@@ -120,7 +126,10 @@ func TestIdleCommitReachesTheDisk(t *testing.T) {
 			})(idler.Command(p.encode()))
 			defer child.Kill()
 			child.Say("commit") // the first reserves ids, which syncs
-			child.Expect("committed")
+			if child.Expect("committed"); name == "during a backup" {
+				child.Say("back up")
+				child.Expect("committed")
+			}
 			failing.Store(int32(failures))
 			child.Say("commit")
 			child.Expect("committed")

@@ -129,16 +129,16 @@ func TestWrongFileIsLeftUntouched(t *testing.T) {
 		}, rlite.ErrNotDatabase, "another program"},
 		"newer format": {func(p string) {
 			makeSample(p)
-			withBolt(p, nil, func(tx *bolt.Tx) error { return putWithChecksum(tx.Bucket([]byte("meta")), "format", "rlite 2") })
-		}, rlite.ErrNewerFormat, `format "2"`},
+			withBolt(p, nil, func(tx *bolt.Tx) error { return putWithChecksum(tx.Bucket([]byte("meta")), "format", "rlite 3") })
+		}, rlite.ErrNewerFormat, `format "3"`},
 		"newer journal": {func(p string) {
 			makeCrashed(p, 3)
 			edit(p+"-journal", func(data []byte) {
 				label := data[journal.HeaderSize:][:journal.LabelSize]
 				label[8]++
-				binary.LittleEndian.PutUint32(label[60:], journal.Checksum(0, label[:60]))
+				binary.LittleEndian.PutUint32(label[journal.LabelSize-4:], journal.Checksum(0, label[:journal.LabelSize-4]))
 			})
-		}, rlite.ErrNewerFormat, "journal format 2"},
+		}, rlite.ErrNewerFormat, "journal format 3"},
 		"cut in the first page": {truncated(100), rlite.ErrCorrupt, "test.db"},
 		"cut after one page":    {truncated(4096), rlite.ErrCorrupt, "test.db"},
 		"cut after two pages":   {truncated(8192), rlite.ErrCorrupt, "truncated"},

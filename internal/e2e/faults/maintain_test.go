@@ -15,6 +15,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/store/boltfile"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/rlite"
@@ -47,6 +48,17 @@ func TestCheckFindsDamageInTheFile(t *testing.T) {
 			})
 		}
 	}
+	put := func(bucket store.Bucket, key, value string) func(string) {
+		return inBolt(func(tx *bolt.Tx) error {
+			return putWithChecksum(dbtest.Must(tx.CreateBucketIfNotExists([]byte(bucket))), key, value)
+		})
+	}
+	setFirst := func(bucket store.Bucket, value string) func(string) {
+		return inBolt(func(tx *bolt.Tx) error {
+			key, _ := tx.Bucket([]byte(bucket)).Cursor().First()
+			return putWithChecksum(tx.Bucket([]byte(bucket)), string(key), value)
+		})
+	}
 	const branch, leaf, freelist = 0x01, 0x02, 0x10
 	for name, c := range map[string]struct {
 		damage func(path string)
@@ -60,7 +72,18 @@ func TestCheckFindsDamageInTheFile(t *testing.T) {
 			key, _ := tx.Bucket([]byte("lists")).Cursor().First()
 			return putWithChecksum(tx.Bucket([]byte("lists")), string(key), "\x05")
 		}), "malformed"},
-		"the meta bucket": {inBolt(func(tx *bolt.Tx) error { return tx.Bucket([]byte("meta")).Delete([]byte("id")) }), "incomplete"},
+		"a count too low":                 {setFirst(boltfile.RefBucket, "\x01"), "has 2 references, and counts 1"},
+		"a count too high":                {setFirst(boltfile.RefBucket, "\x03"), "has 2 references, and counts 3"},
+		"no count":                        {dropFirst(boltfile.RefBucket), "has 2 references, and counts 0"},
+		"a reference that is gone":        {dropFirst(sampleBodies), "and counts 2"},
+		"a body without its chunk":        {dropFirst(boltfile.BodyBucket), "missing or incomplete"},
+		"a body's chunk cut short":        {setFirst(boltfile.BodyBucket, "short"), "missing or incomplete"},
+		"a body that is not even garbage": {put(boltfile.BodyBucket, "12345678\x00\x00\x00\x01", "x"), "belongs to no row or list"},
+		"a body's key":                    {put(boltfile.BodyBucket, "short", "x"), "malformed key"},
+		"garbage of no kind":              {put(boltfile.GarbageBucket, "?", ""), "malformed key"},
+		"garbage of no body":              {put(boltfile.GarbageBucket, "b1", ""), "malformed key"},
+		"a value larger than a chunk":     {put("many", "large", string(make([]byte, 2*boltfile.ChunkSize))), "larger than a chunk"},
+		"the meta bucket":                 {inBolt(func(tx *bolt.Tx) error { return tx.Bucket([]byte("meta")).Delete([]byte("id")) }), "incomplete"},
 		"a bucket's name": {func(path string) {
 			edit(path, func(data []byte) { copy(data, bytes.ReplaceAll(data, []byte("one page"), []byte("one pagd"))) })
 		}, "name"},
@@ -115,6 +138,16 @@ func TestCheckFindsBucketsThatDisagree(t *testing.T) {
 			dbtest.WantError(t, db.Check(background, nil), rlite.ErrCorrupt, c.says) // in bbolt
 		})
 	}
+}
+
+func TestCheckFindsMissingBodyOfAJournalledRow(t *testing.T) {
+	t.Parallel()
+	db := dbtest.Must(rlite.Open(newPath(t)))
+	defer db.Close()
+	update(db.Path(), func(tx *store.Tx) {
+		tx.PutRow(sampleBodies, store.Row{Key: number(0), Body: store.Body{ID: 7, Size: 9}})
+	})
+	dbtest.WantError(t, db.Check(background, nil), rlite.ErrCorrupt, "body 7", "missing")
 }
 
 func TestMaintenanceWhileInUse(t *testing.T) {

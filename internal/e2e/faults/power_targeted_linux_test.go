@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/rlitego/rlite-go/internal/store"
@@ -53,7 +54,7 @@ func TestPowerLossTearsMetaPage(t *testing.T) {
 	for _, synced := range []bool{false, true} {
 		t.Run(fmt.Sprint("SyncAlways=", synced), func(t *testing.T) {
 			s := newFixture(t)
-			s.part.SyncAlways = synced
+			s.part.SyncAlways, s.part.NoMove = synced, true
 			m, p := watchFixture(s), s.part
 			var outages []outage
 			meta := -1 // the offset of the meta page that was last written, until it is synced
@@ -81,9 +82,10 @@ func TestPowerLossTearsMetaPage(t *testing.T) {
 // work, and then the power goes.
 func TestPowerLossAfterKill(t *testing.T) {
 	t.Parallel()
-	for _, place := range []string{"open/create.renamed", "checkpoint/checkpoint.folded", "compact/compact.renamed", "close/close.folded"} {
+	for _, place := range []string{"open/create.renamed", "checkpoint/checkpoint.folded", "tight/fold.partial", "move/segment.moving", "compact/compact.renamed", "close/close.folded"} {
 		t.Run(place, func(t *testing.T) {
 			s := newFixture(t)
+			s.part.NoMove = !strings.HasPrefix(place, "move/")
 			m, p := watchFixture(s), s.part
 			s.launch = intercept(t, m.decide)
 			s.holdAt(place).Kill()
@@ -91,14 +93,14 @@ func TestPowerLossAfterKill(t *testing.T) {
 			child.Expect("committed")
 			o := m.syncedOnly(p, "anything more")
 			if child.Kill(); !slices.Contains(bulkRows(t, o.image), "large") {
-				t.Error("an acknowledged transaction that went straight into bbolt is lost")
+				t.Error("an acknowledged transaction larger than a segment is lost")
 			}
 			verifyOutages(t, []outage{o}, true)
 		})
 	}
 }
 
-// bulkWriter commits one row that is too large for the journal.
+// bulkWriter commits one row that is larger than a segment.
 var bulkWriter = testproc.NewRole("bulk writer", func(args []string) error {
 	s := dbtest.Must(openStore(decodePart(args[0]).Path, true))
 	dbtest.OK(s.Update(background, func(tx *store.Tx) error {

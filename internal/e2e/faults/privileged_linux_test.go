@@ -91,55 +91,30 @@ func TestPrivilegedDeathInAnotherPIDNamespace(t *testing.T) {
 	s.end()
 }
 
-// onSmallDisk runs the calling test again, in a mount namespace of its own. There it
-// returns a path on a tmpfs of 2 MiB; in the first run it returns "".
-func onSmallDisk(t *testing.T) string {
-	const variable = "RLITE_TEST_MOUNT"
-	if dir := os.Getenv(variable); dir != "" {
-		dbtest.OK(syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=2m"))
-		return filepath.Join(dir, "test.db")
-	}
-	cmd := exec.Command(dbtest.Must(os.Executable()), "-test.v", "-test.timeout=2m", "-test.run=^"+t.Name()+"$")
-	cmd.Env = append(os.Environ(), variable+"="+t.TempDir())
-	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS} // Go makes all mounts private
-	if out, err := cmd.CombinedOutput(); err != nil || !strings.Contains(string(out), "--- PASS") {
-		t.Fatalf("in the namespace: %v\n%s", err, out)
-	}
-	return ""
-}
-
-// fillDisk uses up the disk, and returns how to make room again.
-func fillDisk(t *testing.T, path string) (makeRoom func()) {
-	ballast := filepath.Join(filepath.Dir(path), "ballast")
-	dbtest.WantError(t, os.WriteFile(ballast, make([]byte, 4<<20), 0o600), syscall.ENOSPC)
-	return func() { dbtest.OK(os.Remove(ballast)) }
-}
-
+// On a full disk, calls that need room fail and name the cause, and nobody is taken for dead.
 func TestPrivilegedFullDisk(t *testing.T) {
-	path := onSmallDisk(t)
+	path := onSmallDisk(t, "tmpfs", 4)
 	if path == "" {
 		return
 	}
-	s := newFixture(t)
+	s, other := newFixture(t), newBallast(path)
 	s.part.Path = path
 
-	makeRoom := fillDisk(t, path)
+	other.fill()
 	_, err := rlite.Open(path, s.part.options()...)
 	dbtest.WantError(t, err, syscall.ENOSPC)
-	makeRoom()
-	_, err = rlite.Open(path) // its journal is larger than the disk
-	dbtest.WantError(t, err, syscall.ENOSPC)
-	wantFiles(t, path, "test.db")
+	wantFiles(t, path)
+	other.makeRoom()
 
 	db := s.addClients().publisher.db
 	child := ask(client.Start(t, path), "open", "subscribe")
-	makeRoom = fillDisk(t, path)
+	other.fill()
 	for err = nil; err == nil; {
 		err = s.publish()
 	}
 	dbtest.WantError(t, err, syscall.ENOSPC)
 	dbtest.WantError(t, s.publisher.publishNews(background, 1, sized(10*smallJournal)), syscall.ENOSPC)
-	dbtest.WantError(t, db.Checkpoint(background), syscall.ENOSPC)
+	dbtest.OK(db.Checkpoint(background))
 	dbtest.WantError(t, db.Compact(background, nil), syscall.ENOSPC)
 	dbtest.WantError(t, db.Backup(background, path+".copy", nil), syscall.ENOSPC)
 	if counts := dbtest.Must(db.NumSub(background, "news")); counts[0] != 3 {
@@ -148,7 +123,7 @@ func TestPrivilegedFullDisk(t *testing.T) {
 	if child.Say("receive"); strings.Contains(child.Line(), "space") {
 		t.Error("reading needs room")
 	}
-	makeRoom()
+	other.makeRoom()
 	ask(child, "close")
 
 	// The journal grows by slots, and a mapping without blocks would be a SIGBUS.
@@ -157,35 +132,10 @@ func TestPrivilegedFullDisk(t *testing.T) {
 		subs = append(subs, dbtest.Must(db.Subscribe(background, fmt.Sprint(len(subs)))))
 	}
 	dbtest.OK(db.Checkpoint(background))
-	makeRoom = fillDisk(t, path)
+	other.fill()
 	_, err = db.Subscribe(background, "one too many")
 	dbtest.WantError(t, err, syscall.ENOSPC, "test.db-journal")
-	makeRoom()
+	other.makeRoom()
 	dbtest.Must(db.Subscribe(background, "one more"))
 	s.end()
-}
-
-// What the last Close cannot fold in stays in the journal, however often Open fails.
-func TestPrivilegedFullDiskAtClose(t *testing.T) {
-	path := onSmallDisk(t)
-	if path == "" {
-		return
-	}
-	s := dbtest.Must(openStore(path, false))
-	makeRoom, acked := fillDisk(t, path), 0
-	for {
-		n, _, err := enter(background, s, 1)
-		if err != nil {
-			dbtest.WantError(t, err, syscall.ENOSPC)
-			break
-		}
-		acked = n
-	}
-	dbtest.WantError(t, s.Close(), syscall.ENOSPC)
-	_, err := openStore(path, false)
-	dbtest.WantError(t, err, syscall.ENOSPC)
-	makeRoom()
-	if count, _ := recoverCommitLog(t, path); count != acked || count == 0 {
-		t.Errorf("%d commits were acknowledged, and there are %d", acked, count)
-	}
 }

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -29,6 +30,10 @@ type scenario struct {
 	store *store.Store
 	sub   *pubsub.Subscriber
 	woke  atomic.Bool
+	// injects says that this scenario makes some of its checkpoints fail, with failure
+	// while that is not 0.
+	injects bool
+	failure atomic.Uintptr
 }
 
 type stage struct {
@@ -60,15 +65,21 @@ func (tr *scenario) stages() []stage {
 			return errors.Join(tr.enter(), tr.publishNews(background, 1, sized(9000)), tr.publishNews(background, 1, sized(9000)))
 		}},
 		{"large", func() error { return tr.publishNews(background, 2, sized(smallJournal)) }},
+		{"body", func() error { return tr.archive(background, tr.store, sized(2*smallJournal), true) }},
+		{"tight", func() error { return tr.failCheckpoint(syscall.ENOSPC) }},
+		{"resume", func() error { return tr.failCheckpoint(syscall.EIO) }},
 		{"gc", func() error {
 			_, err := tr.db.GC(background)
 			return err
 		}},
 		{"backup", func() error {
 			_ = os.Remove(tr.backupPath())
-			return tr.db.Backup(background, tr.backupPath(), nil)
+			return tr.writeDuring(func(p rlite.Progress) error { return tr.db.Backup(background, tr.backupPath(), p) })
 		}},
-		{"compact", func() error { return tr.db.Compact(background, nil) }},
+		{"compact", func() error {
+			return tr.writeDuring(func(p rlite.Progress) error { return tr.db.Compact(background, p) })
+		}},
+		{"move", tr.moveSegment},
 		{"read", func() error { return errors.Join(tr.drainNews(tr.sub), tr.enter()) }},
 		{"leave", once(func() error { return tr.store.Close() })},
 		{"close", once(func() error { return tr.db.Close() })},
@@ -94,6 +105,51 @@ func (tr *scenario) enter() error {
 	return err
 }
 
+// failCheckpoint has a checkpoint with both a removal and an addition meet errno, and then
+// makes another.
+func (tr *scenario) failCheckpoint(errno syscall.Errno) error {
+	if !tr.injects {
+		return nil
+	}
+	spare := func(change func(*store.Tx)) error {
+		return tr.store.Update(background, func(tx *store.Tx) error {
+			change(tx)
+			return nil
+		})
+	}
+	err := errors.Join(spare(func(tx *store.Tx) { tx.Put("spare", number(0), nil) }), tr.store.Checkpoint(background),
+		spare(func(tx *store.Tx) { tx.Delete("spare", number(0)) }), tr.archive(background, tr.store, sized(100), false))
+	if err != nil {
+		return err
+	}
+	tr.failure.Store(uintptr(errno))
+	err = tr.store.Checkpoint(background)
+	if tr.failure.Store(0); !errors.Is(err, syscall.EIO) {
+		return err
+	}
+	return tr.store.Checkpoint(background)
+}
+
+// writeDuring makes a commit and a checkpoint in the middle of a long operation.
+func (tr *scenario) writeDuring(run func(rlite.Progress) error) error {
+	var during error
+	write := sync.OnceFunc(func() { during = errors.Join(tr.enter(), tr.store.Checkpoint(background)) })
+	err := run(func(_, _ int64) { write() })
+	return errors.Join(err, during)
+}
+
+// moveSegment makes a transaction that cannot grow where its segment is.
+func (tr *scenario) moveSegment() error {
+	if tr.NoMove {
+		return nil
+	}
+	return errors.Join(tr.enter(), tr.store.Update(background, func(tx *store.Tx) error {
+		tx.Put("spare", number(1), make([]byte, 600<<10))
+		tx.Delete("spare", number(1))
+		return nil
+	}))
+}
+
 // wake publishes until that has woken another subscriber, if there is one.
 func (tr *scenario) wake() error {
 	counts, err := tr.db.NumSub(background, "news")
@@ -105,7 +161,8 @@ func (tr *scenario) wake() error {
 
 // runScenario runs each stage through try, and calls at with "stage/step" at each step.
 func runScenario(arg string, try func(stage) error, at func(place string)) error {
-	tr := &scenario{actor: newActor(decodePart(arg))}
+	tr := &scenario{actor: newActor(decodePart(arg)), injects: at != nil}
+	var fault checkpointFault
 	var current atomic.Pointer[string]
 	failpoint.Set(func(step string) error {
 		if at != nil {
@@ -114,7 +171,12 @@ func runScenario(arg string, try func(stage) error, at func(place string)) error
 		if step == "wake.done" {
 			tr.woke.Store(true)
 		}
-		return nil
+		errno := syscall.Errno(tr.failure.Load())
+		err := fault.at(step, errno != 0, errno)
+		if err != nil {
+			tr.failure.Store(0)
+		}
+		return err
 	})
 	for _, l := range tr.stages() {
 		current.Store(&l.name)

@@ -21,6 +21,9 @@ var thorough = flag.Bool("thorough", false, "try every place and every call, whe
 // takeover is the longest that a death may hold others up.
 const takeover = 100 * time.Millisecond
 
+// upgradeSteps are the steps that only an upgrade has. The tests of upgrades kill at each.
+var upgradeSteps = []string{"upgrade.step", "upgrade.done"}
+
 // settings are the states in which a scenario finds the database.
 var settings = []struct {
 	name    string
@@ -40,7 +43,19 @@ func TestKillAtEveryStep(t *testing.T) {
 	var mu sync.Mutex // guards killedAt and delays
 	var delays []time.Duration
 	killedAt := map[string]bool{}
+	steps := stepsInSource(t)
 	t.Run("in", func(t *testing.T) {
+		for _, step := range steps {
+			if _, sliced := slicedCalls[step]; sliced {
+				t.Run("a sliced call/"+step, func(t *testing.T) {
+					t.Parallel()
+					killBetweenSlices(t, step)
+					mu.Lock()
+					defer mu.Unlock()
+					killedAt[step] = true
+				})
+			}
+		}
 		for _, setting := range settings {
 			s := newFixture(t)
 			setting.prepare(s)
@@ -73,9 +88,9 @@ func TestKillAtEveryStep(t *testing.T) {
 		}
 	})
 	chosen := strings.Contains(flag.Lookup("test.run").Value.String(), "/") // only some places were asked for
-	for _, step := range stepsInSource(t) {
-		if !killedAt[step] && !chosen {
-			t.Errorf("no process was killed at the step %s: make the scenario come to it", step)
+	for _, step := range steps {
+		if !killedAt[step] && !chosen && !slices.Contains(upgradeSteps, step) {
+			t.Errorf("no process was killed at the step %s: make the scenario or a sliced call come to it", step)
 		}
 	}
 	if slices.Sort(delays); len(delays) > 0 {

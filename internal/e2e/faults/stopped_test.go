@@ -29,14 +29,15 @@ func TestStoppedLockHolderIsNamed(t *testing.T) {
 		}
 		return err
 	}
+	checkpoint := func(db *rlite.DB) error { return db.Checkpoint(background) }
 	for place, blocked := range map[string]func(*rlite.DB) error{
-		"publish/commit.sealed":      publish,
-		"subscribe/subscribe.locked": open,
-		"checkpoint/bolt.commit":     publish,
-		"checkpoint/restart.epoch":   publish,
-		"compact/compact.renamed":    publish,
-		"open/open.entered":          open,
-		"backup/backup.copying":      func(db *rlite.DB) error { return db.Checkpoint(background) },
+		"publish/commit.sealed":           publish,
+		"subscribe/subscribe.locked":      open,
+		"checkpoint/bolt.commit":          checkpoint,
+		"checkpoint/checkpoint.announced": publish,
+		"compact/compact.renamed":         checkpoint,
+		"open/open.entered":               open,
+		"backup/backup.copying":           checkpoint,
 	} {
 		t.Run(place, func(t *testing.T) {
 			t.Parallel()
@@ -48,7 +49,11 @@ func TestStoppedLockHolderIsNamed(t *testing.T) {
 				hasty, err = rlite.Open(s.part.Path, impatient)
 				return err == nil
 			})
-			child := s.holdAt(place)
+			var child *testproc.Child
+			testproc.Eventually(t, "a scenario comes there before another handle does the work", func() bool {
+				child, _ = s.visit(place)
+				return child != nil
+			})
 			child.Stop()
 
 			start := time.Now()

@@ -64,6 +64,7 @@ type part struct {
 	Seed         uint64
 	Path, Record string
 	SyncAlways   bool
+	NoMove       bool // a scenario leaves out the stage that makes the journal large
 }
 
 // An actor is one process in a role.

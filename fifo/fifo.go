@@ -21,7 +21,7 @@ import (
 
 // ErrNotFIFO means that something else stands where a FIFO should. It has not
 // been written to.
-var ErrNotFIFO = errors.New("not a FIFO")
+var ErrNotFIFO = rawcall.ErrNotFIFO
 
 // A Sleeper is the reading end of a FIFO. One goroutine at a time may Wait; the
 // other methods are safe for concurrent use.
@@ -42,9 +42,9 @@ func Create(path string, like fs.FileInfo) (*Sleeper, error) {
 		return nil, &fs.PathError{Op: "mkfifo", Path: path, Err: err}
 	}
 	// Holding the writing end too keeps a read from ever seeing end of file.
-	fd, err := open(path, unix.O_RDWR|rawcall.NoAccessTime)
+	fd, err := rawcall.OpenFIFO(path, unix.O_RDWR|rawcall.NoAccessTime)
 	if errors.Is(err, unix.EPERM) { // the file system gives its files another owner
-		fd, err = open(path, unix.O_RDWR)
+		fd, err = rawcall.OpenFIFO(path, unix.O_RDWR)
 	}
 	if err != nil {
 		_ = os.Remove(path)
@@ -90,7 +90,7 @@ func (s *Sleeper) Wake() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.fd >= 0 {
-		_ = signal(s.fd) // cannot fail: s holds both ends
+		_ = rawcall.Wake(s.fd) // cannot fail: s holds both ends
 	}
 }
 
@@ -127,7 +127,7 @@ type Waker struct {
 // Open opens the FIFO of a [Sleeper]. It never blocks and never follows a
 // symbolic link.
 func Open(path string) (*Waker, error) {
-	fd, err := open(path, unix.O_WRONLY)
+	fd, err := rawcall.OpenFIFO(path, unix.O_WRONLY)
 	if err != nil {
 		return nil, err
 	}
@@ -135,9 +135,9 @@ func Open(path string) (*Waker, error) {
 }
 
 // Wake wakes the sleeper without blocking. It fails if the sleeper has closed
-// its end.
+// its end, and raises no SIGPIPE.
 func (w *Waker) Wake() error {
-	if err := signal(w.fd); err != nil {
+	if err := rawcall.WakeQuietly(w.fd); err != nil {
 		return &fs.PathError{Op: "write", Path: w.path, Err: err}
 	}
 	return nil
@@ -148,32 +148,4 @@ func (w *Waker) Close() error {
 	fd := w.fd
 	w.fd = -1
 	return unix.Close(fd)
-}
-
-func open(path string, access int) (int, error) {
-	fd, err := unix.Open(path, access|unix.O_NONBLOCK|unix.O_CLOEXEC|unix.O_NOFOLLOW|unix.O_NOCTTY, 0)
-	if errors.Is(err, unix.ELOOP) {
-		err = ErrNotFIFO
-	}
-	if err == nil {
-		var st unix.Stat_t
-		if err = unix.Fstat(fd, &st); err == nil && st.Mode&unix.S_IFMT != unix.S_IFIFO {
-			err = ErrNotFIFO
-		}
-		if err == nil {
-			return fd, nil
-		}
-		_ = unix.Close(fd)
-	}
-	return -1, &fs.PathError{Op: "open", Path: path, Err: err}
-}
-
-var token = []byte{1}
-
-func signal(fd int) error {
-	err := rawcall.Write(fd, token)
-	if errors.Is(err, unix.EAGAIN) { // full of wake-ups already
-		return nil
-	}
-	return err
 }

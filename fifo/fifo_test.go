@@ -6,10 +6,12 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/rlitego/rlite-go/fifo"
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 )
 
 func must[T any](v T, err error) T {
@@ -92,4 +94,12 @@ func TestOnlyAFIFOIsOpened(t *testing.T) {
 		t.Error("a sleeper that has lost its name must know, and still work")
 	}
 	must(os.Stat(path)) // not the sleeper's to remove
+}
+
+func TestWakingAClosedSleeperRaisesNoSignal(t *testing.T) {
+	s, path := create(t)
+	w := must(fifo.Open(path))
+	defer w.Close()
+	s.Close()
+	dbtest.WantNoSIGPIPE(t, func() { dbtest.WantError(t, w.Wake(), syscall.EPIPE) })
 }

@@ -37,6 +37,13 @@ type Slot struct {
 
 const _, _ = slotSize - unsafe.Sizeof(Slot{}), unsafe.Sizeof(Slot{}) - slotSize
 
+// Repairs returns how often the slot's FIFO has been replaced. The count is in the upper half
+// of the ID's last word, which the ID does not need.
+func (s *Slot) Repairs() uint32 { return uint32(s.ID[2].Load() >> 32) }
+
+// CountRepair tells wakers that the FIFO which they keep open has been replaced.
+func (s *Slot) CountRepair() { s.ID[2].Add(1 << 32) }
+
 // Slots returns every slot that has ever been used.
 func (j *Journal) Slots() []Slot {
 	return j.slots[:min(j.header.slots.Load(), MaxSlots)]

@@ -45,6 +45,7 @@ func (e *Endpoint) Repair() error {
 			return err
 		}
 		if e.fifo.Store(sleeper); old != nil {
+			e.slot.CountRepair()
 			_ = old.Close() // wakes its sleeper, which then sleeps on the new FIFO
 		}
 	}

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/rlitego/rlite-go/fifo"
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
@@ -40,12 +39,6 @@ type Hub struct {
 
 // NewHub returns the hub of the handle that has j open.
 func NewHub(j *journal.Journal, host Host) *Hub { return &Hub{j: j, host: host} }
-
-// A waker is the open writing end of the FIFO at addr.
-type waker struct {
-	addr Address
-	*fifo.Waker
-}
 
 // maxWakers bounds the descriptors kept open to other processes' FIFOs.
 const maxWakers = 2048
@@ -93,7 +86,7 @@ func (h *Hub) closeWakers(slots []journal.Slot) {
 	defer h.mu.Unlock()
 	for i, w := range h.wakers {
 		if w.addr.LiveSlot(slots) == nil {
-			_ = w.Close()
+			w.close()
 			delete(h.wakers, i)
 		}
 	}
@@ -140,23 +133,28 @@ func (h *Hub) WakeAddress(addr Address) {
 		e.wake()
 		return
 	}
+	slot := addr.LiveSlot(h.j.Slots())
+	if slot == nil {
+		return
+	}
+	repairs := slot.Repairs()
 	if w, ok := h.wakers[addr.Slot]; ok {
-		if w.addr == addr && w.Wake() == nil {
+		if w.addr == addr && w.repairs == repairs && w.wake() == nil {
 			return
 		}
-		_ = w.Close()
+		w.close()
 		delete(h.wakers, addr.Slot)
 	}
-	w, err := fifo.Open(h.host.Prefix + addr.ID.String())
+	w, err := h.openWaker(addr, repairs)
 	if err != nil {
 		return
 	}
-	if w.Wake() != nil || h.closed || len(h.wakers) >= maxWakers {
-		_ = w.Close()
+	if w.wake() != nil || h.closed || len(h.wakers) >= maxWakers {
+		w.close()
 		return
 	}
 	if h.wakers == nil {
 		h.wakers = map[uint32]waker{}
 	}
-	h.wakers[addr.Slot] = waker{addr, w}
+	h.wakers[addr.Slot] = w
 }

@@ -22,8 +22,7 @@ func transfer(call uintptr, fd int, p []byte) error {
 
 func read(fd int, p []byte) error { return transfer(unix.SYS_READ, fd, p) }
 
-// Write writes a few bytes to a non-blocking FIFO.
-func Write(fd int, p []byte) error { return transfer(unix.SYS_WRITE, fd, p) }
+func write(fd int, p []byte) error { return transfer(unix.SYS_WRITE, fd, p) }
 
 // ModTime returns when a file was last changed. Use it only on an open file or a
 // folder above one: the kernel has those cached, so the call cannot block.

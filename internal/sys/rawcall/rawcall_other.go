@@ -16,8 +16,7 @@ func read(fd int, p []byte) error {
 	return err
 }
 
-// Write writes a few bytes to a non-blocking FIFO.
-func Write(fd int, p []byte) error {
+func write(fd int, p []byte) error {
 	_, err := unix.Write(fd, p)
 	return err
 }

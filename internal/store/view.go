@@ -111,7 +111,7 @@ func (s *Store) claim(info fs.FileInfo) error {
 	if s.claimed != nil && boltfile.Inode(s.fileInfo()) == boltfile.Inode(info) {
 		return nil
 	}
-	claim, err := journal.NewClaim(s.path)
+	claim, err := journal.NewClaim(s.path, info, s.opts.BusyTimeout)
 	if err != nil {
 		return err
 	}

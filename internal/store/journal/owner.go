@@ -145,38 +145,3 @@ func Retry(ctx context.Context, timeout time.Duration, try func() error) error {
 		Sleep(pause)
 	}
 }
-
-// A Claim marks a database file as in use. It is how a process with a journal of
-// its own (the first was deleted, or the file has a second name) learns that it
-// is not alone.
-type Claim struct{ locks ranges }
-
-// NewClaim claims the file at path.
-func NewClaim(path string) (*Claim, error) {
-	c := new(Claim)
-	if !rangesIgnoreFlock { // a claim would block bbolt's own flock
-		return c, nil
-	}
-	var err error
-	if c.locks.file, err = os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0); err != nil {
-		return nil, err
-	}
-	if err := c.locks.set(unix.F_RDLCK, 0, 1); err != nil {
-		c.Release()
-		return nil, fmt.Errorf("lock %s: %w", path, err)
-	}
-	return c, nil
-}
-
-// Contested reports whether anyone else claims the file.
-func (c *Claim) Contested() bool {
-	found, _, err := c.locks.other(0, 1)
-	return found && err == nil
-}
-
-// Release ends the claim. It may be called more than once, and on nil.
-func (c *Claim) Release() {
-	if c != nil {
-		c.locks.close()
-	}
-}

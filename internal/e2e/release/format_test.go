@@ -1,11 +1,9 @@
 package release
 
 import (
-	"compress/gzip"
 	"context"
 	"encoding/json"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -14,6 +12,7 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/sample"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/lock"
@@ -41,15 +40,7 @@ func TestEveryFormatOpens(t *testing.T) {
 // unpack copies a sample into a new folder, and returns the database's path.
 func unpack(t *testing.T, dir, name string) string {
 	path := filepath.Join(t.TempDir(), name+".db")
-	suffixes := []string{""}
-	if name == killed {
-		suffixes = append(suffixes, "-journal")
-	}
-	for _, suffix := range suffixes {
-		in := dbtest.Must(os.Open(filepath.Join(dir, name+".db"+suffix+".gz")))
-		dbtest.OK(os.WriteFile(path+suffix, dbtest.Must(io.ReadAll(dbtest.Must(gzip.NewReader(in)))), 0o600))
-		dbtest.OK(in.Close())
-	}
+	sample.Unpack(dir, name, path)
 	return path
 }
 

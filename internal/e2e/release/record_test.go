@@ -1,7 +1,6 @@
 package release
 
 import (
-	"compress/gzip"
 	"context"
 	"encoding/json"
 	"errors"
@@ -15,6 +14,7 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/sample"
 	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
@@ -161,12 +161,7 @@ func writeSample(t *testing.T, dir, name string) {
 	} else {
 		child.Finish()
 	}
-	for _, file := range dbtest.Must(filepath.Glob(path + "*")) {
-		out := dbtest.Must(os.Create(filepath.Join(dir, filepath.Base(file)+".gz")))
-		packer := dbtest.Must(gzip.NewWriterLevel(out, gzip.BestCompression))
-		dbtest.Must(packer.Write(dbtest.Must(os.ReadFile(file))))
-		dbtest.OK(errors.Join(packer.Close(), out.Close()))
-	}
+	sample.Save(dir, name, path)
 }
 
 // What this code writes passes the same test as the saved samples.

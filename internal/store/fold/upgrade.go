@@ -44,7 +44,9 @@ func Upgrade(ctx context.Context, f *boltfile.File, m boltfile.Meta) (boltfile.M
 	return w.Meta, err
 }
 
-const upgradeStepBytes = 4 << 20
+// upgradeStepBytes is how much a commit of the upgrade writes before it ends. A larger value
+// has a commit to itself.
+const upgradeStepBytes = 1 << 20
 
 type place struct {
 	bucket boltfile.Bucket

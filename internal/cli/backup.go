@@ -29,7 +29,7 @@ move it into place while nothing has the database open.`,
 			if args[0] == "-" {
 				return exit.Usagef("a backup cannot go to standard output; name a file")
 			}
-			db, err := a.db.OpenExisting()
+			db, err := a.db.Inspect()
 			if err != nil {
 				return err
 			}

@@ -22,7 +22,7 @@ Print "ok", or list the faults and exit with status 1. Other processes may keep
 running.`,
 		Example: `  rlite --db events.db check`,
 		Args:    usage.Operands(),
-		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {
+		RunE: a.inspecting(func(ctx context.Context, db *rlite.DB, _ []string) error {
 			if err := output.WithProgress(ctx, a.stderr, "checking", db.Check); err != nil {
 				return err
 			}

@@ -14,8 +14,18 @@ import (
 // onExisting returns a cobra RunE function that opens an existing database and calls
 // run with it.
 func (a *app) onExisting(run func(context.Context, *rlite.DB, []string) error) func(*cobra.Command, []string) error {
+	return onDatabase(a.db.OpenExisting, run)
+}
+
+// inspecting is like onExisting, for a command that changes nothing, and so must not
+// upgrade the file.
+func (a *app) inspecting(run func(context.Context, *rlite.DB, []string) error) func(*cobra.Command, []string) error {
+	return onDatabase(a.db.Inspect, run)
+}
+
+func onDatabase(open func() (*rlite.DB, error), run func(context.Context, *rlite.DB, []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		db, err := a.db.OpenExisting()
+		db, err := open()
 		if err != nil {
 			return err
 		}
@@ -34,7 +44,7 @@ func fileOf(db *rlite.DB) string {
 // completeChannels is the shell completion of a channel: it offers those that have
 // subscribers.
 func (a *app) completeChannels(cmd *cobra.Command, _ []string, prefix string) ([]string, cobra.ShellCompDirective) {
-	db, err := a.db.OpenExisting()
+	db, err := a.db.Inspect()
 	if err != nil {
 		return nil, cobra.ShellCompDirectiveNoFileComp
 	}

@@ -122,8 +122,8 @@ func newDurableParkedCommand(a *app) *cobra.Command {
 		Example: "  rlite durable parked mailer --format json", Args: usage.Operands("NAME"),
 	}
 	p := a.newPrinter(cmd)
-	cmd.RunE = a.onDurable(func(ctx context.Context, d *pubsub.Durable, _ []string) error {
-		for parked, err := range d.Parked(ctx) {
+	cmd.RunE = a.inspecting(func(ctx context.Context, db *rlite.DB, args []string) error {
+		for parked, err := range db.Durable(args[0]).Parked(ctx) {
 			if err == nil {
 				err = p.Delivery(parked, true)
 			}

@@ -39,16 +39,16 @@ first, and of equals the item that reached it first.`,
 				return err
 			}),
 		newPriorityNextCommand(a),
-		a.priorityCommand("peek NAME", "Print the id that is next, and leave it", "", a.openForItem,
+		a.priorityCommand("peek NAME", "Print the id that is next, and leave it", "", forItem(a.db.Inspect),
 			func(ctx context.Context, q *priority.Queue, _ []uint32) error {
 				item, err := q.Peek(ctx)
 				return a.printNumber(item.ID, err)
 			}),
-		a.priorityCommand("score NAME ID", "Print an item's priority", "61", a.openForItem,
+		a.priorityCommand("score NAME ID", "Print an item's priority", "61", forItem(a.db.Inspect),
 			func(ctx context.Context, q *priority.Queue, n []uint32) error {
 				return a.printNumber(q.Score(ctx, n[0]))
 			}),
-		a.priorityCommand("remove NAME ID", "Remove an item", "61", a.openForItem,
+		a.priorityCommand("remove NAME ID", "Remove an item", "61", forItem(a.db.OpenExisting),
 			func(ctx context.Context, q *priority.Queue, n []uint32) error { return q.Remove(ctx, n[0]) }),
 		newPriorityInfoCommand(a), newPriorityStatsCommand(a),
 		newListCommand(a, "priority", "List the priority queues", (*rlite.DB).PriorityQueues, report.PriorityQueues),
@@ -58,15 +58,16 @@ first, and of equals the item that reached it first.`,
 	return cmd
 }
 
-// openForItem opens the database for a command that reads or removes an item. A
-// priority queue needs no creating, so a missing database has the exit status of a
-// missing item.
-func (a *app) openForItem() (*rlite.DB, error) {
-	db, err := a.db.OpenExisting()
-	if errors.Is(err, database.ErrNotExist) {
-		err = exit.Nothingf("%w", err)
+// forItem adapts open for a command that reads or removes an item. A priority queue needs
+// no creating, so a missing database has the exit status of a missing item.
+func forItem(open func() (*rlite.DB, error)) func() (*rlite.DB, error) {
+	return func() (*rlite.DB, error) {
+		db, err := open()
+		if errors.Is(err, database.ErrNotExist) {
+			err = exit.Nothingf("%w", err)
+		}
+		return db, err
 	}
-	return db, err
 }
 
 // priorityCommand makes a command whose usage line has a NAME and then numbers.

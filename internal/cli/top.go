@@ -15,6 +15,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/cli/flags"
 	"github.com/rlitego/rlite-go/internal/cli/report"
 	"github.com/rlitego/rlite-go/internal/cli/usage"
+	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -25,6 +26,7 @@ type top struct {
 	app      *app
 	interval time.Duration
 	count    int
+	db       *rlite.DB // nil between the pages of a file of an older format
 }
 
 func newTopCommand(a *app) *cobra.Command {
@@ -37,9 +39,10 @@ Into a pipe or a file, the pages follow one another.`,
 		Example: `  rlite top
   rlite top --interval 10s --count 6 > minute.txt`,
 		Args: usage.Operands(),
-		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {
+		RunE: a.inspecting(func(ctx context.Context, db *rlite.DB, _ []string) error {
 			a.stopWhenOutputCloses()
-			return untilStopped(ctx, t.watch(ctx, db))
+			t.db = db
+			return untilStopped(ctx, t.watch(ctx))
 		}),
 	}
 	cmd.Flags().Var((*flags.Duration)(&t.interval), "interval", "time between pages")
@@ -47,7 +50,7 @@ Into a pipe or a file, the pages follow one another.`,
 	return cmd
 }
 
-func (t *top) watch(ctx context.Context, db *rlite.DB) error {
+func (t *top) watch(ctx context.Context) error {
 	show := t.printPage
 	resized := make(chan os.Signal, 1)
 	if t.app.stdout.Terminal && t.count == 0 && os.Getenv("TERM") != "dumb" {
@@ -63,7 +66,7 @@ func (t *top) watch(ctx context.Context, db *rlite.DB) error {
 	ticks := time.Tick(t.interval)
 	var page *report.Page
 	for n := 1; ; n++ {
-		info, err := db.Info(ctx)
+		info, err := t.info(ctx)
 		if err != nil {
 			return err
 		}
@@ -84,6 +87,21 @@ func (t *top) watch(ctx context.Context, db *rlite.DB) error {
 			}
 		}
 	}
+}
+
+// info returns the database's present state. A handle on a file of an older format never
+// sees a change, and holds writers up, so each page has a new one.
+func (t *top) info(ctx context.Context) (info rlite.Info, err error) {
+	if t.db == nil {
+		if t.db, err = t.app.db.Inspect(); err != nil {
+			return info, err
+		}
+	}
+	if info, err = t.db.Info(ctx); err != nil || fileOf(t.db) == "" || info.Format == store.Format {
+		return info, err
+	}
+	t.db = nil
+	return info, t.app.db.Close()
 }
 
 func (t *top) printPage(page *report.Page) error {

@@ -20,7 +20,7 @@ func asView[T any](a *app, cmd *cobra.Command, fetch func(context.Context, *rlit
 	format := output.Text
 	flags.AddFormat(cmd, &format, output.Text, output.JSON)
 	cmd.Args = usage.Operands(strings.Fields(cmd.Use)[1:]...)
-	cmd.RunE = a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error {
+	cmd.RunE = a.inspecting(func(ctx context.Context, db *rlite.DB, args []string) error {
 		value, err := fetch(ctx, db, args)
 		if err != nil {
 			return err

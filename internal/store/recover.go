@@ -46,6 +46,9 @@ func (s *Store) recover() (err error) {
 		return err
 	}
 	if state.meta.Format < Format && s.opts.NoUpgrade {
+		if found.problem != "" {
+			s.opts.Logger.Warn("rlite: the journal cannot be applied in full", "reason", found.problem, "database", s.path)
+		}
 		return s.openPrivate(state.meta, found.frozen)
 	}
 	if len(leftover.File) > 0 {

@@ -22,6 +22,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/cli/exit"
 	"github.com/rlitego/rlite-go/internal/cli/flags"
 	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/engine/option"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/pubsub"
@@ -127,16 +129,19 @@ func (o *Opener) location() (path, url string, err error) {
 	return "", "", exit.Usagef("cannot open a %s:// URL: the database must be a file, or a redis://, rediss:// or unix:// URL", scheme)
 }
 
-// Open opens the database, and creates it if it is missing. A command calls Open or
-// [Opener.OpenExisting] once, and the program calls [Opener.Close] after the command.
-func (o *Opener) Open() (*rlite.DB, error) {
+// Open opens the database, and creates it if it is missing. An Opener has one database
+// open at a time, and the program calls [Opener.Close] after the command.
+func (o *Opener) Open() (*rlite.DB, error) { return o.open() }
+
+// open is Open, with more options for a file.
+func (o *Opener) open(more ...rlite.Option) (*rlite.DB, error) {
 	path, url, err := o.location()
 	if err != nil {
 		return nil, err
 	}
 	var db *rlite.DB
 	if url == "" {
-		db, err = o.openFile(path)
+		db, err = o.openFile(path, append(o.options(), more...))
 	} else {
 		logging.Disable() // go-redis's log would only repeat the errors that it returns
 		db, err = redis.Open(context.Background(), url, o.redisOptions()...)
@@ -150,9 +155,9 @@ func (o *Opener) Open() (*rlite.DB, error) {
 
 // openFile opens a database file. If it creates the file, it says so on a terminal,
 // because nothing else would reveal a mistyped path or the wrong working directory.
-func (o *Opener) openFile(path string) (*rlite.DB, error) {
+func (o *Opener) openFile(path string, options []rlite.Option) (*rlite.DB, error) {
 	_, missing := os.Stat(path)
-	db, err := rlite.Open(path, o.options()...)
+	db, err := rlite.Open(path, options...)
 	if err == nil && errors.Is(missing, fs.ErrNotExist) && output.IsTerminal(os.Stderr) {
 		fmt.Fprintf(os.Stderr, "rlite: created the database %s\n", output.Printable(db.Path()))
 	}
@@ -173,7 +178,19 @@ func ExplainFolder(path string, err error) error {
 
 // OpenExisting is like [Opener.Open], but fails with [ErrNotExist] rather than create
 // a file.
-func (o *Opener) OpenExisting() (*rlite.DB, error) {
+func (o *Opener) OpenExisting() (*rlite.DB, error) { return o.openExisting() }
+
+// Inspect is like [Opener.OpenExisting], for a command that changes nothing. It does not
+// upgrade a file of an older format. The handle on such a file shows one fixed state, and
+// keeps other processes from writing to the file until it is closed.
+func (o *Opener) Inspect() (*rlite.DB, error) {
+	return o.openExisting(rlite.Option(option.New(func(c *engine.Config) error {
+		c.Store.NoUpgrade = true
+		return nil
+	})))
+}
+
+func (o *Opener) openExisting(more ...rlite.Option) (*rlite.DB, error) {
 	path, url, err := o.location()
 	if err != nil {
 		return nil, err
@@ -185,7 +202,7 @@ func (o *Opener) OpenExisting() (*rlite.DB, error) {
 	case err == nil && stat.Mode().IsRegular() && stat.Size() == 0:
 		return nil, fmt.Errorf("%w at %s: the file is empty", ErrNotExist, path)
 	}
-	return o.Open()
+	return o.open(more...)
 }
 
 // Close closes the database, if one is open. It may be called while a command is still

@@ -139,6 +139,10 @@ func serve(listener, quit int, decide func(*call) verdict) error {
 		if fds[1].Revents != 0 {
 			return nil
 		}
+		// A signal can make poll report POLLERR, and receiving would then block and miss quit.
+		if err == nil && fds[0].Revents&unix.POLLIN == 0 {
+			continue
+		}
 		var c call
 		if err == nil {
 			err = ioctl(unix.SECCOMP_IOCTL_NOTIF_RECV, unsafe.Pointer(&c))

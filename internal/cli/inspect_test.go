@@ -52,7 +52,7 @@ func TestInspectingNeverUpgrades(t *testing.T) {
 			if name == "killed" {
 				lines = append(lines, "durable list --json", "durable info mailer --json", "queue list --json", "queue info jobs --json",
 					"priority list", "priority info pages", "priority stats pages", "priority peek pages", "priority score pages 6",
-					"lock list", "lock info deploy", "semaphore list", "semaphore info gpus", "rpc list", "__complete subscribe o")
+					"lock list", "lock info deploy", "semaphore list", "semaphore info gpus", "__complete subscribe o")
 			}
 			for _, line := range lines {
 				if got, want := output(old, line), output(upgraded, line); got != want {

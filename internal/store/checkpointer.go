@@ -164,6 +164,9 @@ func (s *Store) awaitCheckpoints(ctx context.Context, done func() bool) error {
 	c, stall := &s.checkpointer, s.watchProgress()
 	c.mu.Lock()
 	failures := c.failures
+	if c.running { // that run may fail for a cause that was gone before this wait began
+		failures++
+	}
 	c.mu.Unlock()
 	elsewhere := &s.j.Shared().Failures
 	failedElsewhere := elsewhere.Load()
@@ -172,7 +175,7 @@ func (s *Store) awaitCheckpoints(ctx context.Context, done func() bool) error {
 	for {
 		c.mu.Lock()
 		progressed, holding, err := c.progressed, c.holding, c.err
-		failed := c.failures != failures && err != nil
+		failed := c.failures > failures && err != nil
 		c.mu.Unlock()
 		switch finished := done(); {
 		case c.ctx.Err() != nil: // the journal may read as zeros, so done means nothing

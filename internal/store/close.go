@@ -95,19 +95,22 @@ func (s *Store) closeLast(ctx context.Context) error {
 	return nil
 }
 
-// leaveReserve leaves the database file with its reserve and little more. It reports whether
+// leaveReserve leaves the database file with its reserve and a margin. It reports whether
 // the disk also has room for the next Open to make a journal.
 func (s *Store) leaveReserve() bool {
 	const ample, tight = 64 << 20, 1 << 20
 	shared, free := s.j.Shared(), boltfile.DiskFree(s.path)
 	used, allocated := shared.Used.Load(), shared.Allocated.Load()
+	// If the disk fills meanwhile, the next journal takes a part of this. And a file that has
+	// few free pages grows at first even while it is being emptied.
 	reserve := reserveFor(used)
-	if info, err := os.Stat(s.path); err == nil && free > ample && allocated > max(used+2*reserve, info.Size()) {
+	want := used + reserve + min(3*used, 3<<20)
+	if info, err := os.Stat(s.path); err == nil && free > ample && allocated > max(want+reserve, info.Size()) {
 		_ = boltfile.GiveBack(s.path, info.Size()) // at worst the file keeps them
 		allocated = 0
 	}
-	if allocated < used+reserve {
-		if _, _, err := allocateMost(s.path, used, used+reserve); dberr.IsDiskFull(err) {
+	if allocated < want {
+		if _, end, err := allocateMost(s.path, max(used, allocated), want); dberr.IsDiskFull(err) && end < used+reserve {
 			return false
 		}
 	}

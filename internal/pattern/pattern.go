@@ -19,6 +19,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"unicode/utf8"
 
 	"github.com/gobwas/glob"
@@ -37,8 +38,9 @@ const (
 // A Pattern is a compiled Redis pattern. It is safe for concurrent use.
 type Pattern struct {
 	source         string
-	prefix, suffix string // the literal bytes that every match starts and ends with
-	never          bool   // no channel matches
+	prefix, suffix string      // the literal bytes that every match starts and ends with
+	never          bool        // no channel matches
+	removed        atomic.Bool // from the Set that compiled it
 
 	// Most patterns in a large Set are never tried, so the globs are built on
 	// first use. Afterwards exactly one of whole and pieces is set.

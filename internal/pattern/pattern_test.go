@@ -92,10 +92,13 @@ func TestWidePiecesAgreeWithRedis(t *testing.T) {
 
 func TestSetAgreesWithRedis(t *testing.T) {
 	r := readRecording(t)
-	old := NewSet(append([]string{"**dropped**", "*****"}, r.patterns[:500]...), nil)
-	set := NewSet(slices.Concat(r.patterns, r.patterns[:50]), old)
-	if kept := r.patterns[0]; set.compiled[kept] != old.compiled[kept] {
-		t.Errorf("%q was compiled again", kept)
+	dropped := []string{"**dropped**", "*****"}
+	set := NewSet(slices.Concat(dropped, r.patterns[:500]))
+	for _, source := range slices.Concat(dropped, r.patterns[:400]) {
+		set.Remove(source)
+	}
+	for _, source := range slices.Concat(r.patterns, r.patterns[:50]) {
+		set.Add(source)
 	}
 	for j, channel := range r.channels {
 		var want []string
@@ -168,7 +171,7 @@ func BenchmarkSetMatch(b *testing.B) {
 			for i := range patterns {
 				patterns[i] = fmt.Sprintf(shape, i)
 			}
-			set := NewSet(patterns, nil)
+			set := NewSet(patterns)
 			for b.Loop() {
 				set.Match("user.nobody.event.login")
 			}
@@ -190,4 +193,20 @@ func BenchmarkHostile(b *testing.B) {
 		run(c.name, c.pattern)
 	}
 	run("slowest", "*"+strings.Repeat("?", 8<<10)+"b*")
+}
+
+func TestMatchTriesOnlyWhatWasAdded(t *testing.T) {
+	hostile := "*" + strings.Repeat("a?", 200) + "*"
+	set, m := NewSet([]string{hostile, "b*"}), Match{Channel: strings.Repeat("a", 1000)}
+	if m.Prepare(set); m.Quick() {
+		t.Error("a long pattern and a long channel count as quick")
+	}
+	set.Add("a*")
+	m.Run()
+	if m.Prepare(set); !m.Quick() {
+		t.Error("the long pattern is to be tried again")
+	}
+	if m.Run(); !slices.Equal(m.Patterns, []string{hostile, "a*"}) {
+		t.Errorf("got %.20q", m.Patterns)
+	}
 }

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"runtime/debug"
@@ -183,16 +182,9 @@ func (s *Store) readBody(ctx context.Context, body Body) ([]byte, error) {
 
 // sweepPins removes the pins of dead handles.
 func (s *Store) sweepPins(ctx context.Context) error {
-	var from []byte
-	return s.View(ctx, func(tx *Tx) error {
-		for key := range tx.ScanFrom(pinBucket, nil, from) {
-			if tx.OverBudget() {
-				from = bytes.Clone(key)
-				return tx.Continue()
-			}
-			if len(key) < 8 || !tx.Alive(Owner(be.Uint64(key))) {
-				tx.Delete(pinBucket, key)
-			}
+	return s.Walk(ctx, pinBucket, nil, func(tx *Tx, key, _ []byte) error {
+		if len(key) < 8 || !tx.Alive(Owner(be.Uint64(key))) {
+			tx.Delete(pinBucket, key)
 		}
 		return nil
 	})

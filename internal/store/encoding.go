@@ -24,6 +24,8 @@ type (
 	List = index.List
 	// A ListName names a list.
 	ListName = index.ListName
+	// A Watch tells which rows of a map have changed.
+	Watch = index.Watch
 	// A Target is a list, and the bytes that go in front of shared data in it.
 	Target = index.Target
 )

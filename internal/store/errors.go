@@ -25,6 +25,9 @@ var (
 // Corrupt returns an [ErrCorrupt] with details.
 func Corrupt(format string, args ...any) error { return dberr.Corrupt(format, args...) }
 
+// IsDiskFull reports whether err means that the database could not grow.
+func IsDiskFull(err error) bool { return dberr.IsDiskFull(err) }
+
 // A lossReason says why the database fails with [ErrLost]. It is stored in the
 // journal's header, so that all processes report the same reason.
 type lossReason uint32

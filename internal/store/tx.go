@@ -301,7 +301,7 @@ func (tx *Tx) OverBudget() bool {
 	}
 	// A small segment grows to fit a transaction, unless the disk is full.
 	s := tx.s
-	return now-tx.started > sliceTime || tx.Written() > sliceBytes ||
+	return now-tx.started > sliceTime || tx.Written() > sliceBytes || s.index.Volume() > 16*sliceBytes ||
 		s.index.NearlyFull() && (s.j.SegmentSize() > 4*sliceBytes || s.j.Shared().DiskFull.Load() != 0)
 }
 
@@ -311,11 +311,14 @@ func (tx *Tx) OverBudget() bool {
 // The function should keep its progress in the data. If it keeps any in variables, it
 // must not call [Tx.NextID] after changing them.
 func (tx *Tx) Continue() error {
-	tx.s.j.GiveWay()
+	tx.GiveWay()
 	tx.room.wanted = tx.room.wanted || tx.Written() > 0
 	tx.outcome.next = stepAgain
 	return errAgain
 }
+
+// GiveWay lets whoever waits for the lock go before this handle's next transaction.
+func (tx *Tx) GiveWay() { tx.s.j.GiveWay() }
 
 // Count adds n to a counter that all processes share, and returns the total. It
 // is a statistic: it is not rolled back, and starts again when all have closed.

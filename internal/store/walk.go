@@ -1,6 +1,9 @@
 package store
 
-import "bytes"
+import (
+	"bytes"
+	"context"
+)
 
 // A Walk visits rows over as many transactions as that takes. The zero Walk is at the start.
 type Walk struct {
@@ -40,4 +43,13 @@ func (w *Walk) Rows(tx *Tx, bucket Bucket, prefix []byte, visit func(Row) error)
 		return tx.Continue()
 	}
 	return nil
+}
+
+// Walk calls visit for every row whose key starts with prefix, over as many read transactions
+// as that takes.
+func (s *Store) Walk(ctx context.Context, bucket Bucket, prefix []byte, visit func(tx *Tx, key, value []byte) error) error {
+	var walk Walk
+	return s.View(ctx, func(tx *Tx) error {
+		return walk.Rows(tx, bucket, prefix, func(row Row) error { return visit(tx, row.Key, row.Value) })
+	})
 }

@@ -2,6 +2,7 @@ package filepubsub
 
 import (
 	"bytes"
+	"slices"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
@@ -35,7 +36,7 @@ func check(tx *store.Tx) (faults []error) {
 			faults = append(faults, store.Corrupt("%s has %.60q for %q, and %s does not", subscriptionsBucket, name, id, bucket))
 		}
 	}
-	return append(faults, checkDurables(tx)...)
+	return slices.Concat(faults, checkBatches(tx), checkDurables(tx))
 }
 
 func checkInbox(tx *store.Tx, r *record) error {

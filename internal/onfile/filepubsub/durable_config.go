@@ -2,6 +2,7 @@ package filepubsub
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -226,9 +227,14 @@ func (d *fileDurable) replaceConfig(ctx context.Context, old *configReader, next
 	}
 	var id string
 	var unfinished bool
+	var behind uint64 // a large batch that has to be delivered under the old names
 	err = s.Update(ctx, func(tx *store.Tx) error {
 		r := d.find(tx)
 		if r == nil && old.id != "" || r != nil && (r.id != old.id || getCounters(tx, rowKey(r.id)).revision != old.revision) {
+			return errStale
+		}
+		if r != nil && r.awaitsBatch(tx) {
+			behind = r.batch
 			return errStale
 		}
 		if added > 0 {
@@ -253,6 +259,9 @@ func (d *fileDurable) replaceConfig(ctx context.Context, old *configReader, next
 		id, unfinished = r.id, staged != nil || dt.shedding
 		return nil
 	})
+	if behind != 0 {
+		return cmp.Or(d.engine.deliverBatch(ctx, behind), err)
+	}
 	if err != nil || !unfinished {
 		return err
 	}

@@ -32,19 +32,23 @@ type Engine struct {
 
 // New registers the system with a store, and returns its engine.
 func New(s *store.Store, inboxLimit int64) *Engine {
-	s.Register(store.System{
-		Buckets: []store.Bucket{subscribersBucket, psubscribersBucket, subscriptionsBucket, messagesBucket},
-		Sweep: func(ctx context.Context) (int, error) {
-			subscribers, err := s.SweepWhole(sweep)(ctx)
-			members, err2 := sweepDurables(ctx, s)
-			return subscribers + members, cmp.Or(err, err2)
-		},
-		Check: check,
-	})
-	return &Engine{
+	e := &Engine{
 		store: s, limits: s.Limits(), inboxLimit: cmp.Or(inboxLimit, pubsub.DefaultInboxLimit),
 		attached: map[attachment]struct{}{},
 	}
+	s.Register(store.System{
+		Buckets: []store.Bucket{subscribersBucket, psubscribersBucket, subscriptionsBucket, messagesBucket},
+		Sweep:   e.sweep,
+		Check:   check,
+	})
+	return e
+}
+
+// sweep removes every dead subscriber and member, and returns how many there were.
+func (e *Engine) sweep(ctx context.Context) (int, error) {
+	subscribers, subscribersErr := e.sweepSubscribers(ctx)
+	members, membersErr := sweepDurables(ctx, e.store)
+	return subscribers + members, cmp.Or(subscribersErr, membersErr, e.sweepBatches(ctx))
 }
 
 // An attachment is an inbox or a member: something that closes with the engine.

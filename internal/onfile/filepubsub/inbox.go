@@ -15,11 +15,12 @@ import (
 
 // fileInbox is the [engine.Inbox] on a database file.
 type fileInbox struct {
-	engine *Engine
-	id     string
-	inbox  *store.Inbox
-	parser replyParser // used only inside inbox.Next, which serialises its callers
-	cutOff atomic.Bool // the reader has reached the overflow reply
+	engine   *Engine
+	id       string
+	inbox    *store.Inbox
+	parser   replyParser // used only inside inbox.Next, which serialises its callers
+	cutOff   atomic.Bool // the reader has reached the overflow reply
+	rowsLeft atomic.Bool // it has more subscriptions than removeRows could delete
 }
 
 // OpenInbox implements [engine.PubSub].
@@ -27,7 +28,8 @@ func (e *Engine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind 
 	if err := errors.Join(e.limits.CheckName(config.Name), e.limits.CheckNames(names...)); err != nil {
 		return nil, err
 	}
-	in := &fileInbox{engine: e}
+	// A few names go in with the record, which works on a full disk too.
+	in, few := &fileInbox{engine: e}, rowBytes(names) <= 8<<10
 	err := e.store.Update(ctx, func(tx *store.Tx) error {
 		in.inbox = tx.OpenInbox(messagesBucket)
 		addr := in.inbox.Address()
@@ -37,7 +39,9 @@ func (e *Engine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind 
 			pid: os.Getpid(), since: time.Now(), name: config.Name, process: store.ProgramName(),
 		}
 		r.put(tx)
-		subscribe(tx, in.id, kind, names)
+		if few {
+			subscribe(tx, in.id, kind, names)
+		}
 		return nil
 	})
 	if err == nil && !e.register(in) {
@@ -49,30 +53,91 @@ func (e *Engine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind 
 		}
 		return nil, err
 	}
+	if !few {
+		if err := in.Subscribe(ctx, kind, names); err != nil {
+			_ = in.Close()
+			return nil, err
+		}
+	}
 	return in, nil
 }
 
 func (in *fileInbox) ID() string { return in.id }
 
+// rowBytes returns about how much the journal needs for subscriptions to names.
+func rowBytes(names []string) (size int) {
+	for _, name := range names {
+		size += 2 * (len(name) + 64)
+	}
+	return size
+}
+
+// atomicNames is how many names one transaction always takes, whatever its budget. A message is
+// never published in the middle of a change of that many.
+const atomicNames = 256
+
 func (in *fileInbox) Subscribe(ctx context.Context, kind engine.Kind, names []string) error {
 	if err := in.engine.limits.CheckNames(names...); err != nil {
 		return err
 	}
-	return in.update(ctx, func(tx *store.Tx, r *record) error {
+	var added []string
+	room := min(rowBytes(names[:min(len(names), atomicNames)]), store.MaxLockedRead)
+	err := in.changeNames(ctx, names, func(tx *store.Tx, r *record) error {
 		if r.cutOff {
 			return pubsub.ErrOverflow
 		}
-		subscribe(tx, in.id, kind, names)
-		return nil
+		return tx.Admit(room)
+	}, func(tx *store.Tx, name []string) {
+		if len(names) > atomicNames && tx.Get(subscriptionsBucket, subscriptionKey(in.id, kind, name[0])) == nil {
+			added = append(added, name[0])
+		}
+		subscribe(tx, in.id, kind, name)
 	})
+	if err != nil && len(added) > 0 { // a failed call should have changed nothing
+		_ = in.Unsubscribe(context.WithoutCancel(ctx), kind, added)
+	}
+	return err
 }
 
 func (in *fileInbox) Unsubscribe(ctx context.Context, kind engine.Kind, names []string) error {
-	return in.update(ctx, func(tx *store.Tx, _ *record) error {
-		unsubscribe(tx, in.id, kind, names)
+	return in.changeNames(ctx, names, func(tx *store.Tx, _ *record) error {
 		tx.Notify(in.inbox.Address().Room()) // a publisher blocked on this inbox may no longer match it
 		return nil
-	})
+	}, func(tx *store.Tx, name []string) { unsubscribe(tx, in.id, kind, name) })
+}
+
+// changeNames calls change for each name, in as many transactions as that takes. Each starts with
+// begin.
+func (in *fileInbox) changeNames(ctx context.Context, names []string, begin func(*store.Tx, *record) error, change func(*store.Tx, []string)) error {
+	for {
+		var behind uint64
+		err := in.engine.store.Update(ctx, func(tx *store.Tx) error {
+			r, err := in.record(tx)
+			if err != nil {
+				return err
+			}
+			if r.awaitsBatch(tx) {
+				behind = r.batch
+				return nil
+			}
+			if err := begin(tx, r); err != nil {
+				return err
+			}
+			for n := 0; len(names) > 0; n, names = n+1, names[1:] {
+				if tx.OverBudget() && (n >= atomicNames || tx.Written() > store.MaxLockedRead) {
+					return tx.Continue()
+				}
+				change(tx, names[:1])
+			}
+			return nil
+		})
+		if err == nil && behind != 0 {
+			err = in.engine.deliverBatch(ctx, behind)
+		}
+		if err != nil || behind == 0 {
+			return in.explain(err)
+		}
+	}
 }
 
 func (in *fileInbox) Backlog(ctx context.Context) (n int, err error) {
@@ -92,16 +157,6 @@ func (r *record) backlog(entries uint64) uint64 {
 		return entries - 1
 	}
 	return entries
-}
-
-func (in *fileInbox) update(ctx context.Context, fn func(*store.Tx, *record) error) error {
-	return in.explain(in.engine.store.Update(ctx, func(tx *store.Tx) error {
-		r, err := in.record(tx)
-		if err != nil {
-			return err
-		}
-		return fn(tx, r)
-	}))
 }
 
 func (in *fileInbox) record(tx *store.Tx) (*record, error) {
@@ -152,9 +207,23 @@ func (in *fileInbox) Close() error {
 	if !in.engine.unregister(in) {
 		return nil
 	}
-	return in.engine.detach(in)
+	err := in.engine.detach(in)
+	if in.rowsLeft.Load() {
+		_ = in.engine.store.CleanUpBriefly(func(tx *store.Tx) error { // it goes on in the background
+			if !removeSubscriber(tx, in.id) {
+				return tx.Continue()
+			}
+			return nil
+		})
+	}
+	return err
 }
 
 func (in *fileInbox) stop() error { return in.inbox.Close() }
 
-func (in *fileInbox) removeRows(tx *store.Tx) { remove(tx, in.id) }
+func (in *fileInbox) removeRows(tx *store.Tx) {
+	if !removeSubscriber(tx, in.id) {
+		in.rowsLeft.Store(true)
+		tx.Supervise() // in case the whole database is being closed
+	}
+}

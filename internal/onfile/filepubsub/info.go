@@ -1,35 +1,39 @@
 package filepubsub
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"slices"
+	"strings"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/pattern"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// topics returns the channels or the patterns, sorted. The counts include dead subscribers
-// that have not been swept.
-func topics(tx *store.Tx, kind engine.Kind) []engine.Topic {
-	all := []engine.Topic{}
-	for key := range tx.Scan(topicBucket(kind), nil) {
-		if name, _ := parseTopicKey(key); len(all) == 0 || all[len(all)-1].Name != name {
-			all = append(all, engine.Topic{Name: name})
-		}
-		all[len(all)-1].Subscribers++
+// livingSubscribers remembers, for one query, which subscribers can get messages.
+type livingSubscribers map[string]bool
+
+func (l livingSubscribers) has(tx *store.Tx, id string) bool {
+	living, known := l[id]
+	if !known {
+		living = livingRecord(tx, id) != nil
+		l[id] = living
 	}
-	slices.SortFunc(all, func(a, b engine.Topic) int { return cmp.Compare(a.Name, b.Name) })
-	return all
+	return living
 }
 
-// viewAfterSweep removes dead subscribers and members, and then runs query.
-func (e *Engine) viewAfterSweep(ctx context.Context, query func(*store.Tx) error) error {
-	return e.store.View(ctx, func(tx *store.Tx) error {
-		sweep(tx)
-		return query(tx)
+// names returns the channels or the patterns that have a living subscriber, in no useful order.
+func (e *Engine) names(ctx context.Context, kind engine.Kind) ([]string, error) {
+	names, living := []string{}, livingSubscribers{}
+	err := e.store.Walk(ctx, topicBucket(kind), nil, func(tx *store.Tx, key, _ []byte) error {
+		if name, id := parseTopicKey(key); (len(names) == 0 || names[len(names)-1] != name) && living.has(tx, id) {
+			names = append(names, name)
+		}
+		return nil
 	})
+	return names, err
 }
 
 // Channels implements [engine.PubSub].
@@ -37,30 +41,38 @@ func (e *Engine) Channels(ctx context.Context, patterns []string) ([]string, err
 	if err := e.limits.CheckNames(patterns...); err != nil {
 		return nil, err
 	}
-	var all []engine.Topic
-	err := e.viewAfterSweep(ctx, func(tx *store.Tx) error {
-		all = topics(tx, engine.KindMessage)
-		return nil
-	})
+	names, err := e.names(ctx, engine.KindMessage)
 	if err != nil {
 		return nil, err
 	}
-	names, set := []string{}, pattern.NewSet(patterns, nil)
-	for _, topic := range all {
-		if len(patterns) == 0 || len(set.Match(topic.Name)) > 0 {
-			names = append(names, topic.Name)
-		}
+	if set := pattern.NewSet(patterns); len(patterns) > 0 {
+		names = slices.DeleteFunc(names, func(name string) bool { return len(set.Match(name)) == 0 })
 	}
+	slices.Sort(names)
 	return names, nil
 }
 
 // NumSub implements [engine.PubSub].
 func (e *Engine) NumSub(ctx context.Context, channels []string) ([]int, error) {
-	counts := make([]int, len(channels))
-	err := e.viewAfterSweep(ctx, func(tx *store.Tx) error {
-		for i, channel := range channels {
-			for range tx.Scan(subscribersBucket, topicKey(channel, "")) {
-				counts[i]++
+	counts, living := make([]int, len(channels)), livingSubscribers{}
+	next, from := 0, []byte(nil) // the channel to count, and the row to go on at
+	err := e.store.View(ctx, func(tx *store.Tx) error {
+		for ; next < len(channels); next, from = next+1, nil {
+			prefix := topicKey(channels[next], "")
+			if from == nil {
+				from = prefix
+			}
+			if tx.OverBudget() {
+				return tx.Continue()
+			}
+			for key := range tx.ScanFrom(subscribersBucket, prefix, from) {
+				if living.has(tx, string(key[len(prefix):])) {
+					counts[next]++
+				}
+				if tx.OverBudget() {
+					from = append(bytes.Clone(key), 0)
+					return tx.Continue()
+				}
 			}
 		}
 		return nil
@@ -72,46 +84,81 @@ func (e *Engine) NumSub(ctx context.Context, channels []string) ([]int, error) {
 }
 
 // NumPat implements [engine.PubSub].
-func (e *Engine) NumPat(ctx context.Context) (n int, err error) {
-	err = e.viewAfterSweep(ctx, func(tx *store.Tx) error {
-		n = len(topics(tx, engine.KindPMessage))
-		return nil
-	})
-	return n, err
+func (e *Engine) NumPat(ctx context.Context) (int, error) {
+	names, err := e.names(ctx, engine.KindPMessage)
+	return len(names), err
 }
 
 // Info implements [engine.PubSub].
-func (e *Engine) Info(ctx context.Context) (info engine.PubSubInfo, err error) {
-	err = e.viewAfterSweep(ctx, func(tx *store.Tx) error {
-		info = engine.PubSubInfo{Published: tx.Count(0), Channels: topics(tx, engine.KindMessage), Patterns: topics(tx, engine.KindPMessage), Subscribers: []engine.SubscriberInfo{}}
-		for r, err := range records(tx) {
-			if err != nil {
+func (e *Engine) Info(ctx context.Context) (engine.PubSubInfo, error) {
+	if _, err := e.sweepSubscribers(ctx); err != nil && !store.IsDiskFull(err) {
+		return engine.PubSubInfo{}, err
+	}
+	info := engine.PubSubInfo{Subscribers: []engine.SubscriberInfo{}}
+	var names [len(kinds)][]string
+	var current *record // whose names follow, unless they count for nothing
+	err := e.store.Walk(ctx, subscriptionsBucket, nil, func(tx *store.Tx, key, value []byte) error {
+		if len(key) <= idDigits {
+			r, err := parseRecord(key, value)
+			if current = nil; err != nil || removeIfGone(tx, r) {
 				return err
 			}
-			if r.durable {
-				continue
+			if !r.durable {
+				info.Subscribers = append(info.Subscribers, r.subscriberInfo(tx))
 			}
-			list := tx.List(r.inbox())
-			head, tail := list.Head(), list.Tail()
-			info.Subscribers = append(info.Subscribers, engine.SubscriberInfo{
-				ID: r.id, Name: r.name, PID: r.pid, Process: r.process, Since: r.since,
-				Channels: subscriptions(tx, r.id, engine.KindMessage), Patterns: subscriptions(tx, r.id, engine.KindPMessage),
-				Backlog: int64(r.backlog(tail.Seq - head.Seq)), BacklogBytes: int64(tail.Bytes() - head.Bytes()),
-				Received: head.Seq, CutOff: r.cutOff,
-			})
+			if !r.cutOff {
+				current = r
+			}
+		} else if kind := strings.IndexByte("cp", key[idDigits]); kind >= 0 && current != nil && current.id == string(key[:idDigits]) {
+			name := string(key[idDigits+1:])
+			if names[kind] = append(names[kind], name); !current.durable {
+				s := &info.Subscribers[len(info.Subscribers)-1]
+				own := [...]*[]string{&s.Channels, &s.Patterns}[kind]
+				*own = append(*own, name)
+			}
 		}
 		return nil
 	})
+	if err == nil {
+		err = e.store.View(ctx, func(tx *store.Tx) error {
+			info.Published = tx.Count(0)
+			return nil
+		})
+	}
+	info.Channels, info.Patterns = countTopics(names[engine.KindMessage]), countTopics(names[engine.KindPMessage])
 	slices.SortStableFunc(info.Subscribers, func(a, b engine.SubscriberInfo) int { return a.Since.Compare(b.Since) })
 	return info, err
 }
 
+// subscriberInfo describes a plain subscriber, without its names.
+func (r *record) subscriberInfo(tx *store.Tx) engine.SubscriberInfo {
+	list := tx.List(r.inbox())
+	head, tail := list.Head(), list.Tail()
+	return engine.SubscriberInfo{
+		ID: r.id, Name: r.name, PID: r.pid, Process: r.process, Since: r.since, Channels: []string{}, Patterns: []string{},
+		Backlog: int64(r.backlog(tail.Seq - head.Seq)), BacklogBytes: int64(tail.Bytes() - head.Bytes()),
+		Received: head.Seq, CutOff: r.cutOff,
+	}
+}
+
+// countTopics returns each distinct name, sorted, with how often it occurs.
+func countTopics(names []string) []engine.Topic {
+	slices.Sort(names)
+	topics := []engine.Topic{}
+	for i, name := range names {
+		if i == 0 || names[i-1] != name {
+			topics = append(topics, engine.Topic{Name: name})
+		}
+		topics[len(topics)-1].Subscribers++
+	}
+	return topics
+}
+
 // Durables implements [engine.PubSub].
 func (e *Engine) Durables(ctx context.Context) (all []engine.NamedDurable, err error) {
-	err = e.store.View(ctx, func(tx *store.Tx) error {
-		for r := range durableRecords(tx) {
-			all = append(all, engine.NamedDurable{Engine: e.Durable(r.name), Name: r.name})
-		}
+	err = e.store.Walk(ctx, durablesBucket, nil, func(_ *store.Tx, key, _ []byte) error {
+		name, _ := parseTopicKey(key)
+		all = append(all, engine.NamedDurable{Engine: e.Durable(name), Name: name})
 		return nil
 	})
 	slices.SortFunc(all, func(a, b engine.NamedDurable) int { return cmp.Compare(a.Name, b.Name) })

@@ -6,28 +6,32 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
-	"github.com/rlitego/rlite-go/pubsub"
 )
-
-// A plan is the working memory of a publish. It is reused, so that publishing does not
-// allocate.
-type plan struct {
-	round       uint64
-	routes      []*route
-	full        []fullInbox
-	durables    []*recipient
-	durableTx   durableTx
-	length, end [24]byte
-}
-
-// A fullInbox is an inbox that has no room for its part of a publish.
-type fullInbox struct {
-	to   *recipient
-	list *store.List
-}
 
 // entryOverhead is about what the journal adds to a channel and a payload.
 const entryOverhead = 32
+
+// The largest batch that is published in one transaction. A larger one goes as batch.go says.
+const (
+	maxPublishMessages = 32 << 10
+	maxPublishBytes    = 4 << 20
+	// maxPublishWork bounds the updates of lists. A run of messages for the same inboxes takes
+	// one for each inbox, and the first message for a list counts as firstUseWork.
+	maxPublishWork = 200_000
+	firstUseWork   = 25
+)
+
+// A publish is the state of one call of Publish or PublishBatch.
+type publish struct {
+	batch  []engine.Publication
+	counts []int
+	staged *store.Pin // the payload of a single message, if it is very large
+	lookup lookup
+
+	done    bool
+	tooWide bool   // the batch has too many recipients for one transaction
+	behind  uint64 // a large batch that has to be delivered first
+}
 
 // Publish implements [engine.PubSub].
 func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (int, error) {
@@ -35,10 +39,18 @@ func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (i
 	if err := e.checkPublication(&batch[0]); err != nil {
 		return 0, err
 	}
-	err := e.store.Add(ctx, len(channel)+len(payload)+entryOverhead, func(tx *store.Tx) error {
-		return e.publish(tx, batch[:], counts[:])
-	})
-	if err != nil {
+	p, size := publish{batch: batch[:], counts: counts[:]}, len(channel)+len(payload)+entryOverhead
+	if len(payload) > store.MaxInline {
+		var err error
+		if p.staged, err = e.store.Stage(ctx, payload); err != nil {
+			return 0, err
+		}
+		if p.staged != nil {
+			defer p.staged.Release()
+			size -= len(payload)
+		}
+	}
+	if err := e.publish(ctx, &p, size); err != nil {
 		return 0, err
 	}
 	return counts[0], nil
@@ -46,21 +58,29 @@ func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (i
 
 // PublishBatch implements [engine.PubSub].
 func (e *Engine) PublishBatch(ctx context.Context, batch []engine.Publication) ([]int, error) {
-	size, counts := 0, make([]int, len(batch))
+	size, p := 0, publish{batch: batch, counts: make([]int, len(batch))}
 	for i := range batch {
 		if err := e.checkPublication(&batch[i]); err != nil {
 			return nil, fmt.Errorf("message %d of the batch: %w", i+1, err)
 		}
 		size += len(batch[i].Channel) + len(batch[i].Payload) + entryOverhead
 	}
-	if err := store.CheckTransaction(size); err != nil {
-		return nil, err
+	err := store.CheckTransaction(size)
+	switch {
+	case err != nil:
+	case len(batch) == 1:
+		p.counts[0], err = e.Publish(ctx, batch[0].Channel, batch[0].Payload)
+	case len(batch) > maxPublishMessages || size > maxPublishBytes:
+		err = e.publishLarge(ctx, &p)
+	default:
+		if err = e.publish(ctx, &p, size); p.tooWide {
+			err = e.publishLarge(ctx, &p)
+		}
 	}
-	err := e.store.Add(ctx, size, func(tx *store.Tx) error { return e.publish(tx, batch, counts) })
 	if err != nil {
 		return nil, err
 	}
-	return counts, nil
+	return p.counts, nil
 }
 
 func (e *Engine) checkPublication(p *engine.Publication) error {
@@ -70,114 +90,92 @@ func (e *Engine) checkPublication(p *engine.Publication) error {
 	return e.limits.CheckMessage(p.Payload)
 }
 
-// publish gives each subscriber all of its part of the batch, or none.
-func (e *Engine) publish(tx *store.Tx, batch []engine.Publication, counts []int) error {
-	p := &e.plan
-	for routesValid := false; !routesValid; {
-		version := tx.Version(subscriptionsBucket)
-		if err := e.planRoutes(tx, batch); err != nil {
+// publish publishes in one transaction of about size bytes, after whatever that turns out to
+// need.
+func (e *Engine) publish(ctx context.Context, p *publish, size int) error {
+	for {
+		err := e.store.Add(ctx, size, func(tx *store.Tx) error { return e.tryPublish(tx, p) })
+		if err != nil || p.done || p.tooWide {
 			return err
 		}
-		if version != tx.Version(subscriptionsBucket) { // a dead subscriber was removed, so the routes are stale
-			continue
+		if err := e.prepareRetry(ctx, p); err != nil {
+			return err
 		}
-		var err error
-		if routesValid, err = p.applyOverflow(tx); err != nil {
+	}
+}
+
+// prepareRetry does outside the write lock what kept a transaction from publishing.
+func (e *Engine) prepareRetry(ctx context.Context, p *publish) error {
+	p.lookup.finishMatch()
+	if batch := p.behind; batch != 0 {
+		p.behind = 0
+		return e.deliverBatch(ctx, batch)
+	}
+	return nil
+}
+
+// tryPublish gives each subscriber all of its part of the batch, or none.
+func (e *Engine) tryPublish(tx *store.Tx, p *publish) error {
+	plan := &e.plan
+	for again := true; again; {
+		planned, err := e.planRoutes(tx, p)
+		if !planned {
+			return err
+		}
+		if p.behind = plan.unfinishedBatch(tx); p.behind != 0 {
+			return nil
+		}
+		if again, err = plan.applyOverflow(tx); err != nil {
 			return err
 		}
 	}
 	var next trailer
-	if len(p.durables) > 0 {
-		next = trailer{id: tx.NextID(len(batch)), time: p.durableTx.now}
+	if len(plan.durables) > 0 {
+		next = trailer{id: tx.NextID(len(p.batch)), time: plan.durableTx.now}
 	}
-	for i, r := range p.routes {
-		end := crlf
-		if r.durable {
-			end = next.append(append(p.end[:0], crlf...))
-			next.id++
+	for i, r := range plan.routes {
+		payload, body := p.batch[i].Payload, store.Body{}
+		if len(r.targets) > 0 && store.NeedsBody(len(payload), len(r.targets)) {
+			payload, body = nil, tx.Body(payload, p.staged)
 		}
-		tx.FanOut(r.fanout, r.header, appendLength(p.length[:0], len(batch[i].Payload)), batch[i].Payload, end)
-		counts[i], p.routes[i] = len(r.targets), nil
+		plan.send(tx, r, p.batch[i].Channel, payload, body, &next)
+		p.counts[i], plan.routes[i] = len(r.targets), nil
 	}
-	for _, to := range p.durables {
-		if tx.NotifyOne(to.workEvent()); to.full {
-			p.durableTx.open(tx, to.record).trimToLimit()
-			p.durableTx.save()
-		}
-	}
-	tx.Count(uint64(len(batch)))
+	plan.finishDurables(tx)
+	tx.Count(uint64(len(p.batch)))
+	p.done = true
 	return nil
 }
 
-// planRoutes finds the route of each message, and the inboxes that would overflow.
-func (e *Engine) planRoutes(tx *store.Tx, batch []engine.Publication) error {
-	p := &e.plan
-	p.round, p.routes, p.full, p.durables = p.round+1, p.routes[:0], p.full[:0], p.durables[:0]
-	for i := range batch {
-		r, err := e.router.route(tx, batch[i].Channel)
-		if err != nil {
-			return err
-		}
-		p.routes = append(p.routes, r)
-		size := len(batch[i].Payload)
-		body := uint64(len(r.header) + len(appendLength(p.length[:0], size)) + size + len(crlf))
-		if r.durable {
-			body += trailerSize
-		}
-		for j, list := range tx.Lists(r.fanout) {
-			to := r.targets[j].to
-			if to.round != p.round {
-				if to.round, to.need, to.full = p.round, 0, false; to.durable {
-					p.durables = append(p.durables, to)
-				}
+// planRoutes finds the route of each message, and what each recipient is to get. If it returns
+// false, the transaction returns the error, which may be nil.
+func (e *Engine) planRoutes(tx *store.Tx, p *publish) (planned bool, err error) {
+	plan := &e.plan
+	for {
+		version, work := tx.Version(subscriptionsBucket), 0
+		e.router.begin()
+		plan.reset()
+		var previous *route
+		for i := range p.batch {
+			r, err := e.router.route(tx, p.batch[i].Channel, &p.lookup)
+			if err != nil {
+				return false, err
+			} else if r == nil {
+				return false, p.lookup.retry(tx)
 			}
-			if to.need += r.targets[j].prefix + body; !to.full && !to.durable && !list.Fits(to.need, to.limit) {
-				to.full, p.full = true, append(p.full, fullInbox{to, list})
+			if plan.add(r, p.batch[i].Channel, len(p.batch[i].Payload)) {
+				work += firstUseWork * len(r.targets)
+			} else if r != previous || r.durable {
+				work += len(r.targets)
+			}
+			if previous = r; work > maxPublishWork && len(p.batch) > 1 {
+				p.tooWide = true
+				return false, nil
 			}
 		}
-	}
-	return nil
-}
-
-// applyOverflow applies the overflow policy of each full recipient. routesValid is false
-// if it cut off a subscriber, and the publish must then be planned again. The error may
-// come from Tx.Wait, which makes the store wait and rerun the transaction.
-func (p *plan) applyOverflow(tx *store.Tx) (routesValid bool, err error) {
-	// Refuse and Block come first, so that no subscriber is cut off or loses messages for a
-	// publish that does not happen.
-	var blocked *recipient
-	for _, to := range p.durables {
-		switch to.full = !p.durableTx.open(tx, to.record).admits(to.need); {
-		case to.full && to.overflow == engine.Refuse:
-			return false, fmt.Errorf("%w: %.100q", pubsub.ErrFull, to.name)
-		case to.full && to.overflow == engine.Block:
-			blocked = to
+		if version == tx.Version(subscriptionsBucket) { // or else a dead subscriber was removed
+			plan.sumUp(tx)
+			return true, nil
 		}
 	}
-	if blocked != nil {
-		return false, tx.Wait(store.Wait{Event: blocked.roomEvent()})
-	}
-	for _, f := range p.full {
-		if f.to.overflow == engine.Block && !f.list.Fits(f.to.need, max(f.to.limit, f.to.need)) {
-			return false, tx.WaitForRoom(f.list, f.to.need, max(f.to.limit, f.to.need))
-		}
-	}
-	routesValid = true
-	for _, f := range p.full {
-		switch f.to.overflow {
-		case engine.CutOff:
-			cutOff(tx, *f.to.record)
-			routesValid = false
-		case engine.DropOldest:
-			tx.KeepNewest(f.list, f.to.limit)
-		}
-	}
-	return routesValid, nil
-}
-
-func cutOff(tx *store.Tx, r record) {
-	r.cutOff = true
-	r.put(tx)
-	unsubscribeAll(tx, r.id)
-	tx.FanOut(tx.NewFanout([]store.Target{{List: r.inbox()}}), []byte(overflowReply))
 }

@@ -25,6 +25,15 @@ func appendLength(dst []byte, n int) []byte {
 	return append(strconv.AppendInt(dst, int64(n), 10), '\r', '\n')
 }
 
+// bulkSize returns the size of a bulk string of n bytes.
+func bulkSize(n int) int {
+	size := n + len("$0\r\n\r\n")
+	for ; n >= 10; n /= 10 {
+		size++
+	}
+	return size
+}
+
 func appendBulk(dst []byte, s string) []byte {
 	return append(append(appendLength(dst, len(s)), s...), '\r', '\n')
 }

@@ -1,6 +1,7 @@
 package filepubsub
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/rlitego/rlite-go/internal/engine"
@@ -8,134 +9,293 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// A route is everything that a publish needs to know about one channel.
+// A route is where the messages of a channel go. Channels that have the same targets share
+// one, so their messages need not say again in the journal whom they are for.
 type route struct {
-	channel string
-	header  []byte // the channel as a bulk string
 	fanout  *store.Fanout
 	targets []routeTarget // one for each of the fanout's targets
 	durable bool          // at least one target is a durable subscription
+	stale   bool          // a recipient has changed or died
+
+	// These say what the publish that is being planned sends this way.
+	round           uint64
+	messages, bytes uint64 // bytes has no prefixes
 }
 
 // A routeTarget is one copy of a message. A plain subscriber has one for each of its
 // subscriptions that matches, and a durable subscription has at most one.
 type routeTarget struct {
 	to     *recipient
-	prefix uint64 // size of the reply's prefix
+	prefix []byte // of the reply
 }
 
 // A recipient is a subscriber that appears in cached routes, with the room that the
 // current publish needs in its inbox.
 type recipient struct {
 	*record
-	lastRoute *route // the last route it was added to, if durable; prevents a second copy
-	round     uint64 // the plan that need and full belong to
-	need      uint64
-	full      bool
+	routes    []*route // that it is in
+	lastBuild uint64   // the last route it was added to, if durable; prevents a second copy
+
+	round uint64 // the plan that need and full belong to
+	need  uint64
+	full  bool
 }
 
-// maxRouteBytes bounds the memory of the cached routes, roughly.
-const maxRouteBytes = 8 << 20
+// Bounds on the memory of a router's two caches, roughly.
+const (
+	maxChannelBytes = 8 << 20
+	maxRouteBytes   = 16 << 20
+)
 
-// A router caches routes until a subscription changes, in any process.
+// A router caches the routes of channels, and forgets those that a change of subscriptions,
+// in any process, affects.
 type router struct {
-	version    uint64 // of the bucket subscriptions, which every change touches
-	routes     map[string]*route
-	recipients map[string]*recipient
-	last       *route
-	bytes      int
+	version uint64 // of the bucket subscriptions, which every change touches
+	watches struct{ subscriptions, channels, patterns *store.Watch }
 
-	patterns        *pattern.Set
-	patternsVersion uint64
+	channels     map[string]*route
+	channelBytes int
+	last         struct {
+		channel string
+		route   *route
+	}
+
+	routes     map[string]*route // by their targets
+	recipients map[string]*recipient
+	routeBytes int
+	overfull   bool // the next publish starts afresh
+
+	patterns patternCache
+
+	// These are the working memory of build.
+	builds  uint64
+	match   pattern.Match
+	targets []routeTarget
+	key     []byte
 }
 
-// route returns the route to the living subscribers of a channel, and removes the
-// dead ones.
-func (rt *router) route(tx *store.Tx, channel string) (r *route, err error) {
-	if rt.routes != nil && rt.version == tx.Version(subscriptionsBucket) {
-		if r = rt.last; r == nil || r.channel != channel {
-			r = rt.routes[channel]
+// A lookup is what one call has found out outside the write lock, or has yet to.
+type lookup struct {
+	matches map[string]*pattern.Match // by channel
+	pending *pattern.Match            // to be run before the next transaction
+	slices  int                       // how often the router has asked for another transaction
+}
+
+// maxLookupSlices is how many transactions may go into loading the subscribers of one call's
+// channels. Constant changes of subscriptions could otherwise keep it from ever finishing.
+const maxLookupSlices = 1000
+
+// overBudget reports whether the rest of a lookup should wait for the next transaction.
+func (l *lookup) overBudget(tx *store.Tx) bool {
+	if l.slices == maxLookupSlices || !tx.OverBudget() {
+		return false
+	}
+	l.slices++
+	return true
+}
+
+// retry returns what a transaction returns when the router has no route yet. If there is a
+// match to run, the transaction ends, and its caller calls finishMatch.
+func (l *lookup) retry(tx *store.Tx) error {
+	if l.pending != nil {
+		return nil
+	}
+	return tx.Continue()
+}
+
+// finishMatch runs the pending match, and reports whether there was one.
+func (l *lookup) finishMatch() bool {
+	m := l.pending
+	if l.pending = nil; m != nil {
+		m.Run()
+	}
+	return m != nil
+}
+
+// begin precedes the routes of one plan, which must all come from the same caches.
+func (rt *router) begin() {
+	if rt.overfull {
+		rt.forgetAll()
+	}
+}
+
+// route returns the route to the living subscribers of a channel, and removes the dead ones.
+// If finding it would take too long it returns nil, and the caller returns l.retry(tx).
+func (rt *router) route(tx *store.Tx, channel string, l *lookup) (*route, error) {
+	if rt.channels == nil || rt.version != tx.Version(subscriptionsBucket) {
+		rt.forgetChanged(tx)
+	}
+	r := rt.last.route
+	if r == nil || rt.last.channel != channel {
+		r = rt.channels[channel]
+	}
+	if r != nil && !r.stale && !tx.AllAlive(r.fanout) {
+		r.stale = true
+	}
+	if r == nil || r.stale {
+		var err error
+		if r, err = rt.build(tx, channel, l); r == nil {
+			return nil, err
 		}
-		if r != nil && tx.AllAlive(r.fanout) {
-			rt.last = r
-			return r, nil
-		}
+		rt.remember(channel, r)
 	}
-	// A change of subscriptions, or a dead subscriber on the route, empties the cache.
-	if rt.routes == nil || r != nil || rt.version != tx.Version(subscriptionsBucket) {
-		rt.version, rt.recipients = tx.Version(subscriptionsBucket), map[string]*recipient{}
-		rt.clear()
-	} else if rt.bytes > maxRouteBytes {
-		rt.clear()
-	}
-	if r, err = rt.build(tx, channel); err != nil {
-		return nil, err
-	}
-	rt.routes[r.channel], rt.last = r, r
+	rt.last.channel, rt.last.route = channel, r
 	return r, nil
 }
 
-func (rt *router) clear() { rt.routes, rt.last, rt.bytes = map[string]*route{}, nil, 0 }
-
-func (rt *router) build(tx *store.Tx, channel string) (*route, error) {
-	// A copy, since the caller's string may be part of a much larger one.
-	r := &route{channel: strings.Clone(channel), header: appendBulk(nil, channel)}
-	var targets []store.Target
-	add := func(kind engine.Kind, name string) error {
-		var prefix []byte
-		for key := range tx.Scan(topicBucket(kind), topicKey(name, "")) {
-			to, err := rt.recipient(tx, key[max(0, len(key)-idDigits):])
-			if err != nil {
-				return err
-			}
-			if removeIfGone(tx, to.record) || to.durable && to.lastRoute == r {
-				continue
-			}
-			if to.durable {
-				to.lastRoute, r.durable = r, true
-			}
-			if prefix == nil {
-				prefix = replyPrefix(kind, name)
-				rt.bytes += len(prefix)
-			}
-			targets = append(targets, store.Target{List: to.inbox(), Prefix: prefix})
-			r.targets = append(r.targets, routeTarget{to: to, prefix: uint64(len(prefix))})
-		}
-		return nil
+func (rt *router) remember(channel string, r *route) {
+	if rt.channelBytes += len(channel) + 48; rt.channelBytes > maxChannelBytes {
+		rt.forgetChannels()
 	}
-	if err := add(engine.KindMessage, channel); err != nil {
+	// A copy, since the caller's string may be part of a much larger one.
+	rt.channels[strings.Clone(channel)] = r
+}
+
+func (rt *router) forgetChannels() {
+	rt.channels, rt.channelBytes, rt.last.route = map[string]*route{}, 0, nil
+}
+
+func (rt *router) forgetAll() {
+	rt.forgetChannels()
+	rt.routes, rt.recipients, rt.routeBytes = map[string]*route{}, map[string]*recipient{}, 0
+	rt.overfull = false
+}
+
+// forgetChanged drops from the caches what has changed since the last call.
+func (rt *router) forgetChanged(tx *store.Tx) {
+	w := &rt.watches
+	if w.subscriptions == nil {
+		w.subscriptions, w.channels, w.patterns = tx.Watch(subscriptionsBucket), tx.Watch(subscribersBucket), tx.Watch(psubscribersBucket)
+	}
+	rt.version, rt.last.route = tx.Version(subscriptionsBucket), nil
+	records, recordsKnown := tx.Changed(w.subscriptions)
+	channels, channelsKnown := tx.Changed(w.channels)
+	if rt.patterns.noteChanges(tx.Changed(w.patterns)) {
+		rt.forgetChannels()
+	}
+	const most = 4096 // beyond which starting afresh is quicker
+	if !recordsKnown || !channelsKnown || len(records) > most {
+		rt.forgetAll()
+		return
+	}
+	for _, key := range channels {
+		channel, _ := parseTopicKey([]byte(key))
+		delete(rt.channels, channel)
+	}
+	for _, id := range records {
+		if to := rt.recipients[id]; to != nil {
+			for _, r := range to.routes {
+				r.stale = true
+			}
+			delete(rt.recipients, id)
+		}
+	}
+}
+
+// build finds the route of a channel. It returns nil as route does.
+func (rt *router) build(tx *store.Tx, channel string, l *lookup) (*route, error) {
+	if l.overBudget(tx) || !rt.patterns.update(tx) {
+		return nil, nil
+	}
+	patterns, ok := rt.matchPatterns(channel, l)
+	if !ok {
+		return nil, nil
+	}
+	rt.builds, rt.targets = rt.builds+1, rt.targets[:0]
+	if ok, err := rt.addTargets(tx, engine.KindMessage, channel, l); !ok {
 		return nil, err
 	}
-	for _, name := range rt.patternSet(tx).Match(channel) {
-		if err := add(engine.KindPMessage, name); err != nil {
+	for _, name := range patterns {
+		if ok, err := rt.addTargets(tx, engine.KindPMessage, name, l); !ok {
 			return nil, err
 		}
 	}
-	r.fanout = tx.NewFanout(targets)
-	rt.bytes += 2*len(channel) + 320 + 200*len(targets)
-	return r, nil
+	return rt.routeTo(tx, rt.targets), nil
 }
 
-func (rt *router) recipient(tx *store.Tx, id []byte) (*recipient, error) {
-	if to := rt.recipients[string(id)]; to != nil {
-		return to, nil
+// matchPatterns returns the patterns that match a channel. If that could take long, it leaves
+// the work to be done outside the write lock, and ok is false.
+func (rt *router) matchPatterns(channel string, l *lookup) (patterns []string, ok bool) {
+	if rt.patterns.set.Len() == 0 {
+		return nil, true
 	}
-	r, err := getRecord(tx, string(id))
+	m := l.matches[channel]
+	if m == nil {
+		m = &rt.match
+		m.Reset(channel)
+	}
+	if m.Prepare(rt.patterns.set); m.Quick() {
+		m.Run()
+		return m.Patterns, true
+	}
+	if m == &rt.match {
+		m, rt.match = new(rt.match), pattern.Match{}
+	}
+	if l.matches == nil {
+		l.matches = map[string]*pattern.Match{}
+	}
+	l.matches[channel], l.pending = m, m
+	return nil, false
+}
+
+// addTargets adds the subscribers of a channel or a pattern to rt.targets, and reports whether
+// it got through them.
+func (rt *router) addTargets(tx *store.Tx, kind engine.Kind, name string, l *lookup) (ok bool, err error) {
+	var prefix []byte
+	for key := range tx.Scan(topicBucket(kind), topicKey(name, "")) {
+		id := key[max(0, len(key)-idDigits):]
+		to := rt.recipients[string(id)]
+		if to == nil {
+			if to, err = rt.load(tx, string(id)); err != nil || l.overBudget(tx) {
+				return false, err
+			}
+		}
+		if to.cutOff || to.durable && to.lastBuild == rt.builds || removeIfGone(tx, to.record) {
+			continue
+		}
+		if to.lastBuild = rt.builds; prefix == nil {
+			prefix = replyPrefix(kind, name)
+		}
+		rt.targets = append(rt.targets, routeTarget{to, prefix})
+	}
+	return true, nil
+}
+
+func (rt *router) load(tx *store.Tx, id string) (*recipient, error) {
+	r, err := getRecord(tx, id)
 	if err != nil {
 		return nil, err
 	}
 	to := &recipient{record: r}
-	rt.recipients[r.id] = to
+	rt.recipients[id], rt.routeBytes = to, rt.routeBytes+len(r.name)+len(r.process)+300
 	return to, nil
 }
 
-func (rt *router) patternSet(tx *store.Tx) *pattern.Set {
-	if version := tx.Version(psubscribersBucket); rt.patterns == nil || rt.patternsVersion != version {
-		var names []string
-		for _, topic := range topics(tx, engine.KindPMessage) {
-			names = append(names, topic.Name)
-		}
-		rt.patterns, rt.patternsVersion = pattern.NewSet(names, rt.patterns), version
+// routeTo returns the route that has just these targets.
+func (rt *router) routeTo(tx *store.Tx, targets []routeTarget) *route {
+	rt.key = rt.key[:0]
+	for _, t := range targets {
+		rt.key = append(append(rt.key, t.to.id...), t.prefix...)
 	}
-	return rt.patterns
+	if r := rt.routes[string(rt.key)]; r != nil && !r.stale {
+		return r
+	}
+	r := newRoute(tx, slices.Clone(targets))
+	for _, t := range targets {
+		t.to.routes = append(t.to.routes, r)
+	}
+	rt.routes[string(rt.key)] = r
+	if rt.routeBytes += len(rt.key) + 320 + 150*len(targets); rt.routeBytes > maxRouteBytes && len(rt.routes) > 1 {
+		rt.overfull = true
+	}
+	return r
+}
+
+func newRoute(tx *store.Tx, targets []routeTarget) *route {
+	r, lists := &route{targets: targets}, make([]store.Target, len(targets))
+	for i, t := range targets {
+		lists[i], r.durable = store.Target{List: t.to.inbox(), Prefix: t.prefix}, r.durable || t.to.durable
+	}
+	r.fanout = tx.NewFanout(lists)
+	return r
 }

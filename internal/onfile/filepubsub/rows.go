@@ -1,6 +1,8 @@
 package filepubsub
 
 import (
+	"bytes"
+	"context"
 	"iter"
 	"time"
 
@@ -55,6 +57,7 @@ type record struct {
 	overflow engine.Overflow
 	since    time.Time
 	name     string
+	batch    uint64 // the last large batch that it was a recipient of, or 0: see batch.go
 
 	// Of a plain subscriber:
 	addr    store.Address
@@ -94,7 +97,7 @@ func (r *record) put(tx *store.Tx) {
 		}
 		value = store.AppendField(store.AppendUints(value, uint64(r.addr.Slot), cutOff, uint64(r.pid)), r.process)
 	}
-	tx.Put(subscriptionsBucket, []byte(r.id), value)
+	tx.Put(subscriptionsBucket, []byte(r.id), store.AppendUints(value, r.batch))
 }
 
 func parseRecord(key, value []byte) (*record, error) {
@@ -110,6 +113,9 @@ func parseRecord(key, value []byte) (*record, error) {
 	default:
 		ok = false
 	}
+	if d.More() { // format 1 ends before it
+		r.batch = d.Uint()
+	}
 	if !ok || !d.OK() || r.overflow > engine.Refuse {
 		return nil, store.Corrupt("the subscriber %.60q has a missing or malformed record", key)
 	}
@@ -120,11 +126,46 @@ func getRecord(tx *store.Tx, id string) (*record, error) {
 	return parseRecord([]byte(id), tx.Get(subscriptionsBucket, []byte(id)))
 }
 
+// livingRecord returns the record of a subscriber that can get messages, or nil.
+func livingRecord(tx *store.Tx, id string) *record {
+	value := tx.Get(subscriptionsBucket, []byte(id))
+	if value == nil {
+		return nil
+	}
+	r, err := parseRecord([]byte(id), value)
+	if tx.Fail(err); r.cutOff || removeIfGone(tx, r) {
+		return nil
+	}
+	return r
+}
+
+// recordsFrom yields the key and the value of each record from the key from on. It skips the
+// rows of names, however many there are.
+func recordsFrom(tx *store.Tx, from []byte) iter.Seq2[[]byte, []byte] {
+	return func(yield func(key, value []byte) bool) {
+		for more := true; more; {
+			more = false
+			for key, value := range tx.ScanFrom(subscriptionsBucket, nil, from) {
+				if more = len(key) > idDigits; more {
+					from = append(bytes.Clone(key[:idDigits]), 0xff)
+					if bytes.Compare(from, key) <= 0 { // a malformed key
+						from = append(bytes.Clone(key), 0)
+					}
+					break
+				}
+				if len(key) == idDigits && !yield(key, value) {
+					return
+				}
+			}
+		}
+	}
+}
+
 // records yields every subscriber's record, or why it cannot be read.
 func records(tx *store.Tx) iter.Seq2[*record, error] {
 	return func(yield func(*record, error) bool) {
-		for key, value := range tx.Scan(subscriptionsBucket, nil) {
-			if len(key) == idDigits && !yield(parseRecord(key, value)) {
+		for key, value := range recordsFrom(tx, nil) {
+			if !yield(parseRecord(key, value)) {
 				return
 			}
 		}
@@ -169,23 +210,58 @@ func remove(tx *store.Tx, id string) {
 	tx.Delete(subscriptionsBucket, []byte(id))
 }
 
-// removeIfGone reports whether the subscriber was dead, and is now removed.
+// removeSubscriptions deletes as many of a subscriber's subscriptions as the transaction has
+// time for, and reports whether that was all.
+func removeSubscriptions(tx *store.Tx, id string) (done bool) {
+	for _, kind := range kinds {
+		n := 0
+		for key := range tx.Scan(subscriptionsBucket, subscriptionKey(id, kind, "")) {
+			if n++; n > 1 && tx.OverBudget() {
+				return false
+			}
+			unsubscribe(tx, id, kind, []string{string(key[idDigits+1:])})
+		}
+	}
+	return true
+}
+
+// removeSubscriber is removeSubscriptions, and then deletes the record. The store frees the
+// inbox together with its slot in the journal.
+func removeSubscriber(tx *store.Tx, id string) (done bool) {
+	if done = removeSubscriptions(tx, id); done {
+		tx.Delete(subscriptionsBucket, []byte(id))
+	}
+	return done
+}
+
+// removeIfGone reports whether the subscriber is dead, and if so removes its files and rows.
+// Rows that the transaction has no time for are left for a sweep.
 func removeIfGone(tx *store.Tx, r *record) bool {
 	gone := !r.durable && tx.RemoveIfDead(r.addr)
-	if gone {
-		remove(tx, r.id)
+	if gone && !tx.OverBudget() {
+		removeSubscriber(tx, r.id)
 	}
 	return gone
 }
 
-// sweep removes every dead plain subscriber, and returns how many there were.
-func sweep(tx *store.Tx) (removed int) {
-	for r, err := range records(tx) {
-		switch {
-		case err != nil: // reporting damage is for Check
-		case removeIfGone(tx, r):
-			removed++
+// sweepSubscribers removes every dead plain subscriber, and returns how many there were.
+func (e *Engine) sweepSubscribers(ctx context.Context) (removed int, err error) {
+	var from []byte
+	err = e.store.View(ctx, func(tx *store.Tx) error {
+		for key, value := range recordsFrom(tx, from) {
+			from = append(from[:0:0], key...)
+			if tx.OverBudget() {
+				return tx.Continue()
+			}
+			// Reporting damage is for Check.
+			if r, err := parseRecord(key, value); err == nil && !r.durable && tx.RemoveIfDead(r.addr) {
+				if !removeSubscriber(tx, r.id) {
+					return tx.Continue()
+				}
+				removed++
+			}
 		}
-	}
-	return removed
+		return nil
+	})
+	return removed, err
 }

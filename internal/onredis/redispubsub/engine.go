@@ -52,7 +52,7 @@ func (e *Engine) Channels(ctx context.Context, patterns []string) ([]string, err
 	if err != nil {
 		return nil, err
 	}
-	wanted := pattern.NewSet(patterns, nil)
+	wanted := pattern.NewSet(patterns)
 	channels = slices.DeleteFunc(slices.AppendSeq(channels, maps.Keys(r.byChannel)), func(channel string) bool {
 		return strings.HasPrefix(channel, core.InternalChannelPrefix) || len(patterns) > 0 && len(wanted.Match(channel)) == 0
 	})

@@ -118,7 +118,7 @@ func (e *Engine) readRegistry(ctx context.Context) (*registry, error) {
 			r.byPattern[string(p)] = append(r.byPattern[string(p)], record)
 		}
 	}
-	r.patterns = pattern.NewSet(slices.Sorted(maps.Keys(r.byPattern)), nil)
+	r.patterns = pattern.NewSet(slices.Sorted(maps.Keys(r.byPattern)))
 	e.registry.Store(r)
 	return r, nil
 }

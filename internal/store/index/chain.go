@@ -49,6 +49,7 @@ func (x *Index) Full(size int) bool {
 	if y == nil || x.Fits(size) {
 		return false
 	}
+	x.flush()
 	return !y.hasRoom(size) || y.measure(x.j.Slots()) > int64(x.j.SegmentSize())/2
 }
 
@@ -69,6 +70,7 @@ func (x *Index) Cost() int64 { return x.cost }
 
 // MeasureCost makes [Index.Cost] as low as it can be, and returns it.
 func (x *Index) MeasureCost() int64 {
+	x.flush()
 	x.cost = 0
 	for _, y := range x.layers {
 		x.cost += y.cost + listCost(y.measure(x.j.Slots()))
@@ -132,6 +134,14 @@ func (x *Index) Sealed() (count int, own int64) {
 	return count, own
 }
 
+// Volume returns the bytes that the transaction has added to lists, with each copy counted.
+func (x *Index) Volume() int64 {
+	if x.tx.end == 0 {
+		return 0
+	}
+	return x.active.volume - x.tx.volume
+}
+
 // NearlyFull reports whether the transaction is about to outgrow its segment.
 func (x *Index) NearlyFull() bool { return x.tx.end != 0 && !x.active.hasRoom(x.tx.Written()) }
 
@@ -151,6 +161,7 @@ func (x *Index) ReleaseThrough(last journal.Seq) {
 }
 
 func (x *Index) release(wanted func(*layer) bool) {
+	x.flush()
 	slots := x.j.Slots()
 	for _, y := range x.layers {
 		if !y.seg.Sealed || !wanted(y) {
@@ -187,6 +198,7 @@ func (r Reader) Read() uint64 {
 // Readers returns the inboxes that have unread entries in sealed segments, and the bytes
 // of those entries. With own, it looks only at inboxes that this handle wrote to there.
 func (x *Index) Readers(own bool) (readers []Reader, bytes uint64) {
+	x.flush()
 	slots, seen := x.j.Slots(), map[*List]bool{}
 	for _, y := range slices.Backward(x.layers) {
 		for _, p := range y.parts {

@@ -41,6 +41,7 @@ type ChangedList struct {
 
 // ChangedLists returns the lists that the layers change, in the order of the catalog.
 func (x *Index) ChangedLists() (lists []ChangedList) {
+	x.flush()
 	for name, l := range x.lists {
 		if len(l.parts) > 0 {
 			lists = append(lists, ChangedList{Stored{name, l.head, l.tail, l.dropped}, l.base, l})

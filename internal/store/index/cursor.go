@@ -100,6 +100,7 @@ func (l *List) KeepingNewest(p codec.Position, limit uint64) codec.Position {
 // InboxTail returns the tail of an inbox, and its list if a layer has entries of it. It
 // does not need the write lock.
 func (x *Index) InboxTail(name ListName, slot *journal.Slot) (*List, codec.Position) {
+	x.flush()
 	if l := x.lists[name]; l != nil && len(l.parts) > 0 {
 		return l, l.tail
 	}
@@ -108,6 +109,7 @@ func (x *Index) InboxTail(name ListName, slot *journal.Slot) (*List, codec.Posit
 
 // InboxTails returns the tails of the inboxes that the layers have entries of.
 func (x *Index) InboxTails() map[wake.Address]codec.Position {
+	x.flush()
 	tails := map[wake.Address]codec.Position{}
 	for name, l := range x.lists {
 		if name.IsInbox() && len(l.parts) > 0 {

@@ -37,40 +37,53 @@ type member struct {
 
 // A group is the lists that one opFanOut appends to.
 type group struct {
-	members []member
-	repeats bool // a list is in it twice, so its entries form no runs
+	members  []member
+	overhead int64 // what the members add to an entry, in all
+	repeats  bool  // a list is in it twice, so its entries form no runs
 }
 
 // A streak is the latest entries, all for one group, that have not yet been added to the
 // group's lists. Adding them together costs one step for each list.
 type streak struct {
-	group         *group
-	count         uint32
-	bytes, bodies uint64 // in the segment, and in the bodies that they refer to
+	group *group
+	count uint32
+	bytes uint64
 }
 
 func (x *Index) fanOut(y *layer, g *group, data span) {
 	s := &y.streak
-	if g != s.group || g.repeats {
-		x.flushStreak(y)
-		s.group = g
+	if g != s.group || g.repeats || x.unflushed != y {
+		x.flush()
+		s.group, x.unflushed = g, y
 	}
 	y.data = append(y.data, data)
-	s.count, s.bytes, s.bodies = s.count+1, s.bytes+uint64(data.len()), s.bodies+uint64(data.body(y.log).Size)
+	s.count, s.bytes = s.count+1, s.bytes+data.sizeWithBody(y.log)
+	x.addVolume(y, int64(len(g.members))*int64(data.len())+g.overhead)
 }
 
-// flushStreak brings the lists up to date. It precedes every use of one.
-func (x *Index) flushStreak(y *layer) {
-	if s := &y.streak; s.count > 0 {
-		for i := range s.group.members {
-			x.extend(y, &s.group.members[i], s.count, s.bytes, s.bodies)
-		}
-		s.count, s.bytes, s.bodies = 0, 0, 0
+func (x *Index) addVolume(y *layer, bytes int64) {
+	y.volume += bytes
+	x.cost += listCost(bytes)
+}
+
+// flush brings the lists up to date. It precedes every use of one.
+func (x *Index) flush() {
+	if x.unflushed != nil {
+		x.flushStreak()
 	}
+}
+
+func (x *Index) flushStreak() {
+	y := x.unflushed
+	s := &y.streak
+	for i := range s.group.members {
+		y.extend(&s.group.members[i], s.count, s.bytes)
+	}
+	s.count, s.bytes, x.unflushed = 0, 0, nil
 }
 
 // extend gives a list the last count entries of the layer.
-func (x *Index) extend(y *layer, m *member, count uint32, bytes, bodies uint64) {
+func (y *layer) extend(m *member, count uint32, bytes uint64) {
 	p, first := m.part, uint32(len(y.data))-count
 	if n := len(p.runs) - 1; n >= 0 && p.runs[n].first+p.runs[n].count == first && p.runs[n].prefix == m.prefix {
 		p.runs[n].count += count
@@ -80,10 +93,8 @@ func (x *Index) extend(y *layer, m *member, count uint32, bytes, bodies uint64) 
 	}
 	bytes += uint64(count) * uint64(codec.FrameSize+m.prefix.size)
 	p.tail.Seq += uint64(count)
-	p.tail.Off += bytes + bodies
+	p.tail.Off += bytes
 	p.list.tail, p.list.dropped = p.tail, false
-	y.volume += int64(bytes)
-	x.cost += listCost(int64(bytes))
 }
 
 // unread returns the bytes of the part that its list still needs.
@@ -106,7 +117,7 @@ func (e Entry) In(log []byte) (prefix, data []byte, body codec.Body) {
 
 // size returns the size of the entry with its body.
 func (e Entry) size(log []byte) int {
-	return int(e.prefix.size+e.data.len()) + int(e.data.body(log).Size)
+	return int(e.prefix.size) + int(e.data.sizeWithBody(log))
 }
 
 // entries yields the part's entries from seq on.

@@ -38,6 +38,8 @@ type Index struct {
 	views     uint64 // counts calls of ViewChanged
 	lists     map[ListName]*List
 	gaps      map[Bucket]*gaps
+	watches   map[Bucket]*Watch
+	unflushed *layer // the one whose streak may have entries
 	cost      int64  // an upper bound on what a checkpoint of all layers adds to the file
 	spareData []span // of a layer that has gone
 
@@ -46,7 +48,7 @@ type Index struct {
 
 // New returns an empty index of j.
 func New(j *journal.Journal, host Host) *Index {
-	x := &Index{j: j, host: host, lists: map[ListName]*List{}, gaps: map[Bucket]*gaps{}}
+	x := &Index{j: j, host: host, lists: map[ListName]*List{}, gaps: map[Bucket]*gaps{}, watches: map[Bucket]*Watch{}}
 	x.tx.x = x
 	return x
 }
@@ -63,6 +65,7 @@ func (x *Index) Load(f Frozen) (end journal.Cursor, durable bool, err error) {
 	y := &layer{frozen: true, log: f.Log[:min(len(f.Log), maxSegment)], at: f.First}
 	x.frozen, x.layers = append(x.frozen, f), append(x.layers, y)
 	err = x.replay(y, uint32(len(y.log)), maxSegment)
+	x.flush()
 	return y.at, y.durable, err
 }
 
@@ -149,6 +152,7 @@ func DamagedRecord(offset uint32) error {
 
 // followChain gives the index a layer for each segment of the chain, and no other.
 func (x *Index) followChain(tail journal.Mark) error {
+	x.flush()
 	if x.tail == 0 {
 		if err := x.reset(); err != nil {
 			return err
@@ -190,6 +194,9 @@ func (x *Index) reset() error {
 	frozen := x.frozen
 	x.frozen, x.layers, x.cost = nil, nil, 0
 	clear(x.lists)
+	for _, w := range x.watches {
+		w.valid = false
+	}
 	for _, f := range frozen {
 		if _, _, err := x.Load(f); err != nil {
 			return err

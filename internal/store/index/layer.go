@@ -41,6 +41,8 @@ func (s span) body(log []byte) codec.Body {
 	return codec.ParseBody(log[s.at+s.len():])
 }
 
+func (s span) sizeWithBody(log []byte) uint64 { return uint64(s.len()) + uint64(s.body(log).Size) }
+
 // readSpan reads a field, and with ref the body that follows it.
 func readSpan(d *codec.Decoder, ref bool) span {
 	n := len(d.Field())
@@ -80,7 +82,6 @@ type layer struct {
 // replay applies the valid records of y that end by the offset end, but stops early after
 // about limit bytes.
 func (x *Index) replay(y *layer, end, limit uint32) error {
-	defer x.flushStreak(y)
 	for log, stop := y.log[:end], y.at.Offset+limit; y.at.Offset < stop; {
 		start, ok := y.at.Next(log)
 		if !ok {
@@ -94,7 +95,7 @@ func (x *Index) replay(y *layer, end, limit uint32) error {
 }
 
 // apply applies the operations in y.log[start:end]. They may be garbage, if the segment
-// is being overwritten, so it trusts nothing. The caller then calls flushStreak.
+// is being overwritten, so it trusts nothing.
 func (x *Index) apply(y *layer, start, end uint32) bool {
 	d := codec.NewDecoderAt(y.log[:end], int(start))
 	for d.More() {
@@ -110,11 +111,12 @@ func (x *Index) apply(y *layer, start, end uint32) bool {
 			x.fanOut(y, y.groups[group], data)
 			continue
 		}
-		switch x.flushStreak(y); op {
+		switch x.flush(); op {
 		case opAppend, opAppendRef:
 			p, data := y.numbered(&d), readSpan(&d, op == opAppendRef)
 			y.data = append(y.data, data)
-			x.extend(y, &member{part: p}, 1, uint64(data.len()), uint64(data.body(y.log).Size))
+			y.extend(&member{part: p}, 1, data.sizeWithBody(y.log))
+			x.addVolume(y, int64(codec.FrameSize+data.len()))
 		case opTrim:
 			l, head := y.numbered(&d).list, d.Position()
 			if !l.head.UpTo(head) || !head.UpTo(l.tail) {
@@ -137,7 +139,7 @@ func (x *Index) apply(y *layer, start, end uint32) bool {
 			for i := 0; i < len(g.members) && d.OK(); i++ {
 				p := y.numbered(&d)
 				g.members[i], g.repeats = member{part: p, prefix: readSpan(&d, false)}, g.repeats || p.group == g
-				p.group = g
+				p.group, g.overhead = g, g.overhead+int64(codec.FrameSize+g.members[i].prefix.size)
 			}
 			y.groups = append(y.groups, g)
 		case opBody:

@@ -59,6 +59,7 @@ func (x *Index) list(name ListName) *List {
 
 // List returns a list. One that does not exist is empty.
 func (tx *Tx) List(name ListName) *List {
+	tx.x.flush()
 	l := tx.x.list(name)
 	if !l.known {
 		l.load()
@@ -190,7 +191,7 @@ type Group struct {
 
 // Lists returns the list of each of the group's targets.
 func (tx *Tx) Lists(g *Group) []*List {
-	if g.changes != tx.x.changes {
+	if tx.x.flush(); g.changes != tx.x.changes {
 		g.lists, g.changes, g.durable = g.lists[:0], tx.x.changes, false
 		for _, t := range g.Targets {
 			g.lists, g.durable = append(g.lists, tx.List(t.List)), g.durable || !t.List.IsInbox()
@@ -199,7 +200,8 @@ func (tx *Tx) Lists(g *Group) []*List {
 	return g.lists
 }
 
-// FanOut appends to each target its prefix, the parts and the body, which may be none.
+// FanOut appends to each target its prefix, the parts and the body, which may be none. If all
+// the targets are inboxes, their lists show it only once [Tx.List] or [Tx.Lists] is called.
 func (tx *Tx) FanOut(g *Group, body codec.Body, parts ...[]byte) {
 	if y := tx.layer(); g.layer != y.id {
 		size := 0
@@ -216,7 +218,10 @@ func (tx *Tx) FanOut(g *Group, body codec.Body, parts ...[]byte) {
 	}
 	size := totalSize(parts)
 	tx.emit(withBody(appendParts(binary.AppendUvarint(append(tx.reserve(size), opFanOut), g.number), size, parts), opFanOutRef, body))
-	tx.durable = tx.durable || g.durable
+	if g.durable {
+		tx.durable = true
+		tx.x.flush()
+	}
 }
 
 // ListNames returns the names of the lists in a bucket that have entries. It is for

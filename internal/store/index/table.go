@@ -14,6 +14,7 @@ type table struct {
 	layer *layer
 	rows  *btree.BTreeG[row]
 	hint  btree.PathHint // most keys are near the last one
+	watch *Watch         // of the map, or nil
 	probe []byte         // the key that is being searched for
 }
 
@@ -88,8 +89,9 @@ func (x *Index) applyRow(y *layer, op uint64, d *codec.Decoder) bool {
 		if t = newTable(y); y.tables == nil {
 			y.tables = map[Bucket]*table{}
 		}
-		y.tables[Bucket(bucket)] = t
+		y.tables[Bucket(bucket)], t.watch = t, x.watches[Bucket(bucket)]
 	}
+	t.watch.note(t.key(r))
 	var old row
 	if op != opForget {
 		old, _ = t.rows.SetHint(r, &t.hint)

@@ -97,7 +97,6 @@ func (tx *Tx) emit(op []byte) {
 	if !x.apply(x.active, start, tx.end) {
 		dberr.Must(dberr.Corrupt("operation %d contradicts the stored data", op[0]))
 	}
-	x.flushStreak(x.active)
 }
 
 // Commit commits what the transaction has written, if anything. It returns the new tail

@@ -1,0 +1,147 @@
+package filepubsub
+
+import (
+	"fmt"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// A plan is the working memory of a publish: where its messages go, and who has no room for
+// them. It is reused, so that publishing does not allocate.
+type plan struct {
+	round    uint64
+	routes   []*route // one for each message
+	distinct []*route
+
+	recipients []*recipient
+	durables   []*recipient
+	full       []*recipient // plain subscribers that have no room for their part
+
+	durableTx  durableTx
+	head, tail []byte // what goes before and after a payload
+}
+
+func (p *plan) reset() {
+	p.round++
+	p.routes, p.distinct, p.recipients, p.durables, p.full = p.routes[:0], p.distinct[:0], p.recipients[:0], p.durables[:0], p.full[:0]
+}
+
+// add adds a message, and reports whether it is the first on its route.
+func (p *plan) add(r *route, channel string, size int) (first bool) {
+	if first = r.round != p.round; first {
+		r.round, r.messages, r.bytes = p.round, 0, 0
+		p.distinct = append(p.distinct, r)
+	}
+	r.messages, r.bytes, p.routes = r.messages+1, r.bytes+r.entrySize(channel, size), append(p.routes, r)
+	return first
+}
+
+// entrySize returns the size of a message in an inbox, without its prefix.
+func (r *route) entrySize(channel string, payload int) uint64 {
+	size := bulkSize(len(channel)) + bulkSize(payload)
+	if r.durable {
+		size += trailerSize
+	}
+	return uint64(size)
+}
+
+// sumUp works out what each recipient needs.
+func (p *plan) sumUp(tx *store.Tx) {
+	for _, r := range p.distinct {
+		for i, list := range tx.Lists(r.fanout) {
+			p.need(r.targets[i].to, list, r.bytes+r.messages*uint64(len(r.targets[i].prefix)))
+		}
+	}
+}
+
+// need adds to the bytes that a recipient's list needs room for.
+func (p *plan) need(to *recipient, list *store.List, bytes uint64) {
+	if to.round != p.round {
+		to.round, to.need, to.full = p.round, 0, false
+		if p.recipients = append(p.recipients, to); to.durable {
+			p.durables = append(p.durables, to)
+		}
+	}
+	if to.need += bytes; !to.full && !to.durable && !list.Fits(to.need, to.limit) {
+		to.full, p.full = true, append(p.full, to)
+	}
+}
+
+// unfinishedBatch returns a large batch that some recipient has not got all of yet, or 0.
+func (p *plan) unfinishedBatch(tx *store.Tx) uint64 {
+	for _, to := range p.recipients {
+		if to.batch != 0 && to.awaitsBatch(tx) {
+			return to.batch
+		}
+	}
+	return 0
+}
+
+// applyOverflow applies the overflow policy of each full recipient. again is true if it cut off
+// a subscriber, and the publish must then be planned again. The error may come from Tx.Wait,
+// which makes the store wait and rerun the transaction.
+func (p *plan) applyOverflow(tx *store.Tx) (again bool, err error) {
+	// Refuse and Block come first, so that no subscriber is cut off or loses messages for a
+	// publish that does not happen.
+	var blocked *recipient
+	for _, to := range p.durables {
+		switch to.full = !p.durableTx.open(tx, to.record).admits(to.need); {
+		case to.full && to.overflow == engine.Refuse:
+			return false, fmt.Errorf("%w: %.100q", pubsub.ErrFull, to.name)
+		case to.full && to.overflow == engine.Block:
+			blocked = to
+		}
+	}
+	if blocked != nil {
+		return false, tx.Wait(store.Wait{Event: blocked.roomEvent()})
+	}
+	for _, to := range p.full {
+		if list, limit := tx.List(to.inbox()), max(to.limit, to.need); to.overflow == engine.Block && !list.Fits(to.need, limit) {
+			return false, tx.WaitForRoom(list, to.need, limit)
+		}
+	}
+	for _, to := range p.full {
+		switch to.overflow {
+		case engine.CutOff:
+			cutOff(tx, *to.record)
+			again = true
+		case engine.DropOldest:
+			tx.KeepNewest(tx.List(to.inbox()), to.limit)
+		}
+	}
+	return again, nil
+}
+
+// cutOff ends a subscriber's subscriptions. Rows of them that this leaves count for nothing,
+// and go when the subscriber does.
+func cutOff(tx *store.Tx, r record) {
+	r.cutOff = true
+	r.put(tx)
+	removeSubscriptions(tx, r.id)
+	tx.FanOut(tx.NewFanout([]store.Target{{List: r.inbox()}}), []byte(overflowReply))
+}
+
+// send appends a message to the targets of a route. Its payload is either payload or body. If
+// the route is durable it gets the trailer next, which moves on.
+func (p *plan) send(tx *store.Tx, r *route, channel string, payload []byte, body store.Body, next *trailer) {
+	p.head = appendLength(appendBulk(p.head[:0], channel), len(payload)+int(body.Size))
+	tail := crlf
+	if r.durable {
+		p.tail = next.append(append(p.tail[:0], crlf...))
+		tail = p.tail
+		next.id++
+	}
+	tx.FanOutWith(r.fanout, body, p.head, payload, tail)
+}
+
+// finishDurables wakes members of the durable recipients, and sheds what is past their limits.
+func (p *plan) finishDurables(tx *store.Tx) {
+	for _, to := range p.durables {
+		if tx.NotifyOne(to.workEvent()); to.full {
+			p.durableTx.open(tx, to.record).trimToLimit()
+			p.durableTx.save()
+		}
+	}
+}

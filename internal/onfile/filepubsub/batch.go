@@ -73,13 +73,14 @@ func (r *record) awaitsBatch(tx *store.Tx) bool {
 
 // A largeBatch is the state of its publisher.
 type largeBatch struct {
-	*publish
+	batch
+	publish
 	id     uint64
 	routes []*route // of each message, as they were found
 }
 
-func (e *Engine) publishLarge(ctx context.Context, p *publish) error {
-	b := &largeBatch{publish: p, routes: make([]*route, 0, len(p.batch))}
+func (e *Engine) publishLarge(ctx context.Context, all batch) error {
+	b := &largeBatch{batch: all, routes: make([]*route, 0, len(all.messages))}
 	err := e.routeBatch(ctx, b)
 	if err == nil {
 		err = e.stageBatch(ctx, b)
@@ -114,8 +115,8 @@ func (e *Engine) routeBatch(ctx context.Context, b *largeBatch) error {
 	for more := true; more; more = b.lookup.finishMatch() {
 		err := e.store.View(ctx, func(tx *store.Tx) error {
 			e.router.begin()
-			for len(b.routes) < len(b.batch) {
-				r, err := e.router.route(tx, b.batch[len(b.routes)].Channel, &b.lookup)
+			for len(b.routes) < len(b.messages) {
+				r, err := e.router.route(tx, b.messages[len(b.routes)].Channel, &b.lookup)
 				if err != nil {
 					return err
 				} else if r == nil {
@@ -143,22 +144,22 @@ func (e *Engine) stageBatch(ctx context.Context, b *largeBatch) error {
 		return nil
 	})
 	var head []byte
-	for next := 0; next < len(b.batch) && err == nil; {
+	for next := 0; next < len(b.messages) && err == nil; {
 		// A transaction ends before a large payload, unless that is its first.
 		first := next
 		var staged *store.Pin
 		size := batchSlice
 		if len(b.routes[first].targets) > 0 {
-			if staged, err = e.store.Stage(ctx, b.batch[first].Payload); err != nil {
+			if staged, err = e.store.Stage(ctx, b.messages[first].Payload); err != nil {
 				break
 			} else if staged == nil {
-				size += len(b.batch[first].Payload)
+				size += len(b.messages[first].Payload)
 			}
 		}
 		err = e.store.Add(ctx, size, func(tx *store.Tx) error {
 			defer tx.GiveWay()
-			for list := tx.List(batchList(b.id)); next < len(b.batch) && !tx.OverBudget(); next++ {
-				m, copies := &b.batch[next], len(b.routes[next].targets)
+			for list := tx.List(batchList(b.id)); next < len(b.messages) && !tx.OverBudget(); next++ {
+				m, copies := &b.messages[next], len(b.routes[next].targets)
 				if copies == 0 {
 					continue
 				} else if len(m.Payload) > store.MaxInline && next != first {
@@ -212,12 +213,12 @@ func (e *Engine) commitBatch(ctx context.Context, b *largeBatch) error {
 				to.put(tx)
 			}
 			batchRow{owner: tx.Self(), committed: nanosNow()}.put(tx, b.id)
-			tx.Count(uint64(len(b.batch)))
+			tx.Count(uint64(len(b.messages)))
 			b.done = true
 			return nil
 		})
 		if err == nil {
-			err = e.prepareRetry(ctx, b.publish)
+			err = e.prepareRetry(ctx, &b.publish)
 		}
 		if err != nil {
 			return err
@@ -244,7 +245,7 @@ func (b *largeBatch) needs() map[string]uint64 {
 	sums := map[*route]sum{}
 	for i, r := range b.routes {
 		s := sums[r]
-		sums[r] = sum{s.messages + 1, s.bytes + r.entrySize(b.batch[i].Channel, len(b.batch[i].Payload))}
+		sums[r] = sum{s.messages + 1, s.bytes + r.entrySize(b.messages[i].Channel, len(b.messages[i].Payload))}
 	}
 	needs := map[string]uint64{}
 	for r, s := range sums {

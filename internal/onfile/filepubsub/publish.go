@@ -21,10 +21,15 @@ const (
 	firstUseWork   = 25
 )
 
+// A batch is the messages of one call, and where their numbers of deliveries go. It is apart
+// from the call's publish so that a single message can stay on the stack.
+type batch struct {
+	messages []engine.Publication
+	counts []int
+}
+
 // A publish is the state of one call of Publish or PublishBatch.
 type publish struct {
-	batch  []engine.Publication
-	counts []int
 	staged *store.Pin // the payload of a single message, if it is very large
 	lookup lookup
 
@@ -35,11 +40,11 @@ type publish struct {
 
 // Publish implements [engine.PubSub].
 func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (int, error) {
-	batch, counts := [1]engine.Publication{{Channel: channel, Payload: payload}}, [1]int{}
-	if err := e.checkPublication(&batch[0]); err != nil {
+	messages, counts := [1]engine.Publication{{Channel: channel, Payload: payload}}, [1]int{}
+	if err := e.checkPublication(&messages[0]); err != nil {
 		return 0, err
 	}
-	p, size := publish{batch: batch[:], counts: counts[:]}, len(channel)+len(payload)+entryOverhead
+	p, size := publish{}, len(channel)+len(payload)+entryOverhead
 	if len(payload) > store.MaxInline {
 		var err error
 		if p.staged, err = e.store.Stage(ctx, payload); err != nil {
@@ -50,37 +55,37 @@ func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (i
 			size -= len(payload)
 		}
 	}
-	if err := e.publish(ctx, &p, size); err != nil {
+	if err := e.publish(ctx, batch{messages[:], counts[:]}, &p, size); err != nil {
 		return 0, err
 	}
 	return counts[0], nil
 }
 
 // PublishBatch implements [engine.PubSub].
-func (e *Engine) PublishBatch(ctx context.Context, batch []engine.Publication) ([]int, error) {
-	size, p := 0, publish{batch: batch, counts: make([]int, len(batch))}
-	for i := range batch {
-		if err := e.checkPublication(&batch[i]); err != nil {
+func (e *Engine) PublishBatch(ctx context.Context, messages []engine.Publication) ([]int, error) {
+	size, b, p := 0, batch{messages, make([]int, len(messages))}, publish{}
+	for i := range messages {
+		if err := e.checkPublication(&messages[i]); err != nil {
 			return nil, fmt.Errorf("message %d of the batch: %w", i+1, err)
 		}
-		size += len(batch[i].Channel) + len(batch[i].Payload) + entryOverhead
+		size += len(messages[i].Channel) + len(messages[i].Payload) + entryOverhead
 	}
 	err := store.CheckTransaction(size)
 	switch {
 	case err != nil:
-	case len(batch) == 1:
-		p.counts[0], err = e.Publish(ctx, batch[0].Channel, batch[0].Payload)
-	case len(batch) > maxPublishMessages || size > maxPublishBytes:
-		err = e.publishLarge(ctx, &p)
+	case len(messages) == 1:
+		b.counts[0], err = e.Publish(ctx, messages[0].Channel, messages[0].Payload)
+	case len(messages) > maxPublishMessages || size > maxPublishBytes:
+		err = e.publishLarge(ctx, b)
 	default:
-		if err = e.publish(ctx, &p, size); p.tooWide {
-			err = e.publishLarge(ctx, &p)
+		if err = e.publish(ctx, b, &p, size); p.tooWide {
+			err = e.publishLarge(ctx, b)
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
-	return p.counts, nil
+	return b.counts, nil
 }
 
 func (e *Engine) checkPublication(p *engine.Publication) error {
@@ -92,9 +97,9 @@ func (e *Engine) checkPublication(p *engine.Publication) error {
 
 // publish publishes in one transaction of about size bytes, after whatever that turns out to
 // need.
-func (e *Engine) publish(ctx context.Context, p *publish, size int) error {
+func (e *Engine) publish(ctx context.Context, b batch, p *publish, size int) error {
 	for {
-		err := e.store.Add(ctx, size, func(tx *store.Tx) error { return e.tryPublish(tx, p) })
+		err := e.store.Add(ctx, size, func(tx *store.Tx) error { return e.tryPublish(tx, b, p) })
 		if err != nil || p.done || p.tooWide {
 			return err
 		}
@@ -107,18 +112,18 @@ func (e *Engine) publish(ctx context.Context, p *publish, size int) error {
 // prepareRetry does outside the write lock what kept a transaction from publishing.
 func (e *Engine) prepareRetry(ctx context.Context, p *publish) error {
 	p.lookup.finishMatch()
-	if batch := p.behind; batch != 0 {
+	if id := p.behind; id != 0 {
 		p.behind = 0
-		return e.deliverBatch(ctx, batch)
+		return e.deliverBatch(ctx, id)
 	}
 	return nil
 }
 
 // tryPublish gives each subscriber all of its part of the batch, or none.
-func (e *Engine) tryPublish(tx *store.Tx, p *publish) error {
+func (e *Engine) tryPublish(tx *store.Tx, b batch, p *publish) error {
 	plan := &e.plan
 	for again := true; again; {
-		planned, err := e.planRoutes(tx, p)
+		planned, err := e.planRoutes(tx, b, p)
 		if !planned {
 			return err
 		}
@@ -131,44 +136,44 @@ func (e *Engine) tryPublish(tx *store.Tx, p *publish) error {
 	}
 	var next trailer
 	if len(plan.durables) > 0 {
-		next = trailer{id: tx.NextID(len(p.batch)), time: plan.durableTx.now}
+		next = trailer{id: tx.NextID(len(b.messages)), time: plan.durableTx.now}
 	}
 	for i, r := range plan.routes {
-		payload, body := p.batch[i].Payload, store.Body{}
+		payload, body := b.messages[i].Payload, store.Body{}
 		if len(r.targets) > 0 && store.NeedsBody(len(payload), len(r.targets)) {
 			payload, body = nil, tx.Body(payload, p.staged)
 		}
-		plan.send(tx, r, p.batch[i].Channel, payload, body, &next)
-		p.counts[i], plan.routes[i] = len(r.targets), nil
+		plan.send(tx, r, b.messages[i].Channel, payload, body, &next)
+		b.counts[i], plan.routes[i] = len(r.targets), nil
 	}
 	plan.finishDurables(tx)
-	tx.Count(uint64(len(p.batch)))
+	tx.Count(uint64(len(b.messages)))
 	p.done = true
 	return nil
 }
 
 // planRoutes finds the route of each message, and what each recipient is to get. If it returns
 // false, the transaction returns the error, which may be nil.
-func (e *Engine) planRoutes(tx *store.Tx, p *publish) (planned bool, err error) {
+func (e *Engine) planRoutes(tx *store.Tx, b batch, p *publish) (planned bool, err error) {
 	plan := &e.plan
 	for {
 		version, work := tx.Version(subscriptionsBucket), 0
 		e.router.begin()
 		plan.reset()
 		var previous *route
-		for i := range p.batch {
-			r, err := e.router.route(tx, p.batch[i].Channel, &p.lookup)
+		for i := range b.messages {
+			r, err := e.router.route(tx, b.messages[i].Channel, &p.lookup)
 			if err != nil {
 				return false, err
 			} else if r == nil {
 				return false, p.lookup.retry(tx)
 			}
-			if plan.add(r, p.batch[i].Channel, len(p.batch[i].Payload)) {
+			if plan.add(r, b.messages[i].Channel, len(b.messages[i].Payload)) {
 				work += firstUseWork * len(r.targets)
 			} else if r != previous || r.durable {
 				work += len(r.targets)
 			}
-			if previous = r; work > maxPublishWork && len(p.batch) > 1 {
+			if previous = r; work > maxPublishWork && len(b.messages) > 1 {
 				p.tooWide = true
 				return false, nil
 			}

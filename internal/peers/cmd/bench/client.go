@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"path/filepath"
+	"strings"
 
 	"github.com/rlitego/rlite-go/internal/peers/servers"
 )
@@ -27,8 +28,9 @@ type endpoint struct {
 	Address string // a database file, a socket, host:port or a directory of FIFOs
 
 	// These are for rlite only.
-	InboxLimit int64
-	SyncAlways bool
+	InboxLimit  int64
+	SyncAlways  bool
+	ReceiveLoop string // a key of receiveLoops
 }
 
 // A client is one party's connection to a system.
@@ -44,6 +46,19 @@ type client interface {
 	subscribe(channel string, h handler) (consume func() error, err error)
 	Close() error
 }
+
+// A broker is a client that can also subscribe to many channels at once, and unsubscribe.
+type broker interface {
+	client
+	// listen is subscribe for several channels, whose messages reach h in one order,
+	// or for one pattern.
+	listen(h handler, names ...string) (subscription, error)
+}
+
+type subscription struct{ consume, cancel func() error }
+
+// isPattern reports whether a name given to subscribe or listen is a pattern.
+func isPattern(name string) bool { return strings.HasSuffix(name, "*") }
 
 type handler func(payloadHeader) (done bool, err error)
 
@@ -109,4 +124,16 @@ func (p *party) connect() (c client, err error) {
 	}
 	p.closeLater(c)
 	return c, nil
+}
+
+func (p *party) connectBroker() (broker, error) {
+	c, err := p.connect()
+	if err != nil {
+		return nil, err
+	}
+	b, ok := c.(broker)
+	if !ok {
+		return nil, fmt.Errorf("%s cannot subscribe to many channels", p.endpoint.System)
+	}
+	return b, nil
 }

@@ -31,6 +31,7 @@ func connectRedis(e endpoint) (client, error) {
 		Network: "unix", Addr: e.Address,
 		// With the default of 3 s, a retry on a busy machine would publish twice.
 		ReadTimeout: time.Minute, MaxRetries: -1,
+		PoolSize: publishingGoroutines, // so that none waits for a connection
 	})}
 	if err := c.Ping(context.Background()).Err(); err != nil {
 		return nil, err
@@ -46,12 +47,23 @@ func (c redisClient) publish(channel string, payload []byte) error {
 }
 
 func (c redisClient) subscribe(channel string, h handler) (func() error, error) {
+	sub, err := c.listen(h, channel)
+	return sub.consume, err
+}
+
+func (c redisClient) listen(h handler, names ...string) (subscription, error) {
 	ctx := context.Background()
-	sub := c.Subscribe(ctx, channel)
-	if _, err := sub.Receive(ctx); err != nil { // the confirmation
-		return nil, err
+	subscribe := c.Subscribe
+	if isPattern(names[0]) {
+		subscribe = c.PSubscribe
 	}
-	return func() error {
+	sub := subscribe(ctx, names...)
+	for range names {
+		if _, err := sub.Receive(ctx); err != nil { // the confirmation
+			return subscription{}, err
+		}
+	}
+	return subscription{cancel: sub.Close, consume: func() error {
 		for {
 			msg, err := sub.ReceiveMessage(ctx)
 			if err != nil {
@@ -61,7 +73,7 @@ func (c redisClient) subscribe(channel string, h handler) (func() error, error) 
 				return err
 			}
 		}
-	}, nil
+	}}, nil
 }
 
 func (pipelinedClient) depth(size int) int {

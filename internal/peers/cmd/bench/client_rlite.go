@@ -2,15 +2,16 @@ package main
 
 import (
 	"context"
-	"strings"
 
+	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
-// rliteClient makes one Publish and one Receive a message.
+// rliteClient makes one Publish and, by default, one Receive a message.
 type rliteClient struct {
 	unbuffered
 	*rlite.DB
+	receiveLoop string
 }
 
 // open opens the endpoint's database with its options.
@@ -27,7 +28,7 @@ func (e endpoint) open() (*rlite.DB, error) {
 
 func connectRlite(e endpoint) (client, error) {
 	db, err := e.open()
-	return rliteClient{DB: db}, err
+	return rliteClient{DB: db, receiveLoop: e.ReceiveLoop}, err
 }
 
 func (c rliteClient) publish(channel string, payload []byte) error {
@@ -35,28 +36,40 @@ func (c rliteClient) publish(channel string, payload []byte) error {
 	return err
 }
 
-// subscribe takes a name that ends in a star as a pattern.
 func (c rliteClient) subscribe(channel string, h handler) (func() error, error) {
+	sub, err := c.listen(h, channel)
+	return sub.consume, err
+}
+
+func (c rliteClient) listen(h handler, names ...string) (subscription, error) {
 	ctx := context.Background()
 	subscribe := c.Subscribe
-	if strings.HasSuffix(channel, "*") {
+	if isPattern(names[0]) {
 		subscribe = c.PSubscribe
 	}
-	sub, err := subscribe(ctx, channel)
+	sub, err := subscribe(ctx, names...)
 	if err != nil {
-		return nil, err
+		return subscription{}, err
 	}
-	return func() error {
-		for {
-			msg, err := sub.Receive(ctx)
-			if err != nil {
-				return err
-			}
-			if done, err := h(readHeader(msg.Payload)); done || err != nil {
-				return err
-			}
+	return subscription{func() error { return receiveLoops[c.receiveLoop](ctx, sub, h) }, sub.Close}, nil
+}
+
+// receiveLoops are the ways to feed messages to a handler until it is done or fails.
+// A flow chooses one by name.
+var receiveLoops = map[string]func(context.Context, *pubsub.Subscriber, handler) error{
+	"": receiveEach,
+}
+
+func receiveEach(ctx context.Context, sub *pubsub.Subscriber, h handler) error {
+	for {
+		msg, err := sub.Receive(ctx)
+		if err != nil {
+			return err
 		}
-	}, nil
+		if done, err := h(readHeader(msg.Payload)); done || err != nil {
+			return err
+		}
+	}
 }
 
 // checkpoints counts those that wrote to bbolt. One that finds every message

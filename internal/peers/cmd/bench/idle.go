@@ -5,17 +5,20 @@ import "time"
 var idleLoad = metric{name: "processor", unit: "% of a core"}
 
 func init() {
-	idleRow := func(name, title string, processes, each int) row {
+	idleRow := func(name, title string, processes, each int, targets ...target) row {
 		return row{
 			name: name, title: title, maxRounds: 1,
 			metrics:    []metric{idleLoad},
 			contenders: on(idle(processes, each), sysRlite, sysRedis, sysNATS),
-			targets:    []target{ceiling("all of them together", idleLoad, sysRlite, 1)},
+			targets:    targets,
 		}
 	}
 	addRows(50,
-		idleRow("idle-goroutines", "100 idle subscribers in one process", 1, 100),
-		idleRow("idle-processes", "100 idle subscriber processes", 100, 1),
+		idleRow("idle-goroutines", "100 idle subscribers in one process", 1, 100,
+			ceiling("all of them together", idleLoad, sysRlite, 1)),
+		idleRow("idle-processes", "100 idle subscriber processes", 100, 1,
+			ceiling("all of them together", idleLoad, sysRlite, 0.375),
+			within("load against NATS", idleLoad, sysRlite, []string{sysNATS}, 0, 1)),
 	)
 }
 

@@ -9,6 +9,9 @@ var (
 	medianTime = metric{name: "median", unit: "µs"}
 	p99Time    = metric{name: "p99", unit: "µs"}
 	p999Time   = metric{name: "p99.9", unit: "µs"}
+
+	earlyTime = metric{name: "first", unit: "µs"}
+	laterTime = metric{name: "later", unit: "µs"}
 )
 
 func init() {
@@ -27,6 +30,14 @@ func init() {
 		targets: []target{
 			within("time against the faster bare FIFO", medianTime, sysRlite, []string{sysFIFO, sysFIFOBlocking}, 1.5, 1.1),
 		},
+	}, row{
+		name: "warm-up", title: "The first 3,000 round trips of new processes",
+		metrics:    []metric{earlyTime, laterTime},
+		contenders: on(warmUp, sysRlite),
+		targets: []target{{
+			label: "median time against the later one", unit: "×", atMost: true, must: 2,
+			value: func(r result) float64 { return r.median(sysRlite, earlyTime) / r.median(sysRlite, laterTime) },
+		}},
 	})
 }
 
@@ -36,6 +47,7 @@ const warmTrips = 10
 type tripArgs struct {
 	Count int           // including warmTrips
 	Pause time.Duration // before each
+	Early int           // if not zero, compare this many first trips with the last half
 }
 
 func roundTrips(pause time.Duration) func(*trial) (figures, error) {
@@ -52,6 +64,14 @@ func roundTrips(pause time.Duration) func(*trial) (figures, error) {
 		t.took(f["seconds"])
 		return withCheckpoints(f), nil
 	}
+}
+
+func warmUp(t *trial) (figures, error) {
+	args := tripArgs{Early: t.scaledClients(3000)}
+	args.Count = 2*args.Early + t.scaled(300_000)
+	echo, ping := echoer.start(t, args), pinger.start(t, args)
+	t.release(echo, ping)
+	return t.collect(ping, echo)[0], t.err()
 }
 
 // percentiles sorts times in microseconds and returns their latency figures.
@@ -100,6 +120,12 @@ var pinger = newRole("pinger", func(p *party, a tripArgs) (figures, error) {
 		if err := step(); err != nil {
 			return nil, err
 		}
+	}
+	if a.Early > 0 {
+		return figures{
+			earlyTime.name: percentiles(micros[:a.Early])[medianTime.name],
+			laterTime.name: percentiles(micros[a.Count/2:])[medianTime.name],
+		}, nil
 	}
 	elapsed := time.Since(origin) - warm
 	f := percentiles(micros[warmTrips:])

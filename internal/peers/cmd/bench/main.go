@@ -1,4 +1,4 @@
-// Bench measures rlite beside Redis and NATS, on servers that it starts itself.
+// Bench measures rlite beside Redis, NATS and ZeroMQ, on servers that it starts itself.
 //
 //	go run ./cmd/bench -list
 //	go run ./cmd/bench -quick -rows '^one-to-one$'
@@ -7,7 +7,8 @@
 // A row is one job. Its contenders take turns at it, round after round, and the
 // medians are held against the row's targets. One turn is a trial, with fresh
 // files and servers. The processes of a trial are its parties: each is this
-// program, run again in a role. Receivers verify count and order.
+// program, run again in a role, or native/party.c, which needs gcc and libzmq3-dev.
+// Receivers verify count and order.
 //
 // To add a row, add a file that declares its roles with newRole and calls
 // addRows from init; sync.go is a short model. The smoke test runs every row.

@@ -16,7 +16,7 @@ func init() {
 			name: name, title: title, maxRounds: 3,
 			metrics:    []metric{commandTime},
 			contenders: on(oneShots(listeners), sysRlite, sysRedis),
-			targets:    []target{within("time against redis-cli publish", commandTime, sysRlite, []string{sysRedis}, 2, 0)},
+			targets:    []target{within("time against redis-cli publish", commandTime, sysRlite, []string{sysRedis}, 1, 0)},
 		}
 	}
 	addRows(60,

@@ -19,3 +19,11 @@ func cpuTime(pid int) (time.Duration, error) {
 	}
 	return time.Duration(ts.Nano()), nil
 }
+
+// shortSleep sleeps for at most about d, without spinning. time.Sleep would round a
+// few microseconds up to a millisecond, and the thread's default timer slack adds 50 µs.
+func shortSleep(d time.Duration) {
+	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0) // failure only makes the sleep coarser
+	ts := unix.NsecToTimespec(int64(d))
+	_ = unix.Nanosleep(&ts, nil) // a signal may end it early
+}

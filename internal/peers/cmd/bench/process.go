@@ -24,23 +24,39 @@ type process struct {
 
 // start runs the role in a new process, connected to the trial's endpoint.
 func (r role[A]) start(t *trial, args A) *process {
-	p := &process{
-		t: t, name: fmt.Sprintf("%s-%d", r.name, len(t.parties)),
-		events: make(chan event), watched: make(chan struct{}),
-	}
-	encoded, err := json.Marshal(args)
-	if !t.check(err) {
-		return p
-	}
-	a := assignment{Role: r.name, Endpoint: t.endpoint, Args: encoded}
+	p := t.newProcess(r.name)
+	self, err := os.Executable()
+	t.check(err)
+	a := assignment{Role: r.name, Endpoint: t.endpoint}
+	a.Args, err = json.Marshal(args)
+	t.check(err)
 	if t.profiles != "" && t.contender.isRlite() {
 		a.Profile = filepath.Join(t.profiles, fmt.Sprintf("%s.%s.%s.prof", t.row.name, t.contender.name, p.name))
 	}
-	if err := p.launch(a); err != nil {
-		t.fail(fmt.Errorf("start %s: %w", p.name, err))
+	encoded, err := json.Marshal(a)
+	t.check(err)
+	cmd := exec.Command(self)
+	cmd.Env = append(os.Environ(), partyVariable+"="+string(encoded))
+	return p.start(cmd)
+}
+
+func (t *trial) newProcess(role string) *process {
+	return &process{
+		t: t, name: fmt.Sprintf("%s-%d", role, len(t.parties)),
+		events: make(chan event), watched: make(chan struct{}),
+	}
+}
+
+// start runs cmd as one of the trial's parties, unless the trial has failed. It returns p.
+func (p *process) start(cmd *exec.Cmd) *process {
+	if p.t.err() != nil {
 		return p
 	}
-	t.parties = append(t.parties, p)
+	if err := p.launch(cmd); err != nil {
+		p.t.fail(fmt.Errorf("start %s: %w", p.name, err))
+		return p
+	}
+	p.t.parties = append(p.t.parties, p)
 	return p
 }
 
@@ -53,15 +69,7 @@ func (r role[A]) startMany(t *trial, n int, args func(i int) A) []*process {
 	return parties
 }
 
-func (p *process) launch(a assignment) error {
-	self, err := os.Executable()
-	if err != nil {
-		return err
-	}
-	encoded, err := json.Marshal(a)
-	if err != nil {
-		return err
-	}
+func (p *process) launch(cmd *exec.Cmd) error {
 	stdin, orders, err := os.Pipe()
 	if err != nil {
 		return err
@@ -74,8 +82,6 @@ func (p *process) launch(a assignment) error {
 	}
 	defer stdout.Close()
 	var stderr bytes.Buffer
-	cmd := exec.Command(self)
-	cmd.Env = append(os.Environ(), partyVariable+"="+string(encoded))
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = stdin, stdout, &stderr
 	if p.child, err = child.Start(cmd); err != nil {
 		orders.Close()

@@ -56,29 +56,57 @@ func (p *party) bursts(n int, work func() error) (figures, error) {
 	return f, nil
 }
 
+// A sender publishes one source's messages. It reuses a payload only once the client
+// has let go of it.
+type sender struct {
+	client   client
+	payloads [][]byte
+	slot     int
+}
+
+func newSender(c client, source, size int) *sender {
+	s := &sender{client: c, payloads: make([][]byte, c.depth(size))}
+	for i := range s.payloads {
+		s.payloads[i] = newPayload(source, size)
+	}
+	return s
+}
+
+func (s *sender) send(channel string, seq int) error {
+	payload := s.payloads[s.slot]
+	if s.slot++; s.slot == len(s.payloads) {
+		s.slot = 0
+	}
+	setSeq(payload, seq)
+	return s.client.publish(channel, payload)
+}
+
+// sendAll sends a whole stream and flushes it.
+func (s *sender) sendAll(channel string, count int) error {
+	for seq := range count {
+		if err := s.send(channel, seq); err != nil {
+			return err
+		}
+	}
+	return s.client.flush()
+}
+
 var publisher = newRole("publisher", func(p *party, a streamArgs) (figures, error) {
 	c, err := p.connect()
 	if err != nil {
 		return nil, err
 	}
-	payloads := make([][]byte, c.depth(a.Size))
-	for i := range payloads {
-		payloads[i] = newPayload(a.Source, a.Size)
-	}
-	var seq, slot int
+	s := newSender(c, a.Source, a.Size)
+	var seq int
 	var stall time.Duration
 	f, err := p.bursts(a.Bursts, func() error {
 		origin := time.Now()
 		var last time.Duration
 		for range a.Each {
-			setSeq(payloads[slot], seq)
-			if err := c.publish(streamChannel, payloads[slot]); err != nil {
+			if err := s.send(streamChannel, seq); err != nil {
 				return err
 			}
 			seq++
-			if slot++; slot == len(payloads) {
-				slot = 0
-			}
 			if a.TimeStalls {
 				at := time.Since(origin)
 				stall, last = max(stall, at-last), at

@@ -27,11 +27,16 @@ func init() {
 	against := func(whom string, rivals []string, must, aim float64) target {
 		return lead("rate against "+whom, messageRate, sysRlite, rivals, must, aim)
 	}
+	withNative := func(r row, processes int, aim float64) row {
+		r.contenders = append(r.contenders, on(nativeFlow(processes), sysZeroMQ, sysRing)...)
+		r.targets = append(r.targets, against("ZeroMQ", []string{sysZeroMQ}, 2, aim))
+		return r
+	}
 	addRows(20,
-		rateRow("one-to-one", "One publisher to one subscriber", messageRate, flow{},
-			against("NATS", nats, 1.5, 5), against("pipelined Redis", []string{sysRedisPipelined}, 4, 0)),
-		rateRow("fan-out", "One publisher to 16 subscriber processes", deliveryRate, flow{processes: 16},
-			against("NATS", nats, 2, 8)),
+		withNative(rateRow("one-to-one", "One publisher to one subscriber", messageRate, flow{},
+			against("NATS", nats, 1.5, 5), against("pipelined Redis", []string{sysRedisPipelined}, 4, 0)), 1, 4),
+		withNative(rateRow("fan-out", "One publisher to 16 subscriber processes", deliveryRate, flow{processes: 16},
+			against("NATS", nats, 2, 8)), 16, 5),
 		rateRow("fan-in", "Four publishers to one subscriber", messageRate, flow{publishers: 4},
 			against("NATS", nats, 1, 3)),
 		rateRow("size-4k", "4 KiB messages", messageRate, flow{size: 4 << 10},
@@ -62,9 +67,11 @@ type flow struct {
 	processes   int // that subscribe
 	subscribers int // in each of them
 	size        int
+	receiveLoop string // rlite's, if not one Receive a message: a key of receiveLoops
 }
 
 func (f flow) run(t *trial) (figures, error) {
+	t.endpoint.ReceiveLoop = f.receiveLoop
 	processes := t.scaledClients(cmp.Or(f.processes, 1))
 	a := streamArgs{
 		Sources: cmp.Or(f.publishers, 1), Size: cmp.Or(f.size, smallSize),
@@ -77,14 +84,24 @@ func (f flow) run(t *trial) (figures, error) {
 		a.Source = i
 		return a
 	})
-	t.await(slices.Concat(subs, pubs)...)
+	return t.timeFlow(pubs, subs, a.Each*fan)
+}
+
+// timeFlow releases the parties, subscribers first, and returns the rate of deliveries
+// from the first publish to the last receipt. With no subs, the pubs also receive.
+func (t *trial) timeFlow(pubs, subs []*process, deliveries int) (figures, error) {
+	all := slices.Concat(subs, pubs)
+	t.await(all...)
 	withCheckpoints := t.countCheckpoints()
-	t.release(subs...)
-	t.release(pubs...)
-	start := t.collect(pubs...).min("start")
-	seconds := t.collect(subs...).max("end") - start
+	t.release(all...)
+	receivers := t.collect(pubs...)
+	start := receivers.min("start")
+	if len(subs) > 0 {
+		receivers = t.collect(subs...)
+	}
+	seconds := receivers.max("end") - start
 	t.took(seconds)
-	return withCheckpoints(figures{messageRate.name: float64(a.Each*fan) / seconds}), t.err()
+	return withCheckpoints(figures{messageRate.name: float64(deliveries) / seconds}), t.err()
 }
 
 func amongPatterns(t *trial) (figures, error) {

@@ -18,8 +18,8 @@ type Info struct {
 	Format           int    `json:"format"`     // the version of the file format
 	Generation       uint64 `json:"generation"` // rises with each write to the database file
 	FileBytes        int64  `json:"file_bytes"`
-	JournalBytes     int64  `json:"journal_bytes"`      // the size of the journal's log
-	JournalUsedBytes int64  `json:"journal_used_bytes"` // the part of the log filled since the last checkpoint
+	JournalBytes     int64  `json:"journal_bytes"`      // the size of a segment of the journal
+	JournalUsedBytes int64  `json:"journal_used_bytes"` // the bytes in all segments that are in use
 
 	PubSub pubsub.Info `json:"pubsub"`
 	Locks  []lock.Info `json:"locks"`

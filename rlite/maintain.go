@@ -14,7 +14,7 @@ type Progress func(done, total int64)
 
 // Checkpoint folds the journal into the database file, which then holds all that
 // has been committed and can be read with plain bbolt. Checkpoints also happen by
-// themselves, whenever the journal is full.
+// themselves, in the background.
 //
 // On Redis, Checkpoint, Check, Backup and Compact return [errors.ErrUnsupported].
 func (db *DB) Checkpoint(ctx context.Context) error {
@@ -51,8 +51,7 @@ func (db *DB) Backup(ctx context.Context, path string, progress Progress) error 
 }
 
 // Compact gives the file's free space back to the disk, which needs room for a copy
-// of the data. The database may be open elsewhere, but calls there wait until
-// Compact is done, or fail at their busy timeout.
+// of the data. Others go on using the database meanwhile.
 func (db *DB) Compact(ctx context.Context, progress Progress) error {
 	return db.onFile("compact", func() error { return db.store.Compact(ctx, store.Progress(progress)) })
 }

@@ -83,7 +83,7 @@ func WithBusyTimeout(timeout time.Duration) Option {
 	}))
 }
 
-// WithJournalSize sets the size of the journal's log in bytes, 4 KiB to 1 GiB. A
+// WithJournalSize sets the size of a segment of the journal, 4 KiB to 1 GiB. A
 // larger one makes checkpoints rarer and longer. It takes effect only if nobody
 // else has the file open. The default is [DefaultJournalSize].
 func WithJournalSize(bytes int) Option {

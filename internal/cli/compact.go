@@ -20,8 +20,8 @@ func newCompactCommand(a *app) *cobra.Command {
 		Use:   "compact",
 		Short: "Give unused disk space back",
 		Long: `Rewrite the database file without its free pages, and print its size before and
-after. It needs room for a copy of the data. Other processes wait until it is
-done, or fail at their busy timeout.`,
+after. It needs room for a copy of the data. Other processes go on using the
+database meanwhile.`,
 		Example: `  rlite --db events.db compact`,
 		Args:    usage.Operands(),
 		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, _ []string) error {

@@ -97,8 +97,8 @@ func (m *Member) Messages(ctx context.Context) iter.Seq2[Delivery, error] {
 	return stream(ctx, m.Receive)
 }
 
-// Ack acknowledges deliveries. If it no longer holds some, it still acknowledges the
-// others, and fails with [ErrNotHeld].
+// Ack acknowledges deliveries, up to 256 of them in one step. If it no longer holds some,
+// it still acknowledges the others, and fails with [ErrNotHeld].
 func (m *Member) Ack(ctx context.Context, deliveries ...Delivery) error {
 	for i := range deliveries {
 		if deliveries[i].member != m {

@@ -113,7 +113,8 @@ func (m *fileMember) Settle(ctx context.Context, deliveries []engine.Receipt, ve
 			began = dt.now
 		}
 		row, changed := m.row(dt), false
-		for len(rest) > 0 && !dt.spent() {
+		whole := verdict.Kind == engine.VerdictAck && len(deliveries) <= atomicAcks && !dt.tx.DiskFull()
+		for len(rest) > 0 && (whole || !dt.spent()) {
 			n := m.settle(dt, &row, rest, verdict, began)
 			if rest, changed = rest[max(n, 1):], changed || n > 0; n == 0 {
 				late++
@@ -129,6 +130,9 @@ func (m *fileMember) Settle(ctx context.Context, deliveries []engine.Receipt, ve
 	})
 	return late, err
 }
+
+// atomicAcks is how many acknowledgements one transaction takes, whatever its budget.
+const atomicAcks = 256
 
 // putRow writes the member's row, and wakes its own calls that have waited for it to hold less.
 func (m *fileMember) putRow(dt *durableTx, row *memberRow) {

@@ -59,6 +59,8 @@ var layers = [][]string{
 
 	// The store.
 	{"internal/store"},
+	{"internal/store/fold"},
+	{"internal/store/index"},
 	{"internal/store/boltfile", "internal/store/wake"},
 	{"internal/store/journal"},
 	{"internal/store/codec", "internal/store/dberr"},

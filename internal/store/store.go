@@ -214,6 +214,10 @@ func (s *Store) registered() []System {
 // Path returns the database's absolute path, with symbolic links resolved.
 func (s *Store) Path() string { return s.path }
 
+// Private reports whether the handle only inspects: see [Options.NoUpgrade]. It must leave
+// all files as they are.
+func (s *Store) Private() bool { return s.private }
+
 // Self returns the name under which other processes can tell that this handle is
 // alive.
 func (s *Store) Self() Owner { return s.j.Self() }

@@ -23,7 +23,11 @@ func (e *Engine) Info(ctx context.Context) (engine.CallsInfo, error) {
 		if err != nil {
 			return err
 		}
-		return walkStreams(tx, &streams, func(streamRow) { info.Streams++ })
+		return walkStreams(tx, &streams, func(s streamRow) {
+			if !e.store.Private() || !e.isAbandoned(tx, s) { // any other handle removes those
+				info.Streams++
+			}
+		})
 	})
 	if err != nil {
 		return engine.CallsInfo{}, err

@@ -71,12 +71,21 @@ func (e *Engine) storeNamed(name string) engine.StreamStore {
 	return nil
 }
 
-// abandoned returns the streams that have no living owner, and that this handle can remove.
+// isAbandoned reports whether a stream has no living owner, and is in a store that this
+// handle can reach.
+func (e *Engine) isAbandoned(tx *store.Tx, s streamRow) bool {
+	return e.storeNamed(s.store) != nil && !tx.Alive(s.owner)
+}
+
+// abandoned returns the streams that this handle should remove.
 func (e *Engine) abandoned(ctx context.Context) (rows []streamRow, err error) {
+	if e.store.Private() {
+		return nil, nil
+	}
 	var walk store.Walk
 	err = e.store.View(ctx, func(tx *store.Tx) error {
 		return walkStreams(tx, &walk, func(s streamRow) {
-			if e.storeNamed(s.store) != nil && !tx.Alive(s.owner) {
+			if e.isAbandoned(tx, s) {
 				rows = append(rows, s)
 			}
 		})
@@ -102,6 +111,9 @@ func (e *Engine) scheduleRemoval() {
 // GC implements [engine.Calls]. It also removes body files that have no row, as after a
 // power loss or the deletion of the database.
 func (e *Engine) GC(ctx context.Context) error {
+	if e.store.Private() {
+		return nil
+	}
 	var ids []string
 	files := e.defaultStreams.List()
 	err := e.store.View(ctx, func(tx *store.Tx) error {

@@ -33,6 +33,9 @@ type fileWriter struct {
 	snapshot    bool  // one is open, which keeps freed pages from being used again
 	wantFree    int64 // in addition to what others ask for
 	moreGarbage bool
+	// sweepDue means that a checkpoint was made for lack of room. One that a caller has asked
+	// for starts no sweep, which would go on after that call has returned.
+	sweepDue bool
 }
 
 // A checkpointPlan is what one checkpoint is to do.
@@ -58,6 +61,7 @@ func (w *fileWriter) checkpoint(ctx context.Context) error {
 		return fmt.Errorf("checkpoint: %w", err)
 	}
 	failpoint.Hit("checkpoint.folded")
+	w.sweepDue = w.sweepDue || !plan.full || plan.wantFree > 0
 	return w.announce(ctx, plan)
 }
 

@@ -99,8 +99,8 @@ func (s *Store) runCheckpoints() {
 	for c.next() {
 		// The holder checks again after unlocking, so nothing that was due is left undone.
 		for due := true; due && s.j.TryLockCheckpoint(); {
-			wrote, err := s.checkpointWhileDue()
-			if c.report(s, err); wrote && err == nil {
+			sweep, err := s.checkpointWhileDue()
+			if c.report(s, err); sweep && err == nil {
 				s.sweepSoon()
 			}
 			due = err == nil && c.ctx.Err() == nil && s.checkpointDue()
@@ -116,8 +116,9 @@ func (c *checkpointer) next() bool {
 	return c.running
 }
 
-// checkpointWhileDue makes checkpoints, and then releases the checkpoint lock.
-func (s *Store) checkpointWhileDue() (wrote bool, err error) {
+// checkpointWhileDue makes checkpoints, and then releases the checkpoint lock. It reports
+// whether a sweep should follow.
+func (s *Store) checkpointWhileDue() (sweep bool, err error) {
 	c, w := &s.checkpointer, &fileWriter{s: s, mode: boltfile.Write}
 	c.setHolding(true)
 	defer s.j.UnlockCheckpoint()
@@ -129,7 +130,7 @@ func (s *Store) checkpointWhileDue() (wrote bool, err error) {
 		}
 		c.report(s, nil)
 	}
-	return w.file != nil, nil
+	return w.sweepDue, nil
 }
 
 func (c *checkpointer) setHolding(holding bool) {

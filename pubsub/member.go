@@ -24,15 +24,16 @@ type Member struct {
 // A Delivery is one attempt to have a message processed. It ends with Ack or Nak.
 type Delivery struct {
 	Message
-	ID      uint64    // the same in every attempt; later messages have greater ones
-	Time    time.Time // when the message was published
-	Attempt int       // starts at 1, and is not reset by Retry
+	ID      uint64            // the same in every attempt; later messages have greater ones
+	Time    time.Time         // when the message was published
+	Attempt int               // starts at 1, and is not reset by Retry
+	Headers map[string]string // nil if the message has none
 
 	member *Member
 }
 
 func deliveryOf(d engine.Delivery, to *Member) Delivery {
-	return Delivery{Message: messageOf(d.Message), ID: d.ID, Time: d.Time, Attempt: d.Attempt, member: to}
+	return Delivery{Message: messageOf(d.Message), ID: d.ID, Time: d.Time, Attempt: d.Attempt, Headers: d.Headers.Decode(), member: to}
 }
 
 func (d Delivery) receipt() engine.Receipt { return engine.Receipt{ID: d.ID, Attempt: d.Attempt} }

@@ -41,8 +41,18 @@ func (m Message) Reply() [][]byte {
 	return [][]byte{[]byte(m.Kind.String()), []byte(m.Channel), m.Payload}
 }
 
-// A Publication is one message of a batch.
+// Limits on the headers of one message. Past either, a publish fails with
+// rlite.ErrMessageTooLarge.
+const (
+	MaxHeaders     = engine.MaxHeaders
+	MaxHeaderBytes = engine.MaxHeaderBytes // of all names and values together
+)
+
+// A Publication is a message to publish, alone or in a batch.
 type Publication struct {
 	Channel string
 	Payload []byte
+	// Headers reach durable subscriptions and logs, but not plain subscribers. Names and values
+	// are any bytes, and a name is not empty.
+	Headers map[string]string
 }

@@ -3,6 +3,7 @@ package rlite
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 
 	"github.com/rlitego/rlite-go/internal/engine"
@@ -18,18 +19,41 @@ func (db *DB) Publish(ctx context.Context, channel string, payload []byte) (int,
 	return db.engines.PubSub.Publish(ctx, channel, payload)
 }
 
+// Send is Publish for a message that has more than a channel and a payload.
+func (db *DB) Send(ctx context.Context, p pubsub.Publication) (int, error) {
+	converted, err := publicationFor(&p)
+	if err != nil {
+		return 0, err
+	}
+	return db.engines.PubSub.Send(ctx, converted)
+}
+
+// publicationFor returns p as the engines take it.
+func publicationFor(p *pubsub.Publication) (engine.Publication, error) {
+	headers, err := engine.EncodeHeaders(p.Headers)
+	return engine.Publication{Channel: p.Channel, Payload: p.Payload, Headers: headers}, err
+}
+
 // PublishBatch publishes all of the messages or none, with no other publisher's
 // between them. It returns the number of deliveries of each.
 func (db *DB) PublishBatch(ctx context.Context, batch []pubsub.Publication) ([]int, error) {
 	converted := batchPool.Get().(*[]engine.Publication)
-	for _, p := range batch {
-		*converted = append(*converted, engine.Publication(p))
+	defer func() {
+		clear(*converted)
+		*converted = (*converted)[:0]
+		batchPool.Put(converted)
+	}()
+	for i := range batch {
+		p := engine.Publication{Channel: batch[i].Channel, Payload: batch[i].Payload}
+		if batch[i].Headers != nil {
+			var err error
+			if p, err = publicationFor(&batch[i]); err != nil {
+				return nil, fmt.Errorf("message %d of the batch: %w", i+1, err)
+			}
+		}
+		*converted = append(*converted, p)
 	}
-	counts, err := db.engines.PubSub.PublishBatch(ctx, *converted)
-	clear(*converted)
-	*converted = (*converted)[:0]
-	batchPool.Put(converted)
-	return counts, err
+	return db.engines.PubSub.PublishBatch(ctx, *converted)
 }
 
 var batchPool = sync.Pool{New: func() any { return new([]engine.Publication) }}

@@ -62,6 +62,7 @@ type NamedDurable struct {
 // Delivery is pubsub.Delivery.
 type Delivery struct {
 	Message Message
+	Headers Headers
 	ID      uint64
 	Time    time.Time
 	Attempt int

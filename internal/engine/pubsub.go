@@ -8,6 +8,7 @@ import (
 // PubSub carries messages.
 type PubSub interface {
 	Publish(ctx context.Context, channel string, payload []byte) (int, error)
+	Send(ctx context.Context, p Publication) (int, error)
 	PublishBatch(ctx context.Context, batch []Publication) ([]int, error)
 	// OpenInbox returns an inbox that is subscribed to names.
 	OpenInbox(ctx context.Context, config InboxConfig, kind Kind, names []string) (Inbox, error)
@@ -68,6 +69,7 @@ const (
 type Publication struct {
 	Channel string
 	Payload []byte
+	Headers Headers
 }
 
 // Message is pubsub.Message.

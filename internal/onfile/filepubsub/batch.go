@@ -26,7 +26,7 @@ import (
 // finishes one that is.
 //
 //	batches           u64 id   -> owner, and the time of its commit or 0
-//	batch.messages    the list u64 id: field(channel) payload, for each message
+//	batch.messages    the list u64 id: field(channel) field(attributes) payload, for each message
 const (
 	batchesBucket       store.Bucket = "batches"
 	batchMessagesBucket store.Bucket = "batch.messages"
@@ -143,7 +143,7 @@ func (e *Engine) stageBatch(ctx context.Context, b *largeBatch) error {
 		batchRow{owner: tx.Self()}.put(tx, b.id)
 		return nil
 	})
-	var head []byte
+	var head, attributes []byte
 	for next := 0; next < len(b.messages) && err == nil; {
 		// A transaction ends before a large payload, unless that is its first.
 		first := next
@@ -169,7 +169,8 @@ func (e *Engine) stageBatch(ctx context.Context, b *largeBatch) error {
 				if next != first {
 					pin = nil
 				}
-				if head = store.AppendField(head[:0], m.Channel); store.NeedsBody(len(m.Payload), copies) {
+				attributes = appendAttributes(attributes[:0], m)
+				if head = store.AppendField(store.AppendField(head[:0], m.Channel), attributes); store.NeedsBody(len(m.Payload), copies) {
 					list.AppendWith(tx.Body(m.Payload, pin), head)
 				} else {
 					list.Append(head, m.Payload)
@@ -245,7 +246,7 @@ func (b *largeBatch) needs() map[string]uint64 {
 	sums := map[*route]sum{}
 	for i, r := range b.routes {
 		s := sums[r]
-		sums[r] = sum{s.messages + 1, s.bytes + r.entrySize(b.messages[i].Channel, len(b.messages[i].Payload))}
+		sums[r] = sum{s.messages + 1, s.bytes + r.entrySize(&b.messages[i])}
 	}
 	needs := map[string]uint64{}
 	for r, s := range sums {
@@ -299,9 +300,9 @@ func (e *Engine) deliverSlice(tx *store.Tx, id uint64, row batchRow, narrowed ma
 	for n := 0; n < maxSliceMessages && at != list.Tail(); n++ {
 		data, body, after := list.Entry(at)
 		d := store.NewDecoder(data)
-		channel, payload := string(d.Field()), d.Rest()
+		m := engine.Publication{Channel: string(d.Field()), Headers: headersIn(d.Field()), Payload: d.Rest()}
 		tx.CheckDecoded(&d, batchMessagesBucket, batchKey(id))
-		all, err := e.router.route(tx, channel, l)
+		all, err := e.router.route(tx, m.Channel, l)
 		if all == nil {
 			if err != nil {
 				return at, err
@@ -313,8 +314,8 @@ func (e *Engine) deliverSlice(tx *store.Tx, id uint64, row batchRow, narrowed ma
 			r = newRoute(tx, slices.DeleteFunc(slices.Clone(all.targets), func(t routeTarget) bool { return t.to.batch != id }))
 			narrowed[all] = r
 		}
-		plan.add(r, channel, 0)
-		plan.send(tx, r, channel, payload, body, &next)
+		plan.add(r, &m)
+		plan.send(tx, r, &m, m.Payload, body, &next)
 		if at, l.slices = after, 0; tx.OverBudget() {
 			break
 		}
@@ -326,6 +327,7 @@ func (e *Engine) deliverSlice(tx *store.Tx, id uint64, row batchRow, narrowed ma
 		}
 	}
 	plan.finishDurables(tx)
+	plan.finishLogs(tx, nanosNow())
 	return at, nil
 }
 
@@ -361,7 +363,8 @@ func checkBatches(tx *store.Tx) (faults []error) {
 		for list, at := tx.List(name), tx.List(name).Head(); at != list.Tail(); {
 			var entry []byte
 			entry, at = list.At(at)
-			if d := store.NewDecoder(entry); d.Field() == nil {
+			d := store.NewDecoder(entry)
+			if channel, attributes := d.Field(), d.Field(); channel == nil || attributes == nil {
 				return append(faults, store.Corrupt("the batch %x has a malformed message", name.Key))
 			}
 		}

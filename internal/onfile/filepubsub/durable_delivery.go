@@ -27,7 +27,7 @@ func (ds *deliveries) add(dt *durableTx, parser *replyParser, p pendingMessage) 
 	} else if !p.body.None() {
 		payload = dt.tx.ReadBody(p.body)
 	}
-	if !parser.parse(&ds.all[len(ds.all)-1].Message, nil, p.entry, payload) {
+	if last := &ds.all[len(ds.all)-1]; !parser.parseStored(&last.Message, &last.Headers, p.entry, payload) {
 		dt.tx.Fail(store.Corrupt("message %d of %.60q is not a reply", s.id, dt.name))
 	}
 }
@@ -38,7 +38,7 @@ func (ds *deliveries) readLast(ctx context.Context, s *store.Store) error {
 		return nil
 	}
 	payload, err := s.ReadBody(ctx, ds.unread.body)
-	if last := &ds.all[len(ds.all)-1]; err == nil && !new(replyParser).parse(&last.Message, nil, ds.unread.entry, payload) {
+	if last := &ds.all[len(ds.all)-1]; err == nil && !new(replyParser).parseStored(&last.Message, &last.Headers, ds.unread.entry, payload) {
 		return store.Corrupt("message %d is not a reply", last.ID)
 	}
 	return err

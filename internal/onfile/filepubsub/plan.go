@@ -17,6 +17,7 @@ type plan struct {
 
 	recipients []*recipient
 	durables   []*recipient
+	logs       []*recipient // which always have room
 	full       []*recipient // plain subscribers that have no room for their part
 
 	durableTx  durableTx
@@ -26,23 +27,24 @@ type plan struct {
 func (p *plan) reset() {
 	p.round++
 	p.routes, p.distinct, p.recipients, p.durables, p.full = p.routes[:0], p.distinct[:0], p.recipients[:0], p.durables[:0], p.full[:0]
+	p.logs = p.logs[:0]
 }
 
 // add adds a message, and reports whether it is the first on its route.
-func (p *plan) add(r *route, channel string, size int) (first bool) {
+func (p *plan) add(r *route, m *engine.Publication) (first bool) {
 	if first = r.round != p.round; first {
 		r.round, r.messages, r.bytes = p.round, 0, 0
 		p.distinct = append(p.distinct, r)
 	}
-	r.messages, r.bytes, p.routes = r.messages+1, r.bytes+r.entrySize(channel, size), append(p.routes, r)
+	r.messages, r.bytes, p.routes = r.messages+1, r.bytes+r.entrySize(m), append(p.routes, r)
 	return first
 }
 
 // entrySize returns the size of a message in an inbox, without its prefix.
-func (r *route) entrySize(channel string, payload int) uint64 {
-	size := bulkSize(len(channel)) + bulkSize(payload)
+func (r *route) entrySize(m *engine.Publication) uint64 {
+	size := bulkSize(len(m.Channel)) + bulkSize(len(m.Payload))
 	if r.durable {
-		size += trailerSize
+		size += attributesSize(m) + trailerSize
 	}
 	return uint64(size)
 }
@@ -60,7 +62,9 @@ func (p *plan) sumUp(tx *store.Tx) {
 func (p *plan) need(to *recipient, list *store.List, bytes uint64) {
 	if to.round != p.round {
 		to.round, to.need, to.full = p.round, 0, false
-		if p.recipients = append(p.recipients, to); to.durable {
+		if p.recipients = append(p.recipients, to); to.isLog {
+			p.logs = append(p.logs, to)
+		} else if to.durable {
 			p.durables = append(p.durables, to)
 		}
 	}
@@ -124,12 +128,12 @@ func cutOff(tx *store.Tx, r record) {
 }
 
 // send appends a message to the targets of a route. Its payload is either payload or body. If
-// the route is durable it gets the trailer next, which moves on.
-func (p *plan) send(tx *store.Tx, r *route, channel string, payload []byte, body store.Body, next *trailer) {
-	p.head = appendLength(appendBulk(p.head[:0], channel), len(payload)+int(body.Size))
+// the route is durable it gets its attributes and the trailer next, which moves on.
+func (p *plan) send(tx *store.Tx, r *route, m *engine.Publication, payload []byte, body store.Body, next *trailer) {
+	p.head = appendLength(appendBulk(p.head[:0], m.Channel), len(payload)+int(body.Size))
 	tail := crlf
 	if r.durable {
-		p.tail = next.append(append(p.tail[:0], crlf...))
+		p.tail = next.append(appendAttributes(append(p.tail[:0], crlf...), m))
 		tail = p.tail
 		next.id++
 	}
@@ -143,5 +147,13 @@ func (p *plan) finishDurables(tx *store.Tx) {
 			p.durableTx.open(tx, to.record).trimToLimit()
 			p.durableTx.save()
 		}
+	}
+}
+
+// finishLogs wakes the followers of the logs, and trims what is past their limits.
+func (p *plan) finishLogs(tx *store.Tx, now nanos) {
+	for _, to := range p.logs {
+		tx.Notify(to.workEvent())
+		openLog(tx, to.record, now).trim()
 	}
 }

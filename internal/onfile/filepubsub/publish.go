@@ -25,7 +25,7 @@ const (
 // from the call's publish so that a single message can stay on the stack.
 type batch struct {
 	messages []engine.Publication
-	counts []int
+	counts   []int
 }
 
 // A publish is the state of one call of Publish or PublishBatch.
@@ -40,11 +40,16 @@ type publish struct {
 
 // Publish implements [engine.PubSub].
 func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (int, error) {
-	messages, counts := [1]engine.Publication{{Channel: channel, Payload: payload}}, [1]int{}
+	return e.Send(ctx, engine.Publication{Channel: channel, Payload: payload})
+}
+
+// Send implements [engine.PubSub].
+func (e *Engine) Send(ctx context.Context, m engine.Publication) (int, error) {
+	messages, counts, payload := [1]engine.Publication{m}, [1]int{}, m.Payload
 	if err := e.checkPublication(&messages[0]); err != nil {
 		return 0, err
 	}
-	p, size := publish{}, len(channel)+len(payload)+entryOverhead
+	p, size := publish{}, len(m.Channel)+len(payload)+len(m.Headers)+entryOverhead
 	if len(payload) > store.MaxInline {
 		var err error
 		if p.staged, err = e.store.Stage(ctx, payload); err != nil {
@@ -68,13 +73,13 @@ func (e *Engine) PublishBatch(ctx context.Context, messages []engine.Publication
 		if err := e.checkPublication(&messages[i]); err != nil {
 			return nil, fmt.Errorf("message %d of the batch: %w", i+1, err)
 		}
-		size += len(messages[i].Channel) + len(messages[i].Payload) + entryOverhead
+		size += len(messages[i].Channel) + len(messages[i].Payload) + len(messages[i].Headers) + entryOverhead
 	}
 	err := store.CheckTransaction(size)
 	switch {
 	case err != nil:
 	case len(messages) == 1:
-		b.counts[0], err = e.Publish(ctx, messages[0].Channel, messages[0].Payload)
+		b.counts[0], err = e.Send(ctx, messages[0])
 	case len(messages) > maxPublishMessages || size > maxPublishBytes:
 		err = e.publishLarge(ctx, b)
 	default:
@@ -137,16 +142,19 @@ func (e *Engine) tryPublish(tx *store.Tx, b batch, p *publish) error {
 	var next trailer
 	if len(plan.durables) > 0 {
 		next = trailer{id: tx.NextID(len(b.messages)), time: plan.durableTx.now}
+	} else if len(plan.logs) > 0 {
+		next = trailer{id: tx.NextID(len(b.messages)), time: nanosNow()}
 	}
 	for i, r := range plan.routes {
 		payload, body := b.messages[i].Payload, store.Body{}
 		if len(r.targets) > 0 && store.NeedsBody(len(payload), len(r.targets)) {
 			payload, body = nil, tx.Body(payload, p.staged)
 		}
-		plan.send(tx, r, b.messages[i].Channel, payload, body, &next)
+		plan.send(tx, r, &b.messages[i], payload, body, &next)
 		b.counts[i], plan.routes[i] = len(r.targets), nil
 	}
 	plan.finishDurables(tx)
+	plan.finishLogs(tx, next.time)
 	tx.Count(uint64(len(b.messages)))
 	p.done = true
 	return nil
@@ -168,7 +176,7 @@ func (e *Engine) planRoutes(tx *store.Tx, b batch, p *publish) (planned bool, er
 			} else if r == nil {
 				return false, p.lookup.retry(tx)
 			}
-			if plan.add(r, b.messages[i].Channel, len(b.messages[i].Payload)) {
+			if plan.add(r, &b.messages[i]) {
 				work += firstUseWork * len(r.targets)
 			} else if r != previous || r.durable {
 				work += len(r.targets)

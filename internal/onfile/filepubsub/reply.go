@@ -60,7 +60,10 @@ func cutBulk(data []byte, omitted int) (bulk, rest []byte) {
 }
 
 // A reply points into an entry. Its pattern is nil for a "message".
-type reply struct{ pattern, channel, payload, trailer []byte }
+type reply struct {
+	pattern, channel, payload []byte
+	trailer                   []byte // with the attributes before it
+}
 
 // split parses an entry, and reports whether it is well formed. The entry is prefix
 // followed by data, and prefix may be empty. bodySize is that of the entry's body, or 0.
@@ -84,11 +87,11 @@ func (r *reply) split(prefix, data []byte, bodySize int) bool {
 	}
 	r.channel, data = cutBulk(data, 0)
 	r.payload, r.trailer = cutBulk(data, bodySize)
-	return r.payload != nil && (len(r.trailer) == 0 || len(r.trailer) == trailerSize)
+	return r.payload != nil && (len(r.trailer) == 0 || len(r.trailer) >= trailerSize)
 }
 
-// A trailer holds a message's id and time of publication. It follows the reply if any
-// recipient is a durable subscription.
+// A trailer holds a message's id and time of publication. It ends the entry if any
+// recipient is a durable subscription or a log.
 type trailer struct {
 	id   uint64
 	time nanos
@@ -127,9 +130,15 @@ const maxNameBytes = 256 << 10 // bounds the interned names, with an allowance f
 // parse sets msg from an entry, and reports whether that was a reply. payload is nil, or stands
 // for the entry's body, and msg then keeps it.
 func (p *replyParser) parse(msg *engine.Message, prefix, data, payload []byte) bool {
+	_, ok := p.parseReply(msg, prefix, data, payload)
+	return ok
+}
+
+// parseReply is parse, and also returns what follows the reply.
+func (p *replyParser) parseReply(msg *engine.Message, prefix, data, payload []byte) (extra []byte, ok bool) {
 	var r reply
 	if !r.split(prefix, data, len(payload)) {
-		return false
+		return nil, false
 	}
 	if string(r.channel) != p.channel {
 		p.channel = p.intern(r.channel)
@@ -147,7 +156,7 @@ func (p *replyParser) parse(msg *engine.Message, prefix, data, payload []byte) b
 		copy(payload, shared)
 	}
 	msg.Payload = payload
-	return true
+	return r.trailer, true
 }
 
 func (p *replyParser) intern(name []byte) string {

@@ -14,7 +14,7 @@ import (
 type route struct {
 	fanout  *store.Fanout
 	targets []routeTarget // one for each of the fanout's targets
-	durable bool          // at least one target is a durable subscription
+	durable bool          // at least one target is a durable subscription or a log
 	stale   bool          // a recipient has changed or died
 
 	// These say what the publish that is being planned sends this way.
@@ -23,7 +23,7 @@ type route struct {
 }
 
 // A routeTarget is one copy of a message. A plain subscriber has one for each of its
-// subscriptions that matches, and a durable subscription has at most one.
+// subscriptions that matches, and a durable subscription or a log has at most one.
 type routeTarget struct {
 	to     *recipient
 	prefix []byte // of the reply

@@ -49,10 +49,11 @@ func subscriptionKey(id string, kind engine.Kind, name string) []byte {
 	return append(append([]byte(id), "cp"[kind]), name...)
 }
 
-// A record describes a subscriber, plain or durable.
+// A record describes a subscriber: a plain one, a durable subscription or a log.
 type record struct {
 	id       string
-	durable  bool
+	durable  bool // also set for a log
+	isLog    bool
 	limit    uint64
 	overflow engine.Overflow
 	since    time.Time
@@ -65,21 +66,29 @@ type record struct {
 	pid     int
 	process string
 
-	// Of a durable subscription:
+	// Of a durable subscription or a log:
 	maxAge      time.Duration
 	maxAttempts uint64
 	event       store.Event // derived from id
 	headSeq     uint64      // caches a position in the backlog
 	headTime    nanos       // when the message at headSeq was published, or 0 if unknown
+
+	// Of a log, whose limit is 0 for none:
+	maxEntries uint64
+	floor      uint64 // this many entries are gone, whatever the limits have become since
+	replays    uint64 // how many durable subscriptions have been created from it
+	replayed   bool   // one of them still has history in it: see log_history.go
 }
 
 // A record's row starts with one of these.
-const plainRecord, durableRecord = 1, 2
+const plainRecord, durableRecord, logRecord = 1, 2, 3
 
 func durableEvent(id string) store.Event { return store.EventOf("durable", id) }
 
 func (r *record) inbox() store.ListName {
-	if r.durable {
+	if r.isLog {
+		return logList(r.id)
+	} else if r.durable {
 		return store.ListName{Bucket: messagesBucket, Key: r.id}
 	}
 	return r.addr.Inbox(messagesBucket)
@@ -87,17 +96,24 @@ func (r *record) inbox() store.ListName {
 
 func (r *record) put(tx *store.Tx) {
 	value := store.AppendField(store.AppendUints([]byte{plainRecord}, r.limit, uint64(r.overflow), uint64(r.since.UnixNano())), r.name)
-	if r.durable {
+	if r.isLog {
+		value[0] = logRecord
+		value = store.AppendUints(value, uint64(r.maxAge), r.maxEntries, r.floor, r.replays, flag(r.replayed))
+	} else if r.durable {
 		value[0] = durableRecord
 		value = store.AppendUints(value, uint64(r.maxAge), r.maxAttempts)
 	} else {
-		var cutOff uint64
-		if r.cutOff {
-			cutOff = 1
-		}
-		value = store.AppendField(store.AppendUints(value, uint64(r.addr.Slot), cutOff, uint64(r.pid)), r.process)
+		value = store.AppendField(store.AppendUints(value, uint64(r.addr.Slot), flag(r.cutOff), uint64(r.pid)), r.process)
 	}
 	tx.Put(subscriptionsBucket, []byte(r.id), store.AppendUints(value, r.batch))
+}
+
+// flag returns b as rows store it.
+func flag(b bool) uint64 {
+	if b {
+		return 1
+	}
+	return 0
 }
 
 func parseRecord(key, value []byte) (*record, error) {
@@ -110,6 +126,9 @@ func parseRecord(key, value []byte) (*record, error) {
 		r.addr, r.cutOff, r.pid, r.process = store.Address{ID: id, Slot: uint32(d.Uint())}, d.Uint() != 0, int(d.Uint()), string(d.Field())
 	case durableRecord:
 		r.durable, r.maxAge, r.maxAttempts, r.event = true, time.Duration(d.Uint()), d.Uint(), durableEvent(r.id)
+	case logRecord:
+		r.durable, r.isLog, r.event = true, true, durableEvent(r.id)
+		r.maxAge, r.maxEntries, r.floor, r.replays, r.replayed = time.Duration(d.Uint()), d.Uint(), d.Uint(), d.Uint(), d.Uint() != 0
 	default:
 		ok = false
 	}

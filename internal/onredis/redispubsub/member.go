@@ -159,7 +159,7 @@ func parseDeliveries(rows []any) []engine.Delivery {
 	for i, row := range rows {
 		f := row.([]any)
 		batch[i] = engine.Delivery{
-			ID: uint64(f[0].(int64)), Time: time.UnixMicro(f[1].(int64)), Attempt: int(f[2].(int64)),
+			ID: uint64(f[0].(int64)), Time: time.UnixMicro(f[1].(int64)), Attempt: int(f[2].(int64)), Headers: engine.Headers(f[7].(string)),
 			Message: engine.Message{Kind: engine.Kind(f[3].(int64)), Pattern: f[4].(string), Channel: f[5].(string), Payload: []byte(f[6].(string))},
 		}
 	}

@@ -17,7 +17,12 @@ import (
 
 // Publish sends one message, and returns its number of receivers.
 func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (int, error) {
-	batch, counts := [1]engine.Publication{{Channel: channel, Payload: payload}}, [1]int{}
+	return e.Send(ctx, engine.Publication{Channel: channel, Payload: payload})
+}
+
+// Send is Publish for a message that may have headers.
+func (e *Engine) Send(ctx context.Context, p engine.Publication) (int, error) {
+	batch, counts := [1]engine.Publication{p}, [1]int{}
 	if err := e.checkPublication(batch[0]); err != nil {
 		return 0, err
 	}
@@ -34,7 +39,7 @@ func (e *Engine) PublishBatch(ctx context.Context, batch []engine.Publication) (
 		if err := e.checkPublication(p); err != nil {
 			return nil, fmt.Errorf("message %d of the batch: %w", i+1, err)
 		}
-		size += len(p.Channel) + len(p.Payload)
+		size += len(p.Channel) + len(p.Payload) + len(p.Headers)
 	}
 	if err := store.CheckTransaction(size); err != nil {
 		return nil, err
@@ -165,13 +170,13 @@ func (e *Engine) publishDurably(ctx context.Context, r *registry, batch []engine
 		var targets []*durableRecord
 		for _, p := range batch {
 			routes := r.route(p.Channel)
-			args = append(args, p.Channel, p.Payload, len(routes))
+			args = append(args, p.Channel, p.Payload, string(p.Headers), len(routes))
 			for _, to := range routes {
 				i := slices.Index(targets, to.record)
 				if i < 0 {
 					i, targets, keys = len(targets), append(targets, to.record), append(keys, e.durableKey(to.record))
 				}
-				size := replySize(engine.Message{Kind: to.kind, Pattern: to.pattern, Channel: p.Channel, Payload: p.Payload}) + metadataSize
+				size := replySize(engine.Message{Kind: to.kind, Pattern: to.pattern, Channel: p.Channel, Payload: p.Payload}) + int64(len(p.Headers)) + metadataSize
 				args = append(args, i+1, int(to.kind), to.pattern, size)
 			}
 		}

@@ -16,13 +16,13 @@ for i = 3, #KEYS do
 	sub.need, targets[i - 2] = 0, sub
 end
 
--- Each message is its channel, its payload, a number of routes, and for each route
+-- Each message is its channel, its payload, its headers, a number of routes, and for each route
 -- the index of a target, a kind, a pattern and a size.
 local function each_message(visit)
 	local at = 3
 	while at <= #ARGV do
-		local last = at + 2 + 4 * ARGV[at + 2]
-		visit(ARGV[at], ARGV[at + 1], at + 3, last)
+		local last = at + 3 + 4 * ARGV[at + 3]
+		visit(ARGV[at], ARGV[at + 1], at + 4, last, ARGV[at + 2])
 		at = last + 1
 	end
 end
@@ -53,12 +53,13 @@ local reply = {PUBLISHED}
 each_message(function(channel, payload, first, last)
 	reply[#reply + 1] = (already_published and 0 or redis.call('PUBLISH', channel, payload)) + (last - first + 1) / 4
 end)
-each_message(function(channel, payload, first, last)
+each_message(function(channel, payload, first, last, headers)
 	id = id + 1
+	local optional = headers == '' and {} or {'headers', headers}
 	for at = first, last, 4 do
 		local sub = targets[tonumber(ARGV[at])]
 		redis.call('XADD', sub.stream, string.format('%.0f-0', id), 'size', ARGV[at + 3], 'time', now,
-			'kind', ARGV[at + 1], 'pattern', ARGV[at + 2], 'channel', channel, 'payload', payload)
+			'kind', ARGV[at + 1], 'pattern', ARGV[at + 2], 'channel', channel, 'payload', payload, unpack(optional))
 		sub.notify_work = sub.notify_work or sub.backlog == 0
 		sub.backlog, sub.bytes = sub.backlog + 1, sub.bytes + ARGV[at + 3]
 	end

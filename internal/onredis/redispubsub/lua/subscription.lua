@@ -158,9 +158,18 @@ local function apply_timeouts(sub)
 	expire(sub)
 end
 
+-- optional_field returns a field that may follow the payload, or ''.
+local function optional_field(entry, name)
+	local f = entry[2]
+	for i = 13, #f, 2 do
+		if f[i] == name then return f[i + 1] end
+	end
+	return ''
+end
+
 -- delivery returns the row that parseDeliveries reads: id, time, attempt, kind, pattern,
--- channel and payload.
+-- channel, payload and headers.
 local function delivery(entry, attempts)
 	local f = entry[2]
-	return {number_of(entry[1]), time_of(entry), attempts, tonumber(f[6]), f[8], f[10], f[12]}
+	return {number_of(entry[1]), time_of(entry), attempts, tonumber(f[6]), f[8], f[10], f[12], optional_field(entry, 'headers')}
 end

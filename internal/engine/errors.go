@@ -13,6 +13,12 @@ var (
 	ErrNotHeld   = errors.New("no longer held")
 )
 
+// The errors that any call on a server may wrap. Package rlite/redis explains each.
+var (
+	ErrUnavailable = errors.New("redis is unavailable")
+	ErrUncertain   = errors.New("the call may have taken effect")
+)
+
 // NewError returns an error whose message is text, and which errors.Is matches with kind.
 func NewError(kind error, text string) error { return &refined{kind, text} }
 

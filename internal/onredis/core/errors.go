@@ -1,9 +1,9 @@
 package core
 
-import "errors"
+import "github.com/rlitego/rlite-go/internal/engine"
 
 // The errors that any call on Redis may wrap. Package rlite/redis explains each.
 var (
-	ErrUnavailable = errors.New("redis is unavailable")
-	ErrUncertain   = errors.New("the call may have taken effect")
+	ErrUnavailable = engine.ErrUnavailable
+	ErrUncertain   = engine.ErrUncertain
 )

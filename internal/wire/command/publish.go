@@ -6,6 +6,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
@@ -75,10 +76,14 @@ func (s *session) commit(batch []pubsub.Publication) {
 
 // isDatabaseFault reports whether err is a fault of the database as a whole. A
 // batch must not be tried again in parts after one: each part would wait out the
-// same timeout, and a sync that fails does so after the commit.
+// same timeout, a sync that fails does so after the commit, and a server whose reply
+// was lost may have published the batch.
 func isDatabaseFault(err error) bool {
 	_, fromSystem := errors.AsType[syscall.Errno](err)
 	return fromSystem || slices.ContainsFunc(
-		[]error{store.ErrBusy, store.ErrClosed, store.ErrLost, store.ErrCorrupt, context.Canceled, context.DeadlineExceeded},
+		[]error{
+			store.ErrBusy, store.ErrClosed, store.ErrLost, store.ErrCorrupt, context.Canceled, context.DeadlineExceeded,
+			engine.ErrUnavailable, engine.ErrUncertain,
+		},
 		func(target error) bool { return errors.Is(err, target) })
 }

@@ -10,14 +10,20 @@ const (
 	KindMessage Kind = iota
 	// KindPMessage came through a pattern.
 	KindPMessage
+	// KindSMessage came through a subscription to its shard channel.
+	KindSMessage
 )
 
-// String returns Redis's word for k: "message" or "pmessage".
+// String returns Redis's word for k: "message", "pmessage" or "smessage".
 func (k Kind) String() string {
-	if k == KindPMessage {
+	switch k {
+	case KindPMessage:
 		return "pmessage"
+	case KindSMessage:
+		return "smessage"
+	default:
+		return "message"
 	}
-	return "message"
 }
 
 // A Message is one delivery to a subscriber.

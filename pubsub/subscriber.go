@@ -48,6 +48,16 @@ func (s *Subscriber) PUnsubscribe(ctx context.Context, patterns ...string) error
 	return s.state().Change(ctx, engine.KindPMessage, patterns, false)
 }
 
+// SSubscribe adds shard channels, which rlite.DB.SPublish describes.
+func (s *Subscriber) SSubscribe(ctx context.Context, channels ...string) error {
+	return s.state().Change(ctx, engine.KindSMessage, channels, true)
+}
+
+// SUnsubscribe is Unsubscribe for shard channels.
+func (s *Subscriber) SUnsubscribe(ctx context.Context, channels ...string) error {
+	return s.state().Change(ctx, engine.KindSMessage, channels, false)
+}
+
 // Channels returns the channels that the subscriber has asked for, sorted.
 func (s *Subscriber) Channels() []string { return s.state().Names(engine.KindMessage) }
 

@@ -3,6 +3,8 @@ package engine
 import (
 	"context"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/store"
 )
 
 // PubSub carries messages.
@@ -15,6 +17,7 @@ type PubSub interface {
 	Channels(ctx context.Context, patterns []string) ([]string, error)
 	NumSub(ctx context.Context, channels []string) ([]int, error)
 	NumPat(ctx context.Context) (int, error)
+	Shards
 	Info(ctx context.Context) (PubSubInfo, error)
 	// Durables returns the durable subscriptions, in the order of their names.
 	Durables(ctx context.Context) ([]NamedDurable, error)
@@ -28,6 +31,8 @@ type InboxConfig struct {
 	Name       string
 	InboxLimit int64 // 0 for the database's default
 	Overflow   Overflow
+	// ReadBody, if set, lets subscribers on a file share one copy of a large payload.
+	ReadBody store.BodyReader
 }
 
 // An Inbox is the engine's side of a pubsub.Subscriber.
@@ -52,7 +57,11 @@ type Kind uint8
 const (
 	KindMessage Kind = iota
 	KindPMessage
+	KindSMessage
 )
+
+// Kinds is the number of kinds.
+const Kinds = 3
 
 // Overflow is pubsub.Overflow.
 type Overflow uint8

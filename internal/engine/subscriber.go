@@ -14,7 +14,7 @@ type Subscriber struct {
 
 	changing chan struct{} // held during a change of subscriptions
 	mu       sync.Mutex    // guards names
-	names    [2]map[string]struct{}
+	names    [Kinds]map[string]struct{}
 }
 
 // NewSubscriber opens an inbox that is subscribed to names.
@@ -23,7 +23,7 @@ func NewSubscriber(ctx context.Context, e PubSub, config InboxConfig, kind Kind,
 	if err != nil {
 		return nil, err
 	}
-	h := NewHandle(Subscriber{Inbox: inbox, changing: make(chan struct{}, 1), names: [2]map[string]struct{}{{}, {}}})
+	h := NewHandle(Subscriber{Inbox: inbox, changing: make(chan struct{}, 1), names: [Kinds]map[string]struct{}{{}, {}, {}}})
 	h.Value().remember(kind, names, true)
 	return h, nil
 }
@@ -62,7 +62,7 @@ func (s *Subscriber) remember(kind Kind, names []string, add bool) {
 	}
 }
 
-// Names returns the channels or the patterns, sorted.
+// Names returns the names of one kind, sorted.
 func (s *Subscriber) Names(kind Kind) []string {
 	s.mu.Lock()
 	defer s.mu.Unlock()

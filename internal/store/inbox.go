@@ -28,6 +28,9 @@ type Inbox struct {
 	endpoint wake.Endpoint
 	name     ListName
 
+	// ReadBody, if it is set before the first Next, stands between Next and the bodies.
+	ReadBody BodyReader
+
 	// endpoint.CursorMu guards busy, and the other fields while busy is nil. A goroutine that
 	// may wait for the write lock sets busy in its place, so that others can wait with a
 	// context.
@@ -45,6 +48,10 @@ type Inbox struct {
 	held  atomic.Bool   // the first of copied is already behind pos and the cursor
 	empty atomic.Uint64 // a tail of the journal at which there was nothing to read
 }
+
+// A BodyReader returns the bytes of a body, from read or from a copy that it has. If it
+// fails, the entry stays unread.
+type BodyReader func(body Body, read func() ([]byte, error)) ([]byte, error)
 
 // appendCopy appends an entry as its length, its bytes and the encoding of its body.
 func appendCopy(buffer, data []byte, body Body) []byte {
@@ -157,7 +164,11 @@ func (in *Inbox) forget() { in.entries, in.copied = in.entries[:0], nil }
 // the entry. It returns nil if a writer has dropped the entry before that was done.
 func (in *Inbox) takeBody(ctx context.Context, size int, body Body) (payload []byte, err error) {
 	err = in.whileBusy(func() (err error) {
-		payload, err = in.s.readBody(ctx, body)
+		if in.ReadBody == nil {
+			payload, err = in.s.readBody(ctx, body)
+		} else {
+			payload, err = in.ReadBody(body, func() ([]byte, error) { return in.s.readBody(ctx, body) })
+		}
 		return err
 	})
 	if err == nil && in.advance(size+int(body.Size)) {

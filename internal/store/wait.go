@@ -48,6 +48,7 @@ func (s *Store) await(ctx context.Context, w *wake.Waiter) error {
 	if s.hub.Spin(w) {
 		return nil
 	}
+	RunWaitHook(ctx)
 	if !s.hub.HasListener() {
 		err := s.View(ctx, func(*Tx) error {
 			if !s.hub.HasListener() {

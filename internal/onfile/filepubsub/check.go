@@ -29,7 +29,7 @@ func check(tx *store.Tx) (faults []error) {
 			}
 			continue
 		}
-		id, kind, name := key[:idDigits], bytes.IndexByte([]byte("cp"), key[idDigits]), key[idDigits+1:]
+		id, kind, name := key[:idDigits], bytes.IndexByte([]byte(kindLetters), key[idDigits]), key[idDigits+1:]
 		if kind < 0 || !bytes.Equal(id, owner) {
 			faults = append(faults, store.Corrupt("%s has %.60q for %q, which is no subscriber", subscriptionsBucket, name, id))
 		} else if bucket := topicBucket(engine.Kind(kind)); tx.Get(bucket, topicKey(string(name), string(id))) == nil {

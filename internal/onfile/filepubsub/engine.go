@@ -12,6 +12,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
@@ -23,8 +24,9 @@ type Engine struct {
 	inboxLimit int64
 
 	// These fields are used only inside transactions, so the write lock guards them.
-	router router
-	plan   plan
+	router      router
+	shardRouter router
+	plan        plan
 
 	mu       sync.Mutex // guards attached, which is nil once closed
 	attached map[attachment]struct{}
@@ -34,7 +36,7 @@ type Engine struct {
 func New(s *store.Store, inboxLimit int64) *Engine {
 	e := &Engine{
 		store: s, limits: s.Limits(), inboxLimit: cmp.Or(inboxLimit, pubsub.DefaultInboxLimit),
-		attached: map[attachment]struct{}{},
+		attached: map[attachment]struct{}{}, shardRouter: router{kind: engine.KindSMessage},
 	}
 	s.Register(store.System{
 		Buckets: []store.Bucket{subscribersBucket, psubscribersBucket, subscriptionsBucket, messagesBucket},

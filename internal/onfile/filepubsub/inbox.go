@@ -32,6 +32,7 @@ func (e *Engine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind 
 	in, few := &fileInbox{engine: e}, rowBytes(names) <= 8<<10
 	err := e.store.Update(ctx, func(tx *store.Tx) error {
 		in.inbox = tx.OpenInbox(messagesBucket)
+		in.inbox.ReadBody = config.ReadBody
 		addr := in.inbox.Address()
 		in.id = addr.ID.String()
 		r := record{

@@ -38,10 +38,14 @@ func (e *Engine) names(ctx context.Context, kind engine.Kind) ([]string, error) 
 
 // Channels implements [engine.PubSub].
 func (e *Engine) Channels(ctx context.Context, patterns []string) ([]string, error) {
+	return e.channels(ctx, engine.KindMessage, patterns)
+}
+
+func (e *Engine) channels(ctx context.Context, kind engine.Kind, patterns []string) ([]string, error) {
 	if err := e.limits.CheckNames(patterns...); err != nil {
 		return nil, err
 	}
-	names, err := e.names(ctx, engine.KindMessage)
+	names, err := e.names(ctx, kind)
 	if err != nil {
 		return nil, err
 	}
@@ -54,6 +58,10 @@ func (e *Engine) Channels(ctx context.Context, patterns []string) ([]string, err
 
 // NumSub implements [engine.PubSub].
 func (e *Engine) NumSub(ctx context.Context, channels []string) ([]int, error) {
+	return e.numSub(ctx, engine.KindMessage, channels)
+}
+
+func (e *Engine) numSub(ctx context.Context, kind engine.Kind, channels []string) ([]int, error) {
 	counts, living := make([]int, len(channels)), livingSubscribers{}
 	next, from := 0, []byte(nil) // the channel to count, and the row to go on at
 	err := e.store.View(ctx, func(tx *store.Tx) error {
@@ -65,7 +73,7 @@ func (e *Engine) NumSub(ctx context.Context, channels []string) ([]int, error) {
 			if tx.OverBudget() {
 				return tx.Continue()
 			}
-			for key := range tx.ScanFrom(subscribersBucket, prefix, from) {
+			for key := range tx.ScanFrom(topicBucket(kind), prefix, from) {
 				if living.has(tx, string(key[len(prefix):])) {
 					counts[next]++
 				}

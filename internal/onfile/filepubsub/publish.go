@@ -32,6 +32,7 @@ type batch struct {
 type publish struct {
 	staged *store.Pin // the payload of a single message, if it is very large
 	lookup lookup
+	shard  bool // the channel is a shard channel
 
 	done    bool
 	tooWide bool   // the batch has too many recipients for one transaction
@@ -163,14 +164,17 @@ func (e *Engine) tryPublish(tx *store.Tx, b batch, p *publish) error {
 // planRoutes finds the route of each message, and what each recipient is to get. If it returns
 // false, the transaction returns the error, which may be nil.
 func (e *Engine) planRoutes(tx *store.Tx, b batch, p *publish) (planned bool, err error) {
-	plan := &e.plan
+	plan, router := &e.plan, &e.router
+	if p.shard {
+		router = &e.shardRouter
+	}
 	for {
 		version, work := tx.Version(subscriptionsBucket), 0
-		e.router.begin()
+		router.begin()
 		plan.reset()
 		var previous *route
 		for i := range b.messages {
-			r, err := e.router.route(tx, b.messages[i].Channel, &p.lookup)
+			r, err := router.route(tx, b.messages[i].Channel, &p.lookup)
 			if err != nil {
 				return false, err
 			} else if r == nil {

@@ -13,6 +13,7 @@ import (
 const (
 	messagePrefix  = "*3\r\n$7\r\nmessage\r\n"
 	pmessagePrefix = "*4\r\n$8\r\npmessage\r\n"
+	smessagePrefix = "*3\r\n$8\r\nsmessage\r\n"
 	overflowReply  = "-OVERFLOW inbox full\r\n" // the last entry of a subscriber that is cut off
 )
 
@@ -41,6 +42,8 @@ func appendBulk(dst []byte, s string) []byte {
 func replyPrefix(kind engine.Kind, pattern string) []byte {
 	if kind == engine.KindMessage {
 		return []byte(messagePrefix)
+	} else if kind == engine.KindSMessage {
+		return []byte(smessagePrefix)
 	}
 	return appendBulk([]byte(pmessagePrefix), pattern)
 }
@@ -63,6 +66,7 @@ func cutBulk(data []byte, omitted int) (bulk, rest []byte) {
 type reply struct {
 	pattern, channel, payload []byte
 	trailer                   []byte // with the attributes before it
+	shard                     bool   // it is an "smessage"
 }
 
 // split parses an entry, and reports whether it is well formed. The entry is prefix
@@ -79,6 +83,8 @@ func (r *reply) split(prefix, data []byte, bodySize int) bool {
 		if r.pattern, prefix = cutBulk(prefix[len(pmessagePrefix):], 0); r.pattern == nil {
 			return false
 		}
+	case bytes.HasPrefix(prefix, []byte(smessagePrefix)):
+		r.shard, prefix = true, prefix[len(smessagePrefix):]
 	default:
 		return false
 	}
@@ -149,6 +155,8 @@ func (p *replyParser) parseReply(msg *engine.Message, prefix, data, payload []by
 			p.pattern = p.intern(r.pattern)
 		}
 		msg.Kind, msg.Pattern = engine.KindPMessage, p.pattern
+	} else if r.shard {
+		msg.Kind = engine.KindSMessage
 	}
 	if payload == nil {
 		shared := r.payload

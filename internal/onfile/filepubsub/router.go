@@ -50,7 +50,8 @@ const (
 // A router caches the routes of channels, and forgets those that a change of subscriptions,
 // in any process, affects.
 type router struct {
-	version uint64 // of the bucket subscriptions, which every change touches
+	kind    engine.Kind // KindSMessage routes shard channels, which no pattern matches
+	version uint64      // of the bucket subscriptions, which every change touches
 	watches struct{ subscriptions, channels, patterns *store.Watch }
 
 	channels     map[string]*route
@@ -165,12 +166,12 @@ func (rt *router) forgetAll() {
 func (rt *router) forgetChanged(tx *store.Tx) {
 	w := &rt.watches
 	if w.subscriptions == nil {
-		w.subscriptions, w.channels, w.patterns = tx.Watch(subscriptionsBucket), tx.Watch(subscribersBucket), tx.Watch(psubscribersBucket)
+		w.subscriptions, w.channels, w.patterns = tx.Watch(subscriptionsBucket), tx.Watch(topicBucket(rt.kind)), tx.Watch(psubscribersBucket)
 	}
 	rt.version, rt.last.route = tx.Version(subscriptionsBucket), nil
 	records, recordsKnown := tx.Changed(w.subscriptions)
 	channels, channelsKnown := tx.Changed(w.channels)
-	if rt.patterns.noteChanges(tx.Changed(w.patterns)) {
+	if rt.kind == engine.KindMessage && rt.patterns.noteChanges(tx.Changed(w.patterns)) {
 		rt.forgetChannels()
 	}
 	const most = 4096 // beyond which starting afresh is quicker
@@ -202,7 +203,7 @@ func (rt *router) build(tx *store.Tx, channel string, l *lookup) (*route, error)
 		return nil, nil
 	}
 	rt.builds, rt.targets = rt.builds+1, rt.targets[:0]
-	if ok, err := rt.addTargets(tx, engine.KindMessage, channel, l); !ok {
+	if ok, err := rt.addTargets(tx, rt.kind, channel, l); !ok {
 		return nil, err
 	}
 	for _, name := range patterns {
@@ -216,7 +217,7 @@ func (rt *router) build(tx *store.Tx, channel string, l *lookup) (*route, error)
 // matchPatterns returns the patterns that match a channel. If that could take long, it leaves
 // the work to be done outside the write lock, and ok is false.
 func (rt *router) matchPatterns(channel string, l *lookup) (patterns []string, ok bool) {
-	if rt.patterns.set.Len() == 0 {
+	if rt.kind == engine.KindSMessage || rt.patterns.set.Len() == 0 {
 		return nil, true
 	}
 	m := l.matches[channel]

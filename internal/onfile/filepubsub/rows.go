@@ -10,30 +10,33 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// The four buckets, where id is a subscriber's 40 hex digits:
+// The buckets, where id is a subscriber's 40 hex digits:
 //
 //	subscribers    field(channel) id   -> nothing
 //	psubscribers   field(pattern) id   -> nothing
+//	ssubscribers   field(shard channel) id -> nothing
 //	subscriptions  id                  -> its record
 //	               id 'c' channel      -> nothing
 //	               id 'p' pattern      -> nothing
+//	               id 's' shard channel -> nothing
 //	messages       the list id         -> its inbox
 const (
 	subscribersBucket   store.Bucket = "subscribers"
 	psubscribersBucket  store.Bucket = "psubscribers"
+	ssubscribersBucket  store.Bucket = "ssubscribers"
 	subscriptionsBucket store.Bucket = "subscriptions"
 	messagesBucket      store.Bucket = "messages"
 )
 
 const idDigits = 40
 
-var kinds = [...]engine.Kind{engine.KindMessage, engine.KindPMessage}
+var kinds = [...]engine.Kind{engine.KindMessage, engine.KindPMessage, engine.KindSMessage}
+
+// kindLetters has the letter of each kind in the keys of subscriptions.
+const kindLetters = "cps"
 
 func topicBucket(k engine.Kind) store.Bucket {
-	if k == engine.KindPMessage {
-		return psubscribersBucket
-	}
-	return subscribersBucket
+	return [...]store.Bucket{subscribersBucket, psubscribersBucket, ssubscribersBucket}[k]
 }
 
 // topicKey is a key of topicBucket(kind), or with no id the prefix for a name.
@@ -46,7 +49,7 @@ func parseTopicKey(key []byte) (name, id string) {
 
 // subscriptionKey is a key of the bucket subscriptions.
 func subscriptionKey(id string, kind engine.Kind, name string) []byte {
-	return append(append([]byte(id), "cp"[kind]), name...)
+	return append(append([]byte(id), kindLetters[kind]), name...)
 }
 
 // A record describes a subscriber: a plain one, a durable subscription or a log.

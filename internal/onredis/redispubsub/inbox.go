@@ -33,9 +33,9 @@ type inbox struct {
 	session  *session      // nil before the first connection
 	broken   chan struct{} // tells reconnectLoop that a session has ended
 
-	mu       sync.Mutex             // guards the fields below
-	names    [2]map[string]struct{} // by engine.Kind; changed only with connLock held too
-	queue    []queuedMessage        // the unread messages are queue[head:]
+	mu       sync.Mutex                        // guards the fields below
+	names    [engine.Kinds]map[string]struct{} // by engine.Kind; changed only with connLock held too
+	queue    []queuedMessage                   // the unread messages are queue[head:]
 	head     int
 	bytes    int64
 	received uint64
@@ -81,7 +81,7 @@ func (e *Engine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind 
 	}
 	config.InboxLimit = cmp.Or(config.InboxLimit, e.InboxLimit)
 	in := &inbox{
-		engine: e, config: config, id: core.NewID(), since: time.Now(), names: [2]map[string]struct{}{{}, {}},
+		engine: e, config: config, id: core.NewID(), since: time.Now(), names: [engine.Kinds]map[string]struct{}{{}, {}, {}},
 		done: make(chan struct{}), connLock: make(chan struct{}, 1), broken: make(chan struct{}, 1),
 	}
 	in.lifetime, in.stop = context.WithCancel(e.Lifetime)

@@ -199,6 +199,7 @@ func (e *Engine) publishDurably(ctx context.Context, r *registry, batch []engine
 		case publishRefused:
 			err = fmt.Errorf("%w: %.100q", pubsub.ErrFull, targets[values[0]-1].name)
 		case publishBlocked:
+			store.RunWaitHook(ctx)
 			channel := core.InternalChannelPrefix + e.durableKey(targets[values[0]-1]) + ":room"
 			if room != nil && room.Channels[0] == channel {
 				err = room.Wait(ctx, core.PollInterval)

@@ -50,7 +50,7 @@ func (in *inbox) readLoop(s *session) {
 	s.reader.Lock() // never unlocked: nobody may read an ended session
 	in.update(func() {
 		in.live, in.down = nil, true
-		in.gap = in.gap || !in.cutOff && len(in.names[0])+len(in.names[1]) > 0
+		in.gap = in.gap || !in.cutOff && len(in.names[0])+len(in.names[1])+len(in.names[2]) > 0
 	})
 	close(s.done)
 	core.Signal(in.broken)
@@ -121,6 +121,8 @@ func (in *inbox) dispatch(s *session, f *frame) error {
 		core.Signal(s.answered)
 	case f.count == 3 && string(word) == "message":
 		return in.deliver(engine.Message{Channel: reuse(&s.channel, f.parts[1]), Payload: bytes.Clone(f.parts[2])})
+	case f.count == 3 && string(word) == "smessage":
+		return in.deliver(engine.Message{Kind: engine.KindSMessage, Channel: reuse(&s.channel, f.parts[1]), Payload: bytes.Clone(f.parts[2])})
 	case f.count == 4 && !bytes.HasPrefix(f.parts[2], []byte(core.InternalChannelPrefix)):
 		return in.deliver(engine.Message{
 			Kind: engine.KindPMessage, Pattern: reuse(&s.pattern, f.parts[1]), Channel: reuse(&s.channel, f.parts[2]), Payload: bytes.Clone(f.parts[3]),

@@ -161,10 +161,7 @@ func (s *session) send(kind engine.Kind, names []string, add bool) {
 	if !add {
 		command = "un" + command
 	}
-	if kind == engine.KindPMessage {
-		command = "p" + command
-	}
-	s.write(command, names...)
+	s.write([engine.Kinds]string{"", "p", "s"}[kind]+command, names...)
 }
 
 func (s *session) write(command string, args ...string) {

@@ -26,6 +26,7 @@ func PubSub(t *testing.T, newDB Opener) {
 		"payload is the callers":                 pubSubTest.payloadIsTheCallers,
 		"large messages":                         pubSubTest.largeMessages,
 		"batch":                                  pubSubTest.batch,
+		"shard channels":                         pubSubTest.shardChannels,
 		"queries":                                pubSubTest.queries,
 		"info":                                   pubSubTest.info,
 		"poll wait times out":                    pubSubTest.pollWaitTimesOut,

@@ -21,7 +21,8 @@ type slicedCall struct {
 	run, verify func(context.Context, *rlite.DB) error
 }
 
-const manyItems = 20_000
+// manyItems items of itemSize bytes are too many for one transaction, in a queue or in pub/sub.
+const manyItems, itemSize = 5000, 1 << 10
 
 // slicedCalls has a call for each step that the scenario is too small to come to.
 var slicedCalls = map[string]slicedCall{
@@ -57,7 +58,7 @@ var slicedCalls = map[string]slicedCall{
 	},
 	"queue.staged": {
 		func(ctx context.Context, db *rlite.DB) error {
-			_, err := db.Queue("q").PutBatch(ctx, slices.Repeat([][]byte{make([]byte, 100)}, manyItems))
+			_, err := db.Queue("q").PutBatch(ctx, slices.Repeat([][]byte{make([]byte, itemSize)}, manyItems))
 			return err
 		},
 		func(ctx context.Context, db *rlite.DB) error {
@@ -77,7 +78,7 @@ func manyChannels() (names []string) {
 }
 
 func publishMany(ctx context.Context, db *rlite.DB) error {
-	_, err := db.PublishBatch(ctx, slices.Repeat([]pubsub.Publication{{Channel: "news", Payload: make([]byte, 100)}}, manyItems))
+	_, err := db.PublishBatch(ctx, slices.Repeat([]pubsub.Publication{{Channel: "news", Payload: make([]byte, itemSize)}}, manyItems))
 	return err
 }
 

@@ -1,6 +1,7 @@
 package filepriority
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"path/filepath"
 	"testing"
@@ -73,4 +74,23 @@ func TestManyReservations(t *testing.T) {
 		t.Errorf("List = %+v", list)
 	}
 	ok(t, e.store.Check(ctx, nil))
+}
+
+func TestTightLogShrinksAsItemsAreTaken(t *testing.T) {
+	const n = 3000
+	e, random := open(t, filepath.Join(t.TempDir(), "test.db")), rand.New(rand.NewPCG(1, 2))
+	ok(t, e.store.Update(t.Context(), func(tx *store.Tx) error {
+		sh := newShard(shardName(1, 0))
+		log := tx.List(sh.name)
+		for id := range uint32(n) {
+			sh.write(log, entry{id, newRank(random.Uint32(), 1)}, false)
+		}
+		size := func() uint64 { return log.Tail().Off - log.Head().Off }
+		for full := size(); len(sh.ranks) > 0; {
+			if sh.write(log, entry{id: sh.top().id}, true); size() > full {
+				return fmt.Errorf("the log has %d bytes with %d items, and had %d with all", size(), len(sh.ranks), full)
+			}
+		}
+		return nil
+	}))
 }

@@ -21,6 +21,10 @@ const (
 	logGrowth = 3
 	logSlack  = 512
 
+	// tightSize is how much of the file a log may take for each item on a full disk, which has no
+	// room for removals to make it longer. A new item takes more, so the log shrinks from the start.
+	tightSize = setSize + 2
+
 	// cleanBytes is how much of a log one write cleans.
 	cleanBytes = 4 << 10
 	// leastRead is how much of a log a transaction reads before it looks at its budget.
@@ -113,8 +117,8 @@ func appendSet(dst []byte, e entry) []byte {
 }
 
 // write sets an item's rank, or removes the item if the rank is none, both in the log and
-// in s. The caller must have called catchUp.
-func (s *shard) write(log *store.List, e entry) {
+// in s. tight means that the disk is full. The caller must have called catchUp.
+func (s *shard) write(log *store.List, e entry, tight bool) {
 	var buffer [1 + setSize]byte
 	data := appendSet(append(buffer[:0], logSet), e)
 	if e.none() {
@@ -123,9 +127,16 @@ func (s *shard) write(log *store.List, e entry) {
 	if s.append(log, data); len(s.ranks) == 0 {
 		log.Trim(s.at)
 		s.restart(s.at)
-	} else if log.Bytes() >= uint64(logGrowth*setSize*len(s.ranks)+logSlack) {
+	} else if s.tooLong(log, tight) {
 		s.clean(log)
 	}
+}
+
+func (s *shard) tooLong(log *store.List, tight bool) bool {
+	if tight {
+		return log.Tail().Off-log.Head().Off >= uint64(tightSize*len(s.ranks)+logSlack)
+	}
+	return log.Bytes() >= uint64(logGrowth*setSize*len(s.ranks)+logSlack)
 }
 
 func (s *shard) append(log *store.List, data []byte) {

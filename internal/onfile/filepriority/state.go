@@ -85,7 +85,7 @@ func (s *state) place(e entry) error {
 	}
 	was, count := sh.top(), len(sh.ranks)
 	s.cache.dirty, s.changed = true, true
-	sh.write(log, e)
+	sh.write(log, e, s.tx.DiskFull())
 	if s.items += uint64(len(sh.ranks) - count); len(sh.ranks) > count {
 		s.tx.Notify(s.event())
 	}
@@ -99,10 +99,10 @@ func (s *state) place(e entry) error {
 func (s *state) replaceTop(was, top entry) error {
 	tops, log, err := s.tops()
 	if err == nil && !was.none() {
-		tops.write(log, entry{id: was.id})
+		tops.write(log, entry{id: was.id}, false)
 	}
 	if err == nil && !top.none() {
-		tops.write(log, top)
+		tops.write(log, top, false)
 	}
 	return err
 }

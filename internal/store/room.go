@@ -60,10 +60,10 @@ func (s *Store) hasRoom(size int, adds bool) bool {
 
 func costOf(size int) int64 { return int64(size + size/8) }
 
-// reserveFor returns the size of the reserve of a file in which bbolt uses so many bytes. The
+// reserveFor returns the size of the reserve of a file that holds so many bytes of data. The
 // reserve is disk blocks that the file has and data may not take. Consuming and deleting
 // need them, because bbolt writes a changed page to a new place before it frees the old.
-func reserveFor(used int64) int64 { return min(max(used, 1<<20), 4<<20) }
+func reserveFor(data int64) int64 { return min(max(data, 1<<20), 4<<20) }
 
 // leastRoom is how much removals may write between two checkpoints, whatever is left of
 // the reserve.
@@ -73,9 +73,9 @@ const leastRoom = 128 << 10
 // has on disk already.
 func (s *Store) fileRoom(adds bool) int64 {
 	shared := s.j.Shared()
-	used := shared.Used.Load()
-	reserve := reserveFor(used)
-	room := max(shared.Allocated.Load()-used, 0) + shared.Free.Load() - reserve
+	used, free := shared.Used.Load(), shared.Free.Load()
+	reserve := reserveFor(used - free)
+	room := max(shared.Allocated.Load()-used, 0) + free - reserve
 	if adds {
 		return room
 	}
@@ -263,8 +263,8 @@ func (s *Store) waitForRoom(ctx context.Context, r *roomRequest, next step) (err
 // much. If the disk is too full for that, it takes what it can and fails.
 func (s *Store) allocate(ctx context.Context, cost int64) error {
 	shared := s.j.Shared()
-	used := shared.Used.Load()
-	from, want := max(shared.Allocated.Load(), used), used+reserveFor(used)+max(cost-shared.Free.Load(), 0)
+	used, free := shared.Used.Load(), shared.Free.Load()
+	from, want := max(shared.Allocated.Load(), used), used+reserveFor(used-free)+max(cost-free, 0)
 	if want <= from {
 		return nil
 	}

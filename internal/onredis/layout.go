@@ -21,7 +21,7 @@ const layout = "1"
 // format key, since databases with other prefixes may share them.
 func checkLayout(ctx context.Context, c *core.Server) error {
 	for _, key := range []string{c.Key("format"), redisqueue.FormatKey(c.QueuePrefix)} {
-		switch found, err := c.Client.Get(ctx, key).Result(); {
+		switch found, err := readFormat(ctx, c, key); {
 		case found == layout, errors.Is(err, goredis.Nil):
 		case goredis.IsPermissionError(err): // a user who may not read the format key cannot use the keys that it covers
 		case err == nil, goredis.HasErrorPrefix(err, "WRONGTYPE"):
@@ -31,6 +31,16 @@ func checkLayout(ctx context.Context, c *core.Server) error {
 		}
 	}
 	return nil
+}
+
+// readFormat reads a format key. Only in a cluster does it try again, where the key may be
+// moving to another node.
+func readFormat(ctx context.Context, c *core.Server, key string) (string, error) {
+	read := func(ctx context.Context) (string, error) { return c.Client.Get(ctx, key).Result() }
+	if c.OnCluster() {
+		return core.Fetch(ctx, c, read)
+	}
+	return read(ctx)
 }
 
 // CheckPrefixes refuses a queue prefix under which a queue's name could make a key of

@@ -19,10 +19,11 @@ import (
 
 // Connect checks the server and the layout of its keys, and returns the engines of every
 // system. No system touches Redis or starts a goroutine until it is used. If owned is
-// set, closing the database closes client.
-func Connect(ctx context.Context, client *goredis.Client, owned bool, settings core.Config, shared engine.ServerConfig) (engine.Engines, error) {
+// set, closing the database closes client. cluster is the caller's cluster client that
+// client belongs to, or nil.
+func Connect(ctx context.Context, client *goredis.Client, owned bool, cluster *goredis.ClusterClient, settings core.Config, shared engine.ServerConfig) (engine.Engines, error) {
 	c := core.NewServer(client, owned, settings, shared)
-	err := c.Handshake(ctx)
+	err := c.Handshake(ctx, cluster)
 	if err == nil {
 		err = checkLayout(ctx, c)
 	}

@@ -46,7 +46,8 @@ func defaultQueuePrefix(prefix string) string {
 
 // WithPrefix sets what keys start with, before a colon, so that several databases
 // can share a server. Channels take no prefix: they belong to the whole server.
-// The default is [DefaultPrefix].
+// In a Redis Cluster the prefix is the keys' hash tag, so a database is on one node,
+// and several prefixes spread the load. The default is [DefaultPrefix].
 func WithPrefix(prefix string) Option {
 	return Option{func(c *config) error {
 		if c.Prefix = prefix; prefix == "" {
@@ -101,7 +102,9 @@ func WithHeartbeat(interval time.Duration) Option {
 // WithQueuePrefix sets what the keys of bounded queues start with, before a colon:
 // the pressure protocol's PRESSURE_PREFIX. The default is [DefaultQueuePrefix], or
 // "PREFIX:queue" if [WithPrefix] has set the database apart from others. It must differ
-// from that prefix, or a queue's keys could be those of another system.
+// from that prefix, or a queue's keys could be those of another system. In a Redis
+// Cluster the keys start with the database's hash tag, so neither other pressure
+// clients nor databases with other prefixes share its queues.
 func WithQueuePrefix(prefix string) Option {
 	return Option{func(c *config) error {
 		if c.QueuePrefix = prefix; prefix == "" {

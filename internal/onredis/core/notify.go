@@ -80,9 +80,8 @@ func (c *Server) Watch(channels ...string) *Watch {
 	return w
 }
 
-// Wait returns nil after a notification or at most d, and an error when ctx ends or the
-// DB closes.
-func (w *Watch) Wait(ctx context.Context, d time.Duration) error {
+// Subscribe has the channels subscribed to in the background. Wait calls it.
+func (w *Watch) Subscribe() {
 	c, p := w.server, &w.server.notifier
 	p.start.Do(func() { c.Spawn(c.syncSubscriptions) })
 	p.mu.Lock()
@@ -93,7 +92,13 @@ func (w *Watch) Wait(ctx context.Context, d time.Duration) error {
 		}
 	}
 	p.mu.Unlock()
+}
 
+// Wait returns nil after a notification or at most d, and an error when ctx ends or the
+// DB closes.
+func (w *Watch) Wait(ctx context.Context, d time.Duration) error {
+	c := w.server
+	w.Subscribe()
 	timer := time.NewTimer(d)
 	defer timer.Stop()
 	select {

@@ -33,7 +33,8 @@ func notExecuted(err error) bool {
 	}
 	return errors.Is(err, goredis.ErrPoolTimeout) || errors.Is(err, goredis.ErrPoolExhausted) ||
 		goredis.IsLoadingError(err) || goredis.IsReadOnlyError(err) || goredis.IsMasterDownError(err) ||
-		goredis.IsMaxClientsError(err) || goredis.IsNoReplicasError(err) || goredis.HasErrorPrefix(err, "BUSY ")
+		goredis.IsMaxClientsError(err) || goredis.IsNoReplicasError(err) || goredis.HasErrorPrefix(err, "BUSY ") ||
+		errors.Is(err, ErrReplica) || IsMigrating(err) || goredis.HasErrorPrefix(err, "MOVED ") || goredis.HasErrorPrefix(err, "CLUSTERDOWN ")
 }
 
 // transient reports whether err is a sign of an outage.
@@ -43,6 +44,13 @@ func transient(err error) bool {
 	}
 	_, network := errors.AsType[net.Error](err)
 	return network || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || notExecuted(err)
+}
+
+// IsRefusal reports whether err is an error reply that is no sign of an outage, such as the
+// denial of a command.
+func IsRefusal(err error) bool {
+	_, reply := errors.AsType[goredis.Error](err)
+	return reply && !transient(err)
 }
 
 // An attemptContext has a later deadline than its parent. go-redis heeds the end of a
@@ -59,8 +67,19 @@ func (a attemptContext) Deadline() (time.Time, bool) {
 // Retry repeats attempt for as long as it fails from an outage, until ctx ends, the DB
 // closes or Patience runs out. attempt must be safe to repeat, use the context that it is
 // given, and not block in Redis for long. Its other errors, such as goredis.Nil, are
-// returned as they are.
+// returned as they are. A server that is not the primary counts as an outage.
 func (c *Server) Retry(ctx context.Context, attempt func(context.Context) error) error {
+	return c.RetryOnOwnConn(ctx, func(ctx context.Context) error {
+		if err := c.confirmPrimary(ctx); err != nil {
+			return err
+		}
+		return attempt(ctx)
+	})
+}
+
+// RetryOnOwnConn is [Server.Retry] for an attempt that does not use Client's pool, and
+// checks the server's role itself.
+func (c *Server) RetryOnOwnConn(ctx context.Context, attempt func(context.Context) error) error {
 	c.calls.Add(1)
 	defer c.calls.Add(-1)
 	if err := c.Check(ctx); err != nil {
@@ -73,6 +92,7 @@ func (c *Server) Retry(ctx context.Context, attempt func(context.Context) error)
 		if err == nil {
 			return nil
 		}
+		c.NoteFailure(err)
 		if c.Lifetime.Err() != nil && errors.Is(err, goredis.ErrClosed) {
 			return store.ErrClosed
 		}

@@ -23,21 +23,35 @@ var onceLua string
 // onceBodyMarker is the line of once.lua that the wrapped script replaces.
 const onceBodyMarker = "-- BODY\n"
 
-// A Script returns Lua source and its hash. Both are computed on first use, so that they
-// add nothing to the start-up of a program that uses a file.
-type Script func() (source, hash string)
+// clusterLua starts every script in a cluster, where SendScript adds two keys.
+const clusterLua = "KEYS[#KEYS], KEYS[#KEYS - 1] = nil, nil\n"
+
+// A Script is Lua source, in a form for a standalone server and one for a cluster. Each
+// function returns the source and its hash. They are computed on first use, so that they add
+// nothing to the start-up of a program that uses a file.
+type Script struct {
+	standalone, clustered func() (source, hash string)
+}
 
 // NewScript returns the script that consists of common.lua and then parts.
 func NewScript(parts ...string) Script {
-	return sync.OnceValues(func() (string, string) {
-		source := commonLua + strings.Join(parts, "")
-		return source, goredis.NewScript(source).Hash()
-	})
+	form := func(start string) func() (string, string) {
+		return sync.OnceValues(func() (string, string) {
+			source := start + commonLua + strings.Join(parts, "")
+			return source, goredis.NewScript(source).Hash()
+		})
+	}
+	return Script{form(""), form(clusterLua)}
 }
 
 // SendScript runs a script at most once. lost means that it may have run, and no reply came.
+// The script may use any key under the DB's prefixes, and need not name it in keys.
 func (c *Server) SendScript(ctx context.Context, s Script, keys []string, args []any) (cmd *goredis.Cmd, lost bool) {
-	source, hash := s()
+	form := s.standalone
+	if c.cluster != nil {
+		form, keys = s.clustered, append(slices.Clip(keys), c.cluster.absentKeys[:]...)
+	}
+	source, hash := form()
 	for verb, body := "evalsha", hash; ; verb, body = "eval", source {
 		words := append(make([]any, 0, 3+len(keys)+len(args)), verb, body, len(keys))
 		for _, key := range keys {
@@ -45,7 +59,12 @@ func (c *Server) SendScript(ctx context.Context, s Script, keys []string, args [
 		}
 		cmd = goredis.NewCmd(ctx, append(words, args...)...)
 		guard := &NoRetryCmd{Cmder: cmd}
-		if err := c.Client.Process(ctx, guard); verb == "eval" || !goredis.HasErrorPrefix(err, "NOSCRIPT") {
+		err := c.Client.Process(ctx, guard)
+		if refusal := c.SizeRefusal(ctx, err, args...); refusal != nil {
+			cmd.SetErr(refusal)
+			return cmd, false
+		}
+		if verb == "eval" || !goredis.HasErrorPrefix(err, "NOSCRIPT") {
 			return cmd, guard.ReplyLost(err)
 		}
 	}
@@ -64,7 +83,8 @@ func (c *Server) Eval(ctx context.Context, s Script, keys []string, args ...any)
 type OnceScript struct{ script Script }
 
 // NewOnceScript wraps parts in once.lua, so that Redis stores their result under the
-// operation's id. An error is not stored. The parts see only their own KEYS and ARGV.
+// operation's id. An error is not stored, nor is the result of a script that has set
+// found_nothing. The parts see only their own KEYS and ARGV.
 func NewOnceScript(parts ...string) OnceScript {
 	head, tail, _ := strings.Cut(onceLua, onceBodyMarker)
 	return OnceScript{NewScript(slices.Concat([]string{head}, parts, []string{tail})...)}
@@ -111,13 +131,14 @@ func (c *Server) EvalOnceReportingLoss(ctx context.Context, s OnceScript, keys [
 	l.sequence++
 	memory := 2*c.Patience + time.Minute
 	keys = append(slices.Clip(keys), l.key)
-	args = append(slices.Clip(args), l.sequence, memory.Milliseconds())
+	args = append(slices.Clip(args), l.sequence, memory.Milliseconds(), false)
 
 	began := time.Now()
 	reply, err := Fetch(ctx, c, func(ctx context.Context) (any, error) {
 		if uncertain && time.Since(began) > memory-c.Patience {
 			return nil, fmt.Errorf("%w: the process was held up for too long to try again", ErrUnavailable)
 		}
+		args[len(args)-1] = uncertain
 		cmd, lost := c.SendScript(ctx, s.script, keys, args)
 		uncertain = uncertain || lost
 		return cmd.Result()

@@ -1,13 +1,12 @@
 // Package core is what the systems on Redis share: the connection and its lifetime,
-// retries through an outage, Lua scripts that run at most once, waiting for a
-// notification, and the leases of reservations.
+// finding the primary, retries through an outage, Lua scripts that run at most once,
+// waiting for a notification, and the leases of reservations.
 package core
 
 import (
 	"context"
 	"crypto/rand"
 	"encoding/hex"
-	"errors"
 	"fmt"
 	"strings"
 	"sync"
@@ -37,8 +36,16 @@ type Server struct {
 	Config
 	engine.ServerConfig
 
-	// Client is for use inside Retry or Fetch.
-	Client *goredis.Client
+	// Client is for use inside Retry or Fetch. In a cluster it reaches the node that has the
+	// keys under Prefix, and no other keys.
+	Client   *goredis.Client
+	location string
+	cluster  *cluster // nil on a standalone server
+	role     role
+
+	evictionChecked  timestamp
+	evictionReported atomic.Bool
+
 	// disconnect closes the client, unless it is the caller's.
 	disconnect func() error
 
@@ -64,13 +71,14 @@ type cleanupKey struct{}
 
 // NewServer wraps a client, and sends nothing. If owned is set, Close closes the client.
 func NewServer(client *goredis.Client, owned bool, settings Config, shared engine.ServerConfig) *Server {
-	c := &Server{Config: settings, ServerConfig: shared, Client: client, disconnect: func() error { return nil }}
+	c := &Server{Config: settings, ServerConfig: shared, Client: client, location: location(client.Options()), disconnect: func() error { return nil }}
 	c.Lifetime, c.stop = context.WithCancel(context.Background())
 	c.CleanupCtx, c.endCleanup = context.WithCancel(context.WithValue(context.Background(), cleanupKey{}, true))
 	if owned {
 		// This also ends the commands that wait on a silent connection.
-		c.disconnect = sync.OnceValue(client.Close)
-		context.AfterFunc(c.CleanupCtx, func() { _ = c.disconnect() })
+		disconnect := sync.OnceValue(client.Close)
+		c.disconnect = disconnect
+		context.AfterFunc(c.CleanupCtx, func() { _ = disconnect() })
 	}
 	return c
 }
@@ -88,23 +96,6 @@ func (c *Server) Key(parts ...string) string { return c.Prefix + ":" + strings.J
 
 // Channel returns the name of a notification channel, made of parts as in [Server.Key].
 func (c *Server) Channel(parts ...string) string { return InternalChannelPrefix + c.Key(parts...) }
-
-// Handshake checks that the server answers, is Redis 6.2 or later, and is not part of a
-// cluster. A server that denies INFO is accepted.
-func (c *Server) Handshake(ctx context.Context) error {
-	if err := c.Client.Ping(ctx).Err(); err != nil {
-		return CommandError(err)
-	}
-	info := c.Client.InfoMap(ctx, "server")
-	if info.Item("Server", "redis_mode") == "cluster" {
-		return fmt.Errorf("the server is part of a Redis Cluster: %w", errors.ErrUnsupported)
-	}
-	var major, minor int
-	if n, _ := fmt.Sscanf(info.Item("Server", "redis_version"), "%d.%d", &major, &minor); n == 2 && (major < 6 || major == 6 && minor < 2) {
-		return fmt.Errorf("the server is Redis %d.%d, and 6.2 is the least: %w", major, minor, errors.ErrUnsupported)
-	}
-	return nil
-}
 
 // CommandError converts the error of a command that is not retried. An outage becomes
 // [ErrUnavailable], and credentials are removed from an error reply.
@@ -163,7 +154,7 @@ func (c *Server) ReplyTimeout() time.Duration {
 }
 
 // Location returns the server's URL without credentials.
-func (c *Server) Location() string { return location(c.Client.Options()) }
+func (c *Server) Location() string { return c.location }
 
 // Stop ends Lifetime, and with it every wait. Cleanups may continue for CloseGrace.
 func (c *Server) Stop() {

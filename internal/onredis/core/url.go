@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/url"
@@ -40,6 +41,32 @@ func ParseURL(raw string) (*goredis.Options, error) {
 		o.Protocol = 2 // RESP3 would check for push messages before each command
 	}
 	return o, nil
+}
+
+// SignInOptions returns the options of a new client that signs in like one with the options
+// o. Like a client from ParseURL, it retries nothing itself.
+func SignInOptions(o *goredis.Options) *goredis.Options {
+	return &goredis.Options{
+		Network: o.Network, Addr: o.Addr, ClientName: o.ClientName, OnConnect: o.OnConnect,
+		Username: o.Username, Password: o.Password, AuthEmptyPassword: o.AuthEmptyPassword,
+		CredentialsProvider: o.CredentialsProvider, CredentialsProviderContext: o.CredentialsProviderContext,
+		StreamingCredentialsProvider: o.StreamingCredentialsProvider,
+
+		Protocol: 2, MaxRetries: -1, DisableIdentity: true, PipelinePoolSize: -1,
+		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
+	}
+}
+
+// derivedOptions is SignInOptions with the dialer, timeouts and pool sizes of o, which are
+// those of an existing client.
+func derivedOptions(o *goredis.Options) *goredis.Options {
+	d := SignInOptions(o)
+	d.Dialer, d.DB, d.DialTimeout, d.DialerRetries, d.ContextTimeoutEnabled = o.Dialer, o.DB, o.DialTimeout, 1, true
+	// An existing client has 0 for no timeout, which a new one would take for the default.
+	d.ReadTimeout, d.WriteTimeout = cmp.Or(max(o.ReadTimeout, 0), -1), cmp.Or(max(o.WriteTimeout, 0), -1)
+	d.PoolSize, d.PoolTimeout, d.MinIdleConns, d.MaxIdleConns = o.PoolSize, o.PoolTimeout, o.MinIdleConns, o.MaxIdleConns
+	d.MaxActiveConns, d.ConnMaxIdleTime, d.ConnMaxLifetime = o.MaxActiveConns, o.ConnMaxIdleTime, o.ConnMaxLifetime
+	return d
 }
 
 // location returns a client's URL without user, password or settings.

@@ -99,7 +99,7 @@ func (e *Engine) Acquire(ctx context.Context, id engine.LockID, wait bool) (engi
 	return h, nil
 }
 
-// acquire waits in line for a slot. Each poll also renews the ticket's lease. After a
+// acquire waits in line for a slot. Its polls also renew the ticket's lease. After a
 // refusal the ticket is gone from Redis; after an err the caller must remove it.
 func (h *lease) acquire(ctx context.Context, wait bool) (refusal, err error) {
 	e := h.engine

@@ -98,6 +98,7 @@ func (h *lease) renew() (core.OpReply, error) {
 	defer cancel()
 	keys, args := e.command("renew", h.name, h.ticket)
 	cmd, _ := e.SendScript(ctx, lockScript.Repeatable, keys, args)
+	e.NoteFailure(cmd.Err())
 	return cmd.Slice()
 }
 

@@ -43,22 +43,36 @@ local function nextNumber()
   return number
 end
 
+-- safeFor returns for how long the server is sure to have forgotten no holder: since its
+-- start, unless its data has been flushed or has come from another server.
+local function safeFor(server, replication)
+  local commands, stats = server_info('commandstats'), server_info('stats')
+  local uptime = tonumber(server:match('uptime_in_seconds:(%d+)'))
+  if not commands or not stats or not uptime then return 0 end
+  for _, command in ipairs({'flush', 'swapdb', 'replicaof', 'slaveof', 'restore-asking', 'config|resetstat'}) do
+    if commands:find('cmdstat_' .. command, 1, true) then return 0 end
+  end
+  local replicated = stats:match('total_net_repl_input_bytes:(%d+)') -- from Redis 7 on
+  if replicated and replicated ~= '0' or not replicated and promotion_id(replication) ~= '' then return 0 end
+  -- The uptime is a difference of whole seconds. A token from after the start was granted
+  -- by another server, or its record has been deleted.
+  local started = (math.floor(now / 1000) - uptime + 1) * 1000
+  return floor / 1000 < started and math.max(0, now - started) or 0
+end
+
 -- A server that may have forgotten holders grants nothing until their leases are over.
 -- holdOff returns how much longer that is.
 local function holdOff()
-  local server = server_info('server') or ''
-  local run = run_id(server)
-  local known = redis.call('HMGET', meta, 'run', 'opens')
-  if known[1] == run then return math.max(0, known[2] - now) end
+  local server, replication = server_info('server') or '', server_info('replication')
+  local run, promotion = run_id(server), promotion_id(replication)
+  local known = redis.call('HMGET', meta, 'run', 'opens', 'promotion')
   local wait = lease
-  if not known[1] and floor == 0 then
-    -- Perhaps no lock was ever taken here. Without a flush, any holder is from before the start.
-    local stats, uptime = server_info('commandstats'), server:match('uptime_in_seconds:(%d+)')
-    if stats and uptime and not stats:find('cmdstat_flush') and not stats:find('cmdstat_swapdb') then
-      wait = math.max(0, lease - math.max(0, uptime - 1) * 1000)
-    end
+  if known[1] ~= run then
+    wait = math.max(0, lease - safeFor(server, replication))
+  elseif promotion == '' or promotion == known[3] then
+    return math.max(0, known[2] - now)
   end
-  redis.call('HSET', meta, 'run', run, 'opens', now + wait)
+  redis.call('HSET', meta, 'run', run, 'opens', now + wait, 'promotion', promotion)
   return wait
 end
 
@@ -125,13 +139,16 @@ function ops.acquire(ticket, pid, wait)
   end
   if not slots then return {'missing'} end
   entry = entry or {pid = tonumber(pid), since = now, place = nextNumber(), token = 0, removed = 0}
-  if entry.token == 0 then
+  if entry.token == 0 and not redis.call('ZSCORE', waiters, ticket) then
     putEntry(ticket, entry)
     redis.call('ZADD', waiters, entry.place, ticket)
   end
-  redis.call('ZADD', leases, now + lease, ticket)
   local delay = grantSlots()
   entry = getEntry(ticket)
+  -- A waiter polls more often than its place needs renewing.
+  if entry.token > 0 or (tonumber(redis.call('ZSCORE', leases, ticket)) or 0) <= now + lease * 7 / 8 then
+    redis.call('ZADD', leases, now + lease, ticket)
+  end
   if entry.token > 0 then return {'held', tonumber(redis.call('ZSCORE', held, ticket)), entry.token} end
   if delay > 0 then return {'wait', delay} end
   if wait == '1' then return {'wait', untilFirstExpiry()} end
@@ -198,9 +215,9 @@ function ops.info()
   return reply
 end
 
+if op ~= 'acquire' and op ~= 'resize' then despite_maxmemory(meta) end
 if op == 'verify' then return {ticketStatus(ARGV[6])} end
 
-if op ~= 'acquire' and op ~= 'resize' then despite_maxmemory(meta) end
 local expired = redis.call('ZRANGEBYSCORE', leases, '-inf', now - 1)
 for _, ticket in ipairs(expired) do drop(ticket) end
 if #expired > 0 then grantSlots() end
@@ -210,8 +227,10 @@ local reply = ops[op](unpack(ARGV, 6))
 -- The keys expire after the last lease, so dead holders and waiters leave nothing behind.
 local last = redis.call('ZRANGE', leases, -1, -1, 'WITHSCORES')[2]
 if last then
-  for _, key in ipairs({entries, leases, waiters, held}) do redis.call('PEXPIREAT', key, last + 1000) end
-  redis.call('ZADD', active, last, id)
+  local moved = redis.call('ZADD', active, 'CH', last, id) == 1
+  for _, key in ipairs({entries, leases, waiters, held}) do
+    if moved or redis.call('PTTL', key) == -1 then redis.call('PEXPIREAT', key, last + 1000) end
+  end
 else
   redis.call('ZREM', active, id)
 end

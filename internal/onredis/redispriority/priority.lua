@@ -141,4 +141,7 @@ function ops.stats()
 	return {'ok', call('ZCARD', waiting), call('HLEN', held), counts[1] or 0, counts[2] or 0}
 end
 
-return ops[op]()
+local reply = ops[op]()
+found_nothing = reply[1] == 'empty'
+return reply
+

@@ -6,7 +6,8 @@ import (
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
-	"github.com/redis/go-redis/v9/maintnotifications"
+
+	"github.com/rlitego/rlite-go/internal/onredis/core"
 )
 
 // dialSubscriber returns a raw connection for a session, which a temporary go-redis
@@ -19,17 +20,13 @@ func (e *Engine) dialSubscriber(ctx context.Context, timeout time.Duration) (net
 		return nil, err
 	}
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	authClient := goredis.NewClient(&goredis.Options{
-		Dialer:  func(context.Context, string, string) (net.Conn, error) { return noCloseConn{conn}, nil },
-		Network: o.Network, Addr: o.Addr, ClientName: o.ClientName, OnConnect: o.OnConnect,
-		Username: o.Username, Password: o.Password, AuthEmptyPassword: o.AuthEmptyPassword,
-		CredentialsProvider: o.CredentialsProvider, CredentialsProviderContext: o.CredentialsProviderContext,
-		StreamingCredentialsProvider: o.StreamingCredentialsProvider,
-
-		Protocol: 2, MaxRetries: -1, ReadTimeout: timeout, DisableIdentity: true,
-		PoolSize: 1, PipelinePoolSize: -1, ReadBufferSize: 1 << 10, WriteBufferSize: 1 << 10,
-		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
-	})
+	options := core.SignInOptions(o)
+	options.Dialer = func(context.Context, string, string) (net.Conn, error) { return noCloseConn{conn}, nil }
+	options.ReadTimeout, options.PoolSize, options.ReadBufferSize, options.WriteBufferSize = timeout, 1, 1<<10, 1<<10
+	if e.RoleProbe() != nil {
+		options.Protocol = 3 // in which a subscriber may send any command
+	}
+	authClient := goredis.NewClient(options)
 	err = authClient.Ping(ctx).Err()
 	if _ = authClient.Close(); err != nil {
 		_ = conn.Close()

@@ -25,7 +25,8 @@ import (
 type Engine struct {
 	*core.Server
 	registryKey, versionKey string
-	registry                atomic.Pointer[registry] // as last read; nil before that
+	registry                atomic.Pointer[registry]    // as last read; nil before that
+	outputLimit             atomic.Pointer[outputLimit] // likewise
 
 	inboxes sync.Map // a set of *inbox
 }

@@ -19,7 +19,8 @@ func (errorReply) RedisError() {}
 var errNotRedis = errors.New("the server sent a subscriber something that Redis would not")
 
 // A frame is one reply to a subscriber: an array of up to four strings and numbers,
-// or one alone. Its parts point into the buffer.
+// or one alone. Of the map with which HELLO replies, it has only the role. Its parts point
+// into the buffer.
 type frame struct {
 	kind  byte // the reply's first byte, which is its RESP type
 	parts [4][]byte
@@ -64,6 +65,9 @@ func (r *frames) fill(conn net.Conn) error {
 // next returns the next frame, or false if it has not arrived in full.
 func (r *frames) next() (f frame, ok bool, err error) {
 	rest := r.buf[r.start:]
+	if len(rest) > 0 && rest[0] == '%' {
+		return r.nextHello()
+	}
 	for want := 1; f.count < want; {
 		line, after, whole := bytes.Cut(rest, []byte("\r\n"))
 		if !whole {
@@ -76,7 +80,7 @@ func (r *frames) next() (f frame, ok bool, err error) {
 			f.kind = line[0]
 		}
 		switch line[0] {
-		case '*':
+		case '*', '>':
 			if want, err = strconv.Atoi(string(part)); err != nil || !outer || want < 1 || want > len(f.parts) {
 				return f, false, errNotRedis
 			}
@@ -91,7 +95,7 @@ func (r *frames) next() (f frame, ok bool, err error) {
 			if part = nil; size >= 0 {
 				part, rest = slices.Clip(rest[:size]), rest[size+2:]
 			}
-		case '+', '-', ':':
+		case '+', '-', ':', '_':
 		default:
 			return f, false, errNotRedis
 		}
@@ -99,5 +103,41 @@ func (r *frames) next() (f frame, ok bool, err error) {
 		f.count++
 	}
 	r.start = len(r.buf) - len(rest)
+	return f, true, nil
+}
+
+// nextHello is next for the reply to HELLO, a map with arrays and maps in it.
+func (r *frames) nextHello() (f frame, ok bool, err error) {
+	rest := r.buf[r.start:]
+	var previous []byte
+	for want := 1; want > 0; want-- {
+		line, after, whole := bytes.Cut(rest, []byte("\r\n"))
+		if !whole {
+			return f, false, nil
+		} else if len(line) == 0 {
+			return f, false, errNotRedis
+		}
+		rest = after
+		value := line[1:]
+		if kind := line[0]; kind == '%' || kind == '*' || kind == '$' {
+			switch n, err := strconv.ParseUint(string(value), 10, 16); {
+			case err != nil:
+				return f, false, errNotRedis
+			case kind == '%':
+				want += 2 * int(n)
+			case kind == '*':
+				want += int(n)
+			case int(n) > len(rest)-2:
+				return f, false, nil
+			default:
+				value, rest = rest[:n], rest[n+2:]
+			}
+		}
+		if string(previous) == "role" && f.parts[0] == nil {
+			f.parts[0] = value
+		}
+		previous = value
+	}
+	f.kind, f.count, r.start = '%', 1, len(r.buf)-len(rest)
 	return f, true, nil
 }

@@ -48,8 +48,10 @@ func readFrames(text string, step int) (got []string, err error) {
 func TestFramesSurviveAnySplit(t *testing.T) {
 	large := strings.Repeat("*\r\n", 5000)
 	text := "*3\r\n$11\r\nunsubscribe\r\n$-1\r\n:0\r\n-NOPERM no\r\n$1\r\n7\r\n" +
-		"*4\r\n$8\r\npmessage\r\n$0\r\n\r\n$0\r\n\r\n$15000\r\n" + large + "\r\n+PONG\r\n"
-	want := []string{"*[unsubscribe  0]", "-[NOPERM no]", "$[7]", "*[pmessage   " + large + "]", "+[PONG]"}
+		"*4\r\n$8\r\npmessage\r\n$0\r\n\r\n$0\r\n\r\n$15000\r\n" + large + "\r\n+PONG\r\n" +
+		"%3\r\n$2\r\nid\r\n:4\r\n$4\r\nrole\r\n$7\r\nreplica\r\n$7\r\nmodules\r\n*1\r\n%1\r\n$4\r\nargs\r\n*0\r\n" +
+		">3\r\n$11\r\nunsubscribe\r\n_\r\n:0\r\n"
+	want := []string{"*[unsubscribe  0]", "-[NOPERM no]", "$[7]", "*[pmessage   " + large + "]", "+[PONG]", "%[replica]", ">[unsubscribe  0]"}
 	for _, step := range []int{1, 2, 7, initialBufferSize, len(text)} {
 		if got, err := readFrames(text, step); !slices.Equal(got, want) || !errors.Is(err, io.EOF) {
 			t.Errorf("%d bytes at a time: got %.40q, %v", step, got, err)
@@ -58,7 +60,7 @@ func TestFramesSurviveAnySplit(t *testing.T) {
 }
 
 func TestMalformedFrames(t *testing.T) {
-	for _, text := range []string{"\r\n", "*5\r\n", "*0\r\n", "*x\r\n", "*2\r\n*1\r\n", "$x\r\n", "HTTP/1.1 400\r\n"} {
+	for _, text := range []string{"\r\n", "*5\r\n", "*0\r\n", "*x\r\n", "*2\r\n*1\r\n", "$x\r\n", "%x\r\n", "%1\r\n\r\n", "HTTP/1.1 400\r\n"} {
 		if _, err := readFrames(text, 1); !errors.Is(err, errNotRedis) {
 			t.Errorf("%q: got %v", text, err)
 		}

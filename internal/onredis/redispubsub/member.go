@@ -30,7 +30,7 @@ type memberRecord struct {
 }
 
 // member is the [engine.Member] on Redis: a consumer of the group, which is
-// taken for dead when its lease runs out.
+// taken for dead when its lease runs out, unless it is connected and holds nothing.
 type member struct {
 	server       *core.Server
 	config       engine.MemberConfig
@@ -39,6 +39,7 @@ type member struct {
 	lease        time.Duration
 	consumer     atomic.Pointer[string]
 	lossReported atomic.Bool // Take has reported dropped messages; cleared by the next delivery
+	unacked      unacked
 
 	lifetime context.Context
 	stop     context.CancelFunc
@@ -81,8 +82,14 @@ func (m *member) renewLease(ctx context.Context) error {
 // renewLoop renews the lease until the member closes, and then releases its deliveries.
 func (m *member) renewLoop() {
 	defer close(m.left)
-	for m.server.Sleep(m.lifetime, m.lease/4) == nil {
-		_ = m.renewLease(m.lifetime) // the member's own calls meet the same failure, and report it
+	for m.lifetime.Err() == nil {
+		// is_idle in lua/subscription.lua looks for this subscription.
+		presence := m.server.Watch(core.InternalChannelPrefix + m.keys[0] + ":member:" + *m.consumer.Load())
+		presence.Subscribe()
+		if m.server.Sleep(m.lifetime, m.lease/4) == nil {
+			_ = m.renewLease(m.lifetime) // the member's own calls meet the same failure, and report it
+		}
+		presence.Close()
 	}
 	m.calls.Lock()
 	defer m.calls.Unlock()
@@ -126,8 +133,12 @@ func (m *member) Take(ctx context.Context, limit int, wait bool) (batch []engine
 		work := m.server.Watch(core.InternalChannelPrefix + m.keys[0] + ":work")
 		defer work.Close()
 		for {
+			room, err := m.byteRoom(ctx)
+			if err != nil {
+				return err
+			}
 			reply, err := m.server.EvalOnce(ctx, takeScript, m.keys, *m.consumer.Load(), micros(m.lease), m.recordJSON,
-				limit, m.config.MaxUnacked, micros(m.config.AckDeadline), takeBytes, micros(core.PollInterval), m.lossReported.Load()).Slice()
+				limit, m.config.MaxUnacked, micros(m.config.AckDeadline), takeBytes, micros(core.PollInterval), m.lossReported.Load(), room).Slice()
 			if errors.Is(err, core.ErrUncertain) {
 				// The consumer may hold messages that nobody has seen. Let its lease run out.
 				m.consumer.Store(new(core.NewID()))
@@ -139,6 +150,7 @@ func (m *member) Take(ctx context.Context, limit int, wait bool) (batch []engine
 			switch batch = parseDeliveries(reply[0].([]any)); {
 			case len(batch) > 0:
 				m.lossReported.Store(false)
+				m.unacked.add(batch)
 				return nil
 			case dropped > 0:
 				m.lossReported.Store(true)
@@ -174,7 +186,11 @@ func (m *member) Settle(ctx context.Context, deliveries []engine.Receipt, verdic
 	case engine.VerdictExtend:
 		word, delay = "extend", m.config.AckDeadline
 	}
-	args := []any{*m.consumer.Load(), word, micros(delay), m.config.MaxUnacked}
+	limit := m.config.MaxUnacked
+	if room, _ := m.unacked.room(); room <= 0 {
+		limit = 0 // which has the script wake a Take that is waiting for room
+	}
+	args := []any{*m.consumer.Load(), word, micros(delay), limit}
 	for i := range deliveries {
 		args = append(args, streamID(deliveries[i].ID), deliveries[i].Attempt)
 	}
@@ -182,5 +198,8 @@ func (m *member) Settle(ctx context.Context, deliveries []engine.Receipt, verdic
 		late, err = m.server.EvalOnce(ctx, settleScript, m.keys, args...).Int()
 		return err
 	})
+	for i := 0; err == nil && verdict.Kind != engine.VerdictExtend && i < len(deliveries); i++ {
+		m.unacked.remove(deliveries[i].ID, deliveries[i].Attempt)
+	}
 	return late, err
 }

@@ -60,6 +60,9 @@ func (e *Engine) checkPublication(p engine.Publication) error {
 // publish uses a script only if a durable subscription wants some of the batch,
 // because a script costs the server several times what PUBLISH does.
 func (e *Engine) publish(ctx context.Context, batch []engine.Publication, counts []int) (err error) {
+	if err := e.checkOutputLimit(ctx, batch); err != nil {
+		return err
+	}
 	r := e.registry.Load()
 	if r == nil {
 		if r, err = e.readRegistry(ctx); err != nil {
@@ -70,7 +73,7 @@ func (e *Engine) publish(ctx context.Context, batch []engine.Publication, counts
 		return e.publishDurably(ctx, r, batch, counts, false)
 	}
 	asked := time.Since(r.read)
-	if len(batch) == 1 && asked-time.Duration(r.verified.Load()) < registryCacheTTL {
+	if len(batch) == 1 && asked-time.Duration(r.verified.Load()) < registryCacheTTL && !e.SawReplica() {
 		return e.publishOne(ctx, batch[0], &counts[0])
 	}
 	version, err := e.publishAndGetVersion(ctx, batch, counts)
@@ -94,9 +97,15 @@ func (e *Engine) publish(ctx context.Context, batch []engine.Publication, counts
 // uncertainIfSent turns the failure of a PUBLISH that may have run into one that is not retried.
 func (e *Engine) uncertainIfSent(guard *core.NoRetryCmd, err error) error {
 	if guard.ReplyLost(err) {
-		return fmt.Errorf("%w at %s: %s (%w)", core.ErrUnavailable, e.Location(), err.Error(), core.ErrUncertain)
+		return e.uncertain(err)
 	}
 	return err
+}
+
+// uncertain is the error of a PUBLISH that met an outage, and may have reached subscribers.
+func (e *Engine) uncertain(outage error) error {
+	e.NoteFailure(outage)
+	return fmt.Errorf("%w at %s: %s (%w)", core.ErrUnavailable, e.Location(), outage.Error(), core.ErrUncertain)
 }
 
 // publishOne is the fast path: a single PUBLISH.
@@ -105,20 +114,30 @@ func (e *Engine) publishOne(ctx context.Context, p engine.Publication, count *in
 		publish := goredis.NewIntCmd(ctx, "publish", p.Channel, p.Payload)
 		guard := &core.NoRetryCmd{Cmder: publish}
 		err := e.Client.Process(ctx, guard)
-		*count = int(publish.Val())
+		if err == nil {
+			*count = int(publish.Val())
+			return nil
+		}
+		if refusal := e.SizeRefusal(ctx, err, p.Payload); refusal != nil {
+			return refusal
+		}
 		return e.uncertainIfSent(guard, err)
 	})
 }
 
-// publishAndGetVersion publishes, and reads the registry's version in the same round
-// trip.
+// publishAndGetVersion publishes, and reads the registry's version and the server's role
+// in the same round trip.
 func (e *Engine) publishAndGetVersion(ctx context.Context, batch []engine.Publication, counts []int) (version string, err error) {
 	err = e.Retry(ctx, func(ctx context.Context) error {
+		// go-redis has another pool for pipelines, but the role must be that of the
+		// connections which publishOne uses.
+		conn := e.Client.Conn()
+		defer conn.Close()
 		var pipe goredis.Pipeliner
 		if len(batch) > 1 {
-			pipe = e.Client.TxPipeline()
+			pipe = conn.TxPipeline()
 		} else {
-			pipe = e.Client.Pipeline()
+			pipe = conn.Pipeline()
 		}
 		publishes := make([]*goredis.IntCmd, len(batch))
 		for i, p := range batch {
@@ -129,7 +148,18 @@ func (e *Engine) publishAndGetVersion(ctx context.Context, batch []engine.Public
 		get := goredis.NewStringCmd(ctx, "getrange", e.versionKey, 0, -1)
 		guard := &core.NoRetryCmd{Cmder: get}
 		_ = pipe.Process(ctx, guard)
+		hello := goredis.NewCmd(ctx, "hello")
+		if e.AsksRole() {
+			_ = pipe.Process(ctx, hello)
+		}
 		cmds, err := pipe.Exec(ctx)
+		if core.IsReplica(hello) {
+			outage := e.LeaveReplica(ctx, conn)
+			if slices.ContainsFunc(publishes, func(p *goredis.IntCmd) bool { return p.Val() > 0 }) {
+				return e.uncertain(outage) // the replica's own subscribers have it, and must not get it twice
+			}
+			return outage
+		}
 		if err == nil {
 			for i, publish := range publishes {
 				counts[i] = int(publish.Val())
@@ -137,11 +167,23 @@ func (e *Engine) publishAndGetVersion(ctx context.Context, batch []engine.Public
 			version = get.Val()
 			return nil
 		}
+		_ = conn.Close() // SizeRefusal needs a connection, and the pool may have only one
+		payloads := make([]any, len(batch))
+		for i := range batch {
+			payloads[i] = batch[i].Payload
+		}
+		if refusal := e.SizeRefusal(ctx, err, payloads...); refusal != nil {
+			return refusal
+		}
 		if err := e.uncertainIfSent(guard, err); errors.Is(err, core.ErrUncertain) {
 			return err
 		}
 		if guard.Sent && len(batch) == 1 && publishes[0].Err() == nil {
+			if goredis.IsClusterDownError(err) { // the node may be cut off from the others
+				return e.uncertain(err)
+			}
 			// Only the read of the version failed, as it does while Redis loads its data.
+			e.NoteFailure(err)
 			counts[0], version = int(publishes[0].Val()), "unknown"
 			return nil
 		}

@@ -109,6 +109,12 @@ func (in *inbox) read(ctx context.Context, s *session, deadline time.Time) (awai
 // dispatch handles one frame. An error ends the session. The caller holds in.mu.
 func (in *inbox) dispatch(s *session, f *frame) error {
 	switch word := f.parts[0]; {
+	case f.kind == '%': // the reply to HELLO
+		if string(word) == "replica" {
+			return core.ErrReplica
+		}
+	case f.kind == ':', f.kind == '-' && core.IsMigrating(errorReply(word)):
+		// The probe of a cluster's node has found that it still serves the slot.
 	case f.kind == '-':
 		// Only an ACL's refusal of a name leaves the connection usable.
 		if !goredis.IsPermissionError(errorReply(word)) {

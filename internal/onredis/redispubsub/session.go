@@ -73,7 +73,7 @@ func (in *inbox) change(ctx context.Context, kind engine.Kind, names []string, a
 	if err := in.engine.Limits.CheckNames(names...); err != nil {
 		return err
 	}
-	err := in.engine.Retry(ctx, func(context.Context) error {
+	err := in.engine.RetryOnOwnConn(ctx, func(context.Context) error {
 		if err := in.lockConn(ctx); err != nil {
 			return err
 		}
@@ -131,6 +131,7 @@ func (in *inbox) connect() error {
 	defer context.AfterFunc(in.lifetime, s.abort)()
 	in.session = s
 	go in.readLoop(s)
+	in.probeRole()
 	in.sendAll(true)
 	if err := in.sync(nil); err != nil {
 		s.end(err)
@@ -142,6 +143,14 @@ func (in *inbox) connect() error {
 		}
 	})
 	return nil
+}
+
+// probeRole asks whether the session's server is still the primary. If not, the reply ends
+// the session. The caller holds connLock, and calls sync next.
+func (in *inbox) probeRole() {
+	if probe := in.engine.RoleProbe(); probe != nil {
+		in.session.write(probe[0], probe[1:]...)
+	}
 }
 
 // sendAll calls send for all of the inbox's channels and patterns. The caller holds
@@ -210,13 +219,13 @@ func (in *inbox) sync(cancel <-chan struct{}) error {
 	}
 }
 
-// reconnectLoop reconnects after a failure, and pings so that a silent connection is
-// noticed. It disconnects when the inbox closes.
+// reconnectLoop reconnects after a failure, and pings so that a silent connection or a
+// demoted server is noticed. It disconnects when the inbox closes.
 func (in *inbox) reconnectLoop() {
 	defer close(in.done)
 	defer in.engine.inboxes.Delete(in)
 	defer in.disconnect()
-	ticker := time.NewTicker(in.engine.ReplyTimeout())
+	ticker := time.NewTicker(min(in.engine.ReplyTimeout(), core.RoleCheckInterval))
 	defer ticker.Stop()
 	for {
 		select {
@@ -226,7 +235,7 @@ func (in *inbox) reconnectLoop() {
 		case <-ticker.C:
 		}
 		for {
-			err := in.engine.Retry(in.lifetime, func(context.Context) error {
+			err := in.engine.RetryOnOwnConn(in.lifetime, func(context.Context) error {
 				if err := in.lockConn(in.lifetime); err != nil {
 					return err
 				}
@@ -235,6 +244,7 @@ func (in *inbox) reconnectLoop() {
 					return err
 				}
 				defer context.AfterFunc(in.lifetime, in.session.abort)()
+				in.probeRole()
 				return in.sync(nil)
 			})
 			if err == nil || errors.Is(err, pubsub.ErrOverflow) || in.lifetime.Err() != nil {

@@ -64,8 +64,10 @@ func (e *Engine) names(ctx context.Context) (names []string, err error) {
 			for _, key := range keys {
 				names = append(names, strings.TrimSuffix(key[len(start):], ":bound"))
 			}
-			if cursor = next; err != nil || cursor == 0 || e.Check(ctx) != nil {
+			if cursor = next; err != nil || e.Check(ctx) != nil {
 				return err
+			} else if cursor == 0 {
+				return e.CheckAllKeysHere(attempt)
 			}
 		}
 	})

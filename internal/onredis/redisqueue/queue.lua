@@ -39,6 +39,7 @@ if not bound then
 	elseif roles_free() or now >= deadline then
 		delete_all_keys()
 	elseif op == 'create' or op == 'sweep' then
+		found_nothing = true
 		return {'busy', 0}
 	end
 	if op == 'sweep' then
@@ -222,6 +223,7 @@ function ops.info()
 end
 
 local reply = ops[op]()
+found_nothing = op ~= 'delete' and (reply[1] == 'empty' or reply[1] == 'busy' or reply[1] == 'full' and not reply[3])
 if op ~= 'delete' then
 	produced, consumed = counter(produced_messages), counter(consumed_messages)
 	if produced ~= tonumber(state[3]) or consumed ~= tonumber(state[4]) then

@@ -25,7 +25,7 @@ local function extendTTL(key, ttl)
   if redis.call('PTTL', key) < ttl then redis.call('PEXPIRE', key, ttl) end
 end
 
-local fields = {'state', 'endpoint', 'since', 'run', 'pickup', 'caller', 'worker', 'claim', 'reply'}
+local fields = {'state', 'endpoint', 'since', 'run', 'pickup', 'caller', 'worker', 'claim', 'reply', 'promotion'}
 local function load(id)
   local values = redis.call('HMGET', callKey(id), unpack(fields))
   if not values[1] then return nil end
@@ -38,10 +38,20 @@ local function envelope(status, call)
   return {status, call.id, unpack(redis.call('HMGET', call.key, 'outcome', 'payload', 'stream', 'size', 'reply'))}
 end
 
-local run
+local run, promotion
 local function thisRun()
   run = run or run_id(server_info('server'))
   return run
+end
+
+local function thisPromotion()
+  promotion = promotion or promotion_id(server_info('replication'))
+  return promotion
+end
+
+-- interrupted reports whether a restart or a failover has come since a call was prepared.
+local function interrupted(call)
+  return call.run ~= thisRun() or call.promotion and thisPromotion() ~= '' and thisPromotion() ~= call.promotion
 end
 
 -- finish leaves only what tells the other side, or a retry, how the call ended.
@@ -60,7 +70,7 @@ end
 local function current(id)
   local call = load(id)
   if not call then return nil end
-  if (call.state == 'new' or call.state == 'queued') and call.run ~= thisRun() then
+  if (call.state == 'new' or call.state == 'queued') and interrupted(call) then
     finish(call, 'lost') -- it may have been collected after the snapshot was taken
   elseif call.state == 'queued' and now >= math.min(call.pickup, call.caller) then
     finish(call, 'expired')
@@ -97,7 +107,7 @@ function ops.prepare(id, endpoint, payload, stream, size)
   if call then return {'done', call.since} end
   local since = string.format('%d%06d', clock[1], clock[2])
   redis.call('HSET', callKey(id), 'state', 'new', 'endpoint', endpoint, 'since', since, 'run', thisRun(),
-    'outcome', 0, 'payload', payload, 'stream', stream, 'size', size)
+    'promotion', thisPromotion(), 'outcome', 0, 'payload', payload, 'stream', stream, 'size', size)
   redis.call('PEXPIRE', callKey(id), callerTimeout + margin)
   return {'done', since}
 end

@@ -97,7 +97,7 @@ func TestOpenRefuses(t *testing.T) {
 	_, err := redis.Open(ctx, url, redis.WithOptions(rlite.WithSync(rlite.SyncAlways)))
 	wraps(t, err, errors.ErrUnsupported)
 	_, err = redis.Open(ctx, servers.Redis(t, servers.RedisConfig{Args: []string{"--cluster-enabled", "yes"}}).URL())
-	wraps(t, err, errors.ErrUnsupported)
+	dbtest.WantError(t, err, redis.ErrUnavailable, "no node of the cluster serves")
 	_, err = redis.Open(ctx, "unix://"+filepath.Join(t.TempDir(), "none"))
 	wraps(t, err, redis.ErrUnavailable)
 }

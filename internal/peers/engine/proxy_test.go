@@ -11,14 +11,14 @@ import (
 // A proxy passes connections from a loopback port to the test's server, and breaks
 // them on demand.
 type proxy struct {
-	listener      net.Listener
-	network, addr string
-	running       sync.WaitGroup
+	listener net.Listener
+	running  sync.WaitGroup
 
-	mu    sync.Mutex // guards the fields below
-	links map[*link]struct{}
-	down  bool
-	trap  *trap
+	mu            sync.Mutex // guards the fields below
+	network, addr string
+	links         map[*link]struct{}
+	down          bool
+	trap          *trap
 }
 
 // A trap breaks the first connection on which a client sends text.
@@ -115,13 +115,23 @@ func (p *proxy) refuseNew() {
 	p.down = true
 }
 
+// retarget sends new connections to another server, as a name that follows the primary does.
+func (p *proxy) retarget(network, addr string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.network, p.addr = network, addr
+}
+
 func (p *proxy) accept() {
 	for {
 		client, err := p.listener.Accept()
 		if err != nil {
 			return
 		}
-		server, err := net.Dial(p.network, p.addr)
+		p.mu.Lock()
+		network, addr := p.network, p.addr
+		p.mu.Unlock()
+		server, err := net.Dial(network, addr)
 		if err != nil {
 			_ = client.Close()
 			continue

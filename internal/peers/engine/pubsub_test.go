@@ -211,7 +211,7 @@ func TestServersOutputLimitIsAGap(t *testing.T) {
 	s, ctx := newFixture(t, "--client-output-buffer-limit", "pubsub 64kb 0 0"), dbtest.Context(t)
 	db := s.open()
 	sub := dbtest.Must(db.Subscribe(ctx, "c"))
-	dbtest.Must(db.Publish(ctx, "c", []byte(strings.Repeat("x", 1<<20))))
+	dbtest.OK(s.admin.Publish(ctx, "c", strings.Repeat("x", 1<<20)).Err())
 	wantMessages(t, sub, "gap")
 }
 

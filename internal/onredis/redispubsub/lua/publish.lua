@@ -43,7 +43,10 @@ for i, sub in ipairs(targets) do
 		blocked = i
 	end
 end
-if blocked then return {BLOCKED, blocked} end
+if blocked then
+	found_nothing = true
+	return {BLOCKED, blocked}
+end
 
 -- Ids follow the clock, so that they rise even after Redis has lost its data.
 local id = math.max(tonumber(redis.call('GET', KEYS[2])) or 0, now)

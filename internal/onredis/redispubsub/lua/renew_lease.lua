@@ -1,4 +1,4 @@
--- Renews a member's lease, and registers the member if it is new.
+-- Renews a member's lease if it needs one, and registers the member if it is new.
 local member, lease, record = unpack(ARGV)
-renew_lease(sub, member, lease, record)
+keep_lease(sub, member, lease, record)
 return 1

@@ -11,28 +11,38 @@ local now = micros
 local chunk = 1000
 local budget = chunk
 
+local function counts_of(sub) return {sub.cursor, sub.bytes, sub.backlog, sub.acked, sub.dropped, sub.unreported} end
+
 -- load_subscription returns the limits, counts and key names of a subscription, or nil.
 local function load_subscription(key)
 	local fields = redis.call('HMGET', key, 'overflow', 'cursor', 'max_bytes', 'max_age', 'max_attempts',
 		'bytes', 'backlog', 'acked', 'dropped', 'unreported')
 	if not fields[1] then return nil end
-	return {key = key, overflow = fields[1], cursor = fields[2] or '0-0',
+	local sub = {key = key, overflow = fields[1], cursor = fields[2] or '0-0',
 		max_bytes = tonumber(fields[3]), max_age = tonumber(fields[4]), max_attempts = tonumber(fields[5]),
 		bytes = tonumber(fields[6]) or 0, backlog = tonumber(fields[7]) or 0, acked = tonumber(fields[8]) or 0,
 		dropped = tonumber(fields[9]) or 0, unreported = tonumber(fields[10]) or 0,
 		stream = key .. ':stream', retrying = key .. ':retrying', parked = key .. ':parked',
 		deadlines = key .. ':deadlines', leases = key .. ':leases', members = key .. ':members',
 		excused = key .. ':excused'}
+	sub.saved = counts_of(sub)
+	return sub
 end
 
 -- The event 'work' wakes members, and 'room' wakes blocked publishers. The channel's
 -- prefix is core.InternalChannelPrefix.
 local function notify_waiters(sub, event) notify('__rlite__:' .. sub.key .. ':' .. event) end
 
--- save stores the counts, and sends the notifications that the script has asked for.
+-- save stores the counts if they have changed, and sends the notifications that the script
+-- has asked for.
 local function save(sub)
-	redis.call('HSET', sub.key, 'cursor', sub.cursor, 'bytes', sub.bytes, 'backlog', sub.backlog,
-		'acked', sub.acked, 'dropped', sub.dropped, 'unreported', sub.unreported)
+	local counts, changed = counts_of(sub), false
+	for i, count in ipairs(counts) do changed = changed or count ~= sub.saved[i] end
+	if changed then
+		redis.call('HSET', sub.key, 'cursor', sub.cursor, 'bytes', sub.bytes, 'backlog', sub.backlog,
+			'acked', sub.acked, 'dropped', sub.dropped, 'unreported', sub.unreported)
+		sub.saved = counts
+	end
 	if sub.notify_work then notify_waiters(sub, 'work') end
 	if sub.notify_room and sub.overflow == 'block' then notify_waiters(sub, 'room') end
 end
@@ -148,9 +158,24 @@ local function renew_lease(sub, member, lease, record)
 	if redis.call('ZADD', sub.leases, now + lease, member) == 1 then redis.call('HSET', sub.members, member, record) end
 end
 
+-- is_idle reports whether a member holds nothing and is connected, which it shows by
+-- subscribing to a channel of its own. Such a member needs no lease, and so writes nothing.
+local function is_idle(sub, member)
+	if redis.call('XPENDING', sub.stream, 'members', '-', '+', 1, member)[1] then return false end
+	return (redis.pcall('PUBSUB', 'NUMSUB', '__rlite__:' .. sub.key .. ':member:' .. member)[2] or 0) > 0
+end
+
+-- keep_lease calls renew_lease, unless the lease is fresh or the member is registered and idle.
+local function keep_lease(sub, member, lease, record)
+	local ends = tonumber(redis.call('ZSCORE', sub.leases, member))
+	if not ends or ends <= now + lease * 7 / 8 and not is_idle(sub, member) then renew_lease(sub, member, lease, record) end
+end
+
 -- apply_timeouts enforces the leases, the acknowledgement deadlines and the age limit.
 local function apply_timeouts(sub)
-	for _, member in ipairs(redis.call('ZRANGEBYSCORE', sub.leases, '-inf', now)) do remove_member(sub, member, true) end
+	for _, member in ipairs(redis.call('ZRANGEBYSCORE', sub.leases, '-inf', now)) do
+		if not is_idle(sub, member) then remove_member(sub, member, true) end
+	end
 	for _, id in ipairs(redis.call('ZRANGEBYSCORE', sub.deadlines, '-inf', now, 'LIMIT', 0, chunk)) do
 		local _, attempts = pending(sub, id)
 		release(sub, id, attempts, 0, true)

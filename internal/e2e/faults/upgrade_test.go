@@ -92,6 +92,7 @@ func TestUpgradeKilledAtEveryStep(t *testing.T) {
 		}
 		for i, step := range steps {
 			t.Run(fmt.Sprint(name, "/", i+1, " ", step), func(t *testing.T) {
+				t.Parallel()
 				path := unpackOld(t, name)
 				upgradeUntil(upgrader.Start(t, path), i+1)
 				dbtest.WantError(t, verifyUpgrade(path), nil)

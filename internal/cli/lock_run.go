@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"os/signal"
 	"syscall"
 	"time"
@@ -49,7 +48,7 @@ func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) 
 		if noWait && timeout > 0 {
 			return exit.Usagef("give --timeout or --no-wait, not both")
 		}
-		path, err := exec.LookPath(args[1])
+		path, err := guard.LookPath(args[1])
 		if err != nil {
 			return err
 		}

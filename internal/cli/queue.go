@@ -4,12 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rlitego/rlite-go/internal/cli/exit"
-	"github.com/rlitego/rlite-go/internal/cli/flags"
 	"github.com/rlitego/rlite-go/internal/cli/output"
 	"github.com/rlitego/rlite-go/internal/cli/report"
 	"github.com/rlitego/rlite-go/internal/cli/usage"
@@ -27,9 +25,9 @@ func newQueueCommand(a *app) *cobra.Command {
 while it is full and "get" while it is empty. Each item goes to one consumer.`,
 		Example: `  rlite queue create jobs --bound 100
   find . -name '*.jpg' | rlite queue put jobs --close   # in one terminal
-  rlite queue get jobs | xargs -I{} echo resizing {}    # in another`,
+  rlite queue run jobs -- sh -c 'echo resizing $(cat)'  # in another`,
 	}
-	cmd.AddCommand(newQueueCreateCommand(a), newQueuePutCommand(a), newQueueGetCommand(a), &cobra.Command{
+	cmd.AddCommand(newQueueCreateCommand(a), newQueuePutCommand(a), newQueueGetCommand(a), newQueueRunCommand(a), &cobra.Command{
 		Use:     "close NAME",
 		Short:   "Take no more items, and let consumers finish",
 		Example: "  rlite queue close jobs",
@@ -89,7 +87,7 @@ func newQueueCreateCommand(a *app) *cobra.Command {
 func newQueuePutCommand(a *app) *cobra.Command {
 	var (
 		thenClose bool
-		timeout   time.Duration
+		limit     waitLimit
 	)
 	cmd := &cobra.Command{
 		Use:   "put NAME [ITEM]",
@@ -105,11 +103,11 @@ becomes UTF-8.`,
 	}
 	in := a.newMessageSource(cmd)
 	cmd.Flags().BoolVar(&thenClose, "close", false, "close the queue once all of the input is in it")
-	cmd.Flags().Var((*flags.Duration)(&timeout), "timeout", "exit with status 3 after this long without room")
+	limit.addFlags(cmd, "exit with status 3 after this long without room", "exit with status 3 rather than wait for room")
 	cmd.RunE = a.onQueue(func(ctx context.Context, q *queue.Queue, args []string) error {
 		total := 0
 		err := in.each(ctx, args, func(batch [][]byte) error {
-			n, err := putAll(ctx, q, batch, timeout)
+			n, err := putAll(ctx, q, batch, limit)
 			total += n
 			return err
 		})
@@ -124,17 +122,20 @@ becomes UTF-8.`,
 	return cmd
 }
 
-// putAll puts items in order, and returns how many it has put. The timeout applies to
+// putAll puts items in order, and returns how many it has put. The limit applies to
 // the wait for room for each item.
-func putAll(ctx context.Context, q *queue.Queue, items [][]byte, timeout time.Duration) (done int, err error) {
-	if timeout == 0 {
+func putAll(ctx context.Context, q *queue.Queue, items [][]byte, limit waitLimit) (done int, err error) {
+	if limit == (waitLimit{}) {
 		return q.PutBatch(ctx, items)
 	}
 	for err == nil && done < len(items) {
 		var n int
 		n, err = q.TryPutBatch(ctx, items[done:])
 		if done += n; errors.Is(err, queue.ErrFull) {
-			n, err = callWithin(ctx, timeout, "room", func(ctx context.Context) (int, error) { return q.PutBatch(ctx, items[done:done+1]) })
+			if limit.noWait {
+				return done, exit.Nothingf("%w", err)
+			}
+			n, err = callWithin(ctx, limit.timeout, "room", func(ctx context.Context) (int, error) { return q.PutBatch(ctx, items[done:done+1]) })
 			done += n
 		}
 	}

@@ -11,7 +11,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rlitego/rlite-go/internal/cli/exit"
 	"github.com/rlitego/rlite-go/internal/cli/flags"
 	"github.com/rlitego/rlite-go/internal/cli/output"
 	"github.com/rlitego/rlite-go/internal/cli/usage"
@@ -30,7 +29,7 @@ type queueReader struct {
 	printer *output.Printer // prints into text
 	text    bytes.Buffer    // the formatted items of one reservation
 	count   int
-	timeout time.Duration
+	limit   waitLimit
 }
 
 func newQueueGetCommand(a *app) *cobra.Command {
@@ -41,7 +40,10 @@ func newQueueGetCommand(a *app) *cobra.Command {
 
 An item leaves the queue only once it has been written out. What a pipe has
 accepted counts as written, so use --count rather than "| head". With --count,
-the exit status is 3 if the queue ended before the first item.`,
+the exit status is 3 if the queue ended before the first item.
+
+If the program that reads the pipe fails, the items in the pipe are lost. Use
+"rlite queue run" instead, which consumes an item only when its command succeeds.`,
 		Example: `  rlite queue get jobs
   while job=$(rlite queue get jobs --count 1); do echo "doing $job"; done`,
 		Args: usage.Operands("NAME"),
@@ -49,7 +51,7 @@ the exit status is 3 if the queue ended before the first item.`,
 	r := &queueReader{sink: a.stdout.Sink, printer: a.newPrinter(cmd)}
 	r.printer.Out = &output.Stream{Writer: bufio.NewWriter(&r.text)}
 	cmd.Flags().Var((*flags.Count)(&r.count), "count", "exit after this many items")
-	cmd.Flags().Var((*flags.Duration)(&r.timeout), "timeout", "exit with status 3 after this long without an item")
+	r.limit.addFlags(cmd, "exit with status 3 after this long without an item", "exit once the queue is empty, with status 3 if it had no item")
 	cmd.RunE = a.onQueue(func(ctx context.Context, q *queue.Queue, _ []string) error {
 		a.stopWhenOutputCloses()
 		return r.run(ctx, q)
@@ -63,13 +65,8 @@ func (r *queueReader) run(ctx context.Context, q *queue.Queue) error {
 			limit = min(limit, r.count-total)
 		}
 		held, err := r.reserve(ctx, q, limit)
-		switch {
-		case errors.Is(err, queue.ErrClosed) && r.count > 0 && total == 0:
-			return exit.Silent(exit.StatusNothing)
-		case errors.Is(err, queue.ErrClosed):
-			return nil
-		case err != nil:
-			return err
+		if err != nil {
+			return endOfItems(err, total, r.count > 0 || r.limit.noWait)
 		}
 		written, writeErr := r.write(held.Items)
 		if err := held.ConfirmFirst(ctx, written); err != nil {
@@ -87,11 +84,7 @@ func (r *queueReader) run(ctx context.Context, q *queue.Queue) error {
 func (r *queueReader) reserve(ctx context.Context, q *queue.Queue, limit int) (*queue.Reservation, error) {
 	for ctx.Err() == nil && !r.sink.Writable(100*time.Millisecond) {
 	}
-	held, err := q.TryReserve(ctx, limit)
-	if !errors.Is(err, queue.ErrEmpty) {
-		return held, err
-	}
-	return callWithin(ctx, r.timeout, "item", func(ctx context.Context) (*queue.Reservation, error) { return q.Reserve(ctx, limit) })
+	return reserveWithin(ctx, q, limit, r.limit)
 }
 
 // pipeBuffer returns PIPE_BUF, the size of the largest atomic write to a pipe.

@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"syscall"
 	"testing"
 
@@ -105,4 +106,42 @@ func TestPutDoesNotGoOnInANewQueue(t *testing.T) {
 	dbtest.OK(q.Create(ctx, 0))
 	p.write("second\n")
 	p.exits(exit.StatusFailed, "it was deleted; stopped after putting 1 item")
+}
+
+func TestStoppedRunLosesNoItem(t *testing.T) {
+	for name, c := range map[string]struct {
+		signal syscall.Signal
+		flag   string
+		finish bool // the command is allowed to succeed after the signal
+		left   int
+	}{
+		"drained":   {syscall.SIGTERM, "--grace=1m", true, 1},
+		"cut short": {syscall.SIGTERM, "--drain-timeout=1ms", false, 2},
+		"killed":    {syscall.SIGKILL, "--grace=1m", false, 2},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			dir, ctx := t.TempDir(), dbtest.Context(t)
+			q := openIn(t, dir).Queue("q")
+			dbtest.OK(q.Create(ctx, 0))
+			dbtest.Must(q.PutBatch(ctx, [][]byte{[]byte("first\n"), []byte("second\n")}))
+			gate := filepath.Join(dir, "gate")
+			dbtest.OK(syscall.Mkfifo(gate, 0o600))
+			open := dbtest.Must(os.OpenFile(gate, os.O_RDWR, 0))
+			defer open.Close()
+			p := startProcess(t, dir, "queue", "run", "q", c.flag, "--", "sh", "-c", "exec 3<gate; cat; read line <&3")
+			p.expect(p.stdout, "first")
+			p.signal(c.signal)
+			if c.finish {
+				p.expect(p.stderr, "rlite: stopping")
+				dbtest.Must(open.WriteString("go on\n"))
+			}
+			if state := dbtest.Must(p.cmd.Process.Wait()); state.Success() {
+				t.Error("it reports success, with items left")
+			}
+			if left := dbtest.Must(q.GetBatch(ctx, 2)); len(left) != c.left {
+				t.Errorf("left %q, want %d items", left, c.left)
+			}
+		})
+	}
 }

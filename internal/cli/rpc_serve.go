@@ -4,12 +4,10 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"os/exec"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/rlitego/rlite-go/internal/cli/flags"
 	"github.com/rlitego/rlite-go/internal/cli/job"
 	"github.com/rlitego/rlite-go/internal/cli/output"
 	"github.com/rlitego/rlite-go/internal/cli/usage"
@@ -17,8 +15,6 @@ import (
 )
 
 func newRPCServeCommand(a *app) *cobra.Command {
-	var drain flags.Duration
-	concurrency, grace := flags.Count(1), flags.Duration(defaultGrace)
 	cmd := &cobra.Command{
 		Use:   "serve NAME -- CMD...",
 		Short: "Answer requests with a command",
@@ -31,35 +27,35 @@ At SIGINT or SIGTERM, serve takes no more requests and finishes those it has.`,
 		Example: `  rlite rpc serve upper -- tr a-z A-Z
   rlite rpc serve compress --concurrency 4 -- gzip`,
 		Args: usage.NameAndCommand,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if _, err := exec.LookPath(args[1]); err != nil {
-				return err
-			}
-			db, err := a.db.Open()
-			if err != nil {
-				return err
-			}
-			if len(args[0]) > int(a.db.MaxNameSize) { // get the error of Serve without printing "serving"
-				return db.Endpoint(args[0]).Serve(cmd.Context(), nil)
-			}
-			options := []rpc.ServeOption{rpc.WithConcurrency(int(concurrency))}
-			if drain > 0 {
-				options = append(options, rpc.WithDrainTimeout(time.Duration(drain)))
-			}
-			fmt.Fprintf(a.stderr, "serving %s\n", output.Printable(args[0]))
-			return db.Endpoint(args[0]).Serve(cmd.Context(), a.commandHandler(args[1:], time.Duration(grace)), options...)
-		},
 	}
-	cmd.Flags().Var(&concurrency, "concurrency", "how many requests to handle at once")
-	cmd.Flags().Var(&drain, "drain-timeout", "when stopping, how long to let commands finish (default as long as they take)")
-	cmd.Flags().Var(&grace, "grace", "time between SIGTERM and SIGKILL when stopping CMD")
+	worker := addWorkerFlags(cmd, "requests")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		command, err := worker.find(args[1:])
+		if err != nil {
+			return err
+		}
+		command.QuoteStderr = true
+		db, err := a.db.Open()
+		if err != nil {
+			return err
+		}
+		if len(args[0]) > int(a.db.MaxNameSize) { // get the error of Serve without printing "serving"
+			return db.Endpoint(args[0]).Serve(cmd.Context(), nil)
+		}
+		options := []rpc.ServeOption{rpc.WithConcurrency(int(worker.concurrency))}
+		if worker.drain > 0 {
+			options = append(options, rpc.WithDrainTimeout(time.Duration(worker.drain)))
+		}
+		fmt.Fprintf(a.stderr, "serving %s\n", output.Printable(args[0]))
+		return db.Endpoint(args[0]).Serve(cmd.Context(), a.commandHandler(command), options...)
+	}
 	return cmd
 }
 
-// commandHandler returns a handler that runs the program args once for each request.
-func (a *app) commandHandler(args []string, grace time.Duration) rpc.Handler {
+// commandHandler returns a handler that runs command once for each request.
+func (a *app) commandHandler(command job.Command) rpc.Handler {
 	return func(ctx context.Context, request rpc.Content) (rpc.Message, error) {
-		j, err := job.Start(ctx, args, request.Reader(), a.stderr, grace)
+		j, err := command.Start(ctx, request.Reader())
 		if err != nil {
 			return rpc.Message{}, err
 		}

@@ -9,7 +9,7 @@
 //	exit      exit statuses, and the errors that carry them
 //	flags     flag types: sizes, durations, counts and choices
 //	input     splitting standard input into messages
-//	job       the child process that answers one call of "rpc serve"
+//	job       the child process that handles one request, item or message
 //	output    standard output: formats, escaping, progress and full screen
 //	report    the text of the info, list and top commands
 //	usage     checking a command line, and explaining what is wrong with it

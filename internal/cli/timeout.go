@@ -5,8 +5,45 @@ import (
 	"errors"
 	"time"
 
+	"github.com/spf13/cobra"
+
 	"github.com/rlitego/rlite-go/internal/cli/exit"
+	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/rlite"
 )
+
+// A waitLimit holds --timeout and --no-wait, which every command that waits has.
+type waitLimit struct {
+	timeout time.Duration // 0 for none
+	noWait  bool
+}
+
+// addFlags adds the two flags to cmd, with their help. Set cmd.Args first.
+func (w *waitLimit) addFlags(cmd *cobra.Command, timeoutHelp, noWaitHelp string) {
+	cmd.Flags().Var((*flags.Duration)(&w.timeout), "timeout", timeoutHelp)
+	cmd.Flags().BoolVar(&w.noWait, "no-wait", false, noWaitHelp)
+	checkArgs := cmd.Args
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if w.noWait && w.timeout > 0 {
+			return errors.New("give --timeout or --no-wait, not both")
+		}
+		return checkArgs(cmd, args)
+	}
+}
+
+// tryThenWait calls try, which is the Try form of wait. If that would have had to wait,
+// and the limit allows, it calls wait as [callWithin] does. With --no-wait the error of
+// try gets [exit.StatusNothing].
+func tryThenWait[T any](ctx context.Context, limit waitLimit, what string, try, wait func(context.Context) (T, error)) (T, error) {
+	value, err := try(ctx)
+	switch {
+	case !errors.Is(err, rlite.ErrWouldWait):
+		return value, err
+	case limit.noWait:
+		return value, exit.Nothingf("%w", err)
+	}
+	return callWithin(ctx, limit.timeout, what, wait)
+}
 
 // callWithin calls wait with a timeout, or with none if timeout is zero. If the time
 // runs out, the error has [exit.StatusNothing] and says that there was no what, such

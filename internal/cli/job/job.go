@@ -1,4 +1,5 @@
-// Package job runs the child process that answers one request to "rlite rpc serve".
+// Package job runs a child process for each piece of work: a request, an item or a
+// message. The child gets the work on its standard input.
 package job
 
 import (
@@ -7,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"os/exec"
 	"sync"
 	"syscall"
@@ -19,6 +21,49 @@ import (
 // into its error.
 const maxStderrTail = 2 << 10
 
+// A Command is a program to run for each piece of work. Get one from [Find]. It may be
+// run many times at once, and copied to give one job an Env of its own.
+type Command struct {
+	path string
+	args []string
+
+	Env         []string      // NAME=VALUE, added to the environment of this process
+	Grace       time.Duration // between SIGTERM and SIGKILL
+	QuoteStderr bool          // a failed job's error ends with the last of its standard error
+}
+
+// Find looks for the program args[0] as env(1) does.
+func Find(args []string) (Command, error) {
+	path, err := guard.LookPath(args[0])
+	return Command{path: path, args: args}, err
+}
+
+// Run runs one job, with the standard output and standard error of this process, and
+// waits for it. If the job ran and failed, the error wraps an [exec.ExitError]. When ctx
+// ends, the job's process group gets SIGTERM, and after the grace period SIGKILL.
+func (c Command) Run(ctx context.Context, stdin io.Reader) error {
+	j, err := c.start(ctx, stdin, os.Stdout, nil)
+	if err != nil {
+		return err
+	}
+	return j.wait()
+}
+
+// Start is like [Command.Run], but does not wait, and returns the job's standard output
+// for the caller to read.
+func (c Command) Start(ctx context.Context, stdin io.Reader) (*Job, error) {
+	ours, theirs, err := os.Pipe()
+	if err != nil {
+		return nil, err
+	}
+	defer theirs.Close()
+	j, err := c.start(ctx, stdin, theirs, ours)
+	if err != nil {
+		ours.Close()
+	}
+	return j, err
+}
+
 // A Job is a running child process. Its output must be read to the end, or the Job
 // closed.
 type Job struct {
@@ -27,20 +72,22 @@ type Job struct {
 	wait   func() error
 }
 
-// Start runs the program args with request as its standard input, and copies its
-// standard error to stderr. When ctx ends, the job's process group gets SIGTERM, and
-// after grace SIGKILL.
-func Start(ctx context.Context, args []string, request io.Reader, stderr io.Writer, grace time.Duration) (*Job, error) {
-	cmd, stderrTail := exec.Command(args[0], args[1:]...), new(tailWriter)
-	cmd.Stdin, cmd.Stderr, cmd.WaitDelay = request, io.MultiWriter(stderrTail, stderr), grace
-	// In its own process group, the job can be signalled together with its children,
-	// and the Ctrl-C that drains the server does not reach it.
-	cmd.SysProcAttr = guard.DieWithParent()
-	cmd.SysProcAttr.Setpgid = true
-	stdout, err := cmd.StdoutPipe()
-	if err == nil {
-		err = cmd.Start()
-	}
+// start starts a job that writes to stdout. If that is a pipe which this process reads,
+// pipe is its other end, and is closed when the job ends.
+func (c Command) start(ctx context.Context, stdin io.Reader, stdout, pipe *os.File) (*Job, error) {
+	var cmd *exec.Cmd
+	stderrTail := new(tailWriter)
+	err := guard.StartProgram(c.path, c.args, func(path string, args []string) error {
+		cmd = &exec.Cmd{Path: path, Args: args, Env: append(os.Environ(), c.Env...), Stdin: stdin, Stdout: stdout, Stderr: os.Stderr, WaitDelay: c.Grace}
+		if c.QuoteStderr {
+			cmd.Stderr = io.MultiWriter(stderrTail, os.Stderr)
+		}
+		// In its own process group, the job can be signalled together with its children,
+		// and the Ctrl-C that drains its parent does not reach it.
+		cmd.SysProcAttr = guard.DieWithParent()
+		cmd.SysProcAttr.Setpgid = true
+		return cmd.Start()
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -51,17 +98,18 @@ func Start(ctx context.Context, args []string, request io.Reader, stderr io.Writ
 		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM)
 		select {
 		case <-ended:
-		case <-time.After(grace):
+		case <-time.After(c.Grace):
 		}
 		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL)
-		_ = stdout.Close() // a process that has left the group may still have the pipe
+		_ = pipe.Close() // a process that has left the group may still have the pipe
 	})
-	return &Job{stdout: stdout, cancel: cancel, wait: sync.OnceValue(func() error {
+	return &Job{stdout: pipe, cancel: cancel, wait: sync.OnceValue(func() error {
 		defer cancel()
+		defer pipe.Close()
 		err := cmd.Wait()
 		if close(ended); !stopWatching() {
 			<-stopped
-			return fmt.Errorf("%s was stopped: %w", args[0], context.Cause(ctx))
+			return fmt.Errorf("%s was stopped: %w", c.args[0], context.Cause(ctx))
 		}
 		if err == nil || errors.Is(err, exec.ErrWaitDelay) {
 			return nil
@@ -69,7 +117,7 @@ func Start(ctx context.Context, args []string, request io.Reader, stderr io.Writ
 		if text := bytes.TrimSpace(stderrTail.tail); len(text) > 0 {
 			err = fmt.Errorf("%w: %s", err, text)
 		}
-		return fmt.Errorf("%s: %w", args[0], err)
+		return fmt.Errorf("%s: %w", c.args[0], err)
 	})}, nil
 }
 

@@ -86,7 +86,11 @@ func (g *guard) start(path string, args []string) (err error) {
 		}
 	}
 	attr := &syscall.ProcAttr{Env: os.Environ(), Files: []uintptr{0, 1, 2}, Sys: DieWithParent()}
-	if g.PID, err = syscall.ForkExec(path, args, attr); err != nil {
+	err = StartProgram(path, args, func(path string, args []string) (err error) {
+		g.PID, err = syscall.ForkExec(path, args, attr)
+		return err
+	})
+	if err != nil {
 		return err
 	}
 	_ = unix.Setpgid(0, 0) // on failure the guard still works, but dies with the holder's group

@@ -50,14 +50,14 @@ func check(tx *store.Tx) (faults []error) {
 		}
 	}
 	var rows uint64
-	discarded := tx.Discarded(reservedBucket)
-	for key := range tx.Scan(reservedBucket, nil) {
+	discarded := tx.Discarded(asideBucket)
+	for key := range tx.Scan(asideBucket, nil) {
 		if !discarded(key) {
 			rows++
 		}
 	}
 	if rows > reserved {
-		faults = append(faults, store.Corrupt("%s has %d items that belong to no queue", reservedBucket, rows-reserved))
+		faults = append(faults, store.Corrupt("%s has %d items that belong to no queue", asideBucket, rows-reserved))
 	}
 	return faults
 }

@@ -17,14 +17,14 @@ func TestCheckFindsDamage(t *testing.T) {
 		"malformed key":          func(s *state) { s.tx.Put(queuesBucket, []byte{9}, nil) },
 		"id of another":          func(s *state) { s.tx.Put(queuesBucket, store.AppendField(nil, "r"), s.append(nil)) },
 		"its bound is 2":         func(s *state) { s.list.Append(nil) },
-		"lacks its reserved":     func(s *state) { s.tx.Delete(reservedBucket, itemKey(s.id, 0)) },
+		"lacks its reserved":     func(s *state) { s.tx.Delete(asideBucket, itemKey(s.id, 0)) },
 		"miscounts":              func(s *state) { s.bound, s.holders, s.changed = 0, []holder{{0, 1}}, true },
 		"lacks its last part":    func(s *state) { s.back, s.changed = part{list: 1, first: 2}, true },
 		"lacks the items before": func(s *state) { s.bound = 0; s.addPart(part{list: 1, first: 9}) },
 		"in two places":          func(s *state) { s.runs[0].first, s.changed = 1, true },
 		"reserved bytes":         func(s *state) { s.reservedBytes, s.changed = 7, true },
 		"belongs to no queue":    func(s *state) { s.tx.List(listName(1)).Append(nil) },
-		"belong to no queue":     func(s *state) { s.tx.Put(reservedBucket, itemKey(1, 1), nil) },
+		"belong to no queue":     func(s *state) { s.tx.Put(asideBucket, itemKey(1, 1), nil) },
 	} {
 		t.Run(want, func(t *testing.T) {
 			s, err := store.Open(filepath.Join(t.TempDir(), "test.db"), store.Options{JournalSize: 64 << 10})

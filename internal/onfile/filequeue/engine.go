@@ -111,7 +111,7 @@ func (e *Engine) Delete(ctx context.Context, ref *engine.QueueRef) error {
 			return err
 		}
 		if s.reservedCount() > 0 {
-			tx.Discard(reservedBucket, idKey(s.id))
+			tx.Discard(asideBucket, idKey(s.id))
 			tx.Discard(runsBucket, idKey(s.id))
 		}
 		if hasParts = s.front != s.back; hasParts {

@@ -8,12 +8,12 @@ import (
 
 // docs/file-format.md gives the rows of these buckets.
 const (
-	queuesBucket   store.Bucket = "queues"      // name to record
-	itemsBucket    store.Bucket = "queue.items" // a list for each part of a queue
-	partsBucket    store.Bucket = "queue.parts" // id and first item to a part that is not yet being read
-	looseBucket    store.Bucket = "queue.loose" // id to the owner of lists that are in no queue
-	runsBucket     store.Bucket = "queue.runs"  // id, owner, token and first item to a run's count
-	reservedBucket store.Bucket = "queue.aside" // id and item number to an item that was reserved
+	queuesBucket store.Bucket = "queues"      // name to record
+	itemsBucket  store.Bucket = "queue.items" // a list for each part of a queue
+	partsBucket  store.Bucket = "queue.parts" // id and first item to a part that is not yet being read
+	looseBucket  store.Bucket = "queue.loose" // id to the owner of lists that are in no queue
+	runsBucket   store.Bucket = "queue.runs"  // id, owner, token and first item to a run's count
+	asideBucket  store.Bucket = "queue.aside" // id and item number to an item that was reserved
 )
 
 const closedFlag = 1

@@ -155,7 +155,7 @@ func (s *state) carryOut() (err error) {
 
 func (s *state) reservedItem(number uint64) (store.Row, error) {
 	key := itemKey(s.id, number)
-	item := s.tx.Row(reservedBucket, key)
+	item := s.tx.Row(asideBucket, key)
 	if item.Key = key; item.Value == nil {
 		return item, store.Corrupt("the queue %.60q lacks its reserved item %d", s.name, number)
 	}
@@ -166,5 +166,5 @@ func sizeOf(item store.Row) uint64 { return uint64(len(item.Value)) + uint64(ite
 
 func (s *state) discard(item store.Row) {
 	s.reservedBytes -= sizeOf(item)
-	s.tx.Delete(reservedBucket, item.Key)
+	s.tx.Delete(asideBucket, item.Key)
 }

@@ -203,7 +203,7 @@ func (s *state) takeListed(b *batch) error {
 			data, body, after := s.list.Entry(at)
 			if item, number := (store.Row{Value: data, Body: body}), s.front.first+at.Seq; s.add(b, number, item) {
 				item.Key = itemKey(s.id, number)
-				s.tx.PutRow(reservedBucket, item)
+				s.tx.PutRow(asideBucket, item)
 				s.reservedBytes += sizeOf(item)
 			}
 			at = after

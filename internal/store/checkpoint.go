@@ -20,8 +20,8 @@ import (
 // to its latest state whenever Shared.Rewrites has changed. So incrementing Rewrites under
 // the lock, before each commit, is all that keeps them safe.
 //
-// A checkpoint that is cut short leaves Shared.Unfinished and Shared.Pinned set. The next
-// one syncs the file, and folds at least the same segments again.
+// A checkpoint that fails, or whose process dies, leaves Shared.Unfinished and Shared.Pinned
+// set. The next one syncs the file, and folds at least the same segments again.
 
 // A fileWriter is the holder of the checkpoint lock.
 type fileWriter struct {
@@ -44,7 +44,7 @@ type checkpointPlan struct {
 	request    uint64 // the Shared.Requested that it fulfils
 	full       bool
 	wantFree   int64
-	unfinished bool // an earlier checkpoint was
+	unfinished bool // an earlier checkpoint began and never ended
 }
 
 // segmentsPerCheckpoint keeps short the wait of a writer for the next segments to be freed.

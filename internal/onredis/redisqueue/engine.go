@@ -1,6 +1,6 @@
-// Package redisqueue is bounded queues on Redis. It speaks the pressure protocol, so
-// other clients of that protocol can share a queue. Every operation is a function in
-// queue.lua.
+// Package redisqueue is bounded queues on Redis. It lays out its keys as the open protocol named
+// "pressure" does, so other clients of that protocol can share a queue. Every operation is a function
+// in queue.lua.
 package redisqueue
 
 import (

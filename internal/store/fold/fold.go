@@ -42,8 +42,8 @@ type Job struct {
 	Always bool
 	// WantFree is how many free bytes to leave in the file, if there is garbage for that.
 	WantFree int64
-	// BeforeCommit runs before each commit. partial says that the commit will leave only
-	// a part of the segments in the file, which is safe only if they are on disk.
+	// BeforeCommit is called with false before each commit. It is called again, with true, if that
+	// commit will leave only a part of the segments in the file, which is safe only if they are on disk.
 	BeforeCommit func(partial bool) error
 
 	// MoreGarbage is set by Run if the file still has garbage.

@@ -112,7 +112,7 @@ func TestAllocations(t *testing.T) {
 	if n := testing.AllocsPerRun(5000, func() { dbtest.Must(db.Publish(ctx, "c", payload)) }); n != 0 {
 		t.Errorf("Publish allocates %v times", n)
 	}
-	if n := testing.AllocsPerRun(5000, func() { dbtest.Must(sub.Receive(ctx)) }); n != 1 {
+	if n := testing.AllocsPerRun(5000, func() { dbtest.Must(sub.Receive(ctx)) }); n > 1 {
 		t.Errorf("Receive allocates %v times", n)
 	}
 }

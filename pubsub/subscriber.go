@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"iter"
+	"slices"
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/engine/option"
 )
 
 // A Subscriber receives the messages of its channels and patterns. It is safe for
@@ -18,8 +20,18 @@ func (s *Subscriber) state() *engine.Subscriber {
 }
 
 func (s *Subscriber) next(ctx context.Context) (Message, error) {
-	msg, err := s.state().Inbox.Next(ctx)
+	msg, err := s.nextInto(ctx, nil)
 	return messageOf(msg), err
+}
+
+func (s *Subscriber) nextInto(ctx context.Context, buffer []byte) (engine.Message, error) {
+	state := s.state()
+	if state.Postponed.Load() != nil {
+		if err := state.Postponed.Swap(nil); err != nil {
+			return engine.Message{}, *err
+		}
+	}
+	return state.Inbox.Next(ctx, buffer)
 }
 
 // ID returns the 40 hex digits that name the subscriber and its files.
@@ -108,27 +120,94 @@ func pollWait[T Message | Delivery](timeout time.Duration, poll func(context.Con
 
 // Receive waits for the next message. Once ctx has ended it returns ctx's error
 // and takes nothing from the inbox.
-func (s *Subscriber) Receive(ctx context.Context) (Message, error) {
-	return s.receive(ctx, time.Time{})
+func (s *Subscriber) Receive(ctx context.Context) (msg Message, err error) {
+	err = s.receiveInto(ctx, time.Time{}, &msg)
+	return msg, err
 }
 
-func (s *Subscriber) receive(ctx context.Context, deadline time.Time) (Message, error) {
+// ReceiveInto is Receive, but sets msg, and overwrites its payload if the new one fits there.
+// On a file, a loop that uses one Message therefore allocates nothing. After an error only the
+// payload's capacity is of any use.
+func (s *Subscriber) ReceiveInto(ctx context.Context, msg *Message) error {
+	return s.receiveInto(ctx, time.Time{}, msg)
+}
+
+// The payloads of a batch are cut from blocks of batchBlock bytes. A batch ends once it has
+// batchBytes of them.
+const (
+	batchBlock = 4 << 10
+	batchBytes = 4 << 20
+)
+
+// ReceiveBatch waits for one message, and returns it with those that are waiting too: up to most
+// in all, or about 4 MiB. It returns either messages or an error, so one such as a [DroppedError]
+// ends a batch and comes with the next call. Small payloads share blocks of memory, so copy one
+// that is to be kept for long.
+func (s *Subscriber) ReceiveBatch(ctx context.Context, most int) ([]Message, error) {
+	if err := option.AtLeast("the size of a batch", most, 1); err != nil {
+		return nil, err
+	}
+	first, err := s.Receive(ctx)
+	if err != nil {
+		return nil, err
+	}
+	batch, size := append(make([]Message, 0, min(most, 16)), first), len(first.Payload)
+	var block []byte
+	for len(batch) < most && size < batchBytes {
+		if last := len(batch[len(batch)-1].Payload); len(batch) > 1 && last > cap(block) && last <= batchBlock/8 {
+			block = make([]byte, 0, batchBlock)
+		}
+		msg, err := s.nextInto(ctx, block)
+		if err != nil {
+			if !errors.Is(err, ErrNoMessage) && !errors.Is(err, ctx.Err()) {
+				s.state().Postponed.Store(new(err))
+			}
+			break
+		}
+		if n := len(msg.Payload); n <= cap(block) {
+			block = block[n:n]
+		}
+		if len(batch) == cap(batch) {
+			batch = slices.Grow(batch, min(most, 16*len(batch))-len(batch))
+		}
+		msg.Payload = slices.Clip(msg.Payload)
+		batch, size = append(batch, messageOf(msg)), size+len(msg.Payload)
+	}
+	return batch, nil
+}
+
+func (s *Subscriber) receive(ctx context.Context, deadline time.Time) (msg Message, err error) {
+	err = s.receiveInto(ctx, deadline, &msg)
+	return msg, err
+}
+
+func (s *Subscriber) receiveInto(ctx context.Context, deadline time.Time, into *Message) error {
 	for {
 		if err := ctx.Err(); err != nil {
-			return Message{}, err
+			return err
 		}
-		if msg, err := s.state().Inbox.Next(ctx); err == nil || !errors.Is(err, ErrNoMessage) {
-			return messageOf(msg), err
+		msg, err := s.nextInto(ctx, into.Payload)
+		if err == nil {
+			into.Kind, into.Channel, into.Pattern, into.Payload = Kind(msg.Kind), msg.Channel, msg.Pattern, msg.Payload
+			return nil
+		}
+		if !errors.Is(err, ErrNoMessage) {
+			return err
 		}
 		if err := s.state().Inbox.Wait(ctx, deadline); err != nil {
-			return Message{}, err
+			return err
 		}
 	}
 }
 
 // Wait returns once Poll has something to return, and takes nothing. Another
 // goroutine that reads may be quicker, so Poll can still find no message.
-func (s *Subscriber) Wait(ctx context.Context) error { return s.state().Inbox.Wait(ctx, time.Time{}) }
+func (s *Subscriber) Wait(ctx context.Context) error {
+	if s.state().Postponed.Load() != nil {
+		return nil
+	}
+	return s.state().Inbox.Wait(ctx, time.Time{})
+}
 
 // Messages yields what Receive returns. It goes on after a [DroppedError], and
 // ends after any other error, such as ctx's or rlite.ErrClosed.

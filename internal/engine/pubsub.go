@@ -41,8 +41,8 @@ type Inbox interface {
 	Subscribe(ctx context.Context, kind Kind, names []string) error
 	Unsubscribe(ctx context.Context, kind Kind, names []string) error
 	// Next returns the next message. If there is none, it returns ErrNoMessage, unwrapped,
-	// and does not wait.
-	Next(ctx context.Context) (Message, error)
+	// and does not wait. It may copy the payload into buffer, if that has the capacity.
+	Next(ctx context.Context, buffer []byte) (Message, error)
 	// Wait returns when Next may have something, and ErrNoMessage at the deadline
 	// unless that is zero.
 	Wait(ctx context.Context, deadline time.Time) error

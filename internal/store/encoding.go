@@ -57,3 +57,6 @@ func (tx *Tx) CheckDecoded(d *Decoder, bucket Bucket, key []byte) {
 }
 
 var be = binary.BigEndian
+
+// An Allowance is room that inboxes are known to have: see [index.Tx.Allow].
+type Allowance = index.Allowance

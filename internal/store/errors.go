@@ -79,7 +79,15 @@ func (tx *Tx) Fail(err error) { dberr.Must(err) }
 //	defer s.catch(&err, debug.SetPanicOnFault(true))
 func (s *Store) catch(err *error, panicOnFault bool) {
 	debug.SetPanicOnFault(panicOnFault)
-	switch p := recover().(type) {
+	if p := recover(); p != nil {
+		s.explainPanic(p, err)
+	}
+}
+
+// explainPanic sets err from a recovered value, which may be nil. It raises any panic again that is
+// not the store's.
+func (s *Store) explainPanic(p any, err *error) {
+	switch p := p.(type) {
 	case nil:
 	case dberr.Abort:
 		*err = p.Err

@@ -88,6 +88,17 @@ func (tx *Tx) FanOutWith(f *Fanout, body Body, parts ...[]byte) {
 	}
 }
 
+// collectSleepers clears the flags of the readers that are asleep, and adds them to wakes. A
+// sleeper sets its flag and then checks for work, so this must follow the commit.
+func (f *Fanout) collectSleepers(wakes *wake.Batch) *wake.Batch {
+	for i := range f.inboxes {
+		if in := &f.inboxes[i]; in.slot.Asleep.Load() != 0 && in.slot.Asleep.Swap(0) != 0 {
+			wakes = wakes.Add(in.addr.Slot)
+		}
+	}
+	return wakes
+}
+
 // An inboxCap is a call of [Tx.KeepNewest] that waits for the commit.
 type inboxCap struct {
 	name  ListName

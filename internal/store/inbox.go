@@ -30,6 +30,9 @@ type Inbox struct {
 
 	// ReadBody, if it is set before the first Next, stands between Next and the bodies.
 	ReadBody BodyReader
+	// OnGarbage, if it is set before the first Next, is called whenever a [Parser] turns out to have
+	// been handed garbage.
+	OnGarbage func()
 
 	// endpoint.CursorMu guards busy, and the other fields while busy is nil. A goroutine that
 	// may wait for the write lock sets busy in its place, so that others can wait with a
@@ -73,14 +76,17 @@ func cutCopy(buffer []byte) (data []byte, body Body, rest []byte) {
 	return data, body, rest
 }
 
-// OpenInbox creates an inbox whose entries go into bucket. The caller closes it,
-// also if the transaction then fails.
+// OpenInbox creates an inbox whose entries go into bucket. The caller calls [Inbox.CreateFiles]
+// after the transaction, and closes the inbox also if either fails.
 func (tx *Tx) OpenInbox(bucket Bucket) *Inbox {
 	in := &Inbox{s: tx.s}
 	dberr.Must(in.endpoint.Open(tx.s.hub, func() bool { return in.endpoint.Sleeping() && in.ready() }))
 	in.name = in.Address().Inbox(bucket)
 	return in
 }
+
+// CreateFiles creates the inbox's FIFO and lock file. That takes too long to do under the write lock.
+func (in *Inbox) CreateFiles() error { return in.s.guard(in.endpoint.Repair) }
 
 // Address returns where writers find the inbox.
 func (in *Inbox) Address() Address { return Address(in.endpoint.Address()) }
@@ -118,7 +124,9 @@ func (in *Inbox) Next(ctx context.Context, parse Parser) (found bool, dropped ui
 				prefix, data = bytes.Clone(prefix), bytes.Clone(data)
 			}
 			if in.next++; !in.segment.Intact() {
-				in.entries = in.entries[:0]
+				if in.entries = in.entries[:0]; in.OnGarbage != nil {
+					in.OnGarbage()
+				}
 				continue
 			}
 		case len(in.copied) > 0:
@@ -234,7 +242,7 @@ func (in *Inbox) advance(size int) bool {
 	return true
 }
 
-// refill loads the entries that start at pos, from the log if it can and otherwise
+// refill loads the entries that start at pos, from the journal if it can and otherwise
 // under the write lock.
 func (in *Inbox) refill(ctx context.Context) (more bool, dropped uint64, err error) {
 	if in.nearWriter {
@@ -244,14 +252,14 @@ func (in *Inbox) refill(ctx context.Context) (more bool, dropped uint64, err err
 	if in.surelyEmpty() {
 		return false, 0, nil
 	}
-	if refilled, err := in.fromLog(); refilled || err != nil {
+	if refilled, err := in.fromJournal(); refilled || err != nil {
 		return len(in.entries) > 0, 0, err
 	}
 	in.endpoint.Slot().Stalled.Store(0) // a reader that waits for the lock is not stalled
 	err = in.whileBusy(func() error {
 		return in.s.View(ctx, func(tx *Tx) error {
 			if !in.endpoint.Closed() {
-				dropped = in.fromList(tx.List(in.name))
+				dropped = in.underLock(tx.List(in.name))
 			}
 			return nil
 		})
@@ -279,8 +287,8 @@ func (in *Inbox) inJournal() (l *List, tail Position) {
 	return l, tail
 }
 
-// fromLog refills without the write lock, and reports whether that was possible.
-func (in *Inbox) fromLog() (refilled bool, err error) {
+// fromJournal refills without the write lock, and reports whether that was possible.
+func (in *Inbox) fromJournal() (refilled bool, err error) {
 	s := in.s
 	in.entries, in.next = in.entries[:0], 0
 	s.mu.Lock()
@@ -297,20 +305,20 @@ func (in *Inbox) fromLog() (refilled bool, err error) {
 		if in.entries, seg = l.Entries(in.entries, in.pos, readEntries); seg != nil {
 			in.segment, refilled = *seg, true
 		}
+		if len(in.entries) >= streamEntries {
+			in.endpoint.NoteBacklog(tail.Seq - in.pos.Seq)
+		}
 		grown := s.index.Tail() - known
-		in.nearWriter = len(in.entries) > 1 && grown > 0 && grown < nearWriterBytes
+		in.nearWriter = len(in.entries) > 1 && !s.relay.running.Load() && grown > 0 && grown < nearWriterBytes
 	})
-	if len(in.entries) >= streamEntries {
-		in.endpoint.ResetSpin()
-	}
 	if err == nil && len(in.entries) == 0 {
 		err = s.usable()
 	}
 	return refilled, err
 }
 
-// fromList refills under the write lock, and returns how many entries were dropped.
-func (in *Inbox) fromList(l *List) (dropped uint64) {
+// underLock refills under the write lock, and returns how many entries were dropped.
+func (in *Inbox) underLock(l *List) (dropped uint64) {
 	head := l.Head()
 	buffer := in.buffer[:0]
 	for p := head; p != l.Tail() && len(buffer) < readBytes && (p == head || l.InFile(p)); {
@@ -337,10 +345,10 @@ func (in *Inbox) ready() bool {
 	if in.surelyEmpty() {
 		return false
 	}
-	var tail Position
+	var unread bool
 	in.s.mu.Lock()
-	err := in.s.catchUpAndUnlock(func() { _, tail = in.inJournal() })
-	return err != nil || in.endpoint.Slot().Cursor.Load() != index.Pack(tail) || in.s.usable() != nil
+	err := in.s.catchUpAndUnlock(func() { unread = in.hasEntries() })
+	return err != nil || unread || in.s.usable() != nil
 }
 
 // Len returns the number of unread entries.
@@ -356,7 +364,18 @@ func (in *Inbox) Len(tx *Tx) uint64 {
 // that is zero, it fails with [os.ErrDeadlineExceeded].
 func (in *Inbox) Wait(ctx context.Context, deadline time.Time) (err error) {
 	defer in.s.catch(&err, debug.SetPanicOnFault(true))
-	if err = in.endpoint.Wait(ctx, deadline, in.ready); errors.Is(err, ErrClosed) {
+	for ready := false; !ready && err == nil; {
+		if in.s.relay.running.Load() {
+			ready, err = in.endpoint.Park(ctx, deadline, in.readyOrParked, in.leaveRelay)
+			continue
+		}
+		var slept bool
+		if slept, err = in.endpoint.Wait(ctx, deadline, in.ready); slept {
+			in.s.noteWakeUp()
+		}
+		ready = true
+	}
+	if errors.Is(err, ErrClosed) {
 		return in.closedError()
 	}
 	return err
@@ -365,14 +384,12 @@ func (in *Inbox) Wait(ctx context.Context, deadline time.Time) (err error) {
 // Closed reports whether Close has been called, on the inbox or on its handle.
 func (in *Inbox) Closed() bool { return in.endpoint.Closed() }
 
-// streamEntries is how many entries in one refill indicate a steady stream. The reader
-// of a stream keeps spinning even if its spins run late, because that saves the writer
-// a wake-up at every message.
+// streamEntries is how many entries in one refill may indicate a stream.
 const streamEntries = 8
 
 // A reader right behind a busy writer takes the cache lines that the writer is about
 // to use, at every message. So a reader that has found several entries in less than
-// nearWriterBytes of new log pauses before its next refill. A lone message, as in a
+// nearWriterBytes of new records pauses before its next refill. A lone message, as in a
 // request and its answer, is never delayed.
 const (
 	nearWriterBytes = 8 << 10

@@ -18,6 +18,7 @@ const probeReuse = 100 * time.Microsecond
 
 // A livenessCache holds the owners found alive in the current window of probeReuse.
 type livenessCache struct {
+	clock  journal.CoarseClock
 	window uint64
 	since  time.Duration
 	owners map[Owner]struct{}
@@ -25,7 +26,7 @@ type livenessCache struct {
 
 // refresh opens a new window if the last is over, and reports whether it did.
 func (l *livenessCache) refresh() bool {
-	t := journal.Now()
+	t := l.clock.Now()
 	if l.window != 0 && t-l.since < probeReuse {
 		return false
 	}

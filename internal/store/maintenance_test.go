@@ -23,11 +23,7 @@ func TestTickWakesAnotherHandlesReader(t *testing.T) {
 	defer cancel()
 	path := filepath.Join(t.TempDir(), "db")
 	idle, active := openWithInterval(t, path, time.Hour), openWithInterval(t, path, 5*time.Millisecond)
-	var in *Inbox
-	dberr.Must(idle.Update(ctx, func(tx *Tx) error {
-		in = tx.OpenInbox("inboxes")
-		return nil
-	}))
+	in := openInbox(t, idle)
 	woken := make(chan error)
 	go func() { woken <- in.Wait(ctx, time.Time{}) }()
 	for in.endpoint.Slot().Asleep.Swap(0) == 0 { // as a writer does, that then dies

@@ -54,6 +54,7 @@ func (r *modelRun) open(i int) {
 			r.inbox = tx.OpenInbox("inboxes")
 			return nil
 		}))
+		r.ok(r.inbox.CreateFiles())
 	}
 }
 

@@ -76,6 +76,7 @@ type Store struct {
 	systems      []System
 	folder       *os.File // see holdFolder
 
+	relay        relay
 	checkpointer checkpointer
 	lastID       atomic.Uint64 // of a body or a pin
 	sweeping     atomic.Bool

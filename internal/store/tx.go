@@ -123,15 +123,10 @@ func (s *Store) runSteps(ctx context.Context, room roomRequest, fn func(*Tx) err
 		if err := s.attempt(ctx, &room, fn, &out); err != nil {
 			return err
 		}
-		if out.wakes != nil {
-			s.hub.Wake(out.wakes)
+		err := s.wakeAndSync(out.wakes, out.sync)
+		if err != nil {
+			return err
 		}
-		if out.sync != 0 {
-			if err := s.j.Sync(out.sync); err != nil {
-				return fmt.Errorf("committed, but not safe from a power loss: %w", err)
-			}
-		}
-		var err error
 		switch out.next {
 		case stepNone:
 			return nil
@@ -151,6 +146,19 @@ func (s *Store) runSteps(ctx context.Context, room roomRequest, fn func(*Tx) err
 			return err
 		}
 	}
+}
+
+// wakeAndSync does what follows a commit, once the lock is released.
+func (s *Store) wakeAndSync(wakes *wake.Batch, sync journal.Mark) error {
+	if wakes != nil {
+		s.hub.Wake(wakes)
+	}
+	if sync != 0 {
+		if err := s.j.Sync(sync); err != nil {
+			return fmt.Errorf("committed, but not safe from a power loss: %w", err)
+		}
+	}
+	return nil
 }
 
 // attempt takes the write lock and runs fn, unless something else has to happen first.
@@ -251,18 +259,16 @@ func (tx *Tx) commit() error {
 	if err != nil {
 		return err
 	}
+	if tail != 0 {
+		s.hub.NoteCommit()
+	}
 	if tail != 0 && (durable || s.opts.SyncAlways) {
 		if s.j.WantSync(tail); s.opts.SyncAlways {
 			tx.outcome.sync = tail
 		}
 	}
-	// A sleeper sets its flag and then checks for work. So read the flags after the commit.
 	for _, f := range tx.fanouts {
-		for _, in := range f.inboxes {
-			if in.slot.Asleep.Load() != 0 && in.slot.Asleep.Swap(0) != 0 {
-				tx.outcome.wakes = tx.outcome.wakes.Add(in.addr.Slot)
-			}
-		}
+		tx.outcome.wakes = f.collectSleepers(tx.outcome.wakes)
 	}
 	for _, event := range tx.events {
 		tx.outcome.wakes = s.hub.Collect(event, tx.outcome.wakes)

@@ -32,7 +32,7 @@ func TestStoppedLockHolderIsNamed(t *testing.T) {
 	checkpoint := func(db *rlite.DB) error { return db.Checkpoint(background) }
 	for place, blocked := range map[string]func(*rlite.DB) error{
 		"publish/commit.sealed":           publish,
-		"subscribe/subscribe.locked":      open,
+		"subscribe/subscribe.slot":        open,
 		"checkpoint/bolt.commit":          checkpoint,
 		"checkpoint/checkpoint.announced": publish,
 		"compact/compact.renamed":         checkpoint,

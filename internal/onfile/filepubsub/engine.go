@@ -11,6 +11,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
@@ -27,6 +28,10 @@ type Engine struct {
 	router      router
 	shardRouter router
 	plan        plan
+
+	// needsPlan says that the last publish had a durable or a full recipient. The next is then
+	// likely to have one too, and does not try publishCached.
+	needsPlan atomic.Bool
 
 	mu       sync.Mutex // guards attached, which is nil once closed
 	attached map[attachment]struct{}

@@ -33,6 +33,7 @@ func (e *Engine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind 
 	err := e.store.Update(ctx, func(tx *store.Tx) error {
 		in.inbox = tx.OpenInbox(messagesBucket)
 		in.inbox.ReadBody = config.ReadBody
+		in.inbox.OnGarbage = in.parser.forget
 		addr := in.inbox.Address()
 		in.id = addr.ID.String()
 		r := record{
@@ -45,6 +46,9 @@ func (e *Engine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind 
 		}
 		return nil
 	})
+	if err == nil {
+		err = e.store.ExplainLoss(ctx, in.inbox.CreateFiles())
+	}
 	if err == nil && !e.register(in) {
 		err = store.ErrClosed
 	}
@@ -175,8 +179,9 @@ func (in *fileInbox) explain(err error) error {
 	return err
 }
 
-func (in *fileInbox) Next(ctx context.Context) (msg engine.Message, err error) {
+func (in *fileInbox) Next(ctx context.Context, buffer []byte) (msg engine.Message, err error) {
 	var last bool
+	msg.Payload = buffer
 	found, dropped, err := in.inbox.Next(ctx, func(prefix, data, payload []byte) bool {
 		last = string(data) == overflowReply
 		return last || in.parser.parse(&msg, prefix, data, payload)

@@ -50,3 +50,5 @@ func (c *patternCache) update(tx *store.Tx) bool {
 	}
 	return true
 }
+
+func (c *patternCache) upToDate() bool { return c.loading == nil && len(c.changed) == 0 }

@@ -20,8 +20,13 @@ type plan struct {
 	logs       []*recipient // which always have room
 	full       []*recipient // plain subscribers that have no room for their part
 
-	durableTx  durableTx
-	head, tail []byte // what goes before and after a payload
+	durableTx durableTx
+
+	// head and tail go before and after a payload. head is for headSize bytes on the channel
+	// that is at headChannel in it.
+	head, tail  []byte
+	headChannel []byte
+	headSize    int
 }
 
 func (p *plan) reset() {
@@ -130,14 +135,24 @@ func cutOff(tx *store.Tx, r record) {
 // send appends a message to the targets of a route. Its payload is either payload or body. If
 // the route is durable it gets its attributes and the trailer next, which moves on.
 func (p *plan) send(tx *store.Tx, r *route, m *engine.Publication, payload []byte, body store.Body, next *trailer) {
-	p.head = appendLength(appendBulk(p.head[:0], m.Channel), len(payload)+int(body.Size))
-	tail := crlf
+	head, tail := p.headOf(m.Channel, len(payload)+int(body.Size)), crlf
 	if r.durable {
 		p.tail = next.append(appendAttributes(append(p.tail[:0], crlf...), m))
 		tail = p.tail
 		next.id++
 	}
-	tx.FanOutWith(r.fanout, body, p.head, payload, tail)
+	tx.FanOutWith(r.fanout, body, head, payload, tail)
+}
+
+// headOf returns what goes before a payload of size bytes in a reply. It is valid until the next call.
+func (p *plan) headOf(channel string, size int) []byte {
+	if size != p.headSize || string(p.headChannel) != channel || p.head == nil {
+		p.head = appendLength(p.head[:0], len(channel))
+		at := len(p.head)
+		p.head = appendLength(append(append(p.head, channel...), '\r', '\n'), size)
+		p.headChannel, p.headSize = p.head[at:][:len(channel)], size
+	}
+	return p.head
 }
 
 // finishDurables wakes members of the durable recipients, and sheds what is past their limits.

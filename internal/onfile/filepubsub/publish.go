@@ -41,7 +41,33 @@ type publish struct {
 
 // Publish implements [engine.PubSub].
 func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (int, error) {
+	if len(payload) <= min(store.MaxInline, e.limits.MaxMessage) && !e.needsPlan.Load() {
+		if n, done, err := e.publishCached(ctx, channel, payload); done || err != nil {
+			return n, err
+		}
+	}
 	return e.Send(ctx, engine.Publication{Channel: channel, Payload: payload})
+}
+
+// publishCached publishes a small message if its route is cached, and leads only to inboxes that are
+// known to have room. Otherwise done is false, and it has done nothing.
+func (e *Engine) publishCached(ctx context.Context, channel string, payload []byte) (n int, done bool, err error) {
+	done, err = e.store.Deliver(ctx, len(channel)+len(payload)+entryOverhead, payload, crlf, func(tx *store.Tx) (*store.Fanout, []byte) {
+		r := e.router.cached(tx, channel)
+		if r == nil || store.NeedsBody(len(payload), len(r.targets)) {
+			return nil, nil
+		}
+		head := e.plan.headOf(channel, len(payload))
+		if !r.hasRoom(tx, uint64(len(head)+len(payload)+len(crlf))) {
+			return nil, nil
+		}
+		n = len(r.targets)
+		return r.fanout, head
+	})
+	if !done {
+		n = 0
+	}
+	return n, done, err
 }
 
 // Send implements [engine.PubSub].
@@ -156,6 +182,9 @@ func (e *Engine) tryPublish(tx *store.Tx, b batch, p *publish) error {
 	}
 	plan.finishDurables(tx)
 	plan.finishLogs(tx, next.time)
+	if needed := len(plan.durables)+len(plan.logs) > 0 || len(plan.full) > 0; needed != e.needsPlan.Load() {
+		e.needsPlan.Store(needed)
+	}
 	tx.Count(uint64(len(b.messages)))
 	p.done = true
 	return nil

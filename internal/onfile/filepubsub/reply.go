@@ -2,6 +2,7 @@ package filepubsub
 
 import (
 	"bytes"
+	"hash/maphash"
 	"strconv"
 
 	"github.com/rlitego/rlite-go/internal/engine"
@@ -123,59 +124,111 @@ func hasTrailer(entry []byte, bodySize int) bool {
 	return r.split(nil, entry, bodySize) && len(r.trailer) > 0
 }
 
-// A replyParser turns entries into messages. It interns channel names and patterns, so
-// that usually only the payload is allocated.
+// A replyParser turns entries into messages. Most entries start as the one before did, and then
+// need no parsing.
 type replyParser struct {
-	channel, pattern string
-	names            map[string]string
-	nameBytes        int
+	// last is the latest message, without its payload. Its entry had prefix and, in size bytes of
+	// data, head and then payloadSize bytes of payload.
+	last              engine.Message
+	prefix, head      []byte
+	size, payloadSize int
+
+	payloads int    // payloads allocated so far
+	block    []byte // room for the next ones
+
+	names *nameCache // nil until the channel or the pattern has changed once
 }
 
-const maxNameBytes = 256 << 10 // bounds the interned names, with an allowance for the map
-
-// parse sets msg from an entry, and reports whether that was a reply. payload is nil, or stands
-// for the entry's body, and msg then keeps it.
-func (p *replyParser) parse(msg *engine.Message, prefix, data, payload []byte) bool {
-	_, ok := p.parseReply(msg, prefix, data, payload)
-	return ok
+// parse sets msg from an entry, and reports whether that was a reply. body is nil, or stands for
+// the entry's body, and msg then keeps it. Any other payload is copied, into the one that msg has
+// if it fits there.
+func (p *replyParser) parse(msg *engine.Message, prefix, data, body []byte) bool {
+	alike := len(data) == p.size && body == nil && len(p.head) > 0 &&
+		string(data[:len(p.head)]) == string(p.head) && string(prefix) == string(p.prefix)
+	if !alike && !p.parseHead(prefix, data, len(body)) {
+		return false
+	}
+	msg.Kind, msg.Channel, msg.Pattern = p.last.Kind, p.last.Channel, p.last.Pattern
+	if body != nil {
+		p.forget()
+		msg.Payload = body
+		return true
+	}
+	payload := data[len(p.head):][:p.payloadSize]
+	if msg.Payload != nil && len(payload) <= cap(msg.Payload) {
+		msg.Payload = append(msg.Payload[:0], payload...)
+	} else if p.payloads++; len(payload) <= maxShared && len(payload) > 0 && p.payloads > blockAfter {
+		if len(p.block) < len(payload) {
+			p.block = make([]byte, blockPayloads*len(payload))
+		}
+		n := copy(p.block, payload)
+		msg.Payload, p.block = p.block[:n:n], p.block[n:]
+	} else {
+		fresh := make([]byte, len(payload))
+		copy(fresh, payload)
+		msg.Payload = fresh
+	}
+	return true
 }
 
 // parseReply is parse, and also returns what follows the reply.
-func (p *replyParser) parseReply(msg *engine.Message, prefix, data, payload []byte) (extra []byte, ok bool) {
-	var r reply
-	if !r.split(prefix, data, len(payload)) {
+func (p *replyParser) parseReply(msg *engine.Message, prefix, data, body []byte) (extra []byte, ok bool) {
+	if !p.parse(msg, prefix, data, body) {
 		return nil, false
 	}
-	if string(r.channel) != p.channel {
-		p.channel = p.intern(r.channel)
-	}
-	msg.Kind, msg.Channel, msg.Pattern = engine.KindMessage, p.channel, ""
-	if r.pattern != nil {
-		if string(r.pattern) != p.pattern {
-			p.pattern = p.intern(r.pattern)
-		}
-		msg.Kind, msg.Pattern = engine.KindPMessage, p.pattern
-	} else if r.shard {
-		msg.Kind = engine.KindSMessage
-	}
-	if payload == nil {
-		shared := r.payload
-		payload = make([]byte, len(shared))
-		copy(payload, shared)
-	}
-	msg.Payload = payload
-	return r.trailer, true
+	return data[len(p.head)+p.payloadSize+len(crlf):], true
 }
 
-func (p *replyParser) intern(name []byte) string {
-	s, ok := p.names[string(name)]
-	if !ok {
-		if p.names == nil || p.nameBytes > maxNameBytes {
-			p.names, p.nameBytes = map[string]string{}, 0
-		}
-		s = string(name)
-		p.names[s] = s
-		p.nameBytes += len(s) + 64
+// A reader that has had blockAfter messages allocates small payloads blockPayloads at a time.
+// So one that is kept holds on to 1 KiB at most.
+const (
+	blockAfter    = 64
+	blockPayloads = 8
+	maxShared     = 128
+)
+
+// parseHead parses all of an entry but its payload.
+func (p *replyParser) parseHead(prefix, data []byte, bodySize int) bool {
+	var r reply
+	if !r.split(prefix, data, bodySize) {
+		return false
 	}
-	return s
+	headSize := len(data) - len(r.trailer) - len(crlf) - len(r.payload)
+	p.prefix, p.head = append(p.prefix[:0], prefix...), append(p.head[:0], data[:headSize]...)
+	p.size, p.payloadSize = len(data), len(r.payload)
+	p.last.Kind, p.last.Channel = engine.KindMessage, p.intern(p.last.Channel, r.channel)
+	if p.last.Pattern = p.intern(p.last.Pattern, r.pattern); r.pattern != nil {
+		p.last.Kind = engine.KindPMessage
+	} else if r.shard {
+		p.last.Kind = engine.KindSMessage
+	}
+	return true
+}
+
+// forget makes the next entry be parsed in full.
+func (p *replyParser) forget() { p.size = 0 }
+
+// A nameCache has some recent channels and patterns, each at the place that its hash selects.
+type nameCache [256]string
+
+// maxCachedName bounds the memory of a nameCache.
+const maxCachedName = 1 << 10
+
+var nameSeed = maphash.MakeSeed()
+
+// intern returns name as a string, and allocates that only if it is neither last nor in the cache.
+func (p *replyParser) intern(last string, name []byte) string {
+	switch {
+	case string(name) == last:
+		return last
+	case len(name) == 0 || len(name) > maxCachedName || last == "" && p.names == nil:
+		return string(name)
+	case p.names == nil:
+		p.names = new(nameCache)
+	}
+	cached := &p.names[maphash.Bytes(nameSeed, name)%uint64(len(p.names))]
+	if *cached != string(name) {
+		*cached = string(name)
+	}
+	return *cached
 }

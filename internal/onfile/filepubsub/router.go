@@ -1,6 +1,7 @@
 package filepubsub
 
 import (
+	"math"
 	"slices"
 	"strings"
 
@@ -16,6 +17,9 @@ type route struct {
 	targets []routeTarget // one for each of the fanout's targets
 	durable bool          // at least one target is a durable subscription or a log
 	stale   bool          // a recipient has changed or died
+
+	prefixes  uint64 // the size of all targets' prefixes
+	allowance store.Allowance
 
 	// These say what the publish that is being planned sends this way.
 	round           uint64
@@ -34,6 +38,7 @@ type routeTarget struct {
 type recipient struct {
 	*record
 	routes    []*route // that it is in
+	solo      *route   // to it alone, by the name of a channel
 	lastBuild uint64   // the last route it was added to, if durable; prevents a second copy
 
 	round uint64 // the plan that need and full belong to
@@ -47,15 +52,20 @@ const (
 	maxRouteBytes   = 16 << 20
 )
 
+// smallCache is how many channels fit in the processor's cache. With more, matching patterns again is
+// usually quicker than looking the result up.
+const smallCache = 4096
+
 // A router caches the routes of channels, and forgets those that a change of subscriptions,
 // in any process, affects.
 type router struct {
-	kind    engine.Kind // KindSMessage routes shard channels, which no pattern matches
-	version uint64      // of the bucket subscriptions, which every change touches
+	kind engine.Kind // KindSMessage routes shard channels, which no pattern matches
+	// Every change touches the bucket subscriptions.
 	watches struct{ subscriptions, channels, patterns *store.Watch }
 
-	channels     map[string]*route
+	channels     map[string]*route // nil for a channel whose route has to be built
 	channelBytes int
+	directory    directory
 	last         struct {
 		channel string
 		route   *route
@@ -123,37 +133,80 @@ func (rt *router) begin() {
 // route returns the route to the living subscribers of a channel, and removes the dead ones.
 // If finding it would take too long it returns nil, and the caller returns l.retry(tx).
 func (rt *router) route(tx *store.Tx, channel string, l *lookup) (*route, error) {
-	if rt.channels == nil || rt.version != tx.Version(subscriptionsBucket) {
+	if r := rt.cached(tx, channel); r != nil {
+		return r, nil
+	}
+	r, err := rt.build(tx, channel, l)
+	if r != nil {
+		rt.remember(channel, r)
+		rt.last.channel, rt.last.route = channel, r
+		rt.loadDirectory(tx)
+	}
+	return r, err
+}
+
+// cached returns the route of a channel if that is known and all on it are alive, and otherwise nil.
+func (rt *router) cached(tx *store.Tx, channel string) *route {
+	if !rt.watches.subscriptions.Unchanged() {
 		rt.forgetChanged(tx)
 	}
 	r := rt.last.route
 	if r == nil || rt.last.channel != channel {
-		r = rt.channels[channel]
-	}
-	if r != nil && !r.stale && !tx.AllAlive(r.fanout) {
-		r.stale = true
+		var listed bool
+		if r, listed = rt.channels[channel]; !listed && rt.directory.complete {
+			if r = rt.byPatternAlone(channel); r != nil && len(rt.channels) < smallCache {
+				rt.remember(channel, r)
+			}
+		}
+		rt.last.channel, rt.last.route = channel, r
 	}
 	if r == nil || r.stale {
-		var err error
-		if r, err = rt.build(tx, channel, l); r == nil {
-			return nil, err
-		}
-		rt.remember(channel, r)
+		return nil
 	}
-	rt.last.channel, rt.last.route = channel, r
-	return r, nil
+	if r.stale = !tx.AllAlive(r.fanout); r.stale {
+		return nil
+	}
+	return r
 }
 
-func (rt *router) remember(channel string, r *route) {
-	if rt.channelBytes += len(channel) + 48; rt.channelBytes > maxChannelBytes {
-		rt.forgetChannels()
+// hasRoom reports whether the route has only plain subscribers, each of which can take a message
+// of size bytes now. It looks at their inboxes only when its allowance is used up.
+func (r *route) hasRoom(tx *store.Tx, size uint64) bool {
+	need := size*uint64(len(r.targets)) + r.prefixes // more than any one gets, even if it is all of the targets
+	if tx.Covers(r.allowance, need) {
+		return true
 	}
-	// A copy, since the caller's string may be part of a much larger one.
-	rt.channels[strings.Clone(channel)] = r
+	if r.durable {
+		return false
+	}
+	least := uint64(math.MaxInt32)
+	for i, list := range tx.Lists(r.fanout) {
+		to := r.targets[i].to
+		if to.batch != 0 && to.awaitsBatch(tx) {
+			return false
+		}
+		least = min(least, list.Room(need, to.limit))
+	}
+	r.allowance = tx.Allow(least)
+	return need <= least
+}
+
+// remember caches a route under a copy of its channel, since the caller's string may be part of a
+// much larger one.
+func (rt *router) remember(channel string, r *route) { rt.keep(strings.Clone(channel), r) }
+
+func (rt *router) keep(channel string, r *route) {
+	if rt.channelBytes += len(channel) + 48; rt.channelBytes > maxChannelBytes {
+		overflowed := rt.directory.next != nil
+		rt.forgetChannels()
+		rt.directory.tooLarge = overflowed
+	}
+	rt.channels[channel] = r
 }
 
 func (rt *router) forgetChannels() {
 	rt.channels, rt.channelBytes, rt.last.route = map[string]*route{}, 0, nil
+	rt.directory = directory{}
 }
 
 func (rt *router) forgetAll() {
@@ -168,7 +221,7 @@ func (rt *router) forgetChanged(tx *store.Tx) {
 	if w.subscriptions == nil {
 		w.subscriptions, w.channels, w.patterns = tx.Watch(subscriptionsBucket), tx.Watch(topicBucket(rt.kind)), tx.Watch(psubscribersBucket)
 	}
-	rt.version, rt.last.route = tx.Version(subscriptionsBucket), nil
+	rt.last.route = nil
 	records, recordsKnown := tx.Changed(w.subscriptions)
 	channels, channelsKnown := tx.Changed(w.channels)
 	if rt.kind == engine.KindMessage && rt.patterns.noteChanges(tx.Changed(w.patterns)) {
@@ -181,7 +234,11 @@ func (rt *router) forgetChanged(tx *store.Tx) {
 	}
 	for _, key := range channels {
 		channel, _ := parseTopicKey([]byte(key))
-		delete(rt.channels, channel)
+		if rt.directory.complete || rt.directory.next != nil {
+			rt.remember(channel, nil)
+		} else {
+			delete(rt.channels, channel)
+		}
 	}
 	for _, id := range records {
 		if to := rt.recipients[id]; to != nil {
@@ -206,12 +263,19 @@ func (rt *router) build(tx *store.Tx, channel string, l *lookup) (*route, error)
 	if ok, err := rt.addTargets(tx, rt.kind, channel, l); !ok {
 		return nil, err
 	}
+	named := len(rt.targets)
 	for _, name := range patterns {
 		if ok, err := rt.addTargets(tx, engine.KindPMessage, name, l); !ok {
 			return nil, err
 		}
 	}
-	return rt.routeTo(tx, rt.targets), nil
+	r := rt.routeTo(tx, rt.targets)
+	if named == 1 && len(patterns) == 0 {
+		r.targets[0].to.solo = r
+	} else if named == 0 && len(patterns) <= 1 {
+		rt.directory.noteUnnamed(patterns, r)
+	}
+	return r, nil
 }
 
 // matchPatterns returns the patterns that match a channel. If that could take long, it leaves
@@ -296,6 +360,7 @@ func newRoute(tx *store.Tx, targets []routeTarget) *route {
 	r, lists := &route{targets: targets}, make([]store.Target, len(targets))
 	for i, t := range targets {
 		lists[i], r.durable = store.Target{List: t.to.inbox(), Prefix: t.prefix}, r.durable || t.to.durable
+		r.prefixes += uint64(len(t.prefix))
 	}
 	r.fanout = tx.NewFanout(lists)
 	return r

@@ -176,7 +176,7 @@ func (in *inbox) hasNext() bool {
 	return in.head < len(in.queue)
 }
 
-func (in *inbox) Next(context.Context) (engine.Message, error) {
+func (in *inbox) Next(context.Context, []byte) (engine.Message, error) {
 	if in.lifetime.Err() != nil {
 		return engine.Message{}, store.ErrClosed
 	}

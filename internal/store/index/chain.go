@@ -112,7 +112,8 @@ func (x *Index) Start(size int) error {
 		return dberr.Corrupt("%v", journal.ErrHeader)
 	}
 	x.active = x.addLayer(chain[len(chain)-1])
-	return x.advance(x.active, 0)
+	_, err := x.advance(x.active, 0)
+	return err
 }
 
 // refresh follows this handle's own change to the chain.

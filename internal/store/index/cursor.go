@@ -123,14 +123,17 @@ func (x *Index) InboxTails() map[wake.Address]codec.Position {
 // and returns that segment. It appends none if no segment has the entry at p.
 func (l *List) Entries(dst []Entry, p codec.Position, most int) ([]Entry, *journal.Segment) {
 	for _, part := range l.parts {
-		if p.Seq >= part.base.Seq && p.Seq < part.tail.Seq {
-			for e := range part.entries(p.Seq) {
-				if dst = append(dst, e); len(dst) == most {
-					break
-				}
-			}
-			return dst, &part.layer.seg
+		if p.Seq < part.base.Seq || p.Seq >= part.tail.Seq {
+			continue
 		}
+		skip := uint32(p.Seq - part.base.Seq)
+		for runs := part.runs[part.runAt(skip):]; len(runs) > 0 && len(dst) < most; runs = runs[1:] {
+			spans := part.dataOf(runs[0], skip)
+			for _, data := range spans[:min(len(spans), most-len(dst))] {
+				dst = append(dst, Entry{prefix: runs[0].prefix, data: data})
+			}
+		}
+		return dst, &part.layer.seg
 	}
 	return dst, nil
 }

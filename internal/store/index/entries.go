@@ -24,7 +24,7 @@ type part struct {
 // goes to.
 type run struct {
 	prefix span
-	first  uint32 // in the layer's data
+	first  uint32 // in the layer's data; with skippedBit, in its skipped bursts
 	count  uint32
 	before uint32 // the part's entries in earlier runs
 }
@@ -56,9 +56,23 @@ func (x *Index) fanOut(y *layer, g *group, data span) {
 		x.flush()
 		s.group, x.unflushed = g, y
 	}
-	y.data = append(y.data, data)
-	s.count, s.bytes = s.count+1, s.bytes+data.sizeWithBody(y.log)
+	size := uint64(data.size)
+	if data.size&refBit != 0 {
+		size = data.sizeWithBody(y.log)
+	}
+	y.addData(data)
+	s.count, s.bytes = s.count+1, s.bytes+size
+	x.appended += uint64(len(g.members))*size + uint64(g.overhead)
 	x.addVolume(y, int64(len(g.members))*int64(data.len())+g.overhead)
+}
+
+// addData appends to y.data. Fresh memory is dear, so once a segment has more than a few entries it
+// gets room for as many small ones as it can hold.
+func (y *layer) addData(data span) {
+	if n := len(y.data); n == cap(y.data) && n >= 256 {
+		y.data = append(make([]span, 0, 2*n+min(len(y.log), 4<<20)/80), y.data...) // slices.Grow would touch all of it
+	}
+	y.data = append(y.data, data)
 }
 
 func (x *Index) addVolume(y *layer, bytes int64) {
@@ -77,15 +91,22 @@ func (x *Index) flushStreak() {
 	y := x.unflushed
 	s := &y.streak
 	for i := range s.group.members {
-		y.extend(&s.group.members[i], s.count, s.bytes)
+		m := &s.group.members[i]
+		if y.extend(m, s.count, s.bytes); x.grown.tracked {
+			x.grown.note(m.part.list)
+		}
 	}
 	s.count, s.bytes, x.unflushed = 0, 0, nil
 }
 
 // extend gives a list the last count entries of the layer.
 func (y *layer) extend(m *member, count uint32, bytes uint64) {
-	p, first := m.part, uint32(len(y.data))-count
-	if n := len(p.runs) - 1; n >= 0 && p.runs[n].first+p.runs[n].count == first && p.runs[n].prefix == m.prefix {
+	y.extendFrom(m, uint32(len(y.data))-count, count, bytes)
+}
+
+func (y *layer) extendFrom(m *member, first, count uint32, bytes uint64) {
+	p := m.part
+	if n := len(p.runs) - 1; n >= 0 && p.runs[n].first+p.runs[n].count == first && first&skippedBit == 0 && p.runs[n].prefix == m.prefix {
 		p.runs[n].count += count
 	} else {
 		p.runs = append(p.runs, run{prefix: m.prefix, first: first, count: count, before: uint32(p.tail.Seq - p.base.Seq)})
@@ -125,7 +146,7 @@ func (p *part) entries(seq uint64) iter.Seq[Entry] {
 	return func(yield func(Entry) bool) {
 		skip := uint32(seq - p.base.Seq)
 		for _, r := range p.runs[p.runAt(skip):] {
-			for _, data := range p.layer.data[r.first+max(skip, r.before)-r.before : r.first+r.count] {
+			for _, data := range p.dataOf(r, skip) {
 				if !yield(Entry{prefix: r.prefix, data: data}) {
 					return
 				}
@@ -134,13 +155,24 @@ func (p *part) entries(seq uint64) iter.Seq[Entry] {
 	}
 }
 
+// dataOf returns the data of a run's entries, less those among the part's first skip.
+func (p *part) dataOf(r run, skip uint32) []span {
+	if r.first&skippedBit != 0 {
+		return p.layer.readSkipped(r.first &^ skippedBit)[max(skip, r.before)-r.before:]
+	}
+	return p.layer.data[r.first+max(skip, r.before)-r.before : r.first+r.count]
+}
+
 func (p *part) entryAt(seq uint64) Entry {
 	skip := uint32(seq - p.base.Seq)
 	r := p.runs[p.runAt(skip)]
-	return Entry{prefix: r.prefix, data: p.layer.data[r.first+skip-r.before]}
+	return Entry{prefix: r.prefix, data: p.dataOf(r, skip)[0]}
 }
 
 // runAt returns the index of the run that has the entry after skip others.
 func (p *part) runAt(skip uint32) int {
+	if last := len(p.runs) - 1; last >= 0 && p.runs[last].before <= skip && skip < p.runs[last].before+p.runs[last].count {
+		return last
+	}
 	return sort.Search(len(p.runs), func(i int) bool { return p.runs[i].before+p.runs[i].count > skip })
 }

@@ -39,8 +39,12 @@ type Index struct {
 	lists     map[ListName]*List
 	gaps      map[Bucket]*gaps
 	watches   map[Bucket]*Watch
-	unflushed *layer // the one whose streak may have entries
-	cost      int64  // an upper bound on what a checkpoint of all layers adds to the file
+	unflushed *layer          // the one whose streak may have entries
+	cost      int64           // an upper bound on what a checkpoint of all layers adds to the file
+	appended  uint64          // a running total that grows at least as much as any one list does
+	burst     journal.Burst   // the one that this handle is writing
+	bursts    []journal.Burst // working memory of replaySkipping
+	grown     grownInboxes
 	spareData []span // of a layer that has gone
 
 	tx Tx
@@ -102,8 +106,8 @@ func (x *Index) CatchUp(limit uint32) (done bool, err error) {
 		if y.frozen || y.at.Offset == y.seg.End && y.at.Offset != 0 {
 			continue
 		}
-		from := y.at.Offset
-		if err = x.advance(y, limit); !y.seg.Intact() { // what was read may be garbage
+		var replayed uint32
+		if replayed, err = x.advance(y, limit); !y.seg.Intact() { // what was read may be garbage
 			x.tail = 0
 			return false, nil
 		}
@@ -111,7 +115,7 @@ func (x *Index) CatchUp(limit uint32) (done bool, err error) {
 			x.tail = 0
 			return false, err
 		}
-		if limit -= min(limit, y.at.Offset-from); y.at.Offset != y.seg.End {
+		if limit -= min(limit, replayed); y.at.Offset != y.seg.End {
 			return false, nil
 		}
 	}
@@ -128,21 +132,22 @@ func (x *Index) intact() bool {
 	return true
 }
 
-// advance replays up to about limit more bytes of y.
-func (x *Index) advance(y *layer, limit uint32) (err error) {
+// advance replays up to about limit more bytes of y, and returns how many.
+func (x *Index) advance(y *layer, limit uint32) (replayed uint32, err error) {
 	if y.at.Offset == 0 {
 		if y.label, y.at, err = journal.ReadLabel(y.log); err != nil {
-			return dberr.Corrupt("%v", err)
+			return 0, dberr.Corrupt("%v", err)
 		}
 	}
-	if int(y.seg.End) > len(y.log) {
-		return dberr.Corrupt("%v", journal.ErrHeader)
+	if int(y.seg.End) > len(y.log) || y.seg.End < y.at.Offset {
+		return 0, dberr.Corrupt("%v", journal.ErrHeader)
 	}
 	from := y.at.Offset
-	if err = x.replay(y, y.seg.End, limit); err == nil && y.at.Offset != y.seg.End && y.at.Offset-from < limit {
+	skipped, err := x.replaySkipping(y, limit)
+	if replayed = y.at.Offset - from - skipped; err == nil && y.at.Offset != y.seg.End && replayed < limit {
 		err = DamagedRecord(y.at.Offset)
 	}
-	return err
+	return replayed, err
 }
 
 // DamagedRecord returns the error for a committed record that is no longer valid.
@@ -195,7 +200,9 @@ func (x *Index) reset() error {
 	x.frozen, x.layers, x.cost = nil, nil, 0
 	clear(x.lists)
 	for _, w := range x.watches {
-		w.valid = false
+		for ; w != nil; w = w.next {
+			w.valid = false
+		}
 	}
 	for _, f := range frozen {
 		if _, _, err := x.Load(f); err != nil {

@@ -64,12 +64,13 @@ type layer struct {
 
 	headroom int // bytes at its end that only a transaction of unknown size may use
 
-	tables map[Bucket]*table
-	parts  []*part // by the number of their list
-	groups []*group
-	data   []span // of the entries, which the parts' runs index
-	bodies map[uint64][]piece
-	streak streak
+	tables  map[Bucket]*table
+	parts   []*part // by the number of their list
+	groups  []*group
+	data    []span // of the entries, which the parts' runs index
+	bodies  map[uint64][]piece
+	streak  streak
+	skipped []skippedBurst
 
 	durable bool  // it holds more than entries for inboxes
 	refers  bool  // some row or entry in it has a body
@@ -87,11 +88,29 @@ func (x *Index) replay(y *layer, end, limit uint32) error {
 		if !ok {
 			break
 		}
-		if !x.apply(y, start, y.at.Offset) {
+		if g, data := y.shortFanOut(log[start:y.at.Offset], start); g != nil {
+			x.fanOut(y, g, data)
+		} else if !x.apply(y, start, y.at.Offset) {
 			return dberr.Corrupt("the journal's record at %d makes no sense", start)
 		}
 	}
 	return nil
+}
+
+// shortFanOut decodes the most common record, which starts at an offset: one opFanOut whose group
+// number takes one byte. For any other record the group is nil.
+func (y *layer) shortFanOut(record []byte, at uint32) (*group, span) {
+	if len(record) < 4 || record[0] != opFanOut {
+		return nil, span{}
+	}
+	number, size, head := record[1], uint32(record[2]), uint32(3)
+	if size >= 0x80 {
+		size, head = size&0x7f|uint32(record[3])<<7, 4
+	}
+	if size >= 1<<14 || int(head+size) != len(record) || int(number) >= min(len(y.groups), 0x80) {
+		return nil, span{}
+	}
+	return y.groups[number], span{at: at + head, size: size}
 }
 
 // apply applies the operations in y.log[start:end]. They may be garbage, if the segment
@@ -114,7 +133,7 @@ func (x *Index) apply(y *layer, start, end uint32) bool {
 		switch x.flush(); op {
 		case opAppend, opAppendRef:
 			p, data := y.numbered(&d), readSpan(&d, op == opAppendRef)
-			y.data = append(y.data, data)
+			y.addData(data)
 			y.extend(&member{part: p}, 1, data.sizeWithBody(y.log))
 			x.addVolume(y, int64(codec.FrameSize+data.len()))
 		case opTrim:

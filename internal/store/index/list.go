@@ -36,6 +36,7 @@ type List struct {
 
 	known   bool // the positions below are set
 	dropped bool
+	grown   bool // it is in Index.grown
 
 	// The database file has the entries up to base, and the parts have the rest. The head
 	// of an inbox is only the latest that this handle has seen of its cursor.
@@ -217,7 +218,13 @@ func (tx *Tx) FanOut(g *Group, body codec.Body, parts ...[]byte) {
 		tx.emit(op)
 	}
 	size := totalSize(parts)
-	tx.emit(withBody(appendParts(binary.AppendUvarint(append(tx.reserve(size), opFanOut), g.number), size, parts), opFanOutRef, body))
+	op := appendParts(binary.AppendUvarint(append(tx.reserve(size), opFanOut), g.number), size, parts)
+	if y := tx.x.active; body.None() { // what emit would do, without decoding the operation again
+		tx.end += uint32(len(op))
+		tx.x.fanOut(y, y.groups[g.number], span{at: tx.end - uint32(size), size: uint32(size)})
+	} else {
+		tx.emit(withBody(op, opFanOutRef, body))
+	}
 	if g.durable {
 		tx.durable = true
 		tx.x.flush()

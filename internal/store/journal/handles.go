@@ -10,7 +10,7 @@ import (
 type handleTable struct {
 	used     atomic.Uint32 // how many entries have ever been taken
 	overflow atomic.Uint32 // 1 once a handle has found no free entry
-	entries  [2048]atomic.Uint64
+	entries  [1024]atomic.Uint64
 }
 
 // An entry of a handleTable is an Owner and these flags.

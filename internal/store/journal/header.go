@@ -67,6 +67,7 @@ type header struct {
 	versions [Versions]atomic.Uint64
 	events   [Events]atomic.Uint32
 	handles  handleTable
+	bursts   burstTable
 }
 
 const _ = HeaderSize - unsafe.Sizeof(header{}) // does not compile unless it fits
@@ -77,8 +78,8 @@ type Shared struct {
 	Lost atomic.Uint32 // why the database cannot be used any more, or 0
 	// DiskFull is the errno with which the file last failed to grow, or 0 if it then grew.
 	DiskFull atomic.Uint32
-	// Rewrites is incremented under the write lock before and after each commit to the
-	// file. A handle that sees a new value moves its view to the file's latest state.
+	// Rewrites is incremented under the write lock before each commit to the file, and when a
+	// checkpoint is announced. A handle that sees a new value moves its view to the file's latest state.
 	Rewrites atomic.Uint64
 
 	// Used is the bytes that bbolt spans, Free those of them that it can use again, and

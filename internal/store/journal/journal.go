@@ -43,7 +43,8 @@ type Journal struct {
 	timeout time.Duration
 
 	writeQueue, syncQueue chan struct{}
-	giveWay               atomic.Bool    // the next Lock lets a waiter go first
+	giveWay               atomic.Bool // the next Lock lets a waiter go first
+	backoff               backoff
 	parent                *Journal       // of a private journal: it knows who is alive
 	registration          *atomic.Uint64 // in the header's table of handles, unless that was full
 

@@ -30,7 +30,12 @@ var (
 )
 
 // Checksum continues the CRC-32C sum over data.
-func Checksum(sum uint32, data []byte) uint32 { return crc32.Update(sum, castagnoli, data) }
+func Checksum(sum uint32, data []byte) uint32 {
+	if hasShortChecksum && len(data) < 256 {
+		return shortChecksum(sum, data)
+	}
+	return crc32.Update(sum, castagnoli, data)
+}
 
 // A Stamp identifies the durable data of a database at the end of a segment. Segments
 // that hold only messages for inboxes leave it as it is.

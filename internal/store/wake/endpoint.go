@@ -27,6 +27,7 @@ type Endpoint struct {
 	unwatch    func() bool
 	spinner    spinner
 	sleeping   atomic.Bool // Wait is past its spin
+	unpark     chan bool   // ends a Park; made by the first
 
 	// CursorMu is held by the one goroutine that may move the slot's cursor. Close
 	// takes it before it frees the slot.
@@ -39,9 +40,10 @@ type Endpoint struct {
 	lock *gc.Lock
 }
 
-// Open takes a slot, creates the files and adds e to h. The slot comes first, so that
-// a sweep can find the files whenever this process dies. overdue reports whether the
-// sleeper has work; see [Endpoint.WakeIfOverdue]. The caller holds the write lock.
+// Open takes a slot and adds e to h. [Endpoint.Repair] must then create the files, which needs no
+// lock. The slot comes first, so that a sweep can find the files whenever this process dies.
+// overdue reports whether the sleeper has work; see [Endpoint.WakeIfOverdue]. The caller holds
+// the write lock.
 func (e *Endpoint) Open(h *Hub, overdue func() bool) error {
 	i, err := h.j.FreeSlot()
 	if err != nil {
@@ -54,11 +56,7 @@ func (e *Endpoint) Open(h *Hub, overdue func() bool) error {
 	}
 	e.addr.occupy(e.slot, h.j.Self())
 	failpoint.Hit("subscribe.slot")
-	if err = e.Repair(); err == nil {
-		err = h.add(e)
-	}
-	if err != nil {
-		_ = e.closeFiles()
+	if err = h.add(e); err != nil {
 		e.slot.ID[0].Store(0)
 	}
 	return err
@@ -76,8 +74,9 @@ func (e *Endpoint) Closed() bool { return e.closed.Load() }
 // Sleeping reports whether a goroutine is asleep in [Endpoint.Wait].
 func (e *Endpoint) Sleeping() bool { return e.sleeping.Load() }
 
-// ResetSpin makes the next Wait spin, however seldom spinning has paid off so far.
-func (e *Endpoint) ResetSpin() { e.spinner.reset() }
+// NoteBacklog tells of many messages found at once. The reader of a fast stream keeps spinning even
+// if its spins take long, because that saves the writer a wake-up at every message.
+func (e *Endpoint) NoteBacklog(messages uint64) { e.spinner.noteBacklog(messages) }
 
 // WakeIfOverdue wakes the sleeper if it has work that no wake-up announced.
 func (e *Endpoint) WakeIfOverdue() {
@@ -86,7 +85,11 @@ func (e *Endpoint) WakeIfOverdue() {
 	}
 }
 
-func (e *Endpoint) wake() { e.fifo.Load().Wake() }
+func (e *Endpoint) wake() {
+	if sleeper := e.fifo.Load(); sleeper != nil { // nobody sleeps before there is one
+		sleeper.Wake()
+	}
+}
 
 // Close ends any Wait, removes the files and frees the slot. It needs no write lock,
 // so a stopped lock holder cannot block it.

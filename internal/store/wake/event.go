@@ -119,7 +119,7 @@ type waiters struct {
 // Spin reports whether w has ended already, or ends within a short spin.
 func (h *Hub) Spin(w *Waiter) bool {
 	spinners := &h.waiters.spinners
-	return w.due || spinners[int(w.Event)%len(spinners)].spin(func() bool { return w.notified() || w.hasTurn() })
+	return w.due || spinners[int(w.Event)%len(spinners)].spin(h.expectsAnswer(), func() bool { return w.notified() || w.hasTurn() })
 }
 
 // HasListener reports whether [Hub.OpenListener] has succeeded.
@@ -131,6 +131,9 @@ func (h *Hub) OpenListener() error {
 	listener := new(Endpoint)
 	if err := listener.Open(h, h.waiters.overdue); err != nil {
 		return err
+	}
+	if err := listener.Repair(); err != nil {
+		return errors.Join(err, listener.Close())
 	}
 	h.waiters.listener.Store(listener)
 	return nil

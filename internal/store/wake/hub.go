@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/store/journal"
@@ -34,7 +35,8 @@ type Hub struct {
 	wakers map[uint32]waker     // open FIFOs of other handles' endpoints, by slot
 	closed bool
 
-	waiters waiters
+	waiters   waiters
+	committed atomic.Bool // see NoteCommit
 }
 
 // NewHub returns the hub of the handle that has j open.
@@ -67,6 +69,13 @@ func (h *Hub) Endpoints() []*Endpoint {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return slices.Collect(maps.Values(h.own))
+}
+
+// EndpointCount returns the number of the handle's open endpoints.
+func (h *Hub) EndpointCount() int {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return len(h.own)
 }
 
 // Close closes all endpoints and cached descriptors, and refuses new endpoints.

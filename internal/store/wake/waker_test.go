@@ -22,6 +22,7 @@ func newEndpoint(t *testing.T) (e *wake.Endpoint, path string, other *wake.Hub) 
 	}
 	own, other, e := wake.NewHub(j, host), wake.NewHub(j, host), new(wake.Endpoint)
 	dbtest.OK(e.Open(own, nil))
+	dbtest.OK(e.Repair())
 	t.Cleanup(func() {
 		own.Close()
 		other.Close()
@@ -45,7 +46,7 @@ func TestWakerFollowsARepairedFIFO(t *testing.T) {
 	dbtest.OK(os.Remove(path))
 	dbtest.OK(e.Repair())
 	woken := false
-	err := e.Wait(t.Context(), time.Now().Add(time.Minute), func() bool {
+	_, err := e.Wait(t.Context(), time.Now().Add(time.Minute), func() bool {
 		if woken || !e.Sleeping() {
 			return woken
 		}

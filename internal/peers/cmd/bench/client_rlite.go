@@ -57,7 +57,9 @@ func (c rliteClient) listen(h handler, names ...string) (subscription, error) {
 // receiveLoops are the ways to feed messages to a handler until it is done or fails.
 // A flow chooses one by name.
 var receiveLoops = map[string]func(context.Context, *pubsub.Subscriber, handler) error{
-	"": receiveEach,
+	"":      receiveEach,
+	"into":  receiveInto,
+	"batch": receiveBatches,
 }
 
 func receiveEach(ctx context.Context, sub *pubsub.Subscriber, h handler) error {
@@ -68,6 +70,31 @@ func receiveEach(ctx context.Context, sub *pubsub.Subscriber, h handler) error {
 		}
 		if done, err := h(readHeader(msg.Payload)); done || err != nil {
 			return err
+		}
+	}
+}
+
+func receiveInto(ctx context.Context, sub *pubsub.Subscriber, h handler) error {
+	for msg := new(pubsub.Message); ; {
+		if err := sub.ReceiveInto(ctx, msg); err != nil {
+			return err
+		}
+		if done, err := h(readHeader(msg.Payload)); done || err != nil {
+			return err
+		}
+	}
+}
+
+func receiveBatches(ctx context.Context, sub *pubsub.Subscriber, h handler) error {
+	for {
+		batch, err := sub.ReceiveBatch(ctx, 256)
+		if err != nil {
+			return err
+		}
+		for i := range batch {
+			if done, err := h(readHeader(batch[i].Payload)); done || err != nil {
+				return err
+			}
 		}
 	}
 }

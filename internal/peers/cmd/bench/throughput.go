@@ -45,6 +45,8 @@ func init() {
 			against("the best peer", peers, 1, 3)),
 		rateRow("crowd", "1,000 subscribers in one process", deliveryRate, flow{subscribers: 1000},
 			against("the better Redis", redises, 1, 5)),
+		receiveRow("receive", "Ways to receive, one to one", messageRate, flow{}),
+		receiveRow("receive-fan-out", "Ways to receive, one to 16 processes", deliveryRate, flow{processes: 16}),
 		row{
 			name: "patterns", title: "10,000 patterns that do not match",
 			metrics: []metric{messageRate, checkpoints},
@@ -142,3 +144,14 @@ var bystander = newRole("bystander", func(p *party, count int) (figures, error) 
 	}
 	return nil, nil
 })
+
+// receiveRow compares Receive with ReceiveInto, and with ReceiveBatch of up to 256.
+func receiveRow(name, title string, rate metric, plain flow) row {
+	into, batch := plain, plain
+	into.receiveLoop, batch.receiveLoop = "into", "batch"
+	return row{name: name, title: title, metrics: []metric{rate}, contenders: []contender{
+		variant(sysRlite, sysRlite, plain.run),
+		variant("rlite-into", sysRlite, into.run),
+		variant("rlite-batch", sysRlite, batch.run),
+	}}
+}

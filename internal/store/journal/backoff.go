@@ -1,0 +1,89 @@
+package journal
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// Writers that each commit a stream of tiny transactions are slowest when they alternate: every
+// hand-over moves cache lines, wakes a thread and replays the other's records. So such a writer
+// that finds the lock in use sleeps for a while, and leaves the other a long run.
+type backoff struct {
+	locks uint32 // calls of LockForStream, counted under the write lock
+
+	// seenLocks is locks, and seenAt the time, when LockForStream last had to wait.
+	seenLocks atomic.Uint32
+	seenAt    atomic.Int64
+	streaming atomic.Bool // the calls between its last two waits came in quick succession
+
+	sleepers atomic.Int32 // goroutines in backOff
+	mu       sync.Mutex   // held by the one goroutine that sleeps; guards pause
+	pause    time.Duration
+}
+
+const (
+	streamGap     = 10 * time.Microsecond // the most between the calls of a stream, on average
+	shortestPause = 50 * time.Microsecond
+	longestPause  = 4 * time.Millisecond
+	// backoffFor is how long a call backs off before it competes for the lock as any other does.
+	backoffFor = 4 * time.Millisecond
+)
+
+// LockForStream is Lock for a tiny transaction that may be one of a stream.
+func (j *Journal) LockForStream(ctx context.Context) error {
+	if !j.giveWay.Load() && j.header.write.holder.CompareAndSwap(0, uint64(j.self)) {
+		j.backoff.locks++
+		return nil
+	}
+	b, start := &j.backoff, Now()
+	if b.streaming.Load() && !j.staysFree() {
+		j.backOff(start)
+	}
+	if err := j.Lock(ctx); err != nil {
+		return err
+	}
+	b.locks++
+	calls, took := b.locks-b.seenLocks.Swap(b.locks), start-time.Duration(b.seenAt.Swap(int64(Now())))
+	b.streaming.Store(took < time.Duration(calls)*streamGap)
+	return nil
+}
+
+// staysFree reports whether the write lock is soon free, and nobody commits for a moment then.
+func (j *Journal) staysFree() bool {
+	for range 2 {
+		tail := j.Tail()
+		for start := Now(); Now()-start < lockPause; {
+		}
+		if j.header.write.holder.Load() == 0 && j.Tail() == tail {
+			return true
+		}
+	}
+	return false
+}
+
+func (j *Journal) backOff(start time.Duration) {
+	b := &j.backoff
+	b.sleepers.Add(1)
+	defer b.sleepers.Add(-1)
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.sleepers.Load() > 1 || Owner(j.header.write.holder.Load()) == j.self {
+		// The handle's own goroutines take short turns, and none if they are very many.
+		if Now()-start < 4*backoffFor {
+			Sleep(shortestPause)
+		}
+		return
+	}
+	for Now()-start < backoffFor {
+		b.pause = max(b.pause, shortestPause)
+		Sleep(b.pause)
+		j.giveWay.Store(false)
+		if j.staysFree() {
+			b.pause /= 2
+			return
+		}
+		b.pause = min(2*b.pause, longestPause)
+	}
+}

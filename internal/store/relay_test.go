@@ -1,0 +1,76 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/store/dberr"
+)
+
+func openInbox(t *testing.T, s *Store) (in *Inbox) {
+	dberr.Must(s.Update(t.Context(), func(tx *Tx) error {
+		in = tx.OpenInbox("inboxes")
+		return nil
+	}))
+	dberr.Must(in.CreateFiles())
+	return in
+}
+
+// No tick makes up for a lost wake-up here, and the writer waits for each entry to be read, while
+// the relay starts and stops and the segments change.
+func TestRelayLosesNoWakeUp(t *testing.T) {
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	path := filepath.Join(t.TempDir(), "db")
+	reader, writer := openWithInterval(t, path, time.Hour), openWithInterval(t, path, time.Hour)
+	var readers sync.WaitGroup
+	inboxes, received := make([]*Inbox, 20), make(chan string)
+	for i := range inboxes {
+		in := openInbox(t, reader)
+		inboxes[i] = in
+		readers.Go(func() {
+			for in.Wait(ctx, time.Time{}) == nil {
+				var entry string
+				if found, _, _ := in.Next(ctx, func(_, data, _ []byte) bool { entry = fmt.Sprint(i, " ", string(data)); return true }); found {
+					received <- entry
+				}
+			}
+		})
+	}
+	random := rand.New(rand.NewPCG(1, 1))
+	for step := range 3000 {
+		i := random.IntN(len(inboxes))
+		if step%10 == 0 {
+			reader.startRelay()
+		} else if step%500 == 1 {
+			dberr.Must(writer.Checkpoint(ctx))
+		}
+		dberr.Must(writer.Update(ctx, func(tx *Tx) error {
+			tx.FanOut(tx.NewFanout([]Target{{List: inboxes[i].name}}), fmt.Append(nil, step))
+			return nil
+		}))
+		select {
+		case got := <-received:
+			if want := fmt.Sprint(i, " ", step); got != want {
+				t.Fatalf("got %q, want %q", got, want)
+			}
+		case <-ctx.Done():
+			t.Fatalf("the reader of entry %d was left asleep", step)
+		}
+	}
+	reader.startRelay()
+	if err := inboxes[0].Wait(ctx, time.Now()); !errors.Is(err, os.ErrDeadlineExceeded) {
+		t.Errorf("a wait past its deadline gives %v", err)
+	}
+	dberr.Must(reader.Close())
+	if readers.Wait(); ctx.Err() != nil {
+		t.Error("Close did not end the waits")
+	}
+}

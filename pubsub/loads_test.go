@@ -1,0 +1,107 @@
+package pubsub_test
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// A publisher that uses many channels reads all subscriptions into its cache. They change while it
+// does so, and afterwards.
+func TestManyChannelsFollowChanges(t *testing.T) {
+	t.Parallel()
+	db, ctx, random := dbtest.New(t), dbtest.Context(t), rand.New(rand.NewPCG(2, 2))
+	other := dbtest.Open(t, db.Path())
+	const channels = 3000
+	name := func() string { return fmt.Sprint("c", random.IntN(channels)) }
+	type reader struct {
+		*pubsub.Subscriber
+		channels map[string]bool
+		want     []string
+	}
+	var readers [3]reader
+	replace := func(r *reader, names int) {
+		*r = reader{Subscriber: dbtest.Must(other.NewSubscriber(ctx)), channels: map[string]bool{}}
+		var all []string
+		for range names {
+			all = append(all, name())
+			r.channels[all[len(all)-1]] = true
+		}
+		dbtest.OK(r.Subscribe(ctx, all...))
+	}
+	for i, names := range []int{channels, channels / 10, 5} {
+		replace(&readers[i], names)
+	}
+	for step := range 20_000 {
+		channel, r := name(), &readers[random.IntN(len(readers))]
+		switch n := random.IntN(2000); {
+		case n < 20:
+			dbtest.OK(r.Subscribe(ctx, channel))
+			r.channels[channel] = true
+		case n < 40:
+			dbtest.OK(r.Unsubscribe(ctx, channel))
+			delete(r.channels, channel)
+		case n == 40:
+			dbtest.OK(r.PSubscribe(ctx, "c1*"))
+		case n == 41:
+			dbtest.OK(r.PUnsubscribe(ctx))
+		case n == 42 && r != &readers[0]:
+			expect(t, r.Subscriber, r.want...)
+			dbtest.OK(r.Close())
+			replace(r, 100)
+		}
+		deliveries := 0
+		for i := range readers {
+			r := &readers[i]
+			if r.channels[channel] {
+				r.want, deliveries = append(r.want, fmt.Sprintf("[message %s %d]", channel, step)), deliveries+1
+			}
+			if strings.HasPrefix(channel, "c1") && slices.Contains(r.Patterns(), "c1*") {
+				r.want, deliveries = append(r.want, fmt.Sprintf("[pmessage c1* %s %d]", channel, step)), deliveries+1
+			}
+		}
+		publish(t, db, channel, fmt.Sprint(step), deliveries)
+	}
+	for _, r := range readers {
+		expect(t, r.Subscriber, r.want...)
+	}
+}
+
+// Handles skip each other's bursts of messages, until one has to drop some of those messages.
+func TestBurstsOfOthersAreCountedAndDropped(t *testing.T) {
+	t.Parallel()
+	db, ctx := dbtest.New(t), dbtest.Context(t)
+	other, reader := dbtest.Open(t, db.Path()), dbtest.Open(t, db.Path())
+	const room, size = 1000, len("*3\r\n$7\r\nmessage\r\n$1\r\nc\r\n$5\r\n00000\r\n")
+	sub := dbtest.Must(reader.NewSubscriber(ctx, pubsub.WithInboxLimit(int64(room*size)), pubsub.WithOverflow(pubsub.DropOldest)))
+	dbtest.OK(sub.Subscribe(ctx, "c"))
+	var want []string
+	for i := range room + 250 {
+		if want = append(want, fmt.Sprintf("[message c %05d]", i)); i < 900 {
+			publish(t, db, "c", fmt.Sprintf("%05d", i), 1)
+		} else {
+			publish(t, other, "c", fmt.Sprintf("%05d", i), 1)
+		}
+	}
+	_, err := sub.Poll()
+	dbtest.WantError(t, err, pubsub.ErrDropped, "250")
+	expect(t, sub, want[250:]...)
+}
+
+func TestReceiveIntoDoesNotAllocate(t *testing.T) {
+	db, ctx := dbtest.New(t), dbtest.Context(t)
+	sub := dbtest.Must(dbtest.Open(t, db.Path()).Subscribe(ctx, "c"))
+	payload, msg := make([]byte, 1000), pubsub.Message{}
+	if n := testing.AllocsPerRun(1000, func() {
+		dbtest.Must(db.Publish(context.Background(), "c", payload))
+		dbtest.OK(sub.ReceiveInto(ctx, &msg))
+	}); n != 0 {
+		t.Errorf("ReceiveInto allocates %v times", n)
+	}
+}

@@ -7,7 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
+	"strings"
 )
 
 // A Release is the paths of the release's programs.
@@ -21,13 +21,19 @@ type Release struct {
 // Build builds the release in dir, which is empty. That takes seconds, so call it once, from
 // TestMain.
 func Build(dir string) (Release, error) {
-	_, self, _, _ := runtime.Caller(0)
-	here := filepath.Dir(self)
-	if err := run(dir, "tar", "-xzf", filepath.Join(here, "../../../testdata/release-1.tar.gz")); err != nil {
+	out, err := exec.Command("go", "list", "-m", "-f", "{{.Dir}}", "github.com/rlitego/rlite-go").CombinedOutput()
+	if err != nil {
+		return Release{}, fmt.Errorf("find the source tree: %w\n%s", err, out)
+	}
+	root := strings.TrimSpace(string(out))
+	if err := run(dir, "tar", "-xzf", filepath.Join(root, "testdata/release-1.tar.gz")); err != nil {
 		return Release{}, err
 	}
-	for from, to := range map[string]string{"testdata/library.go": "cmd/library", "../../testkit/sample/sample.go": "internal/testkit/sample"} {
-		source, err := os.ReadFile(filepath.Join(here, from))
+	for from, to := range map[string]string{
+		"internal/peers/released/testdata/library.go": "cmd/library",
+		"internal/testkit/sample/sample.go":           "internal/testkit/sample",
+	} {
+		source, err := os.ReadFile(filepath.Join(root, from))
 		if err == nil {
 			err = os.MkdirAll(filepath.Join(dir, to), 0o700)
 		}
@@ -38,7 +44,7 @@ func Build(dir string) (Release, error) {
 			return Release{}, err
 		}
 	}
-	err := run(dir, "go", "build", "-buildvcs=false", "-ldflags=-s -w", "-o", "bin/", "./cmd/rlite", "./cmd/library")
+	err = run(dir, "go", "build", "-buildvcs=false", "-ldflags=-s -w", "-o", "bin/", "./cmd/rlite", "./cmd/library")
 	return Release{Command: filepath.Join(dir, "bin/rlite"), Library: filepath.Join(dir, "bin/library")}, err
 }
 

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"strings"
 	"time"
 )
 
@@ -114,18 +115,21 @@ func (s *suite) pacedTrial(ctx context.Context, r row, c contender, p *pace) (fi
 }
 
 // command returns the path of the rlite command, built on first use from the
-// source tree that this program came from.
+// source tree that the working directory is in.
 func (s *suite) command(ctx context.Context) (string, error) {
 	if s.rliteCommand != "" {
 		return s.rliteCommand, nil
 	}
-	_, source, _, _ := runtime.Caller(0)
 	path := filepath.Join(s.scratch, "rlite")
 	if _, err := os.Stat(path); err == nil {
 		return path, nil
 	}
+	root, err := exec.CommandContext(ctx, "go", "list", "-m", "-f", "{{.Dir}}", "github.com/rlitego/rlite-go").CombinedOutput()
+	if err != nil {
+		return "", fmt.Errorf("find the rlite command's source (or name the command with -rlite): %w\n%s", err, root)
+	}
 	build := exec.CommandContext(ctx, "go", "build", "-o", path, "./cmd/rlite")
-	build.Dir = filepath.Join(filepath.Dir(source), "..", "..", "..", "..")
+	build.Dir = strings.TrimSpace(string(root))
 	if out, err := build.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build the rlite command (or name it with -rlite): %w\n%s", err, out)
 	}

@@ -97,6 +97,15 @@ func (c *Server) joinCluster(ctx context.Context, own *goredis.ClusterClient) er
 // OnCluster reports whether the server is a node of a Redis Cluster.
 func (c *Server) OnCluster() bool { return c.cluster != nil }
 
+// ShardPrefix returns what the server's name of a shard channel starts with. In a cluster a
+// shard channel belongs to a slot, as a key does, so it needs the DB's hash tag.
+func (c *Server) ShardPrefix() string {
+	if c.cluster == nil {
+		return ""
+	}
+	return c.Key("")
+}
+
 // CheckAllKeysHere fails as in an outage unless the server has all of the DB's keys. Call
 // it after a command such as SCAN, which names no key and so is never redirected.
 func (c *Server) CheckAllKeysHere(ctx context.Context) error {

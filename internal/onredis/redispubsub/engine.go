@@ -25,6 +25,7 @@ import (
 type Engine struct {
 	*core.Server
 	registryKey, versionKey string
+	shardPrefix             string
 	registry                atomic.Pointer[registry]    // as last read; nil before that
 	outputLimit             atomic.Pointer[outputLimit] // likewise
 
@@ -33,7 +34,7 @@ type Engine struct {
 
 // New returns the engine on a server.
 func New(c *core.Server) *Engine {
-	return &Engine{Server: c, registryKey: c.Key("durables"), versionKey: c.Key("durables", "version")}
+	return &Engine{Server: c, registryKey: c.Key("durables"), versionKey: c.Key("durables", "version"), shardPrefix: c.ShardPrefix()}
 }
 
 // Close has nothing to do: inboxes and members end with the server's Lifetime, and the

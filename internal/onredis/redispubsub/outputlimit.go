@@ -36,9 +36,12 @@ type outputLimit struct {
 
 func (l *outputLimit) allows(size int64) bool { return l.bytes == 0 || size < l.bytes }
 
+// An audienceFilter returns the messages of a batch that may have a subscriber.
+type audienceFilter func(context.Context, []engine.Publication) ([]engine.Publication, error)
+
 // checkOutputLimit refuses a batch that could disconnect a plain subscriber. Redis does not
 // tell who subscribes to what, so one subscriber is assumed to have every subscription.
-func (e *Engine) checkOutputLimit(ctx context.Context, batch []engine.Publication) error {
+func (e *Engine) checkOutputLimit(ctx context.Context, batch []engine.Publication, withSubscribers audienceFilter) error {
 	size := bufferedSize(batch)
 	if size <= uncheckedOutput {
 		return nil
@@ -51,7 +54,7 @@ func (e *Engine) checkOutputLimit(ctx context.Context, batch []engine.Publicatio
 		if err != nil || limit.allows(size) {
 			return err
 		}
-		heard, err := e.withSubscribers(ctx, batch)
+		heard, err := withSubscribers(ctx, batch)
 		if size := bufferedSize(heard); err == nil && !limit.allows(size) {
 			return fmt.Errorf("%w: Redis would buffer %d bytes for a subscriber, and disconnects one at %d; "+
 				"publish less at a time, or raise its client-output-buffer-limit for pubsub", store.ErrTooLarge, size, limit.bytes)

@@ -60,7 +60,7 @@ func (e *Engine) checkPublication(p engine.Publication) error {
 // publish uses a script only if a durable subscription wants some of the batch,
 // because a script costs the server several times what PUBLISH does.
 func (e *Engine) publish(ctx context.Context, batch []engine.Publication, counts []int) (err error) {
-	if err := e.checkOutputLimit(ctx, batch); err != nil {
+	if err := e.checkOutputLimit(ctx, batch, e.withSubscribers); err != nil {
 		return err
 	}
 	r := e.registry.Load()
@@ -108,6 +108,25 @@ func (e *Engine) uncertain(outage error) error {
 	return fmt.Errorf("%w at %s: %s (%w)", core.ErrUnavailable, e.Location(), outage.Error(), core.ErrUncertain)
 }
 
+// queueHello ends a pipeline of publishes with the command that tells the server's role, if
+// publishers should ask for it.
+func (e *Engine) queueHello(ctx context.Context, pipe goredis.Pipeliner) *goredis.Cmd {
+	hello := goredis.NewCmd(ctx, "hello")
+	if e.AsksRole() {
+		_ = pipe.Process(ctx, hello)
+	}
+	return hello
+}
+
+// publishedOnReplica returns the error of publishes that a replica has accepted on conn.
+func (e *Engine) publishedOnReplica(ctx context.Context, conn *goredis.Conn, publishes ...*goredis.IntCmd) error {
+	outage := e.LeaveReplica(ctx, conn)
+	if slices.ContainsFunc(publishes, func(p *goredis.IntCmd) bool { return p.Val() > 0 }) {
+		return e.uncertain(outage) // the replica's own subscribers have it, and must not get it twice
+	}
+	return outage
+}
+
 // publishOne is the fast path: a single PUBLISH.
 func (e *Engine) publishOne(ctx context.Context, p engine.Publication, count *int) error {
 	return e.Retry(ctx, func(ctx context.Context) error {
@@ -148,17 +167,10 @@ func (e *Engine) publishAndGetVersion(ctx context.Context, batch []engine.Public
 		get := goredis.NewStringCmd(ctx, "getrange", e.versionKey, 0, -1)
 		guard := &core.NoRetryCmd{Cmder: get}
 		_ = pipe.Process(ctx, guard)
-		hello := goredis.NewCmd(ctx, "hello")
-		if e.AsksRole() {
-			_ = pipe.Process(ctx, hello)
-		}
+		hello := e.queueHello(ctx, pipe)
 		cmds, err := pipe.Exec(ctx)
 		if core.IsReplica(hello) {
-			outage := e.LeaveReplica(ctx, conn)
-			if slices.ContainsFunc(publishes, func(p *goredis.IntCmd) bool { return p.Val() > 0 }) {
-				return e.uncertain(outage) // the replica's own subscribers have it, and must not get it twice
-			}
-			return outage
+			return e.publishedOnReplica(ctx, conn, publishes...)
 		}
 		if err == nil {
 			for i, publish := range publishes {

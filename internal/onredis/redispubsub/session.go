@@ -81,7 +81,7 @@ func (in *inbox) change(ctx context.Context, kind engine.Kind, names []string, a
 		if err := in.connect(); err != nil || len(names) == 0 {
 			return err
 		}
-		in.session.send(kind, names, add)
+		in.send(kind, names, add)
 		if err := in.sync(nil); err != nil {
 			return err
 		}
@@ -158,19 +158,22 @@ func (in *inbox) probeRole() {
 func (in *inbox) sendAll(add bool) {
 	for kind, names := range in.names {
 		if len(names) > 0 {
-			in.session.send(engine.Kind(kind), slices.Collect(maps.Keys(names)), add)
+			in.send(engine.Kind(kind), slices.Collect(maps.Keys(names)), add)
 		}
 	}
 }
 
 // send writes a command that changes subscriptions. A later sync reports the outcome.
-// names is not empty.
-func (s *session) send(kind engine.Kind, names []string, add bool) {
+// names is not empty. The caller holds connLock.
+func (in *inbox) send(kind engine.Kind, names []string, add bool) {
+	if kind == engine.KindSMessage {
+		names = withPrefix(in.engine.shardPrefix, names)
+	}
 	command := "subscribe"
 	if !add {
 		command = "un" + command
 	}
-	s.write([engine.Kinds]string{"", "p", "s"}[kind]+command, names...)
+	in.session.write([engine.Kinds]string{"", "p", "s"}[kind]+command, names...)
 }
 
 func (s *session) write(command string, args ...string) {

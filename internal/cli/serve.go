@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -24,6 +25,7 @@ import (
 
 const (
 	defaultListen    = "127.0.0.1:6379"
+	defaultMaxMemory = 256 << 20
 	passwordVariable = "RLITE_PASSWORD"
 )
 
@@ -36,6 +38,7 @@ type serveCommand struct {
 	passwordFile                 string
 	tlsCert, tlsKey, tlsClientCA string
 	maxConns, maxArgs            int
+	maxMemory                    int64
 	barbershop                   barbershopFlags
 
 	endpoints []server.Endpoint
@@ -74,6 +77,8 @@ permissions. SIGTERM or Ctrl-C sends clients what they are owed, then stops.`,
 	f.StringVar(&c.tlsClientCA, "tls-client-ca", "", "PEM `file` with authorities, one of which must have signed each client's certificate")
 	f.Var((*flags.Count)(&c.maxConns), "max-connections", fmt.Sprintf("most clients at once (default %d, or a third of the limit on open files)", server.DefaultMaxConns))
 	f.Var((*flags.Count)(&c.maxArgs), "max-args", "most arguments in one command")
+	f.Var(flags.Size(&c.maxMemory, 1<<20, 1<<40), "max-memory", "most memory that all Redis clients may hold together (default 256MiB, or four times --max-message-size)")
+	f.Lookup("max-memory").DefValue = "0" // the help then leaves it out
 	c.addBarbershopFlags(cmd)
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	return cmd
@@ -104,7 +109,8 @@ func (c *serveCommand) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := c.listenForRedis(db, password, secure); err != nil {
+	log := slog.New(slog.NewTextHandler(c.stderr, nil))
+	if err := c.listenForRedis(db, password, secure, log); err != nil {
 		return err
 	}
 	if err := c.listenForBarbershop(db, secure); err != nil {
@@ -120,15 +126,16 @@ func (c *serveCommand) run(ctx context.Context) error {
 		}
 		fmt.Fprintln(c.stderr, line)
 	}
-	log := slog.New(slog.NewTextHandler(c.stderr, nil))
 	return server.Serve(ctx, server.Options{MaxConns: c.maxConns, Log: log}, c.endpoints...)
 }
 
-func (c *serveCommand) listenForRedis(db *rlite.DB, password string, secure *tls.Config) error {
+func (c *serveCommand) listenForRedis(db *rlite.DB, password string, secure *tls.Config, log *slog.Logger) error {
 	redis := command.NewService(db, command.Config{
-		Password: password,
-		MaxBulk:  int(max(c.db.MaxMessageSize, c.db.MaxNameSize)),
-		MaxArgs:  c.maxArgs,
+		Password:  password,
+		MaxBulk:   int(max(c.db.MaxMessageSize, c.db.MaxNameSize)),
+		MaxArgs:   c.maxArgs,
+		MaxMemory: int(cmp.Or(c.maxMemory, max(defaultMaxMemory, 4*c.db.MaxMessageSize))),
+		Log:       log,
 	})
 	for _, address := range c.addresses {
 		if err := c.listen(address, server.Policy{Public: password != "", AccessFrom: fileOf(db)}, redis, secure); err != nil {

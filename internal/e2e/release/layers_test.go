@@ -66,7 +66,7 @@ var layers = [][]string{
 	{"internal/store/codec", "internal/store/dberr"},
 
 	// Packages that know nothing of a database.
-	{"fifo", "gc", "internal/pattern", "internal/wire/resp"},
+	{"fifo", "gc", "internal/pattern", "internal/wire/loop", "internal/wire/resp"},
 	{"internal/sys/failpoint", "internal/sys/guard", "internal/sys/perm", "internal/sys/rawcall"},
 }
 

@@ -23,17 +23,17 @@ type identity struct {
 // A client is a snapshot of a session after its last command: one line of CLIENT LIST.
 type client struct {
 	identity
-	command            string
-	active             time.Time
-	channels, patterns int
-	queued             int // -1 outside MULTI
-	protocol           int
+	command                           string
+	active                            time.Time
+	channels, patterns, shardChannels int
+	queued                            int // -1 outside MULTI
+	protocol                          int
 }
 
 // updateSnapshot records the session's state for CLIENT LIST. Other sessions read this
 // copy, so they never wait for a session that is blocked on its client.
 func (s *session) updateSnapshot(command string) {
-	c := client{s.identity, command, time.Now(), s.channels.len(), s.patterns.len(), -1, s.protocol()}
+	c := client{s.identity, command, time.Now(), s.channels.len(), s.patterns.len(), s.shardChannels.len(), -1, s.protocol()}
 	if s.tx != nil {
 		c.queued = len(s.tx.queue)
 	}
@@ -49,7 +49,7 @@ func (s *session) describe() client {
 	return s.snapshot
 }
 
-func (c client) subscribed() bool { return c.channels+c.patterns > 0 }
+func (c client) subscribed() bool { return c.channels+c.patterns+c.shardChannels > 0 }
 
 func (c client) String() string {
 	var flags string
@@ -62,9 +62,9 @@ func (c client) String() string {
 	if flags == "" {
 		flags = "N"
 	}
-	return fmt.Sprintf("id=%d addr=%s laddr=%s name=%s age=%d idle=%d flags=%s db=%d sub=%d psub=%d ssub=0 multi=%d cmd=%s user=%s resp=%d lib-name=%s lib-ver=%s",
+	return fmt.Sprintf("id=%d addr=%s laddr=%s name=%s age=%d idle=%d flags=%s db=%d sub=%d psub=%d ssub=%d multi=%d cmd=%s user=%s resp=%d lib-name=%s lib-ver=%s",
 		c.id, c.addr, c.localAddr, c.name, secondsSince(c.since), secondsSince(c.active), flags, c.index,
-		c.channels, c.patterns, c.queued, c.command, defaultUser, c.protocol, c.libName, c.libVersion)
+		c.channels, c.patterns, c.shardChannels, c.queued, c.command, defaultUser, c.protocol, c.libName, c.libVersion)
 }
 
 func secondsSince(t time.Time) int64 { return int64(time.Since(t) / time.Second) }

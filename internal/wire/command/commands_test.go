@@ -122,7 +122,7 @@ func TestCommandDescribesTheTable(t *testing.T) {
 		c.do("hello "+protocol+";command;command docs;command list;client help;command help;ping",
 			"server...", "subscribe -2 pubsub 0 0 0...", "subscribe summary...", "subscribe psubscribe...", "CLIENT <subcommand>...", "COMMAND <subcommand>...", "PONG")
 		c.do("command count;command info client|ID;command docs echo ECHO",
-			"19", "client|id 2  0 0 0...", "echo summary Get a message back. group connection arguments name message type string flags ")
+			"22", "client|id 2  0 0 0...", "echo summary Get a message back. group connection arguments name message type string flags ")
 	}
 	c.do("__rlite_poll", "ERR unknown command...")
 }

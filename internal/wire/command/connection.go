@@ -47,7 +47,7 @@ func (s *session) reset([][]byte) {
 	if !s.unsubscribeAll() {
 		return
 	}
-	s.tx, s.name, s.index, s.out.RESP3 = nil, "", 0, false
+	s.tx, s.name, s.index, s.out.RESP3, s.tracking = nil, "", 0, false, tracking{}
 	s.replies.off, s.replies.skipNext = false, false
 	s.authenticated = s.service.config.Password == ""
 	s.reply().Status("RESET")
@@ -56,7 +56,7 @@ func (s *session) reset([][]byte) {
 // unsubscribeAll ends every subscription without sending confirmations. On failure it
 // writes an error reply and returns false.
 func (s *session) unsubscribeAll() bool {
-	for _, t := range []topics{channelTopics, patternTopics} {
+	for _, t := range []topics{channelTopics, patternTopics, shardTopics} {
 		if err := t.drop(s, t.set(s).names()); err != nil {
 			s.fail(err)
 			return false
@@ -101,6 +101,8 @@ func (s *session) auth(args [][]byte) {
 // false.
 func (s *session) logIn(user string, password []byte) bool {
 	if !s.service.checkCredentials(user, password) {
+		// The user's name is left out too, since people type passwords in its place.
+		s.service.failedLogins.warn("authentication failed", "client", s.addr)
 		s.reply().Error("WRONGPASS invalid username-password pair or user is disabled.")
 		return false
 	}

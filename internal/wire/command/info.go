@@ -16,6 +16,7 @@ var infoSections = []struct {
 }{
 	{"Server", serverInfo},
 	{"Clients", clientsInfo},
+	{"Memory", memoryInfo},
 	{"Persistence", fixedInfo("loading:0")},
 	{"Stats", statsInfo},
 	{"Replication", fixedInfo("role:master", "connected_slaves:0")},
@@ -71,6 +72,10 @@ func clientsInfo(s *session) ([]string, error) {
 		}
 	}
 	return []string{number("connected_clients", len(clients)), number("pubsub_clients", subscribed)}, nil
+}
+
+func memoryInfo(s *session) ([]string, error) {
+	return []string{number("mem_clients_normal", s.service.budget.inUse()), number("maxmemory_clients", s.service.config.MaxMemory)}, nil
 }
 
 func statsInfo(s *session) ([]string, error) {

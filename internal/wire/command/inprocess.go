@@ -58,8 +58,11 @@ func (sv *Service) NewConn(lifetime context.Context) *Conn {
 }
 
 func (c *Conn) attach(*pubsub.Subscriber) { c.wake() }
+func (c *Conn) awaitEarlier()             {}
 func (c *Conn) deliver()                  {}
 func (c *Conn) sendIfFull()               {}
+
+func (c *Conn) subscriberOption() pubsub.SubscriberOption { return pubsub.SubscriberOption{} }
 
 // wake makes every waiting poll check again for a reply or a message.
 func (c *Conn) wake() {

@@ -42,7 +42,7 @@ func (l *Local) Dial(db DB) (net.Conn, error) {
 	if l.start(db); l.lifetime.Err() != nil {
 		return nil, store.ErrClosed
 	}
-	client, server := net.Pipe()
+	client, server := newPipe()
 	l.pipes.Go(func() {
 		defer server.Close()
 		_ = l.service.ServeConn(l.lifetime, server) // like any Redis client, this one sees only the close

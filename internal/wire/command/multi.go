@@ -101,6 +101,10 @@ func (s *session) execRun(run []queued) {
 	}
 	for _, q := range run {
 		switch {
+		case q.command.name == "ssubscribe":
+			s.reply().Error("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client")
+		case q.command.name == "spublish": // without delivering, which would put a message inside the reply
+			s.replyCount(s.service.db.SPublish(s.ctx, string(q.args[1]), q.args[2]))
 		case q.command.name != "publish":
 			q.command.run(s, q.args)
 		case err != nil:

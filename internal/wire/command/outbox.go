@@ -5,8 +5,9 @@ import (
 	"errors"
 	"net"
 	"sync"
-	"syscall"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/wire/loop"
 )
 
 const (
@@ -19,37 +20,28 @@ const (
 // send a whole pipeline before it reads anything, so a server that stopped
 // reading while a write was blocked would deadlock with it.
 type outbox struct {
-	conn net.Conn
-	raw  syscall.RawConn // nil unless conn is a bare socket
+	conn    net.Conn
+	socket  *loop.Conn // nil unless conn is a bare socket on the loop
+	account *account   // counts the queue
 
 	mu       sync.Mutex    // guards the fields below
-	queue    [][]byte      // not yet taken by drain
+	queue    []chunk       // queue[0] is being written
 	size     int           // bytes accepted and not yet written; drain runs while it is above 0
 	err      error         // the write that failed
 	progress chan struct{} // closed when size falls or err is set; nil if nobody waits
-	direct   directWrite
 }
 
-// directWrite is the state of a non-blocking write to the socket. The outbox reuses
-// it, so that such a write allocates nothing.
-type directWrite struct {
-	rest []byte
-	try  func(fd uintptr) bool
+// A chunk is a part of an outbox's queue.
+type chunk struct {
+	data    []byte      // what is left to write
+	counted int         // bytes of the account that it holds
+	body    *sharedBody // that it holds, or nil
+	open    bool        // it is a copy that may be appended to
 }
 
-func newOutbox(conn net.Conn) *outbox {
-	o := &outbox{conn: conn}
-	if socket, ok := conn.(syscall.Conn); ok {
-		o.raw, _ = socket.SyscallConn() // without it every write is queued
-	}
-	o.direct.try = func(fd uintptr) bool {
-		// After any error the bytes are queued, and drain gets the error again if it persists.
-		if n, err := syscall.Write(int(fd), o.direct.rest); err == nil {
-			o.direct.rest = o.direct.rest[n:]
-		}
-		return true
-	}
-	return o
+func newOutbox(conn net.Conn, a *account) *outbox {
+	socket, _ := conn.(*loop.Conn)
+	return &outbox{conn: conn, socket: socket, account: a}
 }
 
 // send writes as much of p as the socket takes without blocking, and queues a copy of
@@ -57,28 +49,47 @@ func newOutbox(conn net.Conn) *outbox {
 func (o *outbox) send(p []byte) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.err != nil || len(p) == 0 {
-		return
-	}
-	if o.size == 0 && o.raw != nil {
-		o.direct.rest = p
-		_ = o.raw.Write(o.direct.try)
-		if p, o.direct.rest = o.direct.rest, nil; len(p) == 0 {
-			return
+	p = o.accept(p)
+	o.account.add(len(p))
+	for len(p) > 0 {
+		if n := len(o.queue); n == 0 || !o.queue[n-1].open || len(o.queue[n-1].data) == writeChunk {
+			o.queue = append(o.queue, chunk{open: true})
 		}
+		last := &o.queue[len(o.queue)-1]
+		n := min(len(p), writeChunk-len(last.data))
+		last.data, last.counted, p = append(last.data, p[:n]...), last.counted+n, p[n:]
 	}
-	if o.size == 0 {
+}
+
+// sendPayload is send without the copy, for bytes that never change. body is the shared body
+// that they are, which the outbox then releases, or nil.
+func (o *outbox) sendPayload(p []byte, body *sharedBody) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	c := chunk{data: o.accept(p), body: body}
+	if len(c.data) == 0 {
+		o.account.releaseBody(body)
+		return
+	} else if body == nil {
+		c.counted = len(p)
+		o.account.add(c.counted)
+	}
+	o.queue = append(o.queue, c)
+}
+
+// accept writes what it can of p at once, and returns the rest, which the caller must queue.
+func (o *outbox) accept(p []byte) []byte {
+	if o.err != nil || len(p) == 0 {
+		return nil
+	}
+	if o.size == 0 && o.socket != nil {
+		p = p[o.socket.TryWrite(p):]
+	}
+	if o.size == 0 && len(p) > 0 {
 		go o.drain()
 	}
 	o.size += len(p)
-	for len(p) > 0 {
-		if len(o.queue) == 0 || len(o.queue[len(o.queue)-1]) == writeChunk {
-			o.queue = append(o.queue, nil)
-		}
-		last := &o.queue[len(o.queue)-1]
-		n := min(len(p), writeChunk-len(*last))
-		*last, p = append(*last, p[:n]...), p[n:]
-	}
+	return p
 }
 
 // drain writes the queue to the connection until the queue is empty or a write fails.
@@ -86,20 +97,56 @@ func (o *outbox) drain() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for o.size > 0 {
-		chunk := o.queue[0]
-		o.queue[0], o.queue = nil, o.queue[1:]
+		o.queue[0].open = false
+		part := o.queue[0].data[:min(len(o.queue[0].data), writeChunk)]
 		o.mu.Unlock()
-		_, err := o.conn.Write(chunk)
+		_, err := o.conn.Write(part)
 		o.mu.Lock()
-		o.size -= len(chunk)
-		if err != nil {
-			o.err, o.queue, o.size = errors.Join(errGone, err), nil, 0
+		if err != nil || o.err != nil {
+			o.fail(err)
+			return
 		}
-		if o.progress != nil {
-			close(o.progress)
-			o.progress = nil
+		if o.size, o.queue[0].data = o.size-len(part), o.queue[0].data[len(part):]; len(o.queue[0].data) == 0 {
+			o.pop()
 		}
+		o.notify()
 	}
+}
+
+func (o *outbox) pop() {
+	o.account.add(-o.queue[0].counted)
+	o.account.releaseBody(o.queue[0].body)
+	o.queue[0], o.queue = chunk{}, o.queue[1:]
+}
+
+func (o *outbox) notify() {
+	if o.progress != nil {
+		close(o.progress)
+		o.progress = nil
+	}
+}
+
+// fail drops the queue, and all that is sent later.
+func (o *outbox) fail(cause error) {
+	for len(o.queue) > 0 {
+		o.pop()
+	}
+	o.err, o.size = errors.Join(errGone, cause), 0
+	o.notify()
+}
+
+// close gives up on what has not been written.
+func (o *outbox) close() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.fail(nil)
+}
+
+// above reports whether more than limit bytes are unwritten.
+func (o *outbox) above(limit int) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.size > limit
 }
 
 // wait returns once no more than limit bytes are unwritten. While the client reads

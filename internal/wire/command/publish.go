@@ -14,7 +14,9 @@ import (
 // publication returns the channel and payload of a PUBLISH. It allocates nothing if
 // the channel is that of the previous PUBLISH.
 func (s *session) publication(args [][]byte) pubsub.Publication {
-	if s.lastChannel != string(args[1]) {
+	if len(args[1]) > sendThreshold { // too long to keep
+		return pubsub.Publication{Channel: string(args[1]), Payload: args[2]}
+	} else if s.lastChannel != string(args[1]) {
 		s.lastChannel = string(args[1])
 	}
 	return pubsub.Publication{Channel: s.lastChannel, Payload: args[2]}
@@ -22,14 +24,23 @@ func (s *session) publication(args [][]byte) pubsub.Publication {
 
 func (s *session) publish(args [][]byte) { s.publishOne(s.publication(args)) }
 
+func (s *session) spublish(args [][]byte) {
+	p := s.publication(args)
+	s.replyPublished(s.service.db.SPublish(s.ctx, p.Channel, p.Payload))
+}
+
 // publishOne publishes p and replies with the number of deliveries. As in Redis 7.0, a
 // client that is itself subscribed to the channel gets the message before the reply.
 func (s *session) publishOne(p pubsub.Publication) {
-	n, err := s.service.db.Publish(s.ctx, p.Channel, p.Payload)
+	s.replyPublished(s.service.db.Publish(s.ctx, p.Channel, p.Payload))
+}
+
+func (s *session) replyPublished(n int, err error) {
 	if err != nil {
 		s.fail(err)
 		return
 	}
+	s.service.commits.Add(1)
 	s.transport.deliver()
 	s.reply().Int(int64(n))
 }
@@ -46,7 +57,13 @@ func (s *session) commitBatch() {
 	if len(s.batch) == 0 {
 		return
 	}
+	s.transport.awaitEarlier()
+	s.commitGroup()
 	s.commit(s.batch)
+	s.clearBatch()
+}
+
+func (s *session) clearBatch() {
 	clear(s.batch)
 	s.batch = s.batch[:0]
 	s.updateSnapshot("publish")
@@ -61,6 +78,7 @@ func (s *session) commit(batch []pubsub.Publication) {
 	}
 	switch counts, err := s.service.db.PublishBatch(s.ctx, batch); {
 	case err == nil:
+		s.service.commits.Add(1)
 		for _, n := range counts {
 			s.reply().Int(int64(n))
 		}

@@ -1,10 +1,18 @@
 package command
 
-func (s *session) pubsubChannels(args [][]byte) {
+import "context"
+
+func (s *session) pubsubChannels(args [][]byte) { s.listChannels(args, s.service.db.Channels) }
+
+func (s *session) pubsubShardChannels(args [][]byte) {
+	s.listChannels(args, s.service.db.ShardChannels)
+}
+
+func (s *session) listChannels(args [][]byte, list func(context.Context, ...string) ([]string, error)) {
 	if !s.atMostOnePattern(args) {
 		return
 	}
-	channels, err := s.service.db.Channels(s.ctx, toStrings(args[2:])...)
+	channels, err := list(s.ctx, toStrings(args[2:])...)
 	if err != nil {
 		s.fail(err)
 		return
@@ -16,35 +24,20 @@ func (s *session) pubsubChannels(args [][]byte) {
 	}
 }
 
-func (s *session) pubsubNumSub(args [][]byte) {
-	counts, err := s.service.db.NumSub(s.ctx, toStrings(args[2:])...)
-	if err != nil {
-		s.fail(err)
-		return
-	}
-	s.replyCounts(args[2:], counts)
-}
-
-func (s *session) pubsubNumPat([][]byte) {
-	n, err := s.service.db.NumPat(s.ctx)
-	if err != nil {
-		s.fail(err)
-		return
-	}
-	s.reply().Int(int64(n))
-}
-
-// A file has no shard channels. The two queries about them exist because
-// PUBSUB HELP, which is Redis's, names them.
-
-func (s *session) pubsubShardChannels(args [][]byte) {
-	if s.atMostOnePattern(args) {
-		s.reply().Array(0)
-	}
-}
+func (s *session) pubsubNumSub(args [][]byte) { s.countSubscribers(args[2:], s.service.db.NumSub) }
 
 func (s *session) pubsubShardNumSub(args [][]byte) {
-	s.replyCounts(args[2:], make([]int, len(args[2:])))
+	s.countSubscribers(args[2:], s.service.db.ShardNumSub)
+}
+
+func (s *session) pubsubNumPat([][]byte) { s.replyCount(s.service.db.NumPat(s.ctx)) }
+
+func (s *session) replyCount(n int, err error) {
+	if err != nil {
+		s.fail(err)
+	} else {
+		s.reply().Int(int64(n))
+	}
 }
 
 func (s *session) pubsubHelp([][]byte) {
@@ -75,7 +68,12 @@ func (s *session) atMostOnePattern(args [][]byte) bool {
 	return len(args) <= 3
 }
 
-func (s *session) replyCounts(channels [][]byte, counts []int) {
+func (s *session) countSubscribers(channels [][]byte, count func(context.Context, ...string) ([]int, error)) {
+	counts, err := count(s.ctx, toStrings(channels)...)
+	if err != nil {
+		s.fail(err)
+		return
+	}
 	w := s.reply()
 	w.Array(2 * len(channels)) // not a map, even in RESP3
 	for i, channel := range channels {

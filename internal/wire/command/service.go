@@ -5,6 +5,10 @@
 // table in table.go, and writes its replies as RESP. The transport interface hides the
 // difference between the two: a stream pushes messages to its client, while the caller
 // of a Conn polls for them.
+//
+// Streams on sockets take turns on a loop (package loop), which gives their commands one
+// order and lets their publishes share commits (group.go). All streams share a memory
+// budget (budget.go).
 package command
 
 import (
@@ -12,6 +16,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
+	"log/slog"
 	"maps"
 	"slices"
 	"sync"
@@ -30,6 +35,9 @@ type DB interface {
 	Channels(ctx context.Context, patterns ...string) ([]string, error)
 	NumSub(ctx context.Context, channels ...string) ([]int, error)
 	NumPat(ctx context.Context) (int, error)
+	SPublish(ctx context.Context, channel string, payload []byte) (int, error)
+	ShardChannels(ctx context.Context, patterns ...string) ([]string, error)
+	ShardNumSub(ctx context.Context, channels ...string) ([]int, error)
 }
 
 // The defaults of Config.
@@ -47,6 +55,9 @@ const (
 	// requestSlack is how far a request, or all that MULTI has queued, may go
 	// past MaxBulk.
 	requestSlack = 64 << 20
+	// maxSubscribeNames is how many channels or patterns one command may subscribe to. Other
+	// clients' commands wait while it runs.
+	maxSubscribeNames = 100_000
 )
 
 // Config holds a Service's password and limits. A zero field takes its default.
@@ -57,15 +68,26 @@ type Config struct {
 	MaxOutput   int           // bytes that a client may leave unread before its commands wait
 	AuthTimeout time.Duration // how long a client may stay unauthenticated
 	Stall       time.Duration // how long to wait for a client to read any of its replies
+	MaxMemory   int           // bytes that all connections may hold together; no limit if zero
+	Log         *slog.Logger  // for failed logins and waits for memory; none if nil
 }
 
 // A Service is a group of connections that share a database and a password,
 // and see each other in CLIENT LIST.
 type Service struct {
-	db       DB
-	config   Config
-	started  time.Time
-	commands atomic.Int64 // processed
+	db           DB
+	config       Config
+	started      time.Time
+	commands     atomic.Int64 // processed
+	budget       *budget
+	failedLogins *limitedLog
+
+	commits   atomic.Uint64 // counts the commits of publishes
+	followers atomic.Int32  // subscribers whose messages the loop is pushing
+
+	groupMu    sync.Mutex // guards the open group, changing group, and spareBatch
+	group      atomic.Pointer[commitGroup]
+	spareBatch []pubsub.Publication
 
 	mu       sync.Mutex // guards the fields below
 	sessions map[int64]*session
@@ -79,8 +101,15 @@ func NewService(db DB, config Config) *Service {
 	config.MaxOutput = cmp.Or(config.MaxOutput, DefaultMaxOutput)
 	config.AuthTimeout = cmp.Or(config.AuthTimeout, DefaultAuthTimeout)
 	config.Stall = cmp.Or(config.Stall, DefaultStall)
-	return &Service{db: db, config: config, started: time.Now(), sessions: map[int64]*session{}}
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	return &Service{
+		db: db, config: config, started: time.Now(), sessions: map[int64]*session{},
+		budget: newBudget(config), failedLogins: &limitedLog{log: config.Log},
+	}
 }
+
+// Ordered tells package server to put the service's sockets on its loop.
+func (*Service) Ordered() {}
 
 // Refusal returns the reply that Redis sends to a client past its connection limit.
 func (*Service) Refusal() string { return "-ERR max number of clients reached\r\n" }
@@ -108,6 +137,12 @@ func (sv *Service) unregister(s *session) {
 	sv.mu.Lock()
 	defer sv.mu.Unlock()
 	delete(sv.sessions, s.id)
+}
+
+func (sv *Service) hasClient(id int64) bool {
+	sv.mu.Lock()
+	defer sv.mu.Unlock()
+	return sv.sessions[id] != nil
 }
 
 // clients describes every connection, oldest first.

@@ -17,6 +17,11 @@ import (
 type transport interface {
 	// attach is called once, when the session creates its subscriber.
 	attach(sub *pubsub.Subscriber)
+	// subscriberOption is what the transport asks of that subscriber.
+	subscriberOption() pubsub.SubscriberOption
+	// awaitEarlier returns when a publish may go ahead: what other clients sent before it
+	// has taken effect.
+	awaitEarlier()
 	// deliver writes every message that is waiting now, if messages are pushed.
 	deliver()
 	// sendIfFull may send the output so far. It is called between replies, so that a
@@ -33,6 +38,7 @@ type session struct {
 	service   *Service
 	transport transport
 	ctx       context.Context // bounds calls to the database
+	noWait    context.Context // ctx, but ended by a wait for room; nil until needed
 	ended     error           // why no more commands may run
 	cause     error           // the database's error behind the last error reply
 
@@ -45,6 +51,8 @@ type session struct {
 	sub           *pubsub.Subscriber // nil until the first subscription
 	channels      topicSet
 	patterns      topicSet
+	shardChannels topicSet
+	tracking      tracking
 	tx            *transaction         // nil outside MULTI
 	batch         []pubsub.Publication // deferred publishes, not yet committed
 	lastChannel   string               // the channel of the latest PUBLISH
@@ -100,6 +108,10 @@ func (s *session) handle(args [][]byte) {
 			return
 		}
 		s.commitBatch()
+		if refusal == "" && c.flags&publishes != 0 {
+			s.transport.awaitEarlier()
+		}
+		s.commitGroup()
 		s.dispatch(c, refusal, args)
 	}
 	s.replies.skip, s.replies.skipNext = s.replies.skipNext, false
@@ -183,9 +195,19 @@ func (s *session) fail(err error) {
 	s.reply().Error("ERR " + err.Error())
 }
 
-// subscriptions returns the number of channels and patterns that the session is
-// subscribed to.
-func (s *session) subscriptions() int { return s.channels.len() + s.patterns.len() }
+// subscriptions returns the number of the session's subscriptions of all kinds.
+func (s *session) subscriptions() int {
+	return s.channels.len() + s.patterns.len() + s.shardChannels.len()
+}
+
+// memory returns about how many bytes the session's subscriptions and transaction take.
+func (s *session) memory() int {
+	n := s.channels.bytes + s.patterns.bytes + s.shardChannels.bytes + len(s.name) + len(s.libName) + len(s.libVersion)
+	if s.tx != nil {
+		n += s.tx.bytes
+	}
+	return n
+}
 
 // inSubscribedMode reports whether the session is in RESP2's subscribed state. Few
 // commands are allowed there, because a client could not tell their replies from

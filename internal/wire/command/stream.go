@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/wire/loop"
 	"github.com/rlitego/rlite-go/internal/wire/resp"
 )
 
@@ -27,15 +28,24 @@ var (
 	errStalled     = errors.New("the client does not read its replies")
 )
 
-// A stream serves one session on a connection. One goroutine reads and runs
-// commands; a second, from the first subscription on, pushes messages.
+// A stream serves one session on a connection. One goroutine, the reader, reads and runs
+// commands; a second, the pusher, sends messages from the first subscription on.
 type stream struct {
-	conn   net.Conn
-	in     *resp.Reader
-	outbox *outbox
-	ctx    context.Context
-	abort  context.CancelCauseFunc // ends the connection without sending what is left
-	pusher sync.WaitGroup
+	conn    net.Conn
+	in      *resp.Reader
+	outbox  *outbox
+	account *account
+	turn    *loop.Conn // nil unless the connection is on a loop
+	detach  func()     // lets other connections go on; the reader calls it before it blocks
+	ctx     context.Context
+	abort   context.CancelCauseFunc // ends the connection without sending what is left
+	pusher  sync.WaitGroup
+
+	// Only the reader uses these.
+	requests     int  // since the latest read
+	caughtUp     bool // awaitEarlier has returned since then
+	inputBytes   int  // what the account has for the unfinished command
+	sessionBytes int  // and for the session
 
 	// mu guards the fields below. It is held from taking a message out of the
 	// inbox until it is in the output, and for the whole of a command, so the
@@ -46,6 +56,10 @@ type stream struct {
 	reading      bool        // there will be another read, which the pusher may interrupt
 	preAuthBytes int         // read since the session became unauthenticated
 	authTimer    *time.Timer // nil while the session is authenticated
+	taken        uint64      // counts the messages
+	sentPayload  bool        // the latest was large, and went straight to the outbox
+	body         *sharedBody // of the message being taken
+	wanted       store.Body  // of the next message, if the budget has no room for it
 }
 
 // ServeConn speaks the Redis protocol on conn until the client leaves or ctx ends. An
@@ -56,13 +70,17 @@ func (sv *Service) ServeConn(ctx context.Context, conn net.Conn) error {
 	ctx, abort := context.WithCancelCause(ctx)
 	defer abort(nil)
 	stopInterrupting := context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })
-	st := &stream{conn: conn, in: resp.NewReader(conn), outbox: newOutbox(conn), ctx: ctx, abort: abort}
 	addr, localAddr := addresses(conn)
-	st.session = sv.newSession(ctx, st, addr, localAddr)
+	st := &stream{conn: conn, in: resp.NewReader(conn), account: sv.budget.open(addr, abort), turn: loop.Of(conn), ctx: ctx, abort: abort}
+	st.outbox, st.detach = newOutbox(conn, st.account), st.turn.Detach
+	if pipe, ok := conn.(*serverEnd); ok {
+		st.detach = pipe.Detach
+	}
+	st.session = sv.newSession(store.WithWaitHook(ctx, st.detach), st, addr, localAddr)
 
 	st.updateAuthTimer()
 	for more := true; more; {
-		more = st.handleInput(st.in.Fill())
+		more = st.handleInput(st.read())
 	}
 	stopInterrupting()
 	err := st.finish()
@@ -79,17 +97,59 @@ func addresses(conn net.Conn) (remote, local string) {
 	return conn.RemoteAddr().String(), conn.LocalAddr().String()
 }
 
+// read reads more input, once the budget has room for the unfinished command.
+func (st *stream) read() error {
+	if err := st.reserveInput(); err != nil {
+		st.abort(err)
+		return err
+	}
+	st.requests, st.caughtUp = 0, false
+	err := st.in.Fill()
+	// A pipeline keeps its place in the order even if it has outgrown a small buffer.
+	for socket := st.outbox.socket; err == nil && socket != nil && st.in.Outgrown() && socket.HasInput(); {
+		err = st.in.Fill()
+	}
+	return err
+}
+
+func (st *stream) reserveInput() error {
+	need, a := st.in.Footprint(), st.account
+	if st.inputBytes > 0 && st.requests > 0 {
+		a.renew()
+	}
+	if more := need - st.inputBytes; more <= 0 {
+		a.add(more)
+	} else if err := a.checkSize("the command", need); err != nil {
+		return err
+	} else {
+		for !a.tryReserve(more) {
+			st.detach()
+			if err := a.await(st.ctx, func() bool { return a.fits(more) }); err != nil {
+				return err
+			}
+		}
+	}
+	st.inputBytes = need
+	return nil
+}
+
 // handleInput answers all the requests that one read brought, with one write if it
 // can, and reports whether to read again.
 func (st *stream) handleInput(readErr error) bool {
 	st.lock()
 	defer st.unlock()
 	s := st.session
+	if s.sub != nil {
+		s.commitGroup() // its messages came first
+	}
 	switch {
 	case s.ended != nil: // by the pusher
 	case st.ctx.Err() != nil:
-		s.end(context.Cause(st.ctx))
+		if s.end(context.Cause(st.ctx)); errors.Is(s.ended, errBudget) {
+			s.out.Error("ERR " + s.ended.Error())
+		}
 	case errors.Is(readErr, os.ErrDeadlineExceeded):
+		st.detach() // at a shutdown the order no longer matters
 		s.unsubscribeAll()
 		s.end(errQuit)
 	default:
@@ -102,7 +162,11 @@ func (st *stream) handleInput(readErr error) bool {
 	for s.ended == nil && st.handleNext() {
 		st.sendIfFull()
 	}
+	st.commitInGroup()
 	s.commitPending()
+	memory := s.memory()
+	st.account.add(memory - st.sessionBytes)
+	st.sessionBytes = memory
 	st.send()
 	st.reading = s.ended == nil
 	return st.reading
@@ -134,6 +198,7 @@ func (st *stream) handleNext() bool {
 	case speaksHTTP(args):
 		s.end(errHTTP)
 	default:
+		st.requests++
 		s.handle(args)
 		st.updateAuthTimer()
 	}
@@ -171,9 +236,12 @@ func (st *stream) finish() error {
 		st.authTimer.Stop()
 	}
 	closeErr := st.session.close()
+	st.turn.Leave()
 	st.flush()
 	st.abort(nil)
 	st.pusher.Wait()
+	st.outbox.close()
+	st.account.close()
 	if closeErr != nil && !errors.Is(closeErr, store.ErrClosed) {
 		return fmt.Errorf("end the subscriptions: %w", closeErr)
 	}
@@ -183,7 +251,7 @@ func (st *stream) finish() error {
 // flush waits for the client to read its last replies. Input is thrown away
 // meanwhile, since the client may not read until it has written everything.
 func (st *stream) flush() {
-	if unwritten, _ := st.outbox.progressIfAbove(0); unwritten == nil {
+	if !st.outbox.above(0) || st.ctx.Err() != nil {
 		return
 	}
 	var discarding sync.WaitGroup
@@ -199,48 +267,4 @@ func (st *stream) checkStall(stalled time.Duration) error {
 		return errStalled
 	}
 	return nil
-}
-
-// outputPool holds output buffers, so that an idle connection needs none of its own.
-var outputPool = sync.Pool{New: func() any { return new([]byte) }}
-
-// lock takes mu, and gives the session a buffer to write into until unlock.
-func (st *stream) lock() {
-	st.mu.Lock()
-	st.output = outputPool.Get().(*[]byte)
-	st.session.out.Buf = *st.output
-}
-
-func (st *stream) unlock() {
-	if buf := st.session.out.Buf; cap(buf) <= 4*sendThreshold {
-		*st.output = buf[:0]
-		outputPool.Put(st.output)
-	}
-	st.output, st.session.out.Buf = nil, nil
-	st.mu.Unlock()
-}
-
-// queueOutput moves the session's output to the outbox. A failed write does not end
-// the session: the commands that the client sent before it left still run, and then a
-// read fails.
-func (st *stream) queueOutput() {
-	st.outbox.send(st.session.out.Buf)
-	st.session.out.Buf = st.session.out.Buf[:0]
-}
-
-// send calls queueOutput, and then waits while the client has more than MaxOutput
-// bytes unread.
-func (st *stream) send() {
-	st.queueOutput()
-	s := st.session
-	if err := st.outbox.wait(st.ctx, s.service.config.MaxOutput, st.checkStall); err != nil && !errors.Is(err, errGone) {
-		s.end(err)
-		st.abort(err)
-	}
-}
-
-func (st *stream) sendIfFull() {
-	if len(st.session.out.Buf) >= sendThreshold {
-		st.send()
-	}
 }

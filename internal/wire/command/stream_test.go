@@ -213,13 +213,3 @@ func TestShutdownDeliversWhatWasCounted(t *testing.T) {
 		t.Errorf("afterwards Publish = %d, %v, and %d clients were dropped", n, err, len(f.dropped))
 	}
 }
-
-func TestALostClientIsUnsubscribed(t *testing.T) {
-	f := serve(t, open(t), command.Config{})
-	sub, other := f.dial(), f.dial()
-	sub.do("psubscribe *", "psubscribe * 1")
-	must(t, sub.Close())
-	for other.do("pubsub numpat"); other.next() != "0"; other.do("pubsub numpat") {
-		time.Sleep(time.Millisecond)
-	}
-}

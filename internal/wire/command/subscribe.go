@@ -13,7 +13,7 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// topics is what differs between subscribing to channels and to patterns.
+// topics is what differs between subscribing to channels, to patterns and to shard channels.
 type topics struct {
 	joined, left string // the first element of each confirmation
 	set          func(*session) *topicSet
@@ -29,11 +29,19 @@ var (
 		"psubscribe", "punsubscribe", func(s *session) *topicSet { return &s.patterns },
 		(*pubsub.Subscriber).PSubscribe, (*pubsub.Subscriber).PUnsubscribe,
 	}
+	shardTopics = topics{
+		"ssubscribe", "sunsubscribe", func(s *session) *topicSet { return &s.shardChannels },
+		(*pubsub.Subscriber).SSubscribe, (*pubsub.Subscriber).SUnsubscribe,
+	}
 )
 
-// subscribe runs SUBSCRIBE or PSUBSCRIBE. The confirmations come before any message of
-// the new subscriptions, because messages are not pushed while a command runs.
+// subscribe runs SUBSCRIBE, PSUBSCRIBE or SSUBSCRIBE. The confirmations come before any message
+// of the new subscriptions, because messages are not pushed while a command runs.
 func (t topics) subscribe(s *session, args [][]byte) {
+	if len(args)-1 > maxSubscribeNames {
+		s.reply().Error(fmt.Sprintf("ERR one '%s' command may name at most %d channels or patterns", t.joined, maxSubscribeNames))
+		return
+	}
 	names := toStrings(args[1:])
 	err := s.ensureSubscriber()
 	if err == nil {
@@ -45,7 +53,7 @@ func (t topics) subscribe(s *session, args [][]byte) {
 	}
 	for _, name := range names {
 		t.set(s).add(name)
-		s.confirm(t.joined, &name)
+		t.confirm(s, t.joined, &name)
 	}
 }
 
@@ -55,7 +63,7 @@ func (t topics) unsubscribe(s *session, args [][]byte) {
 		names = t.set(s).names()
 	}
 	if len(names) == 0 {
-		s.confirm(t.left, nil)
+		t.confirm(s, t.left, nil)
 		return
 	}
 	if err := t.drop(s, names); err != nil {
@@ -64,7 +72,7 @@ func (t topics) unsubscribe(s *session, args [][]byte) {
 	}
 	for _, name := range names {
 		t.set(s).remove(name)
-		s.confirm(t.left, &name)
+		t.confirm(s, t.left, &name)
 	}
 }
 
@@ -91,9 +99,9 @@ func (s *session) ensureSubscriber() error {
 	if s.name != "" {
 		name += " " + s.name
 	}
-	sub, err := s.service.db.NewSubscriber(s.ctx, pubsub.WithSubscriberName(name))
+	sub, err := s.service.db.NewSubscriber(s.ctx, pubsub.WithSubscriberName(name), s.transport.subscriberOption())
 	if errors.Is(err, store.ErrNameTooLong) { // the name only labels the subscriber in info and top
-		sub, err = s.service.db.NewSubscriber(s.ctx)
+		sub, err = s.service.db.NewSubscriber(s.ctx, s.transport.subscriberOption())
 	}
 	if err != nil {
 		return err
@@ -105,7 +113,7 @@ func (s *session) ensureSubscriber() error {
 
 // confirm writes the confirmation of one subscribe or unsubscribe. name is nil for an
 // unsubscribe when there were no subscriptions.
-func (s *session) confirm(kind string, name *string) {
+func (t topics) confirm(s *session, kind string, name *string) {
 	s.out.Push(3)
 	s.out.String(kind)
 	if name == nil {
@@ -113,10 +121,20 @@ func (s *session) confirm(kind string, name *string) {
 	} else {
 		s.out.String(*name)
 	}
-	s.out.Int(int64(s.subscriptions()))
+	count := s.shardChannels.len() // Redis counts these apart from the others
+	if t.set(s) != &s.shardChannels {
+		count = s.subscriptions() - count
+	}
+	s.out.Int(int64(count))
 }
 
 func writeMessage(w *resp.Writer, m pubsub.Message) {
+	writeMessageHead(w, m)
+	w.Bulk(m.Payload)
+}
+
+// writeMessageHead writes all of a message but its payload.
+func writeMessageHead(w *resp.Writer, m pubsub.Message) {
 	if m.Kind == pubsub.KindPMessage {
 		w.Push(4)
 		w.String(m.Kind.String())
@@ -126,20 +144,28 @@ func writeMessage(w *resp.Writer, m pubsub.Message) {
 		w.String(m.Kind.String())
 	}
 	w.String(m.Channel)
-	w.Bulk(m.Payload)
 }
 
 // A topicSet holds names in the order in which they were added.
 type topicSet struct {
 	order map[string]uint64
 	added uint64
+	bytes int // about what the names take, here and in the subscriber
 }
+
+// nameOverhead is what a subscription costs beyond the bytes of its name.
+const nameOverhead = 128
 
 func (t *topicSet) len() int { return len(t.order) }
 
 func (t *topicSet) has(name string) bool { return t.order[name] != 0 }
 
-func (t *topicSet) remove(name string) { delete(t.order, name) }
+func (t *topicSet) remove(name string) {
+	if t.has(name) {
+		delete(t.order, name)
+		t.bytes -= len(name) + nameOverhead
+	}
+}
 
 func (t *topicSet) add(name string) {
 	if t.order == nil {
@@ -147,6 +173,7 @@ func (t *topicSet) add(name string) {
 	}
 	if !t.has(name) {
 		t.added++
+		t.bytes += len(name) + nameOverhead
 		t.order[name] = t.added
 	}
 }

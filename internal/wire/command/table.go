@@ -21,6 +21,7 @@ const (
 	whileSubscribed                   // allowed in RESP2's subscribed state
 	notQueued                         // runs at once inside MULTI
 	seesPublishes                     // EXEC may not move a later publish ahead of it
+	publishes                         // waits for what other clients sent before it
 )
 
 const subscription = whileSubscribed | seesPublishes
@@ -39,8 +40,14 @@ func init() {
 			usage: "[channel...]", summary: "Leave some channels, or all."},
 		&command{name: "punsubscribe", arity: -1, flags: subscription, run: patternTopics.unsubscribe,
 			usage: "[pattern...]", summary: "Leave some patterns, or all."},
-		&command{name: "publish", arity: 3, run: (*session).publish,
+		&command{name: "publish", arity: 3, flags: publishes, run: (*session).publish,
 			usage: "channel message", summary: "Send a message, and count its deliveries."},
+		&command{name: "ssubscribe", arity: -2, flags: subscription, run: shardTopics.subscribe,
+			usage: "shardchannel...", summary: "Receive what is published to shard channels."},
+		&command{name: "sunsubscribe", arity: -1, flags: subscription, run: shardTopics.unsubscribe,
+			usage: "[shardchannel...]", summary: "Leave some shard channels, or all."},
+		&command{name: "spublish", arity: 3, flags: publishes | seesPublishes, run: (*session).spublish,
+			usage: "shardchannel message", summary: "Send a message to a shard channel, and count its deliveries."},
 		&command{name: "pubsub", arity: -2, summary: "Inspect the subscriptions of every process on the file.", subs: []*command{
 			{name: "channels", arity: -2, flags: seesPublishes, run: (*session).pubsubChannels,
 				usage: "[pattern]", summary: "List the channels that have subscribers."},
@@ -49,16 +56,16 @@ func init() {
 			{name: "numpat", arity: 2, flags: seesPublishes, run: (*session).pubsubNumPat,
 				summary: "Count the patterns that have subscribers."},
 			{name: "shardchannels", arity: -2, run: (*session).pubsubShardChannels,
-				usage: "[pattern]", summary: "List the shard channels: a file has none."},
+				usage: "[pattern]", summary: "List the shard channels that have subscribers."},
 			{name: "shardnumsub", arity: -2, run: (*session).pubsubShardNumSub,
-				usage: "[shardchannel...]", summary: "Count the subscribers of shard channels: always 0."},
+				usage: "[shardchannel...]", summary: "Count the subscribers of shard channels."},
 			{name: "help", arity: 2, run: (*session).pubsubHelp, summary: "List the subcommands."},
 		}},
 	)...)
 	root.subs = append(root.subs, group("transactions",
 		&command{name: "multi", arity: 1, flags: notQueued, run: (*session).multi,
 			summary: "Start queueing commands."},
-		&command{name: "exec", arity: 1, flags: notQueued, run: (*session).exec,
+		&command{name: "exec", arity: 1, flags: notQueued | publishes, run: (*session).exec,
 			summary: "Run the queued commands, with their publishes in one commit."},
 		&command{name: "discard", arity: 1, flags: notQueued, run: (*session).discard,
 			summary: "Forget the queued commands."},
@@ -89,6 +96,11 @@ func init() {
 				usage: "[filter...]", summary: "Describe the connections: all, those of TYPE normal or pubsub, or those with an ID."},
 			{name: "reply", arity: 3, run: (*session).clientReply,
 				usage: "ON|OFF|SKIP", summary: "Turn replies on or off, or skip the next."},
+			{name: "tracking", arity: -3, run: (*session).clientTracking,
+				usage: "ON|OFF [option...]", summary: "Ask to be told of changed keys, of which there are none."},
+			{name: "caching", arity: 3, run: (*session).clientCaching,
+				usage: "YES|NO", summary: "Say whether to track the next command's keys."},
+			{name: "getredir", arity: 2, run: (*session).clientGetRedir, summary: "Get the connection that tracking is redirected to."},
 			{name: "help", arity: 2, run: (*session).help, summary: "List the subcommands."},
 		}},
 	)...)

@@ -28,6 +28,7 @@ const (
 	busyBuffer  = 64 << 10  // the buffer doubles up to this while reads fill it
 	keptBuffer  = 256 << 10 // a larger buffer is released after its request
 	keptArgs    = 1 << 10
+	argSize     = 40 // a span and a slice
 
 	notANumber = math.MaxInt64
 )
@@ -87,18 +88,50 @@ func (r *Reader) Fill() error {
 	return err
 }
 
+// Buffered returns how many bytes have arrived that Next has not returned.
+func (r *Reader) Buffered() int { return len(r.buf) - r.start }
+
+// Outgrown reports whether the last Fill has filled a buffer that is still small.
+func (r *Reader) Outgrown() bool { return r.filled && cap(r.buf) < busyBuffer }
+
+// Footprint returns how much memory the unfinished request will take, as far as it has declared
+// its lengths. It is 0 while that fits a buffer of the ordinary size.
+func (r *Reader) Footprint() int {
+	size := r.nextSize()
+	if size <= keptBuffer && r.Buffered() < busyBuffer {
+		return 0
+	}
+	return max(size, r.declared()) + len(r.spans)*argSize
+}
+
+// declared returns the size of a buffer for the request up to the end of its current argument.
+func (r *Reader) declared() int { return r.pos + r.bulk + busyBuffer }
+
+// nextSize returns the size of the buffer for the next Fill.
+func (r *Reader) nextSize() int {
+	switch rest, size := r.Buffered(), cap(r.buf); {
+	case size == 0:
+		return firstBuffer
+	case rest == size && size >= keptBuffer && r.missing == 1 && r.bulk >= 0:
+		if 3*size >= r.declared() {
+			return r.declared()
+		}
+		return 2 * size
+	case rest == size && size >= keptBuffer:
+		return max(size+size/4, min(2*size, r.declared()))
+	case rest == size, r.filled && size < busyBuffer:
+		return 2 * size
+	case size > keptBuffer && rest < busyBuffer:
+		return busyBuffer
+	default:
+		return size
+	}
+}
+
 // makeRoom moves the unfinished request to the front of a buffer that has
 // space after it.
 func (r *Reader) makeRoom() {
-	rest, size := r.buf[r.start:], cap(r.buf)
-	switch {
-	case size == 0:
-		size = firstBuffer
-	case len(rest) == size, r.filled && size < busyBuffer:
-		size *= 2
-	case size > keptBuffer && len(rest) < busyBuffer:
-		size = busyBuffer
-	}
+	rest, size := r.buf[r.start:], r.nextSize()
 	if size != cap(r.buf) {
 		r.buf = append(make([]byte, 0, size), rest...)
 		r.args = nil // it points into the old buffer

@@ -25,6 +25,9 @@ func (w *Writer) Bulk(b []byte) {
 	w.Buf = append(append(w.Buf, b...), '\r', '\n')
 }
 
+// BulkHeader starts a string of n bytes. The caller sends those, and then CRLF.
+func (w *Writer) BulkHeader(n int) { w.header(Bulk, n) }
+
 // String is Bulk for a string.
 func (w *Writer) String(s string) {
 	w.header(Bulk, len(s))

@@ -84,7 +84,9 @@ func (r flushingReader) Read(p []byte) (int, error) {
 // ServeConn implements [Protocol].
 func (b *Barbershop) ServeConn(ctx context.Context, conn net.Conn) error {
 	out := bufio.NewWriter(conn)
-	err := b.serveLines(ctx, bufio.NewReader(flushingReader{conn, out}), out)
+	c := &barbershopConn{Barbershop: b, reserved: map[uint32]*priority.Reservation{}}
+	err := c.serveLines(ctx, bufio.NewReader(flushingReader{conn, out}), out)
+	c.releaseAll(ctx)
 	_ = out.Flush() // the connection is ending either way
 	for _, ordinary := range []error{io.EOF, os.ErrDeadlineExceeded, syscall.ECONNRESET, syscall.EPIPE} {
 		if errors.Is(err, ordinary) {
@@ -94,7 +96,7 @@ func (b *Barbershop) ServeConn(ctx context.Context, conn net.Conn) error {
 	return err
 }
 
-func (b *Barbershop) serveLines(ctx context.Context, in *bufio.Reader, out *bufio.Writer) error {
+func (b *barbershopConn) serveLines(ctx context.Context, in *bufio.Reader, out *bufio.Writer) error {
 	for skipping := false; ; {
 		line, err := in.ReadSlice('\n')
 		partial := errors.Is(err, bufio.ErrBufferFull)
@@ -112,7 +114,7 @@ func (b *Barbershop) serveLines(ctx context.Context, in *bufio.Reader, out *bufi
 }
 
 // answer returns the reply to a line, and an error if the connection must end.
-func (b *Barbershop) answer(ctx context.Context, line []byte) (reply string, fatal error) {
+func (b *barbershopConn) answer(ctx context.Context, line []byte) (reply string, fatal error) {
 	words := strings.FieldsFunc(string(line), func(r rune) bool { return r == ' ' || r == '\t' })
 	if len(words) == 0 {
 		words = []string{""}
@@ -125,9 +127,11 @@ func (b *Barbershop) answer(ctx context.Context, line []byte) (reply string, fat
 	}
 	_, bad := errors.AsType[badRequest](err)
 	switch d := dialectOf(words[0]); {
+	case err == nil && words[0] == "INFO": // the original gives this reply no prefix
+		return reply, nil
 	case err == nil:
 		return d.success + reply, nil
-	case errors.Is(err, priority.ErrEmpty), errors.Is(err, priority.ErrNotFound):
+	case errors.Is(err, priority.ErrEmpty), errors.Is(err, priority.ErrNotFound), errors.Is(err, priority.ErrNotHeld):
 		return d.success + "-1", nil
 	case errors.Is(err, errUnknownCommand):
 		return d.unknown, nil
@@ -143,7 +147,7 @@ func (b *Barbershop) answer(ctx context.Context, line []byte) (reply string, fat
 	}
 }
 
-func (b *Barbershop) run(ctx context.Context, command string, args []string) (string, error) {
+func (b *barbershopConn) run(ctx context.Context, command string, args []string) (string, error) {
 	switch command {
 	case "update", "UPDATE":
 		b.updates.Add(1)
@@ -154,6 +158,12 @@ func (b *Barbershop) run(ctx context.Context, command string, args []string) (st
 		return "OK", err
 	case "next", "NEXT":
 		return itemID(ctx, args, b.queue.TryNext)
+	case "reserve", "RESERVE":
+		return itemID(ctx, args, b.reserve)
+	case "confirm", "CONFIRM":
+		return "OK", b.endReservation(ctx, args, (*priority.Reservation).Confirm)
+	case "release", "RELEASE":
+		return "OK", b.endReservation(ctx, args, (*priority.Reservation).Release)
 	case "PEEK":
 		return itemID(ctx, args, b.queue.Peek)
 	case "SCORE":
@@ -164,15 +174,21 @@ func (b *Barbershop) run(ctx context.Context, command string, args []string) (st
 		score, err := b.queue.Score(ctx, n[0])
 		return strconv.FormatUint(uint64(score), 10), err
 	case "stats":
-		if _, err := parseNumbers(args); err != nil {
-			return "", err
-		}
-		s, err := b.queue.Stats(ctx)
-		return fmt.Sprintf("STAT uptime %d\r\nSTAT version %s\r\nSTAT updates %d\r\n"+
-			"STAT items %[4]d\r\nSTAT items_gc %[4]d\r\nSTAT pools %[5]d\r\nSTAT pools_gc %[5]d\r\nEND",
-			time.Since(b.started)/time.Second, b.version, b.updates.Load(), s.Items, s.Pools), err
+		return b.statistics(ctx, args, "STAT uptime %d\r\nSTAT version %s\r\nSTAT updates %d\r\n"+
+			"STAT items %[4]d\r\nSTAT items_gc %[4]d\r\nSTAT pools %[5]d\r\nSTAT pools_gc %[5]d\r\nEND")
+	case "INFO":
+		return b.statistics(ctx, args, "uptime:%d\r\nversion:%s\r\nupdates:%d\r\nitems:%d\r\npools:%d")
 	}
 	return "", errUnknownCommand
+}
+
+// statistics formats the uptime, the version, and the numbers of updates, items and pools.
+func (b *Barbershop) statistics(ctx context.Context, args []string, format string) (string, error) {
+	if _, err := parseNumbers(args); err != nil {
+		return "", err
+	}
+	s, err := b.queue.Stats(ctx)
+	return fmt.Sprintf(format, int64(time.Since(b.started)/time.Second), b.version, b.updates.Load(), s.Items, s.Pools), err
 }
 
 func itemID(ctx context.Context, args []string, find func(context.Context) (priority.Item, error)) (string, error) {

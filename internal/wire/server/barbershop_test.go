@@ -51,6 +51,9 @@ func TestBarbershopReplies(t *testing.T) {
 		"cut short":     {"next\r\nupdate 1 12", "-1|"},
 		"HTTP":          {"POST / HTTP/1.1\r\n\r\nupdate 1 1\r\n", "-ERROR this is not an HTTP server|"},
 		"long pipeline": {strings.Repeat("update 9 1\r\n", 20_000) + "SCORE 9\r\n", strings.Repeat("OK|", 20_000) + "+20000|"},
+		"INFO":          {"update 1 5\nupdate 2 5\nINFO\nINFO x\n", "OK|OK|uptime:N|version:v1_(test)|updates:2|items:2|pools:1|-ERROR too many arguments|"},
+		"confirm":       {"reserve\nupdate 1 5\nreserve\nnext\nconfirm 2\nconfirm 1\nconfirm 1\nSCORE 1\n", "-1|OK|1|-1|-1|OK|-1|+-1|"},
+		"release":       {"UPDATE 1 5\nRESERVE\nRELEASE\nRELEASE 1\nCONFIRM 1\nNEXT\n", "+OK|+1|-ERROR the item id is missing|+OK|+-1|+1|"},
 		"stats": {"update 1 5\nupdate 2 5\nUPDATE 3 1\nupdate 3 1\nstats\n",
 			"OK|OK|+OK|OK|STAT uptime N|STAT version v1_(test)|STAT updates 4|STAT items 3|STAT items_gc 3|STAT pools 2|STAT pools_gc 2|END|"},
 	} {
@@ -62,7 +65,7 @@ func TestBarbershopReplies(t *testing.T) {
 				_ = conn.CloseWrite()
 			}()
 			got := strings.ReplaceAll(string(dbtest.Must(io.ReadAll(conn))), "\r\n", "|")
-			if got = regexp.MustCompile(`uptime \d+`).ReplaceAllString(got, "uptime N"); got != c.replies {
+			if got = regexp.MustCompile(`(uptime.)\d+`).ReplaceAllString(got, "${1}N"); got != c.replies {
 				t.Errorf("got %.300q, want %.300q", got, c.replies)
 			}
 		})
@@ -86,5 +89,25 @@ func TestBarbershopAnswersBeforeItWaits(t *testing.T) {
 	exchange("\nnext\r\n", "SERVER_ERROR priority queue \"default\": closed\r\n")
 	if rest, err := io.ReadAll(in); len(rest) > 0 || err != nil {
 		t.Errorf("after a severe error: %q, %v", rest, err)
+	}
+}
+
+func TestBarbershopReservationsEndWithTheirConnection(t *testing.T) {
+	db, conn := dialBarbershop(t)
+	dbtest.Must(io.WriteString(conn, "update 1 5\nupdate 2 4\nreserve\nreserve\nconfirm 2\n"))
+	dbtest.Must(io.ReadFull(conn, make([]byte, len("OK\r\nOK\r\n1\r\n2\r\nOK\r\n"))))
+
+	other := dbtest.Must(net.DialTCP("tcp", nil, conn.RemoteAddr().(*net.TCPAddr)))
+	defer other.Close()
+	dbtest.Must(io.WriteString(other, "confirm 1\nrelease 1\nnext\n"))
+	dbtest.OK(other.CloseWrite())
+	if got := string(dbtest.Must(io.ReadAll(other))); got != "-1\r\n-1\r\n-1\r\n" {
+		t.Errorf("another client got %q", got)
+	}
+
+	dbtest.OK(conn.Close())
+	queue, ctx := db.PriorityQueue("default"), dbtest.Context(t)
+	if item := dbtest.Must(queue.Next(ctx)); item.ID != 1 || item.Priority != 5 || dbtest.Must(queue.Len(ctx)) != 0 {
+		t.Errorf("%v came back, or not only that", item)
 	}
 }

@@ -13,8 +13,11 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"slices"
 	"sync"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/wire/loop"
 )
 
 const (
@@ -37,6 +40,9 @@ type Protocol interface {
 	// Refusal is what to send to a client for which there is no room.
 	Refusal() string
 }
+
+// An orderedProtocol is a Protocol whose connections take turns on a [loop.Loop].
+type orderedProtocol interface{ Ordered() }
 
 // An Endpoint is one protocol on one listener.
 type Endpoint struct {
@@ -77,11 +83,23 @@ func Serve(ctx context.Context, opts Options, endpoints ...Endpoint) error {
 		refusals: make(chan struct{}, maxRefusals),
 	}
 
+	turns, err := loop.New()
+	if err != nil {
+		return err
+	}
+	defer turns.Close()
+
 	errs := make([]error, len(endpoints))
+	endpoints = slices.Clone(endpoints)
 	var listeners sync.WaitGroup
-	for i, e := range endpoints {
-		listeners.Go(func() {
-			errs[i] = s.accept(e)
+	for i := range endpoints {
+		e := &endpoints[i]
+		if errs[i] = e.joinLoop(turns); errs[i] != nil {
+			stop()
+			break
+		}
+		spawn(&listeners, e.Listener, func() {
+			errs[i] = s.accept(*e)
 			stop()
 		})
 	}
@@ -93,6 +111,34 @@ func Serve(ctx context.Context, opts Options, endpoints ...Endpoint) error {
 	defer time.AfterFunc(cmp.Or(opts.Grace, DefaultGrace), abandon).Stop()
 	s.conns.Wait()
 	return errors.Join(errs...)
+}
+
+// joinLoop puts the endpoint's listener on the loop, if its protocol asks for that.
+func (e *Endpoint) joinLoop(turns *loop.Loop) error {
+	socket, isSocket := e.Listener.(loop.Socket)
+	if _, ordered := e.Protocol.(orderedProtocol); !ordered || !isSocket {
+		return nil
+	}
+	ln, err := turns.Listen(socket)
+	if err != nil {
+		return fmt.Errorf("accept on %s: %w", socket.Addr(), err)
+	}
+	e.Listener = ln
+	return nil
+}
+
+// spawn runs fn as the coroutine of a socket that is on the loop, and otherwise in a goroutine.
+func spawn(group *sync.WaitGroup, socket io.Closer, fn func()) {
+	onLoop, ok := socket.(interface{ Go(func()) })
+	if !ok {
+		group.Go(fn)
+		return
+	}
+	group.Add(1)
+	onLoop.Go(func() {
+		defer group.Done()
+		fn()
+	})
 }
 
 func (s *server) accept(e Endpoint) error {
@@ -112,6 +158,9 @@ func (s *server) accept(e Endpoint) error {
 		// Running out of descriptors or memory passes as other clients leave.
 		pause = min(max(2*pause, 5*time.Millisecond), time.Second)
 		s.log.Warn("cannot accept a connection", "error", err)
+		if ln, ok := e.Listener.(*loop.Listener); ok {
+			ln.Detach()
+		}
 		select {
 		case <-time.After(pause):
 		case <-s.stopping.Done():
@@ -127,7 +176,7 @@ func (s *server) admit(e Endpoint, conn net.Conn) {
 	}{{s.slots, s.serve}, {s.refusals, refuse}} {
 		select {
 		case pool.tokens <- struct{}{}:
-			s.conns.Go(func() {
+			spawn(&s.conns, conn, func() {
 				defer func() { <-pool.tokens }()
 				s.run(e, conn, pool.handle)
 			})
@@ -145,7 +194,8 @@ func (s *server) run(e Endpoint, raw net.Conn, handle func(Endpoint, net.Conn) e
 	if e.TLS != nil {
 		conn = tls.Server(raw, e.TLS)
 	}
-	if err := handle(e, conn); err != nil && s.stopping.Err() == nil {
+	err := handle(e, conn)
+	if loop.Of(raw).Leave(); err != nil && s.stopping.Err() == nil {
 		s.log.Warn("closed a connection", "client", raw.RemoteAddr(), "reason", err)
 	}
 	lingeringClose(conn, raw)
@@ -167,6 +217,7 @@ func (s *server) serve(e Endpoint, conn net.Conn) error {
 }
 
 func refuse(e Endpoint, conn net.Conn) error {
+	loop.Of(conn).Leave()
 	_ = conn.SetDeadline(time.Now().Add(refusalTimeout))
 	_, _ = io.WriteString(conn, e.Protocol.Refusal())
 	return errors.New("too many connections")

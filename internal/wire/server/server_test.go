@@ -25,6 +25,8 @@ type echo struct{}
 
 func (echo) Refusal() string { return "full\n" }
 
+func (echo) Ordered() {}
+
 func (echo) ServeConn(_ context.Context, conn net.Conn) error {
 	for in := bufio.NewReader(conn); ; {
 		line, err := in.ReadString('\n')

@@ -5,6 +5,7 @@ go 1.26.0
 require (
 	github.com/nats-io/nats.go v1.56.0
 	github.com/redis/go-redis/v9 v9.24.0
+	github.com/redis/rueidis v1.0.80
 	github.com/rlitego/rlite-go v0.0.0
 	go.uber.org/goleak v1.3.0
 	golang.org/x/sys v0.50.0

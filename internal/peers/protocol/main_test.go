@@ -68,6 +68,7 @@ func open(t *testing.T, path string) *rlite.DB {
 type served struct {
 	*child.Process
 	addr, port string
+	pid        int
 }
 
 // serve starts rlite serve on a free loopback port until the test ends.
@@ -80,7 +81,7 @@ func serve(t *testing.T, path, password string) served {
 	if !ok {
 		t.Fatalf("rlite serve printed %q: %v", line, err)
 	}
-	return served{process, "127.0.0.1:" + port, port}
+	return served{process, "127.0.0.1:" + port, port, cmd.Process.Pid}
 }
 
 // start runs cmd until the test ends, and returns what it prints.

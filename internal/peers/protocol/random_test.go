@@ -37,6 +37,8 @@ var (
 	channels = []string{"a", "b", "news.1", "news.2", "", "with space", "\x00\xff", "[a]", "*"}
 	patterns = []string{"*", "a", "news.*", "news.[12]", "?", "[^a]*", `\[a\]`, "", "[", "*\xff"}
 	words    = []string{"0", "1", "3", "16", "-1", "x", "a b", "", "on", "default", "secret", "setname", "auth"}
+
+	trackingOptions = []string{"OPTIN", "OPTOUT", "BCAST", "NOLOOP", "PREFIX", "REDIRECT", "9999"}
 )
 
 // A generator writes a conversation. It keeps clear of a place where the
@@ -85,9 +87,9 @@ func (g *generator) step() transcript.Step {
 	case n < 12:
 		step.Send = g.encode("RESET") + g.greeting()
 	case n < 17:
-		step.Send, step.Unordered = g.encode(g.pick("UNSUBSCRIBE", "PUNSUBSCRIBE")), true
+		step.Send, step.Unordered = g.encode(g.pick("UNSUBSCRIBE", "PUNSUBSCRIBE", "SUNSUBSCRIBE")), true
 	case n < 22:
-		step.Send, step.Unordered = g.encode(append([]string{"PUBSUB", "CHANNELS"}, g.some(patterns, 0, 2)...)...), true
+		step.Send, step.Unordered = g.encode(append([]string{"PUBSUB", g.pick("CHANNELS", "SHARDCHANNELS")}, g.some(patterns, 0, 2)...)...), true
 	case n < 32:
 		step.Send = g.encode("MULTI")
 		for range g.IntN(5) {
@@ -108,18 +110,18 @@ func (g *generator) command(mayPublish bool) []string {
 		switch n := g.IntN(100); {
 		case n < 35 && mayPublish:
 			g.sent++
-			return []string{"PUBLISH", g.pick(channels...), "m" + strconv.Itoa(g.sent)}
+			return []string{g.pick("PUBLISH", "PUBLISH", "SPUBLISH"), g.pick(channels...), "m" + strconv.Itoa(g.sent)}
 		case n < 35, n < 63 && g.conn == 0:
 		case n < 45:
-			return with(g.some(channels, 0, 3), "SUBSCRIBE")
+			return with(g.some(channels, 0, 3), g.pick("SUBSCRIBE", "SUBSCRIBE", "SSUBSCRIBE"))
 		case n < 53:
 			return with(g.some(patterns, 0, 3), "PSUBSCRIBE")
 		case n < 58:
-			return with(g.some(channels, 1, 3), "UNSUBSCRIBE")
+			return with(g.some(channels, 1, 3), g.pick("UNSUBSCRIBE", "SUNSUBSCRIBE"))
 		case n < 63:
 			return with(g.some(patterns, 1, 3), "PUNSUBSCRIBE")
 		case n < 68:
-			return with(g.some(channels, 0, 3), "PUBSUB", "NUMSUB")
+			return with(g.some(channels, 0, 3), "PUBSUB", g.pick("NUMSUB", "SHARDNUMSUB"))
 		case n < 71:
 			return []string{"PUBSUB", g.pick("NUMPAT", "NUMPAT", "HELP", "NOPE")}
 		case n < 77:
@@ -128,8 +130,14 @@ func (g *generator) command(mayPublish bool) []string {
 			return with(g.some(words, 0, 1), "CLIENT", g.pick("SETNAME", "GETNAME", "NOPE"))
 		case n < 85:
 			return with(g.some(words, 0, 3), "HELLO", g.pick(g.protocol, g.protocol, "2", "3", "4", "x"))
-		case n < 90:
+		case n < 87:
 			return with(g.some(words, 0, 2), "PING")
+		case n < 91:
+			return with(g.some(trackingOptions, 0, 2), "CLIENT", "TRACKING", g.pick("ON", "ON", "OFF", "x"))
+		case n < 92:
+			return []string{"CLIENT", "CACHING", g.pick("YES", "NO", "x")}
+		case n < 93:
+			return []string{"CLIENT", "GETREDIR"}
 		default:
 			return with(g.some(words, 0, 1), g.pick("ECHO", "SELECT", "AUTH", "EXEC", "DISCARD", "PUBLISH", "NOPE"))
 		}

@@ -78,7 +78,8 @@ func record(t *testing.T, script transcript.Transcript) transcript.Transcript {
 		must(t, err)
 		// Redis has one thread, and a round trip is a turn of its loop. Accepting,
 		// reading, writing and closing take a turn each at most.
-		for range 5 {
+		// So does each 16 KiB of a long request.
+		for range 5 + len(step.Send)/(16<<10) {
 			_, err := io.WriteString(control, "PING\r\n")
 			must(t, err)
 			_, err = control.Read(make([]byte, 100))

@@ -15,6 +15,7 @@ import (
 
 func send(t *testing.T, conn net.Conn, args ...string) {
 	t.Helper()
+	must(t, conn.SetWriteDeadline(time.Now().Add(waitLimit)))
 	var w resp.Writer
 	w.Request(args...)
 	_, err := conn.Write(w.Buf)
@@ -35,12 +36,6 @@ func TestFiveThousandSubscribers(t *testing.T) {
 	const subscribers = 5000
 	path := tempDB(t)
 	ours, db := serve(t, path, ""), open(t, path)
-	dial := func() net.Conn {
-		conn, err := net.Dial("tcp", ours.addr)
-		must(t, err)
-		t.Cleanup(func() { _ = conn.Close() })
-		return conn
-	}
 	began := time.Now()
 	lap := func(what string) {
 		t.Logf("%s: %v", what, time.Since(began))
@@ -48,7 +43,7 @@ func TestFiveThousandSubscribers(t *testing.T) {
 	}
 	conns := make([]net.Conn, subscribers)
 	for i := range conns {
-		conns[i] = dial()
+		conns[i] = ours.dial(t)
 		send(t, conns[i], "SUBSCRIBE", "all")
 		expectBytes(t, conns[i], "*3\r\n$9\r\nsubscribe\r\n$3\r\nall\r\n:1\r\n")
 	}
@@ -60,7 +55,7 @@ func TestFiveThousandSubscribers(t *testing.T) {
 		lap("a message from the " + payload)
 	}
 
-	publisher := dial()
+	publisher := ours.dial(t)
 	send(t, publisher, "PUBLISH", "all", "socket")
 	expectBytes(t, publisher, fmt.Sprintf(":%d\r\n", subscribers))
 	expectAll("socket")

@@ -25,7 +25,7 @@ func (s *session) clientTracking(args [][]byte) {
 	case t.broadcast && (t.optIn || t.optOut):
 		refusal = "ERR OPTIN and OPTOUT are not compatible with BCAST"
 	case t.optIn && t.optOut:
-		refusal = "ERR You can't use both OPTIN and OPTOUT"
+		refusal = "ERR You can't specify both OPTIN mode and OPTOUT mode"
 	case t.optIn && was.optOut || t.optOut && was.optIn:
 		refusal = "ERR You can't switch OPTIN/OPTOUT mode" + reEnable
 	}

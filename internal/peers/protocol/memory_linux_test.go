@@ -1,0 +1,43 @@
+package protocol
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"regexp"
+	"strconv"
+	"strings"
+	"testing"
+)
+
+// peakMemory returns the most memory that the server has had resident, in MiB.
+func (s served) peakMemory(t *testing.T) int {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.pid))
+	must(t, err)
+	kib, err := strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))
+	must(t, err)
+	return kib >> 10
+}
+
+func TestALargeMessageIsHeldOnce(t *testing.T) {
+	const subscribers, size = 30, 16 << 20
+	ours := serve(t, tempDB(t), "")
+	var conns []io.Reader
+	for range subscribers {
+		conn := ours.dial(t)
+		send(t, conn, "SUBSCRIBE", "a")
+		expectBytes(t, conn, "*3\r\n$9\r\nsubscribe\r\n$1\r\na\r\n:1\r\n")
+		conns = append(conns, conn)
+	}
+	publisher := ours.dial(t)
+	send(t, publisher, "PUBLISH", "a", strings.Repeat("x", size))
+	expectBytes(t, publisher, fmt.Sprintf(":%d\r\n", subscribers))
+	for _, conn := range conns {
+		_, err := io.CopyN(io.Discard, conn, size)
+		must(t, err)
+	}
+	peak := ours.peakMemory(t)
+	if t.Logf("%d MiB", peak); peak >= 300 {
+		t.Error("the server took too much memory")
+	}
+}

@@ -11,4 +11,7 @@
 //
 // A [Durable] subscription outlives its processes instead. It collects messages
 // while nobody is attached, and its members share them and acknowledge each.
+//
+// A [Log] keeps messages after they have been read, so that readers can replay them from any
+// place, or resume where they stopped.
 package pubsub

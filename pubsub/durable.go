@@ -67,6 +67,9 @@ func (d *Durable) configure(ctx context.Context, change func(*DurableConfig) (*D
 // ensure creates the subscription. If it exists with the same configuration, ensure
 // returns ifSame.
 func (d *Durable) ensure(ctx context.Context, options []DurableOption, ifSame error) error {
+	if r := replayIn(options); r != nil {
+		return d.ensureFromLog(ctx, r, options, ifSame)
+	}
 	fresh, err := defaultDurable.with(options)
 	if err != nil {
 		return err
@@ -88,6 +91,9 @@ func (d *Durable) ensure(ctx context.Context, options []DurableOption, ifSame er
 func (d *Durable) Update(ctx context.Context, options ...DurableOption) error {
 	if err := onlyShared(options); err != nil {
 		return d.wrap(err)
+	}
+	if replayIn(options) != nil {
+		return d.wrap(errors.New("only a new subscription can replay a log"))
 	}
 	return d.wrap(d.configure(ctx, func(current *DurableConfig) (*DurableConfig, error) {
 		if current == nil {

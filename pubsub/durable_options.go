@@ -44,6 +44,7 @@ type DurableOption struct {
 	topics bool // set if the option names channels or patterns
 	shared option.Option[DurableConfig]
 	member option.Option[engine.MemberConfig]
+	replay *replay
 }
 
 // WithChannels adds channels to a durable subscription. Together with
@@ -65,7 +66,7 @@ func WithPatterns(patterns ...string) DurableOption {
 
 // WithMaxBytes bounds the messages that a durable subscription keeps, parked ones
 // included. Messages that members hold do not count. Each counts as for [WithInboxLimit],
-// plus 16 bytes. The default is [DefaultMaxBytes].
+// plus its headers and 16 bytes. The default is [DefaultMaxBytes].
 func WithMaxBytes(bytes int64) DurableOption {
 	return DurableOption{shared: func(c *DurableConfig) error {
 		c.MaxBytes = bytes

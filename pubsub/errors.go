@@ -22,16 +22,16 @@ var (
 	// durable subscription with the policy [Refuse] is at a limit.
 	ErrFull = errors.New("durable subscription is full")
 
-	// ErrNotFound means that there is no such durable subscription or parked message.
+	// ErrNotFound means that there is no such durable subscription, log or parked message.
 	// It is an rlite.ErrNotFound.
 	ErrNotFound = engine.NewError(engine.ErrNotFound, "does not exist")
 
-	// ErrExists means that Create found that the durable subscription exists with the
+	// ErrExists means that Create found that the durable subscription or log exists with the
 	// requested configuration. It is an rlite.ErrExists.
 	ErrExists = engine.NewError(engine.ErrExists, "already exists")
 
-	// ErrMismatch means that a durable subscription exists with a different configuration.
-	// [Durable.Update] changes it. It is not an ErrExists, so that a program which ignores
+	// ErrMismatch means that a durable subscription or a log exists with another
+	// configuration. Update changes it. It is not an ErrExists, so that a program which ignores
 	// that one still learns of this.
 	ErrMismatch = errors.New("exists with other settings")
 
@@ -40,13 +40,18 @@ var (
 	// rlite.ErrNotHeld.
 	ErrNotHeld = engine.NewError(engine.ErrNotHeld, "the delivery is no longer held")
 
+	// ErrRewound means that a log does not have the entry after which a reader is to go on, and
+	// that no limit removed it. The log has been created anew, or restored from a backup, or
+	// Redis has lost writes. So its numbers may now stand for other entries.
+	ErrRewound = errors.New("the position is not in this log")
+
 	// ErrDropped matches every [DroppedError] under [errors.Is].
 	ErrDropped = errors.New("messages were dropped")
 )
 
 // A DroppedError is returned in place of messages that were dropped under the policy
-// [DropOldest], or, on Redis, where they may be missing because the connection was lost.
-// The subscriber or member can read on.
+// [DropOldest] or at a log's limits, or, on Redis, where they may be missing because the
+// connection was lost. The subscriber, member or reader can read on.
 type DroppedError struct {
 	Count uint64 // how many are missing; 0 after a lost connection, when nobody knows
 }

@@ -2,7 +2,7 @@ package pubsub
 
 import "time"
 
-// Info describes the living subscribers and the durable subscriptions of a database.
+// Info describes the living subscribers, the durable subscriptions and the logs of a database.
 type Info struct {
 	// Published counts messages since the database was last closed by everyone.
 	Published   uint64           `json:"published"`
@@ -10,6 +10,7 @@ type Info struct {
 	Patterns    []Topic          `json:"patterns"`    // sorted by name
 	Subscribers []SubscriberInfo `json:"subscribers"` // oldest first
 	Durables    []DurableInfo    `json:"durables"`    // sorted by name
+	Logs        []LogInfo        `json:"logs"`        // sorted by name
 }
 
 // A Topic is a channel or a pattern that has subscribers.

@@ -19,8 +19,8 @@ var (
 	// trying by themselves.
 	ErrBusy = store.ErrBusy
 
-	// ErrMessageTooLarge means that a payload is past [WithMaxMessageSize], or a
-	// batch past 2 GiB.
+	// ErrMessageTooLarge means that a payload is past [WithMaxMessageSize], a
+	// batch past 2 GiB, or headers past their limits.
 	ErrMessageTooLarge = store.ErrTooLarge
 
 	// ErrNameTooLong means that a name is past [WithMaxNameSize].

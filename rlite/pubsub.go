@@ -13,8 +13,8 @@ import (
 
 // Publish sends payload to the subscribers of channel and of the patterns that
 // match it. It returns the number of deliveries, which counts a subscriber once
-// for each of its subscriptions that match, and a durable subscription once. It does
-// not keep payload, and waits for a reader only if that has chosen [pubsub.Block].
+// for each of its subscriptions that match, and a durable subscription or a log once.
+// It does not keep payload, and waits for a reader only if that has chosen [pubsub.Block].
 func (db *DB) Publish(ctx context.Context, channel string, payload []byte) (int, error) {
 	return db.engines.PubSub.Publish(ctx, channel, payload)
 }
@@ -102,7 +102,7 @@ func (db *DB) NumPat(ctx context.Context) (int, error) { return db.engines.PubSu
 
 // Durable returns the durable subscription with a name, which need not exist yet.
 func (db *DB) Durable(name string) *pubsub.Durable {
-	return (*pubsub.Durable)(engine.NewHandle(engine.NamedDurable{Engine: db.engines.PubSub.Durable(name), Name: name}))
+	return (*pubsub.Durable)(engine.NewHandle(engine.NamedDurable{Engine: db.engines.PubSub.Durable(name), Name: name, Log: db.engines.PubSub.Log}))
 }
 
 // Durables describes every durable subscription, sorted by name.
@@ -129,9 +129,13 @@ func (db *DB) pubSubInfo(ctx context.Context) (pubsub.Info, error) {
 		return pubsub.Info{}, err
 	}
 	durables, err := db.Durables(ctx)
+	if err != nil {
+		return pubsub.Info{}, err
+	}
+	logs, err := db.Logs(ctx)
 	topic := func(t engine.Topic) pubsub.Topic { return pubsub.Topic(t) }
 	return pubsub.Info{
-		Published: info.Published, Durables: durables,
+		Published: info.Published, Durables: durables, Logs: logs,
 		Channels: engine.ConvertAll(info.Channels, topic), Patterns: engine.ConvertAll(info.Patterns, topic),
 		Subscribers: engine.ConvertAll(info.Subscribers, func(s engine.SubscriberInfo) pubsub.SubscriberInfo { return pubsub.SubscriberInfo(s) }),
 	}, err

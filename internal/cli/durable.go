@@ -30,8 +30,8 @@ several such processes share its messages.`,
   rlite durable info mailer`,
 	}
 	cmd.AddCommand(
-		newDurableSetUpCommand("create", "Create a subscription, which starts collecting at once", a.db.Open, (*pubsub.Durable).Create),
-		newDurableSetUpCommand("update", "Change the settings that are given, and keep the rest", a.db.OpenExisting, (*pubsub.Durable).Update),
+		newDurableSetUpCommand(a, "create", "Create a subscription, which starts collecting at once", a.db.Open, (*pubsub.Durable).Create),
+		newDurableSetUpCommand(a, "update", "Change the settings that are given, and keep the rest", a.db.OpenExisting, (*pubsub.Durable).Update),
 		newListCommand(a, "durable", "List the durable subscriptions", (*rlite.DB).Durables, report.Durables),
 		newDurableInfoCommand(a), newDurableParkedCommand(a), newDurableRetryCommand(a),
 		&cobra.Command{
@@ -60,7 +60,7 @@ func (a *app) onDurable(fn func(context.Context, *pubsub.Durable, []string) erro
 
 // newDurableSetUpCommand returns "durable create" or "durable update", which take the
 // same flags.
-func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), apply func(*pubsub.Durable, context.Context, ...pubsub.DurableOption) error) *cobra.Command {
+func newDurableSetUpCommand(a *app, verb, short string, open func() (*rlite.DB, error), apply func(*pubsub.Durable, context.Context, ...pubsub.DurableOption) error) *cobra.Command {
 	c := pubsub.DurableConfig{MaxBytes: pubsub.DefaultMaxBytes}
 	overflow := pubsub.DropOldest.String()
 	cmd := &cobra.Command{
@@ -75,6 +75,10 @@ func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), 
 	f.Var(flags.Age(&c.MaxAge), "max-age", "longest that a message may wait; 0 is for ever")
 	f.IntVar(&c.MaxAttempts, "max-attempts", pubsub.DefaultMaxAttempts, "park a message after `N` failed deliveries; 0 is never")
 	flags.AddChoice(cmd, f, &overflow, "overflow", "what happens at a limit", "drop-oldest", "refuse", "block")
+	var replay replayFlags
+	if verb == "create" {
+		replay.add(cmd)
+	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if err := c.Overflow.UnmarshalText([]byte(overflow)); err != nil {
 			return err
@@ -82,10 +86,15 @@ func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), 
 		if c.MaxAttempts < 0 {
 			return exit.Usagef("--max-attempts cannot be negative")
 		}
-		if verb == "create" && len(c.Channels)+len(c.Patterns) == 0 {
+		options, err := replay.options(f)
+		if err != nil {
+			return err
+		}
+		if len(options) > 0 {
+			open = a.db.OpenExisting
+		} else if verb == "create" && len(c.Channels)+len(c.Patterns) == 0 {
 			return exit.Usagef("missing --channel or --pattern")
 		}
-		var options []pubsub.DurableOption
 		for flag, option := range map[string]pubsub.DurableOption{
 			"channel": pubsub.WithChannels(c.Channels...), "pattern": pubsub.WithPatterns(c.Patterns...),
 			"max-bytes": pubsub.WithMaxBytes(c.MaxBytes), "max-age": pubsub.WithMaxAge(c.MaxAge),
@@ -102,16 +111,16 @@ func newDurableSetUpCommand(verb, short string, open func() (*rlite.DB, error), 
 		if err != nil {
 			return err
 		}
-		return suggestUpdate(apply(db.Durable(args[0]), cmd.Context(), options...))
+		return suggestUpdate("durable", apply(db.Durable(args[0]), cmd.Context(), options...))
 	}
 	return cmd
 }
 
 // suggestUpdate adds to an error about mismatched settings the advice to run "rlite
-// durable update".
-func suggestUpdate(err error) error {
+// SYSTEM update".
+func suggestUpdate(system string, err error) error {
 	if errors.Is(err, pubsub.ErrMismatch) {
-		return fmt.Errorf("%w\nRun 'rlite durable update' to change it.", err) //nolint:staticcheck // a sentence for the user
+		return fmt.Errorf("%w\nRun 'rlite %s update' to change it.", err, system) //nolint:staticcheck // a sentence for the user
 	}
 	return err
 }

@@ -24,6 +24,7 @@ and the total is printed at the end. Line endings, byte-order marks and blank
 lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 		Example: `  rlite publish news 'hello, world'
   rlite publish temperature -- -4
+  rlite publish orders 1234 --header trace=4bf92f35
   tail -F app.log | rlite publish logs
   rlite publish images --whole < photo.jpg`,
 		Args: usage.Operands("CHANNEL", "[MESSAGE]"),
@@ -35,6 +36,8 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 		},
 	}
 	in := a.newMessageSource(cmd)
+	var headers flags.Headers
+	cmd.Flags().Var(&headers, "header", "a header for durable subscriptions and logs; may be repeated")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		db, err := a.db.Open()
 		if err != nil {
@@ -48,7 +51,7 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 		send = func(batch [][]byte) error {
 			publications = publications[:0]
 			for _, payload := range batch {
-				publications = append(publications, pubsub.Publication{Channel: args[0], Payload: payload})
+				publications = append(publications, pubsub.Publication{Channel: args[0], Payload: payload, Headers: headers})
 			}
 			counts, err := db.PublishBatch(cmd.Context(), publications)
 			if half := len(batch) / 2; half > 0 && errors.Is(err, pubsub.ErrFull) { // a smaller batch may fit

@@ -21,7 +21,7 @@ func (s *subscription) followDurable(ctx context.Context, db *rlite.DB, names []
 	}
 	member, err := db.Durable(s.durable).Join(ctx, options...)
 	if err != nil {
-		return suggestUpdate(err)
+		return suggestUpdate("durable", err)
 	}
 	fmt.Fprintf(s.app.stderr, "subscribed as a member of %s\n", output.Printable(s.durable))
 	for printed := 0; s.count == 0 || printed < s.count; {

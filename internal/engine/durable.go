@@ -57,6 +57,7 @@ const (
 type NamedDurable struct {
 	Engine Durable
 	Name   string
+	Log    func(name string) Log // returns a log of the same database
 }
 
 // Delivery is pubsub.Delivery.

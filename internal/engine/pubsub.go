@@ -22,6 +22,9 @@ type PubSub interface {
 	// Durables returns the durable subscriptions, in the order of their names.
 	Durables(ctx context.Context) ([]NamedDurable, error)
 	Durable(name string) Durable
+	// Logs returns the logs, in the order of their names.
+	Logs(ctx context.Context) ([]NamedLog, error)
+	Log(name string) Log
 	// Close closes every inbox and member.
 	Close() error
 }

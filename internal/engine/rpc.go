@@ -24,6 +24,7 @@ const (
 type Envelope struct {
 	Outcome Outcome
 	Payload []byte
+	Headers Headers
 	Stream  string // the id of the body, or "" for none
 	Size    int64  // of the body
 }

@@ -16,10 +16,20 @@ import (
 // 0 if it is unknown.
 type Progress func(done, total int64)
 
-// A Message is a request or a response to send. Either of its parts may be missing.
+// Limits on the headers of one request or response. Past either, sending it fails with
+// rlite.ErrMessageTooLarge.
+const (
+	MaxHeaders     = engine.MaxHeaders
+	MaxHeaderBytes = engine.MaxHeaderBytes // of all names and values together
+)
+
+// A Message is a request or a response to send. Any of its parts may be missing.
 type Message struct {
 	// Payload travels in the database, within its message limit. It is not kept.
 	Payload []byte
+	// Headers travel with the payload, within [MaxHeaders] and [MaxHeaderBytes]. Names and values
+	// are any bytes, and a name is not empty.
+	Headers map[string]string
 
 	// Body may be of any size. It is copied to the [StreamStore] before the message is
 	// sent. If it is an [io.Closer] it is closed, whether or not that succeeds. A
@@ -34,8 +44,9 @@ type Message struct {
 
 // Content is a request or a response that has arrived.
 type Content struct {
-	Payload []byte  // the receiver's to keep
-	Body    *Stream // nil if there is none, which reads as empty
+	Payload []byte            // the receiver's to keep
+	Headers map[string]string // nil if there are none
+	Body    *Stream           // nil if there is none, which reads as empty
 }
 
 // Reader returns the payload followed by the body.
@@ -59,11 +70,15 @@ func (m Message) toEnvelope(ctx context.Context, e engine.Calls) (engine.Envelop
 	if err := e.Limits().CheckMessage(m.Payload); err != nil {
 		return engine.Envelope{}, fmt.Errorf("%w; send it as a body", err)
 	}
+	headers, err := engine.EncodeHeaders(m.Headers)
+	if err != nil {
+		return engine.Envelope{}, err
+	}
 	if m.Size < 0 || m.Size > 0 && !m.hasBody() {
 		return engine.Envelope{}, wrongSize(0, m.Size)
 	}
 	if !m.hasBody() {
-		return engine.Envelope{Payload: m.Payload}, nil
+		return engine.Envelope{Payload: m.Payload, Headers: headers}, nil
 	}
 	var random [engine.StreamIDSize]byte
 	_, _ = rand.Read(random[:]) // it never fails
@@ -78,7 +93,7 @@ func (m Message) toEnvelope(ctx context.Context, e engine.Calls) (engine.Envelop
 		return engine.Envelope{}, fmt.Errorf("store the body: %w", err)
 	}
 	stored = true
-	return engine.Envelope{Payload: m.Payload, Stream: id, Size: size}, nil
+	return engine.Envelope{Payload: m.Payload, Headers: headers, Stream: id, Size: size}, nil
 }
 
 func (m Message) store(ctx context.Context, e engine.Calls, id string) (done int64, err error) {

@@ -32,7 +32,7 @@ type Stream struct {
 // fromEnvelope returns the content of an envelope. If owned is set, closing the body
 // removes it from the stream store.
 func fromEnvelope(ctx context.Context, e engine.Calls, envelope engine.Envelope, owned bool) Content {
-	c := Content{Payload: envelope.Payload}
+	c := Content{Payload: envelope.Payload, Headers: envelope.Headers.Decode()}
 	if envelope.Stream != "" {
 		c.Body = &Stream{ctx: context.WithoutCancel(ctx), engine: e, id: envelope.Stream, size: envelope.Size, owned: owned}
 	}

@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"fmt"
+	"maps"
 	"reflect"
 	"slices"
 	"strings"
@@ -125,4 +126,29 @@ func appendJSONString(dst, text []byte) []byte {
 		}
 	}
 	return append(dst, '"')
+}
+
+// appendJSONHeaders appends "headers" and an object. Headers whose name or value is not UTF-8 go
+// into a second object, "headers_base64", with both in base64.
+func appendJSONHeaders(dst []byte, headers map[string]string) []byte {
+	dst = append(dst, `"headers":{`...)
+	if len(headers) == 0 {
+		return append(dst, '}')
+	}
+	var binary []string
+	for _, name := range slices.Sorted(maps.Keys(headers)) {
+		if !utf8.ValidString(name) || !utf8.ValidString(headers[name]) {
+			binary = append(binary, name)
+			continue
+		}
+		dst = appendJSONString(append(appendJSONString(appendComma(dst), []byte(name)), ':'), []byte(headers[name]))
+	}
+	if len(binary) > 0 {
+		dst = append(dst, `},"headers_base64":{`...)
+	}
+	for _, name := range binary {
+		encode := base64.StdEncoding.EncodeToString
+		dst = fmt.Appendf(appendComma(dst), `"%s":"%s"`, encode([]byte(name)), encode([]byte(headers[name])))
+	}
+	return append(dst, '}')
 }

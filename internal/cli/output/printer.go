@@ -2,6 +2,7 @@ package output
 
 import (
 	"fmt"
+	"strconv"
 	"time"
 
 	"github.com/rlitego/rlite-go/pubsub"
@@ -79,8 +80,22 @@ func (p *Printer) Delivery(d pubsub.Delivery, withID bool) error {
 	switch {
 	case p.Format == JSON:
 		line = fmt.Appendf(line, `"id":"%d","time":"%s","attempt":%d,`, d.ID, d.Time.UTC().Format(time.RFC3339Nano), d.Attempt)
+		if len(d.Headers) > 0 {
+			line = append(appendJSONHeaders(line, d.Headers), ',')
+		}
 	case p.Format == Text && withID:
 		line = fmt.Appendf(line, "%d ", d.ID)
 	}
 	return p.finishMessage(line, d.Message)
+}
+
+// Entry prints an entry of a log.
+func (p *Printer) Entry(e pubsub.Entry) error {
+	line := p.begin()
+	if p.Format == JSON {
+		line = strconv.AppendUint(append(line, `"seq":`...), e.Seq, 10)
+		line = e.Time.UTC().AppendFormat(append(line, `,"time":"`...), time.RFC3339Nano)
+		line = append(appendJSONHeaders(append(line, `",`...), e.Headers), ',')
+	}
+	return p.finishMessage(line, e.Message)
 }

@@ -10,6 +10,7 @@ func Database(p *Page, info rlite.Info) {
 	fileSection(p, &info)
 	pubSubSection(p, &info)
 	Durables(p, info.PubSub.Durables)
+	Logs(p, info.PubSub.Logs)
 	Queues(p, info.Queues)
 	PriorityQueues(p, info.PriorityQueues)
 	callSection(p, &info)

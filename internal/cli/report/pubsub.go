@@ -20,6 +20,9 @@ func pubSubSection(p *Page, info *rlite.Info) {
 	if len(ps.Durables) > 0 {
 		receivers += ", " + output.Plural(len(ps.Durables), "durable subscription")
 	}
+	if len(ps.Logs) > 0 {
+		receivers += ", " + output.Plural(len(ps.Logs), "log")
+	}
 	p.fact("pub/sub", "%s, %s, %s", receivers, output.Plural(len(ps.Channels), "channel"), output.Plural(len(ps.Patterns), "pattern"))
 	if p.live {
 		p.fact("published", "%d, %s per second", ps.Published, p.rate("published", ps.Published))

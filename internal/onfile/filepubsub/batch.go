@@ -3,6 +3,7 @@ package filepubsub
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -96,7 +97,9 @@ func (e *Engine) publishLarge(ctx context.Context, all batch) error {
 			return nil
 		})
 	}
-	if err != nil {
+	if errors.Is(err, errStale) {
+		return e.publishLarge(ctx, all)
+	} else if err != nil {
 		return err
 	}
 	// The batch is published now, whatever keeps it from being delivered at once.
@@ -187,8 +190,9 @@ func (e *Engine) stageBatch(ctx context.Context, b *largeBatch) error {
 const batchSlice = 64 << 10
 
 // commitBatch publishes the batch, unless a recipient refuses it, and counts its deliveries.
+// It returns errStale if the batch has to be routed again.
 func (e *Engine) commitBatch(ctx context.Context, b *largeBatch) error {
-	needs := b.needs()
+	needs, replays := b.needs(), b.replayCounts()
 	var recipients map[string]bool
 	for !b.done {
 		err := e.store.Add(ctx, 200*len(needs), func(tx *store.Tx) error {
@@ -196,7 +200,9 @@ func (e *Engine) commitBatch(ctx context.Context, b *largeBatch) error {
 			for again := true; again; {
 				plan.reset()
 				for id, bytes := range needs {
-					if r := livingRecord(tx, id); r != nil {
+					if r := livingRecord(tx, id); r != nil && r.replays != replays[id] {
+						return errStale
+					} else if r != nil {
 						plan.need(&recipient{record: r}, tx.List(r.inbox()), bytes)
 					}
 				}

@@ -36,7 +36,7 @@ func check(tx *store.Tx) (faults []error) {
 			faults = append(faults, store.Corrupt("%s has %.60q for %q, and %s does not", subscriptionsBucket, name, id, bucket))
 		}
 	}
-	return slices.Concat(faults, checkBatches(tx), checkDurables(tx))
+	return slices.Concat(faults, checkBatches(tx), checkDurables(tx), checkLogs(tx))
 }
 
 func checkInbox(tx *store.Tx, r *record) error {

@@ -106,7 +106,7 @@ func (d *fileDurable) Info(ctx context.Context) (engine.DurableInfo, error) {
 			})
 		}
 		info.Name, info.Created, info.Config, info.Oldest = dt.name, dt.since, settings.config, dt.oldest().time()
-		info.Backlog, info.Parked, info.Dropped = int64(dt.list.Len()), int64(dt.parked), dt.dropped
+		info.Backlog, info.Parked, info.Dropped = int64(dt.backlogLen()), int64(dt.parked), dt.dropped
 		info.Retrying, info.Bytes, info.Acked = info.Retrying+int64(dt.retrying), info.Bytes+int64(dt.size()), info.Acked+dt.acked
 		return nil
 	})
@@ -152,8 +152,8 @@ func (d *fileDurable) Purge(ctx context.Context) (n int, err error) {
 
 // purge discards the backlog and the retrying and parked messages, and returns their number.
 func (dt *durableTx) purge() int {
-	n := int(dt.list.Len() + dt.retrying + dt.parked)
-	if dt.list.Trim(dt.list.Tail()); dt.retrying+dt.parked > 0 {
+	n := int(dt.backlogLen() + dt.retrying + dt.parked)
+	if dt.clearBacklog(); dt.retrying+dt.parked > 0 {
 		for _, bucket := range waitingBuckets {
 			dt.tx.Discard(bucket, dt.waitingKey())
 		}

@@ -12,7 +12,7 @@ func checkDurables(tx *store.Tx) (faults []error) {
 	ids, discarded := map[string]bool{}, tx.Discarded(unackedBucket)
 	for r := range durableRecords(tx) {
 		ids[r.id] = true
-		if !r.durable || string(tx.Get(durablesBucket, topicKey(r.name, ""))) != r.id {
+		if !r.durable || r.isLog || string(tx.Get(durablesBucket, topicKey(r.name, ""))) != r.id {
 			faults = append(faults, store.Corrupt("%s and %s disagree about %.60q", durablesBucket, subscriptionsBucket, r.name))
 			continue
 		}
@@ -29,7 +29,7 @@ func checkDurables(tx *store.Tx) (faults []error) {
 		}
 	}
 	for r, err := range records(tx) {
-		if err == nil && r.durable {
+		if err == nil && r.durable && !r.isLog {
 			ids[r.id] = ids[r.id] || isDeleted(tx, r.id)
 			orphan(subscriptionsBucket, r.id)
 		}
@@ -106,12 +106,31 @@ func (dt *durableTx) check(discarded func(key []byte) bool) (fault string) {
 		}
 		last = id
 	}
-	for at := dt.list.Head(); at != dt.list.Tail(); {
-		entry, body, next := dt.list.Entry(at)
-		if at = next; !hasTrailer(entry, int(body.Size)) || trailerOf(entry).id <= last {
+	handedOver, inLog := dt.history()
+	if dt.replaying && handedOver.len()+inLog.len() == 0 {
+		return "has lost its history"
+	}
+	for _, s := range []span{handedOver, inLog, wholeList(dt.list)} {
+		if !s.inOrder(&last) {
 			return "has a backlog that is malformed or out of order"
 		}
-		last = trailerOf(entry).id
 	}
 	return ""
+}
+
+// inOrder reports whether the span lies within its list, and has well-formed entries whose ids rise
+// from *last on. It leaves the greatest in *last.
+func (s span) inOrder(last *uint64) bool {
+	if s.len() > 0 && (!s.list.Head().UpTo(s.head) || !s.tail.UpTo(s.list.Tail())) {
+		return false
+	}
+	at := s.head
+	for at.Seq < s.tail.Seq {
+		entry, body, next := s.list.Entry(at)
+		if at = next; !hasTrailer(entry, int(body.Size)) || trailerOf(entry).id <= *last {
+			return false
+		}
+		*last = trailerOf(entry).id
+	}
+	return at == s.tail
 }

@@ -134,6 +134,7 @@ type counters struct {
 	generation       uint64 // of the keys of retrying and parked; a purge starts a new one
 	revision         uint64 // counts the changes of settings
 	shedding         bool   // messages are still to be dropped to get within the limit
+	replaying        bool   // the backlog starts with history from a log
 }
 
 func getCounters(tx *store.Tx, key []byte) counters {
@@ -141,17 +142,14 @@ func getCounters(tx *store.Tx, key []byte) counters {
 	c := counters{retrying: d.Uint(), parked: d.Uint(), bytes: d.Uint(), dropped: d.Uint(), unreported: d.Uint(), acked: d.Uint()}
 	if d.More() { // format 1 ends before these
 		c.generation, c.revision, c.shedding = d.Uint(), d.Uint(), d.Uint() != 0
+		c.replaying = d.More() && d.Uint() != 0
 	}
 	tx.CheckDecoded(&d, membersBucket, key)
 	return c
 }
 
 func (c counters) appendCounters(dst []byte) []byte {
-	var shedding uint64
-	if c.shedding {
-		shedding = 1
-	}
-	return store.AppendUints(dst, c.retrying, c.parked, c.bytes, c.dropped, c.unreported, c.acked, c.generation, c.revision, shedding)
+	return store.AppendUints(dst, c.retrying, c.parked, c.bytes, c.dropped, c.unreported, c.acked, c.generation, c.revision, flag(c.shedding), flag(c.replaying))
 }
 
 // A memberState says whether a member is still there. The row of one that is not lasts until

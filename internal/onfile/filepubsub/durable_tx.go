@@ -93,7 +93,7 @@ func (dt *durableTx) putMember(m *memberRow) {
 }
 
 // size returns the bytes that count toward the limit.
-func (dt *durableTx) size() uint64 { return dt.list.Bytes() + dt.bytes }
+func (dt *durableTx) size() uint64 { return dt.backlogBytes() + dt.bytes }
 
 func (dt *durableTx) count(bucket store.Bucket) *uint64 {
 	if bucket == parkedBucket {
@@ -148,29 +148,9 @@ func (dt *durableTx) tooOld(published nanos) bool {
 	return dt.maxAge > 0 && published.add(dt.maxAge) < dt.now
 }
 
-// oldest returns when the first message of the backlog was published, if any.
-func (dt *durableTx) oldest() nanos {
-	head := dt.list.Head()
-	if head == dt.list.Tail() {
-		return 0
-	}
-	if dt.headTime == 0 || dt.headSeq != head.Seq {
-		entry, _ := dt.list.At(head)
-		dt.headSeq, dt.headTime = head.Seq, trailerOf(entry).time
-	}
-	return dt.headTime
-}
-
 func (dt *durableTx) drop(n uint64) {
 	dt.dropped, dt.unreported = dt.dropped+n, dt.unreported+n
 	dt.tx.Notify(dt.workEvent())
-}
-
-func (dt *durableTx) dropBacklog(head store.Position) {
-	if n := head.Seq - dt.list.Head().Seq; n > 0 {
-		dt.list.Trim(head)
-		dt.drop(n)
-	}
 }
 
 // waitingBuckets hold the messages that wait for a retry, in the order in which they are
@@ -180,32 +160,11 @@ var waitingBuckets = [...]store.Bucket{parkedBucket, retryingBucket}
 // admits reports whether need more bytes are within the limits. With Refuse and
 // Block, a backlog that is too old admits nothing.
 func (dt *durableTx) admits(need uint64) bool {
-	if dt.overflow != engine.DropOldest && dt.maxAge > 0 && dt.list.Len() > 0 && dt.tooOld(dt.oldest()) {
+	if dt.overflow != engine.DropOldest && dt.maxAge > 0 && dt.backlogLen() > 0 && dt.tooOld(dt.oldest()) {
 		return false
 	}
 	size := dt.size()
 	return size+need <= dt.limit || size == 0 && dt.overflow == engine.Block
-}
-
-// expireBacklog drops the undelivered messages that are too old.
-func (dt *durableTx) expireBacklog() {
-	if !dt.expires() || dt.list.Len() == 0 || !dt.tooOld(dt.oldest()) {
-		return
-	}
-	young := func(_ store.Position, entry []byte) bool { return !dt.tooOld(trailerOf(entry).time) }
-	head := dt.list.Head()
-	for i := 0; head != dt.list.Tail(); i++ {
-		if i == smallSteps { // for a few messages, a search costs more than it saves
-			head = dt.list.Search(head, young)
-			break
-		}
-		entry, next := dt.list.At(head)
-		if young(head, entry) {
-			break
-		}
-		head = next
-	}
-	dt.dropBacklog(head)
 }
 
 func (dt *durableTx) expires() bool { return dt.overflow == engine.DropOldest && dt.maxAge > 0 }
@@ -251,11 +210,11 @@ func (dt *durableTx) trimToLimit() {
 		return
 	}
 	dt.shedding = !dt.dropWaiting(func(pendingMessage) bool {
-		return dt.size() > dt.limit && dt.list.Len()+dt.parked+dt.retrying > 1
+		return dt.size() > dt.limit && dt.backlogLen()+dt.parked+dt.retrying > 1
 	})
 	// A backlog over the limit by itself is trimmed only once nothing older is left, since the
 	// room that this makes would otherwise save older messages.
-	if !dt.shedding && dt.list.Bytes() > dt.limit {
-		dt.dropBacklog(dt.list.KeepingNewest(dt.list.Head(), dt.limit))
+	if !dt.shedding {
+		dt.shedBacklog()
 	}
 }

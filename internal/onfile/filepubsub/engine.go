@@ -1,7 +1,8 @@
 // Package filepubsub implements publish and subscribe, both plain and durable, on a
 // database file. A publish appends to the list of each matching subscriber (publish.go,
 // router.go). A plain subscriber reads its list through inbox.go, and a member of a
-// durable subscription through member.go.
+// durable subscription through member.go. A log is a list that reading does not trim
+// (log_tx.go).
 package filepubsub
 
 import (
@@ -55,7 +56,7 @@ func New(s *store.Store, inboxLimit int64) *Engine {
 func (e *Engine) sweep(ctx context.Context) (int, error) {
 	subscribers, subscribersErr := e.sweepSubscribers(ctx)
 	members, membersErr := sweepDurables(ctx, e.store)
-	return subscribers + members, cmp.Or(subscribersErr, membersErr, e.sweepBatches(ctx))
+	return subscribers + members, cmp.Or(subscribersErr, membersErr, e.sweepBatches(ctx), sweepLogs(ctx, e.store))
 }
 
 // An attachment is an inbox or a member: something that closes with the engine.

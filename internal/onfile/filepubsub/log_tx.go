@@ -1,6 +1,14 @@
 package filepubsub
 
-import "github.com/rlitego/rlite-go/internal/store"
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+)
 
 // A log is a subscriber in the buckets of rows.go, whose list reading does not trim. Its entries
 // are those of a backlog. An entry's sequence number is 1 more than its place in the list.
@@ -42,13 +50,7 @@ func (lt logTx) keeps(at store.Position) bool {
 }
 
 // timeAt returns when the entry at a position was published.
-func (lt logTx) timeAt(at store.Position) nanos {
-	if lt.headTime == 0 || lt.headSeq != at.Seq {
-		entry, _ := lt.list.At(at)
-		lt.headSeq, lt.headTime = at.Seq, trailerOf(entry).time
-	}
-	return lt.headTime
-}
+func (lt logTx) timeAt(at store.Position) nanos { return lt.record.timeAt(lt.list, at) }
 
 // head returns the position of the log's oldest entry, or the tail if it has none.
 func (lt logTx) head() store.Position { return seek(lt.list, lt.list.Head(), lt.keeps) }
@@ -68,5 +70,70 @@ func seek(list *store.List, at store.Position, found func(store.Position) bool) 
 	return list.Search(at, func(at store.Position, _ []byte) bool { return found(at) })
 }
 
-// trim frees the space of the entries that are past the limits.
-func (lt logTx) trim() { lt.list.Trim(lt.head()) }
+// place returns the position at which a reader starts, and how many of the entries that it asks
+// for are gone.
+func (lt logTx) place(from engine.Start) (at store.Position, missed uint64, err error) {
+	switch from.Kind {
+	case engine.StartNow:
+		return lt.list.Tail(), 0, nil
+	case engine.StartAfter:
+		return lt.placeAfter(from.Seq, from.Time)
+	case engine.StartSince:
+		since := nanos(from.Time.UnixNano())
+		return seek(lt.list, lt.head(), func(at store.Position) bool { return lt.timeAt(at) >= since }), 0, nil
+	}
+	return lt.head(), 0, nil
+}
+
+// placeAfter is place for the entry after seq. published is when seq must have been, unless zero.
+func (lt logTx) placeAfter(seq uint64, published time.Time) (at store.Position, missed uint64, err error) {
+	if last := lt.list.Tail().Seq; seq > last {
+		return at, 0, fmt.Errorf("%w: it ends at %d, before %d", pubsub.ErrRewound, last, seq)
+	}
+	head := lt.head()
+	if seq <= head.Seq {
+		return head, head.Seq - seq, nil
+	}
+	at = seekSeq(lt.list, head, seq-1)
+	if !published.IsZero() && !lt.timeAt(at).time().Equal(published) {
+		return at, 0, fmt.Errorf("%w: its entry %d is another", pubsub.ErrRewound, seq)
+	}
+	return lt.list.Skip(at), 0, nil
+}
+
+// seekSeq returns the position, from at on, that has seq entries before it.
+func seekSeq(list *store.List, at store.Position, seq uint64) store.Position {
+	return seek(list, at, func(at store.Position) bool { return at.Seq >= seq })
+}
+
+// trim frees the space of the entries that are past the limits. It reports false if it has left
+// some of them for another transaction.
+func (lt logTx) trim() (done bool) {
+	head, done := lt.head(), true
+	if lt.replayed && head != lt.list.Head() {
+		head, done = lt.handOver(head)
+	}
+	lt.list.Trim(head)
+	return done
+}
+
+// sweepLogs trims the logs that no publish has trimmed: those that have aged, and those that still
+// have history to hand over.
+func sweepLogs(ctx context.Context, s *store.Store) error {
+	return s.Walk(ctx, logsBucket, nil, func(tx *store.Tx, _, id []byte) error {
+		r, err := getRecord(tx, string(id))
+		if err != nil || !r.isLog {
+			return nil //nolint:nilerr // reporting damage is for Check
+		}
+		lt := openLog(tx, r, nanosNow())
+		if r.replayed && !tx.DiskFull() && lt.head() != lt.list.Head() {
+			if err := tx.Admit(smallBytes); err != nil {
+				return err
+			}
+		}
+		if !lt.trim() {
+			return tx.Continue()
+		}
+		return nil
+	})
+}

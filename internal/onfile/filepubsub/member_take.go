@@ -122,7 +122,7 @@ func (t *taking) startScan(dt *durableTx) {
 
 // passOn wakes other members if there may be work for them.
 func (t *taking) passOn(dt *durableTx) {
-	if dt.list.Len()+dt.retrying > 0 || len(t.member.reclaimer.sources) > 0 {
+	if dt.backlogLen()+dt.retrying > 0 || len(t.member.reclaimer.sources) > 0 {
 		dt.tx.NotifyOne(dt.workEvent())
 	}
 }
@@ -146,7 +146,7 @@ func (t *taking) giveUp(dt *durableTx, row *memberRow) error {
 // it passes no message that is still to be released.
 func (t *taking) take(dt *durableTx, row *memberRow) {
 	m := t.member
-	limit := min(t.limit, m.config.MaxUnacked-int(row.unacked), int(dt.retrying+dt.list.Len()))
+	limit := min(t.limit, m.config.MaxUnacked-int(row.unacked), int(dt.retrying+dt.backlogLen()))
 	if t.due = 0; limit <= 0 || m.isFull(row) {
 		return
 	}
@@ -168,14 +168,18 @@ func (t *taking) take(dt *durableTx, row *memberRow) {
 	retriesLeft := dt.retrying > 0 && !t.takeRetries(dt, more, deliver)
 	retried := len(t.all) > 0
 	if !retriesLeft && len(m.reclaimer.sources) == 0 {
-		head, rows := dt.list.Head(), batchWriter{dt: dt, member: m.number}
-		for head != dt.list.Tail() && more() {
-			var p pendingMessage
-			p.entry, p.body, head = dt.list.Entry(head)
-			rows.add(deliver(p))
+		rows := batchWriter{dt: dt, member: m.number}
+		for more() && dt.backlogLen() > 0 {
+			s := dt.front()
+			head := s.head
+			for head != s.tail && more() {
+				var p pendingMessage
+				p.entry, p.body, head = s.list.Entry(head)
+				rows.add(deliver(p))
+			}
+			rows.flush()
+			dt.advance(s, head)
 		}
-		rows.flush()
-		dt.list.Trim(head)
 	}
 	if len(t.all) == 0 {
 		return

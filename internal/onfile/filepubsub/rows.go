@@ -72,6 +72,7 @@ type record struct {
 	// Of a durable subscription or a log:
 	maxAge      time.Duration
 	maxAttempts uint64
+	log         string      // the id of the log that the subscription was created from, if any
 	event       store.Event // derived from id
 	headSeq     uint64      // caches a position in the backlog
 	headTime    nanos       // when the message at headSeq was published, or 0 if unknown
@@ -108,7 +109,10 @@ func (r *record) put(tx *store.Tx) {
 	} else {
 		value = store.AppendField(store.AppendUints(value, uint64(r.addr.Slot), flag(r.cutOff), uint64(r.pid)), r.process)
 	}
-	tx.Put(subscriptionsBucket, []byte(r.id), store.AppendUints(value, r.batch))
+	if value = store.AppendUints(value, r.batch); r.log != "" {
+		value = store.AppendField(value, r.log)
+	}
+	tx.Put(subscriptionsBucket, []byte(r.id), value)
 }
 
 // flag returns b as rows store it.
@@ -137,6 +141,9 @@ func parseRecord(key, value []byte) (*record, error) {
 	}
 	if d.More() { // format 1 ends before it
 		r.batch = d.Uint()
+	}
+	if d.More() {
+		r.log = string(d.Field())
 	}
 	if !ok || !d.OK() || r.overflow > engine.Refuse {
 		return nil, store.Corrupt("the subscriber %.60q has a missing or malformed record", key)

@@ -53,7 +53,7 @@ func (p *filePending) send(tx *store.Tx, staged *store.Pin) error {
 	if err := p.engine.enter(); err != nil {
 		return err
 	}
-	if err := tx.Admit(unstaged(p.request.Payload, staged) + 2*len(p.endpoint)); err != nil {
+	if err := tx.Admit(unstaged(p.request.Payload, staged) + len(p.request.Headers) + 2*len(p.endpoint)); err != nil {
 		return err
 	}
 	p.key, p.sent = keyOf(tx.Self(), tx.NextID(1)), time.Now()

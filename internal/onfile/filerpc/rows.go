@@ -127,7 +127,7 @@ func joined(tx *store.Tx, e engine.Envelope, body store.Body) (_ engine.Envelope
 }
 
 func (c *call) put(tx *store.Tx) {
-	value := make([]byte, 0, rowOverhead+len(c.endpoint)+len(c.response.Payload))
+	value := make([]byte, 0, rowOverhead+len(c.endpoint)+len(c.response.Payload)+len(c.response.Headers))
 	value = binary.AppendUvarint(binary.AppendUvarint(value, uint64(c.state)), uint64(c.worker))
 	value = store.AppendField(binary.AppendUvarint(value, uint64(c.since)), c.endpoint)
 	if c.state == answered {
@@ -136,7 +136,7 @@ func (c *call) put(tx *store.Tx) {
 	tx.PutRow(callsBucket, store.Row{Key: c.key[:], Value: value, Body: c.body})
 }
 
-// rowOverhead is enough for all of a row but its endpoint and payload.
+// rowOverhead is enough for all of a row but its endpoint, payload and headers.
 const rowOverhead = 96
 
 func (c *call) requestKey() []byte {
@@ -151,7 +151,7 @@ type request struct {
 }
 
 func (r request) encode() []byte {
-	value := binary.AppendUvarint(make([]byte, 0, rowOverhead+len(r.Payload)), uint64(r.caller))
+	value := binary.AppendUvarint(make([]byte, 0, rowOverhead+len(r.Payload)+len(r.Headers)), uint64(r.caller))
 	return appendEnvelope(binary.AppendUvarint(value, uint64(r.deadline)), r.Envelope)
 }
 
@@ -168,11 +168,19 @@ func parseRequest(tx *store.Tx, key, value []byte) (request, call, bool) {
 
 func appendEnvelope(dst []byte, e engine.Envelope) []byte {
 	dst = store.AppendField(binary.AppendUvarint(dst, uint64(e.Outcome)), e.Stream)
-	return store.AppendField(binary.AppendUvarint(dst, uint64(e.Size)), e.Payload)
+	dst = store.AppendField(binary.AppendUvarint(dst, uint64(e.Size)), e.Payload)
+	if e.Headers != "" {
+		dst = store.AppendField(dst, e.Headers)
+	}
+	return dst
 }
 
 func parseEnvelope(d *store.Decoder) engine.Envelope {
-	return engine.Envelope{Outcome: engine.Outcome(d.Uint()), Stream: string(d.Field()), Size: int64(d.Uint()), Payload: d.Field()}
+	e := engine.Envelope{Outcome: engine.Outcome(d.Uint()), Stream: string(d.Field()), Size: int64(d.Uint()), Payload: d.Field()}
+	if d.More() { // an envelope ends its row
+		e.Headers = engine.Headers(d.Field())
+	}
+	return e
 }
 
 // copied returns an envelope that outlasts the transaction it was read in.

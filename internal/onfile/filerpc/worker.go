@@ -156,7 +156,7 @@ const smallResponse = 4 << 10
 // send stores a response. A large one is written even if ctx has ended.
 func (cl *fileClaim) send(ctx context.Context, response engine.Envelope) error {
 	s := cl.engine.store
-	if len(response.Payload) <= smallResponse {
+	if len(response.Payload)+len(response.Headers) <= smallResponse {
 		return s.Update(ctx, cl.answer(response, nil, response.Stream))
 	}
 	if store.NeedsBody(len(response.Payload), 1) {
@@ -167,7 +167,7 @@ func (cl *fileClaim) send(ctx context.Context, response engine.Envelope) error {
 		return err
 	}
 	defer staged.Release()
-	return s.Add(ctx, unstaged(response.Payload, staged), cl.answer(response, staged, response.Stream))
+	return s.Add(ctx, unstaged(response.Payload, staged)+len(response.Headers), cl.answer(response, staged, response.Stream))
 }
 
 // fail tells the caller why a response could not be stored.

@@ -4,7 +4,7 @@
 // (inbox.go, session.go, reader.go). A durable subscription is a stream with a consumer
 // group (durable.go, member.go, lua/). Publishers match channels against a cached
 // registry of the durable subscriptions, and append to the streams themselves
-// (registry.go, publish.go).
+// (registry.go, publish.go). A log is a stream without a group (log.go).
 package redispubsub
 
 import (
@@ -129,7 +129,7 @@ func (e *Engine) Info(ctx context.Context) (info engine.PubSubInfo, err error) {
 			patterns[name]++
 		}
 	}
-	for _, durable := range durables.records {
+	for _, durable := range slices.Concat(durables.records, durables.logs) {
 		count(durable.config().Patterns)
 	}
 	for in := range e.inboxes.Range {

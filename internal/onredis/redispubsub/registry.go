@@ -19,9 +19,11 @@ import (
 )
 
 // A durableRecord is a durable subscription's configuration, stored as JSON in the
-// registry. Names are []byte because JSON's strings hold only UTF-8.
+// registry. Names are []byte because JSON's strings hold only UTF-8. A log's
+// record has the same form, in a hash of its own.
 type durableRecord struct {
-	name string
+	name  string
+	isLog bool
 
 	ID          string          `json:"id"` // differs between subscriptions that have had the same name
 	Created     time.Time       `json:"created"`
@@ -31,6 +33,7 @@ type durableRecord struct {
 	MaxAge      time.Duration   `json:"max_age_ns"`
 	MaxAttempts int             `json:"max_attempts"`
 	Overflow    pubsub.Overflow `json:"overflow"`
+	MaxEntries  int64           `json:"max_entries,omitempty"` // of a log
 }
 
 func parseDurable(name, text string) (*durableRecord, error) {
@@ -61,21 +64,26 @@ func (r *durableRecord) setConfig(c *engine.DurableConfig) {
 	r.MaxBytes, r.MaxAge, r.MaxAttempts, r.Overflow = c.MaxBytes, c.MaxAge, c.MaxAttempts, pubsub.Overflow(c.Overflow)
 }
 
-func (e *Engine) durableKey(r *durableRecord) string { return e.Key("durable", r.ID) }
+func (e *Engine) durableKey(r *durableRecord) string {
+	if r.isLog {
+		return e.Key("durables", "log", r.ID)
+	}
+	return e.Key("durable", r.ID)
+}
 
 // registryCacheTTL is how long after asking for the version a publisher relies on its
 // copy of the registry. Creating or changing a subscription waits that long, so
 // every publish that starts after it returns sees the change.
 const registryCacheTTL = 5 * time.Millisecond
 
-// A registry is all the durable subscriptions at one version. Publishers match
+// A registry is all the durable subscriptions and logs at one version. Publishers match
 // channels against their copy.
 type registry struct {
 	read     time.Time    // when the registry was requested from Redis
 	verified atomic.Int64 // the time after read at which the version was last found current
 
 	version              string           // random; "" if there has been no subscription
-	records              []*durableRecord // sorted by name
+	records, logs        []*durableRecord // sorted by name
 	byChannel, byPattern map[string][]*durableRecord
 
 	mu       sync.Mutex // guards patterns, which compile as they are used
@@ -93,11 +101,12 @@ type durableRoute struct {
 func (e *Engine) readRegistry(ctx context.Context) (*registry, error) {
 	asked := time.Now()
 	var version *goredis.StringCmd
-	var all *goredis.MapStringStringCmd
+	var all, logs *goredis.MapStringStringCmd
 	err := e.Retry(ctx, func(ctx context.Context) error {
 		// In this order, a change in between leaves a version that is found stale.
 		pipe := e.Client.Pipeline()
 		version, all = pipe.GetRange(ctx, e.versionKey, 0, -1), pipe.HGetAll(ctx, e.registryKey)
+		logs = pipe.HGetAll(ctx, e.logsKey())
 		_, err := pipe.Exec(ctx)
 		return err
 	})
@@ -111,6 +120,15 @@ func (e *Engine) readRegistry(ctx context.Context) (*registry, error) {
 			return nil, err
 		}
 		r.records = append(r.records, record)
+	}
+	for _, name := range slices.Sorted(maps.Keys(logs.Val())) {
+		record, err := parseLog(name, logs.Val()[name])
+		if err != nil {
+			return nil, err
+		}
+		r.logs = append(r.logs, record)
+	}
+	for _, record := range slices.Concat(r.records, r.logs) {
 		for _, channel := range record.Channels {
 			r.byChannel[string(channel)] = append(r.byChannel[string(channel)], record)
 		}

@@ -52,7 +52,7 @@ var (
 	parkedScript        = core.NewScript(subscriptionLua, loadLua, parkedLua)
 	retryAllScript      = core.NewOnceScript(subscriptionLua, loadLua, unparkLua, retryAllLua)
 	retrySomeScript     = core.NewOnceScript(subscriptionLua, loadLua, unparkLua, retrySomeLua)
-	publishScript       = core.NewOnceScript(subscriptionLua, publishLua)
+	publishScript       = core.NewOnceScript(subscriptionLua, logLua, publishLua)
 	renewLeaseScript    = core.NewScript(subscriptionLua, loadLua, renewLeaseLua)
 	leaveScript         = core.NewScript(subscriptionLua, loadLua, leaveLua)
 	takeScript          = core.NewOnceScript(subscriptionLua, loadLua, takeLua)

@@ -53,7 +53,7 @@ func (p *pendingCall) Send(ctx context.Context) error {
 		return err
 	}
 	defer endCall()
-	prepared, err := e.run(ctx, "prepare", p.id, p.endpoint, p.request.Payload, p.request.Stream, p.request.Size)
+	prepared, err := e.run(ctx, "prepare", p.id, p.endpoint, p.request.Payload, p.request.Stream, p.request.Size, string(p.request.Headers))
 	if err != nil {
 		return err
 	}

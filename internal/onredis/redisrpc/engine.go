@@ -177,5 +177,7 @@ func (e *Engine) Info(ctx context.Context) (engine.CallsInfo, error) {
 
 // parseEnvelope reads a request or a response, which follows the id of its call.
 func parseEnvelope(v core.OpReply) engine.Envelope {
-	return engine.Envelope{Outcome: engine.Outcome(v.Number(2)), Payload: []byte(v.Text(3)), Stream: v.Text(4), Size: v.Number(5)}
+	return engine.Envelope{
+		Outcome: engine.Outcome(v.Number(2)), Payload: []byte(v.Text(3)), Stream: v.Text(4), Size: v.Number(5), Headers: engine.Headers(v.Text(7)),
+	}
 }

@@ -34,8 +34,11 @@ local function load(id)
   return call
 end
 
+-- The headers of a request and of its response have a field each, so that a worker which knows
+-- neither does not return the first as the second.
 local function envelope(status, call)
-  return {status, call.id, unpack(redis.call('HMGET', call.key, 'outcome', 'payload', 'stream', 'size', 'reply'))}
+  local headers = status == 'answered' and 'response_headers' or 'request_headers'
+  return {status, call.id, unpack(redis.call('HMGET', call.key, 'outcome', 'payload', 'stream', 'size', 'reply', headers))}
 end
 
 local run, promotion
@@ -59,7 +62,7 @@ local function finish(call, state)
   if call.state == 'queued' then redis.call('LREM', queueKey(call.endpoint), 1, call.id) end
   call.state = state
   redis.call('HSET', call.key, 'state', state)
-  redis.call('HDEL', call.key, 'payload')
+  redis.call('HDEL', call.key, 'payload', 'request_headers', 'response_headers')
   redis.call('PEXPIRE', call.key, callerTimeout + margin)
   redis.call('ZREM', index, call.id)
   notifyWaiters('response', call.id)
@@ -102,12 +105,13 @@ local ops = {}
 
 -- Sending takes two steps, so that a retry of the second can tell a call that Redis has
 -- lost, and that may have run, from one that it has yet to be given.
-function ops.prepare(id, endpoint, payload, stream, size)
+function ops.prepare(id, endpoint, payload, stream, size, headers)
   local call = load(id)
   if call then return {'done', call.since} end
   local since = string.format('%d%06d', clock[1], clock[2])
   redis.call('HSET', callKey(id), 'state', 'new', 'endpoint', endpoint, 'since', since, 'run', thisRun(),
     'promotion', thisPromotion(), 'outcome', 0, 'payload', payload, 'stream', stream, 'size', size)
+  if headers ~= '' then redis.call('HSET', callKey(id), 'request_headers', headers) end
   redis.call('PEXPIRE', callKey(id), callerTimeout + margin)
   return {'done', since}
 end
@@ -197,7 +201,7 @@ function ops.unclaim(claim)
 end
 
 -- respond says whether the body, whose row is reply, has become the caller's.
-function ops.respond(id, claim, outcome, payload, stream, size, reply)
+function ops.respond(id, claim, outcome, payload, stream, size, reply, headers)
   redis.call('DEL', base .. 'claim:' .. claim)
   local call = current(id)
   if not call then -- lost, or taken by its caller after an earlier try: the row's deadline will tell
@@ -208,6 +212,7 @@ function ops.respond(id, claim, outcome, payload, stream, size, reply)
     call.reply = reply
     redis.call('HSET', call.key, 'state', 'answered', 'outcome', outcome, 'payload', payload, 'stream', stream, 'size', size)
     if reply ~= '' then redis.call('HSET', call.key, 'reply', reply) end
+    if headers ~= '' then redis.call('HSET', call.key, 'response_headers', headers) end
     redis.call('PEXPIRE', call.key, math.max(responseTTL, callerTimeout + margin))
     notifyWaiters('response', id)
   end

@@ -95,9 +95,9 @@ func (cl *callClaim) Respond(ctx context.Context, response engine.Envelope) erro
 	row, payload := streamRow(e.stopHeartbeats(heartbeatKey{asStreamOwner, response.Stream})), string(response.Payload)
 	sending := e.StartCleanup(func() error {
 		defer e.stopHeartbeats(cl.heartbeatKey())
-		v, err := e.run(e.CleanupCtx, "respond", cl.call, cl.id, int(response.Outcome), payload, response.Stream, response.Size, string(row))
+		v, err := e.run(e.CleanupCtx, "respond", cl.call, cl.id, int(response.Outcome), payload, response.Stream, response.Size, string(row), string(response.Headers))
 		if err != nil && !errors.Is(err, core.ErrUnavailable) { // a server that refuses the response may still accept a short error
-			_, _ = e.run(e.CleanupCtx, "respond", cl.call, cl.id, int(engine.Failed), "send the response: "+err.Error(), "", 0, "")
+			_, _ = e.run(e.CleanupCtx, "respond", cl.call, cl.id, int(engine.Failed), "send the response: "+err.Error(), "", 0, "", "")
 		}
 		if row != "" && v.Status() == "unwanted" {
 			e.discard(row)

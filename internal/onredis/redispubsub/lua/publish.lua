@@ -1,6 +1,6 @@
--- Appends messages to the streams of durable subscriptions, and publishes them.
+-- Appends messages to the streams of durable subscriptions and logs, and publishes them.
 --
--- KEYS: the registry's version, the last message id, and then each target subscription.
+-- KEYS: the registry's version, the last message id, and then each target.
 --
 -- ARGV: the version by which the client routed the messages, 1 if plain subscribers have
 -- been sent them already, and then the messages.
@@ -11,8 +11,8 @@ local PUBLISHED, STALE, REFUSED, BLOCKED = 0, 1, 2, 3
 if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return {STALE} end
 local already_published, targets, count = ARGV[2] == '1', {}, 0
 for i = 3, #KEYS do
-	local sub = load_subscription(KEYS[i])
-	if not sub then return redis.error_reply('ERR the key ' .. KEYS[i] .. ' was deleted or evicted; delete its durable subscription') end
+	local sub = load_subscription(KEYS[i]) or load_log(KEYS[i])
+	if not sub then return redis.error_reply('ERR the key ' .. KEYS[i] .. ' was deleted or evicted; delete its durable subscription or log') end
 	sub.need, targets[i - 2] = 0, sub
 end
 
@@ -38,7 +38,7 @@ end)
 if forbidden then return redis.error_reply('NOPERM this user may not publish to one of the channels') end
 local blocked
 for i, sub in ipairs(targets) do
-	if not already_published and sub.overflow ~= 'drop-oldest' and not admits(sub, sub.need) then
+	if not already_published and not sub.is_log and sub.overflow ~= 'drop-oldest' and not admits(sub, sub.need) then
 		if sub.overflow == 'refuse' then return {REFUSED, i} end
 		blocked = i
 	end
@@ -58,19 +58,29 @@ each_message(function(channel, payload, first, last)
 end)
 each_message(function(channel, payload, first, last, headers)
 	id = id + 1
-	local optional = headers == '' and {} or {'headers', headers}
 	for at = first, last, 4 do
-		local sub = targets[tonumber(ARGV[at])]
-		redis.call('XADD', sub.stream, string.format('%.0f-0', id), 'size', ARGV[at + 3], 'time', now,
-			'kind', ARGV[at + 1], 'pattern', ARGV[at + 2], 'channel', channel, 'payload', payload, unpack(optional))
-		sub.notify_work = sub.notify_work or sub.backlog == 0
-		sub.backlog, sub.bytes = sub.backlog + 1, sub.bytes + ARGV[at + 3]
+		local sub, size = targets[tonumber(ARGV[at])], ARGV[at + 3]
+		local fields = {'kind', ARGV[at + 1], 'pattern', ARGV[at + 2], 'channel', channel, 'payload', payload}
+		if headers ~= '' then fields[9], fields[10] = 'headers', headers end
+		if sub.is_log then
+			append_to_log(sub, id, size, fields)
+		else
+			redis.call('XADD', sub.stream, id_of(id), 'size', size, 'time', now, unpack(fields))
+			sub.notify_work = sub.notify_work or sub.backlog == 0
+			sub.backlog, sub.bytes = sub.backlog + 1, sub.bytes + size
+		end
 	end
 end)
 for _, sub in ipairs(targets) do
-	budget = chunk + count
-	expire(sub)
-	trim(sub)
-	save(sub)
+	if sub.is_log then
+		trim_log(sub, 10 * chunk + count)
+		save_log(sub)
+		notify_waiters(sub, 'work')
+	else
+		budget = chunk + count
+		expire(sub)
+		trim(sub)
+		save(sub)
+	end
 end
 return reply

@@ -1,0 +1,151 @@
+package filepubsub
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// pageBytes is about the most that a reader copies in one transaction. It is small, so that a
+// publisher never waits long behind a reader.
+const pageBytes = 32 << 10
+
+// A logReader is the [engine.LogReader] on a database file. Under the write lock it only copies
+// entries, and it parses them afterwards.
+//
+// It syncs the journal before it returns an entry that may not be on disk. A power loss therefore
+// takes back only entries that nobody has seen, and their numbers can be given out again.
+type logReader struct {
+	log    *fileLog
+	from   engine.Start
+	follow bool
+
+	record  *record // nil before the first transaction
+	version uint64  // of the bucket subscriptions, when record was read
+	at      store.Position
+	end     uint64 // the last sequence number to read, unless follow is set
+	synced  uint64 // the entries up to this number are on disk
+
+	page   engine.LogPage
+	data   []byte // the bytes of copies
+	copies []copiedEntry
+	unread store.Body     // of the page's only entry, if that is too large to read under the lock
+	before store.Position // of that entry
+	parser replyParser
+}
+
+// A copiedEntry is an entry that has been copied but not parsed.
+type copiedEntry struct {
+	end     int    // in the reader's data
+	payload []byte // stands for its body, if it has one
+}
+
+func (l *fileLog) NewReader(from engine.Start, follow bool) engine.LogReader {
+	return &logReader{log: l, from: from, follow: follow}
+}
+
+func (r *logReader) Read(ctx context.Context, wait bool) (engine.LogPage, error) {
+	s := r.log.engine.store
+	clear(r.page.Entries)
+	r.page = engine.LogPage{Entries: r.page.Entries[:0]}
+	for gone := (store.Body{}); ; {
+		if err := s.View(ctx, func(tx *store.Tx) error { return r.copyPage(tx, wait) }); err != nil {
+			return engine.LogPage{}, err
+		}
+		if r.unread.None() {
+			break
+		}
+		var err error
+		if r.copies[0].payload, err = s.ReadBody(ctx, r.unread); err == nil {
+			break
+		} else if !errors.Is(err, store.ErrBodyGone) {
+			return engine.LogPage{}, err
+		} else if r.unread == gone { // the entry is still there, so no limit has removed it
+			return engine.LogPage{}, store.Corrupt("entry %d has lost its payload", r.at.Seq)
+		}
+		r.at, gone = r.before, r.unread
+	}
+	if err := r.parsePage(); err != nil {
+		return engine.LogPage{}, err
+	}
+	if !r.page.Empty() && r.at.Seq > r.synced {
+		if err := s.Sync(); err != nil {
+			return engine.LogPage{}, err
+		}
+		r.synced = r.page.LastSeq
+	}
+	return r.page, nil
+}
+
+// open returns the log, and at the first call finds the reader's start.
+func (r *logReader) open(tx *store.Tx) (lt logTx, err error) {
+	first := r.record == nil
+	if version := tx.Version(subscriptionsBucket); first || version != r.version {
+		current, err := r.log.find(tx)
+		if err != nil {
+			return lt, err
+		} else if !first && current.id != r.record.id {
+			return lt, pubsub.ErrNotFound
+		}
+		r.record, r.version = current, version
+	}
+	if lt = openLog(tx, r.record, nanosNow()); first {
+		r.at, r.page.Missed, err = lt.place(r.from)
+		r.end = lt.list.Tail().Seq
+	}
+	return lt, err
+}
+
+// copyPage is the transaction.
+func (r *logReader) copyPage(tx *store.Tx, wait bool) error {
+	lt, err := r.open(tx)
+	if err != nil {
+		return err
+	}
+	if r.follow {
+		r.end = lt.list.Tail().Seq
+	}
+	if r.at.Seq < r.end && (r.at.Seq < lt.list.Head().Seq || !lt.keeps(r.at)) {
+		head := lt.head()
+		r.page.Missed, r.at = r.page.Missed+min(head.Seq, r.end)-r.at.Seq, head
+	}
+	r.page.LastSeq, r.data, r.copies, r.unread = r.end, r.data[:0], r.copies[:0], store.Body{}
+	for limit := r.at.Off + pageBytes; r.at.Seq < r.end && r.at.Off < limit; {
+		data, body, next := lt.list.Entry(r.at)
+		var payload []byte
+		if body.Size > 2*pageBytes {
+			if len(r.copies) > 0 {
+				break
+			}
+			r.unread, r.before = body, r.at
+		} else if !body.None() {
+			payload = tx.ReadBody(body)
+		}
+		r.data = append(r.data, data...)
+		r.copies, r.at = append(r.copies, copiedEntry{len(r.data), payload}), next
+	}
+	if wait && len(r.copies) == 0 && r.page.Missed == 0 {
+		return tx.Wait(store.Wait{Event: lt.workEvent()})
+	}
+	tx.GiveWay()
+	return nil
+}
+
+// parsePage turns the copies into the page's entries.
+func (r *logReader) parsePage() error {
+	defer clear(r.copies)
+	entries := slices.Grow(r.page.Entries, len(r.copies))[:len(r.copies)]
+	start, first := 0, r.at.Seq+1-uint64(len(r.copies))
+	for i, c := range r.copies {
+		e, data := &entries[i], r.data[start:c.end]
+		if e.Seq, e.Time, start = first+uint64(i), trailerOf(data).time.time(), c.end; !r.parser.parseStored(&e.Message, &e.Headers, data, c.payload) {
+			return store.Corrupt("entry %d is malformed", e.Seq)
+		}
+	}
+	r.page.Entries = entries
+	return nil
+}

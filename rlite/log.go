@@ -1,0 +1,32 @@
+package rlite
+
+import (
+	"context"
+	"errors"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/pubsub"
+)
+
+// Log returns the log with a name, which need not exist yet.
+func (db *DB) Log(name string) *pubsub.Log {
+	return (*pubsub.Log)(engine.NewHandle(engine.NamedLog{Engine: db.engines.PubSub.Log(name), Name: name}))
+}
+
+// Logs describes every log, sorted by name.
+func (db *DB) Logs(ctx context.Context) ([]pubsub.LogInfo, error) {
+	logs, err := db.engines.PubSub.Logs(ctx)
+	if err != nil {
+		return nil, err
+	}
+	all := make([]pubsub.LogInfo, 0, len(logs))
+	for _, l := range logs {
+		switch info, err := (*pubsub.Log)(engine.NewHandle(l)).Info(ctx); {
+		case err == nil:
+			all = append(all, info)
+		case !errors.Is(err, pubsub.ErrNotFound): // it may have been deleted meanwhile
+			return nil, err
+		}
+	}
+	return all, nil
+}

@@ -3,6 +3,8 @@ package flags
 import (
 	"errors"
 	"time"
+
+	"github.com/spf13/pflag"
 )
 
 // Past returns a flag value that sets *value to a time. That is given as in RFC 3339, or as a local

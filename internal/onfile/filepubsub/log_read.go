@@ -109,9 +109,9 @@ func (r *logReader) copyPage(tx *store.Tx, wait bool) error {
 	if r.follow {
 		r.end = lt.list.Tail().Seq
 	}
-	if r.at.Seq < r.end && (r.at.Seq < lt.list.Head().Seq || !lt.keeps(r.at)) {
-		head := lt.head()
-		r.page.Missed, r.at = r.page.Missed+min(head.Seq, r.end)-r.at.Seq, head
+	if r.at.Seq < r.end {
+		next := lt.firstKept(r.at)
+		r.page.Missed, r.at = r.page.Missed+min(next.Seq, r.end)-r.at.Seq, next
 	}
 	r.page.LastSeq, r.data, r.copies, r.unread = r.end, r.data[:0], r.copies[:0], store.Body{}
 	for limit := r.at.Off + pageBytes; r.at.Seq < r.end && r.at.Off < limit; {

@@ -53,7 +53,15 @@ func (lt logTx) keeps(at store.Position) bool {
 func (lt logTx) timeAt(at store.Position) nanos { return lt.record.timeAt(lt.list, at) }
 
 // head returns the position of the log's oldest entry, or the tail if it has none.
-func (lt logTx) head() store.Position { return seek(lt.list, lt.list.Head(), lt.keeps) }
+func (lt logTx) head() store.Position { return lt.firstKept(lt.list.Head()) }
+
+// firstKept returns the first position from at on whose entry the log has, or else the tail.
+func (lt logTx) firstKept(at store.Position) store.Position {
+	if head := lt.list.Head(); at.Seq < head.Seq {
+		at = head
+	}
+	return seek(lt.list, at, lt.keeps)
+}
 
 // nearSteps is how many entries seek tries one by one, before a binary search is cheaper.
 const nearSteps = 256

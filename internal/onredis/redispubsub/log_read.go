@@ -2,6 +2,7 @@ package redispubsub
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"time"
 

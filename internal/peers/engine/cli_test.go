@@ -9,6 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	goredis "github.com/redis/go-redis/v9"
+
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 )
 
@@ -90,6 +92,9 @@ func TestCommandLine(t *testing.T) {
 	sh.run("--db redis://:hunter2x@"+addr+" info", 1, "WRONGPASS")
 	sh.run("--db redis://:hunter2%@"+addr+" info", 1, "malformed")
 	sh.run("--db http://:hunter2@"+addr+" info", 2, "cannot open")
+	s.admin = goredis.NewClient(&goredis.Options{Addr: addr, Password: "hunter2"})
+	dbtest.OK(errors.Join(s.admin.Do(t.Context(), "CONFIG", "SET", "maxmemory", "1gb", "maxmemory-policy", "allkeys-lru").Err(), s.admin.Close()))
+	sh.run("publish news unheard", 0, "evict")
 	s.setDown(true)
 	sh.run("publish news three", 1, "unavailable")
 

@@ -15,7 +15,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite/redis"
 )
 
-func TestDurable(t *testing.T) { conformance.Durable(t, onRedis) }
+func TestDurableConformance(t *testing.T) { conformance.Durable(t, onRedis) }
 
 // shortMemberLease gives members a shortLease.
 var shortMemberLease = redis.WithPatience(3 * shortLease)

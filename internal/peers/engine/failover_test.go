@@ -35,7 +35,7 @@ func startSentinel(t *testing.T, primary *servers.Server) string {
 	port, config := freePort(), filepath.Join(t.TempDir(), "sentinel.conf")
 	dbtest.OK(os.WriteFile(config, fmt.Appendf(nil, "bind 127.0.0.1\nport %s\nsentinel monitor main 127.0.0.1 %s 1\n"+
 		"sentinel down-after-milliseconds main 2000\nsentinel failover-timeout main 3000\n", port, portOf(primary.Addr())), 0o600))
-	t.Cleanup(dbtest.Must(child.Start(exec.Command("redis-server", config, "--sentinel"))).Kill)
+	t.Cleanup(dbtest.Must(child.Start(exec.Command(servers.RedisProgram(), config, "--sentinel"))).Kill)
 	sentinel := goredis.NewSentinelClient(&goredis.Options{Addr: "127.0.0.1:" + port})
 	defer sentinel.Close()
 	testproc.Eventually(t, "Sentinel knows the replica", func() bool { return len(sentinel.Replicas(t.Context(), "main").Val()) == 1 })

@@ -20,10 +20,14 @@ import (
 // newLockFixture returns a fixture whose hold-off after starting is already over.
 func newLockFixture(t *testing.T, args ...string) *fixture {
 	s := newFixture(t, args...)
-	db := s.openDirect(redis.WithLease(100 * time.Millisecond))
-	dbtest.OK(dbtest.Must(db.Mutex("first").Acquire(dbtest.Context(t))).Release(t.Context()))
-	dbtest.OK(db.Close())
+	endHoldOff(t, s.server.URL())
 	return s
+}
+
+// endHoldOff waits out a short hold-off, so that later locks need not wait for a long one.
+func endHoldOff(t *testing.T, url string, options ...redis.Option) {
+	db := openURL(t, url, append(options, redis.WithLease(100*time.Millisecond))...)
+	dbtest.OK(errors.Join(dbtest.Must(db.Mutex("first").Acquire(dbtest.Context(t))).Release(t.Context()), db.Close()))
 }
 
 func TestLockConformance(t *testing.T) {
@@ -230,10 +234,14 @@ func TestBadLeaseAndHeartbeat(t *testing.T) {
 func TestNoHoldOffOnAServerThatHasLostNothing(t *testing.T) {
 	t.Parallel()
 	s, ctx := newFixture(t), dbtest.Context(t)
-	testproc.Eventually(t, "the server has been up for a lease", func() bool {
-		return dbtest.Must(strconv.Atoi(s.admin.InfoMap(ctx, "server").Item("Server", "uptime_in_seconds"))) >= 2
-	})
+	s.awaitUptime(2)
 	dbtest.Must(s.open(redis.WithLease(time.Second)).Mutex("m").Acquire(ctx))
+	wantNoHoldOff(s)
+}
+
+// wantNoHoldOff fails unless the holder of the mutex m got it at once.
+func wantNoHoldOff(s *fixture) {
+	t, ctx := s.t, s.t.Context()
 	// A waiter's place is the time of its arrival, and the hold-off's end is kept.
 	entry := dbtest.Must(s.admin.HVals(ctx, "rlite:lock:entries:mm").Result())[0]
 	arrived := dbtest.Must(strconv.ParseInt(strings.Fields(entry)[2], 10, 64)) / 1000

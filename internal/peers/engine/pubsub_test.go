@@ -18,7 +18,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite/redis"
 )
 
-func TestPubSub(t *testing.T) { conformance.PubSub(t, onRedis) }
+func TestPubSubConformance(t *testing.T) { conformance.PubSub(t, onRedis) }
 
 // wantMessages fails unless these come next: payloads, "gap", or "dropped" and a number.
 func wantMessages(t *testing.T, sub *pubsub.Subscriber, wanted ...string) {

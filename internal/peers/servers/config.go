@@ -1,6 +1,7 @@
 package servers
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"os"
@@ -34,9 +35,22 @@ type NATSConfig struct {
 	Config string
 }
 
+// RedisProgram returns the server that stands for Redis: redis-server, unless
+// $RLITE_TEST_REDIS_SERVER names another program, such as valkey-server.
+func RedisProgram() string { return cmp.Or(os.Getenv("RLITE_TEST_REDIS_SERVER"), "redis-server") }
+
 // StartRedis starts a redis-server and returns once it accepts clients.
 func StartRedis(c RedisConfig) (*Server, error) {
-	return launch("redis-server", redisReady, func(s *Server) error {
+	return startRedis(func() (RedisConfig, error) { return c, nil })
+}
+
+// startRedis calls config for each try, so that it can choose other ports.
+func startRedis(config func() (RedisConfig, error)) (*Server, error) {
+	return launch(RedisProgram(), redisReady, func(s *Server) error {
+		c, err := config()
+		if err != nil {
+			return err
+		}
 		s.args = []string{"--save", "", "--bind", loopback}
 		if c.TCP {
 			port, err := s.useFreePort("redis")

@@ -146,7 +146,7 @@ func (s *Server) logPath() string { return filepath.Join(s.dir, "log") }
 func launch(name string, ready *regexp.Regexp, configure func(*Server) error) (*Server, error) {
 	program, err := exec.LookPath(name)
 	if err != nil {
-		return nil, fmt.Errorf("%s is %w (on Debian: apt-get install %s): %w", name, ErrNotInstalled, name, err)
+		return nil, fmt.Errorf("%s is %w (on Debian: apt-get install %s): %w", name, ErrNotInstalled, filepath.Base(name), err)
 	}
 	dir, err := os.MkdirTemp("", "peer")
 	if err != nil {

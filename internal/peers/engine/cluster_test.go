@@ -1,0 +1,151 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/rlitego/rlite-go/internal/peers/servers"
+	"github.com/rlitego/rlite-go/internal/testkit/conformance"
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/testproc"
+	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/redis"
+)
+
+// onCluster returns the conformance.Opener that gives each test a prefix of its own, and
+// each handle the URL of the next node. prepare is called with each new prefix.
+func onCluster(c *servers.Cluster, prepare func(t *testing.T, prefix string)) conformance.Opener {
+	var prefixes, handles atomic.Int64
+	return func(t *testing.T) func() *rlite.DB {
+		prefix, bodies := fmt.Sprint(t.Name(), prefixes.Add(1)), withFolder(t.TempDir())
+		prepare(t, prefix)
+		return func() *rlite.DB {
+			return openURL(t, c.Nodes[handles.Add(1)%3].URL(), redis.WithPrefix(prefix), bodies)
+		}
+	}
+}
+
+func TestClusterConformance(t *testing.T) {
+	t.Parallel()
+	c := servers.RedisCluster(t)
+	plain := onCluster(c, func(*testing.T, string) {})
+	withLocks := onCluster(c, func(t *testing.T, prefix string) { endHoldOff(t, c.Nodes[0].URL(), redis.WithPrefix(prefix)) })
+	// One after the other, since channels belong to the whole cluster.
+	t.Run("PubSub", func(t *testing.T) { conformance.PubSub(t, plain) })
+	t.Run("Durable", func(t *testing.T) { conformance.Durable(t, plain) })
+	t.Run("Queue", func(t *testing.T) { conformance.Queue(t, plain) })
+	t.Run("Priority", func(t *testing.T) { conformance.Priority(t, plain) })
+	t.Run("RPC", func(t *testing.T) { conformance.RPC(t, plain) })
+	t.Run("Lock", func(t *testing.T) { conformance.Lock(t, withLocks) })
+	t.Run("Alike", func(t *testing.T) { conformance.Alike(t, withLocks) })
+}
+
+func TestClusterUnderLoad(t *testing.T) {
+	t.Parallel()
+	const key = "{rlite}"
+	c, ctx := servers.RedisCluster(t, "--cluster-node-timeout", "2000"), dbtest.Context(t)
+	first := c.Owner(key)
+	replica := c.AddReplica(c.Other(first))
+	own := goredis.NewClusterClient(&goredis.ClusterOptions{Addrs: []string{first.Addr()}})
+	defer own.Close()
+	byClient := dbtest.Must(redis.OpenClusterClient(ctx, own, loadOptions...))
+	defer byClient.Close()
+	// This handle knows only of the node that is going to die.
+	load := startLoad(t, byClient, openURL(t, c.Other(first).URL(), loadOptions...))
+
+	c.Migrate(key).Finish()
+	load.awaitProgress()
+
+	primary := c.Owner(key)
+	freeze(t, primary.Admin, replica.Admin)
+	primary.Kill()
+	load.awaitProgress()
+	same(t, c.Owner(key), replica)
+	load.finish()
+}
+
+func TestClusterKeysAndClients(t *testing.T) {
+	t.Parallel()
+	c, ctx := servers.RedisCluster(t), dbtest.Context(t)
+
+	t.Run("Prefixes", func(t *testing.T) {
+		owners := map[*servers.Node]bool{}
+		for prefix, list := range map[string]string{"a": "{a}.a:queue:q", "b": "{b}.b:queue:q", "x:{c}": "x:{c}.x:{c}:queue:q"} {
+			q := openURL(t, c.Nodes[0].URL(), redis.WithPrefix(prefix)).Queue("q")
+			dbtest.OK(errors.Join(q.Create(ctx, 0), q.Put(ctx, []byte(prefix))))
+			same(t, c.Owner(list).Admin.LRange(ctx, list, 0, -1).Val(), []string{prefix})
+			owners[c.Owner(list)] = true
+		}
+		same(t, len(owners), 3)
+		if _, err := redis.Open(ctx, c.Nodes[0].URL(), redis.WithPrefix("}")); !strings.Contains(fmt.Sprint(err), "hash tag") {
+			t.Errorf("a prefix that cannot be a hash tag gives %v", err)
+		}
+	})
+
+	t.Run("ShardChannels", func(t *testing.T) {
+		theirs := c.Owner("{rlite}").Admin.SSubscribe(ctx, "{rlite}:news")
+		defer theirs.Close()
+		dbtest.Must(theirs.Receive(ctx))
+		dbtest.Must(openURL(t, c.Nodes[0].URL()).SPublish(ctx, "news", []byte("hello")))
+		same(t, dbtest.Must(theirs.ReceiveMessage(ctx)).Payload, "hello")
+	})
+
+	t.Run("ClientOfOneNode", func(t *testing.T) {
+		client := c.Other(c.Owner("{rlite}")).Admin
+		db := dbtest.Must(redis.OpenClient(ctx, client))
+		wantRoundTrip(t, db)
+		dbtest.OK(errors.Join(db.Queue("q").Create(ctx, 0), db.Close(), client.Ping(ctx).Err()))
+	})
+
+	t.Run("UserWhoMayNotAskForSlots", func(t *testing.T) {
+		for _, node := range c.Nodes {
+			dbtest.OK(node.Admin.Do(ctx, "ACL", "SETUSER", "app", "on", ">pw", "+@all", "-@dangerous", "-cluster", "~{acl}*", "&*").Err())
+		}
+		db := openURL(t, "redis://app:pw@"+c.Other(c.Owner("{acl}")).Addr(), redis.WithPrefix("acl"))
+		wantRoundTrip(t, db)
+		dbtest.OK(db.Queue("q").Create(ctx, 0))
+	})
+}
+
+func TestHalfMovedSlot(t *testing.T) {
+	t.Parallel()
+	c, ctx := servers.RedisCluster(t), dbtest.Context(t)
+	db, hasty := openURL(t, c.Nodes[0].URL()), openURL(t, c.Nodes[1].URL(), redis.WithPatience(50*time.Millisecond))
+	sub, m, q := dbtest.Must(db.Subscribe(ctx, "news")), joinJobs(t, db), db.Queue("q")
+	dbtest.OK(sub.SSubscribe(ctx, "shard"))
+	publishTo(t, db, "c", "job", 1)
+	dbtest.OK(errors.Join(q.Create(ctx, 0), q.Put(ctx, []byte("item"))))
+
+	migration := c.Migrate("{rlite}")
+	for more := true; more; more = migration.MoveKeys(4) {
+		// Plain pub/sub and reads of one key go on. Whatever needs several keys waits.
+		publishTo(t, openURL(t, c.Nodes[2].URL()), "news", "meanwhile", 1)
+		wantMessages(t, sub, "meanwhile")
+		same(t, dbtest.Must(hasty.NumSub(ctx, "c")), []int{1})
+		wraps(t, failure(hasty.Publish(ctx, "c", nil)), redis.ErrUnavailable)
+		wraps(t, failure(hasty.Queue("q").TryGet(ctx)), redis.ErrUnavailable)
+		wraps(t, failure(hasty.Queues(ctx)), redis.ErrUnavailable)
+		short, cancel := context.WithTimeout(ctx, 20*time.Millisecond)
+		wraps(t, failure(m.Receive(short)), context.DeadlineExceeded)
+		cancel()
+	}
+	item := inBackground(func() ([]byte, error) { return q.Get(ctx) })
+	migration.Finish()
+	same(t, string(dbtest.Must(item())), "item")
+	dbtest.OK(delivered(t, m, "job", 1).Ack(ctx))
+	noDelivery(t, m)
+
+	// The subscriber follows the slot, so that publishes count it.
+	wantMessages(t, sub, "gap")
+	testproc.Eventually(t, "it is counted", func() bool { return dbtest.Must(db.NumSub(ctx, "news"))[0] == 1 })
+	publishTo(t, db, "news", "after", 1)
+	same(t, dbtest.Must(db.SPublish(ctx, "shard", []byte("sharded"))), 1)
+	wantMessages(t, sub, "after", "sharded")
+}

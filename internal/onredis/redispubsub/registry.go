@@ -80,7 +80,7 @@ const registryCacheTTL = 5 * time.Millisecond
 // channels against their copy.
 type registry struct {
 	read     time.Time    // when the registry was requested from Redis
-	verified atomic.Int64 // the time after read at which the version was last found current
+	verified atomic.Int64 // the time after read at which a publish last checked the version and the server's role
 
 	version              string           // random; "" if there has been no subscription
 	records, logs        []*durableRecord // sorted by name
@@ -114,6 +114,7 @@ func (e *Engine) readRegistry(ctx context.Context) (*registry, error) {
 		return nil, fmt.Errorf("read the durable subscriptions: %w", err)
 	}
 	r := &registry{read: asked, version: version.Val(), byChannel: map[string][]*durableRecord{}, byPattern: map[string][]*durableRecord{}}
+	r.verified.Store(int64(-registryCacheTTL)) // this read did not ask for the role, so the next publish must
 	for _, name := range slices.Sorted(maps.Keys(all.Val())) {
 		record, err := parseDurable(name, all.Val()[name])
 		if err != nil {

@@ -226,7 +226,7 @@ local reply = ops[op]()
 found_nothing = op ~= 'delete' and (reply[1] == 'empty' or reply[1] == 'busy' or reply[1] == 'full' and not reply[3])
 if op ~= 'delete' then
 	produced, consumed = counter(produced_messages), counter(consumed_messages)
-	if produced ~= tonumber(state[3]) or consumed ~= tonumber(state[4]) then
+	if produced ~= (tonumber(state[3]) or 0) or consumed ~= (tonumber(state[4]) or 0) then
 		redis.pcall('HSET', meta, 'produced', produced, 'consumed', consumed)
 	end
 end

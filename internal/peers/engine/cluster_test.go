@@ -32,14 +32,38 @@ func onCluster(c *servers.Cluster, prepare func(t *testing.T, prefix string)) co
 	}
 }
 
+// forgetPublishes waits until no earlier test's message is on its way between two nodes, and
+// resets the nodes' counts of messages.
+func forgetPublishes(t *testing.T, c *servers.Cluster) {
+	ctx, marker := dbtest.Context(t), t.Name()
+	var listeners []*goredis.PubSub
+	for _, node := range c.Nodes {
+		listener := node.Admin.Subscribe(ctx, marker)
+		defer listener.Close()
+		dbtest.Must(listener.Receive(ctx))
+		listeners = append(listeners, listener)
+	}
+	for _, node := range c.Nodes {
+		dbtest.OK(errors.Join(node.Admin.Publish(ctx, marker, "").Err(), node.Admin.ConfigResetStat(ctx).Err()))
+	}
+	for _, listener := range listeners {
+		for range c.Nodes {
+			dbtest.Must(listener.ReceiveMessage(ctx))
+		}
+		dbtest.OK(listener.Unsubscribe(ctx))
+		dbtest.Must(listener.Receive(ctx))
+	}
+}
+
 func TestClusterConformance(t *testing.T) {
 	t.Parallel()
 	c := servers.RedisCluster(t)
 	plain := onCluster(c, func(*testing.T, string) {})
+	quiet := onCluster(c, func(t *testing.T, _ string) { forgetPublishes(t, c) })
 	withLocks := onCluster(c, func(t *testing.T, prefix string) { endHoldOff(t, c.Nodes[0].URL(), redis.WithPrefix(prefix)) })
 	// One after the other, since channels belong to the whole cluster.
-	t.Run("PubSub", func(t *testing.T) { conformance.PubSub(t, plain) })
-	t.Run("Durable", func(t *testing.T) { conformance.Durable(t, plain) })
+	t.Run("PubSub", func(t *testing.T) { conformance.PubSub(t, quiet) })
+	t.Run("Durable", func(t *testing.T) { conformance.Durable(t, quiet) })
 	t.Run("Queue", func(t *testing.T) { conformance.Queue(t, plain) })
 	t.Run("Priority", func(t *testing.T) { conformance.Priority(t, plain) })
 	t.Run("RPC", func(t *testing.T) { conformance.RPC(t, plain) })

@@ -16,6 +16,7 @@ import (
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/redis"
+	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
 func logTo(log *bytes.Buffer) redis.Option {
@@ -81,6 +82,9 @@ func TestIdleWaitersWriteNothing(t *testing.T) {
 	started(func() error { return db.Queue("full").Put(ctx, nil) })
 	started(func() error { return failure(db.PriorityQueue("p").Next(ctx)) })
 	started(func() error { return failure(db.Endpoint("e").Collect(ctx)) })
+	started(func() error {
+		return db.Endpoint("served").Serve(ctx, func(context.Context, rpc.Content) (rpc.Message, error) { return rpc.Message{}, nil })
+	})
 	started(func() error { return failure(db.Publish(ctx, "full", nil)) })
 	testproc.Eventually(t, "they have polled for longer than a lease", func() bool {
 		return s.statistic("Commandstats", "cmdstat_evalsha") > polls+100

@@ -98,6 +98,8 @@ func TestCommandLine(t *testing.T) {
 	s.setDown(true)
 	sh.run("publish news three", 1, "unavailable")
 
+	clusterCommands(t, binary)
+
 	secure, certFile, _ := tlsServer(t)
 	shell{t, binary, []string{"SSL_CERT_FILE=" + certFile}}.run("--db rediss://"+secure+" publish news four", 0, "0\n")
 }

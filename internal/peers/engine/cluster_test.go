@@ -14,6 +14,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/peers/servers"
 	"github.com/rlitego/rlite-go/internal/testkit/conformance"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/servertest"
 	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/redis"
@@ -136,6 +137,41 @@ func TestClusterKeysAndClients(t *testing.T) {
 		wantRoundTrip(t, db)
 		dbtest.OK(db.Queue("q").Create(ctx, 0))
 	})
+}
+
+func TestClusterWithTLSAndAPassword(t *testing.T) {
+	t.Parallel()
+	certFile, keyFile, config := servertest.Certificate(t)
+	c := servers.RedisCluster(t, "--tls-cluster", "yes", "--tls-cert-file", certFile, "--tls-key-file", keyFile, "--tls-ca-cert-file", certFile, "--tls-auth-clients", "no")
+	ctx, owner := dbtest.Context(t), c.Owner("{rlite}")
+	entry := c.Other(owner).TLSAddr
+	for _, node := range c.Nodes {
+		dbtest.OK(node.Admin.ConfigSet(ctx, "requirepass", "pw").Err())
+	}
+	own := goredis.NewClusterClient(&goredis.ClusterOptions{Addrs: []string{entry}, TLSConfig: config, Password: "pw"})
+	defer own.Close()
+	byClient, byURL := dbtest.Must(redis.OpenClusterClient(ctx, own)), openURL(t, "rediss://:pw@"+entry+"?skip_verify=true")
+	defer byClient.Close()
+	wantRoundTrip(t, byClient)
+	wantRoundTrip(t, byURL)
+	m := joinJobs(t, byClient)
+	publishTo(t, byURL, "c", "job", 1)
+	dbtest.OK(delivered(t, m, "job", 1).Ack(ctx))
+}
+
+// clusterCommands runs each system's commands on a cluster that evicts, through a node that
+// does not have their slot.
+func clusterCommands(t *testing.T, binary string) {
+	c := servers.RedisCluster(t, "--maxmemory", "1gb", "--maxmemory-policy", "allkeys-lru")
+	sh := shell{t, binary, []string{"RLITE_DB=" + c.Other(c.Owner("{rlite}")).URL()}}
+	for _, step := range [][2]string{
+		{"durable create mailer --channel orders", "evict"}, {"publish orders first", "1\n"}, {"subscribe --durable mailer --count 1", "first\n"},
+		{"queue create jobs", ""}, {"queue put jobs item --close", ""}, {"info --json", `"jobs"`}, {"queue get jobs", "item\n"},
+		{"priority update ranks 4711 5", ""}, {"priority next ranks", "4711"},
+		{"--redis-lease 1s lock run deploy -- echo held", "held\n"}, {"gc", "removed 0"},
+	} {
+		sh.run(step[0], 0, step[1])
+	}
 }
 
 func TestHalfMovedSlot(t *testing.T) {

@@ -145,6 +145,27 @@ func TestFailoverToAReplicaThatWasBehind(t *testing.T) {
 	wantMessages(t, sub, "gap")
 }
 
+// Each primary is a database of its own until the old one is demoted, and its writes are lost.
+func TestTwoPrimaries(t *testing.T) {
+	t.Parallel()
+	old, next, ctx := newLockFixture(t, quickSync...), newFixture(t, quickSync...), dbtest.Context(t)
+	next.follow(old)
+	here, there := old.open(redis.WithLease(shortLease)), next.open()
+	sub := dbtest.Must(here.Subscribe(ctx, "news"))
+	dbtest.OK(errors.Join(here.Queue("q").Create(ctx, 0), here.Queue("q").Put(ctx, []byte("before"))))
+	catchUp(t, old.admin, next.admin)
+	next.promote(next)
+	dbtest.OK(errors.Join(here.Queue("q").Put(ctx, []byte("lost")), there.Queue("q").Put(ctx, []byte("kept"))))
+	held := dbtest.Must(here.Mutex("m").Acquire(ctx))
+	publishTo(t, there, "news", "missed", 0)
+
+	old.retarget(next.server.Network(), next.server.Addr())
+	old.follow(next)
+	wraps(t, held.Verify(ctx), lock.ErrLost)
+	same(t, dbtest.Must(here.Queue("q").TryGetBatch(ctx, 3)), [][]byte{[]byte("before"), []byte("kept")})
+	wantMessages(t, sub, "gap")
+}
+
 // The server has the same run id at the end as at the start, and has lost what the other did.
 func TestFailoverThereAndBack(t *testing.T) {
 	t.Parallel()

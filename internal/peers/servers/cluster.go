@@ -1,9 +1,11 @@
 package servers
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"testing"
 
@@ -28,6 +30,8 @@ type Node struct {
 	*Server
 	Admin *goredis.Client
 	ID    string
+	// TLSAddr is the node's address for TLS, if the cluster's arguments include --tls-cluster.
+	TLSAddr string
 
 	busPort string
 }
@@ -56,10 +60,16 @@ func (c *Cluster) addNode() *Node {
 	server, err := startRedis(func() (RedisConfig, error) {
 		var err error
 		node.busPort, err = new(Server).useFreePort("")
-		return RedisConfig{TCP: true, Args: append([]string{
+		args := append([]string{
 			"--cluster-enabled", "yes", "--cluster-port", node.busPort, "--repl-diskless-sync-delay", "0",
 			"--cluster-replica-validity-factor", "0", "--cluster-allow-replica-migration", "no",
-		}, c.args...)}, err
+		}, c.args...)
+		if err == nil && slices.Contains(args, "--tls-cluster") {
+			var port string
+			port, err = new(Server).useFreePort("")
+			node.TLSAddr, args = net.JoinHostPort(loopback, port), append(args, "--tls-port", port)
+		}
+		return RedisConfig{TCP: true, Args: args}, err
 	})
 	node.Server = forTest(c.t, server, err)
 	node.Admin = goredis.NewClient(&goredis.Options{Addr: node.Addr()})
@@ -72,7 +82,7 @@ func (c *Cluster) addNode() *Node {
 // introduce has every other node meet node.
 func (c *Cluster) introduce(node *Node) {
 	c.t.Helper()
-	_, port, _ := net.SplitHostPort(node.Addr())
+	_, port, _ := net.SplitHostPort(cmp.Or(node.TLSAddr, node.Addr()))
 	for _, other := range c.running() {
 		if other != node {
 			c.do(other, "cluster", "meet", loopback, port, node.busPort)

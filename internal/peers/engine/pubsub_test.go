@@ -211,7 +211,12 @@ func TestServersOutputLimitIsAGap(t *testing.T) {
 	s, ctx := newFixture(t, "--client-output-buffer-limit", "pubsub 64kb 0 0"), dbtest.Context(t)
 	db := s.open()
 	sub := dbtest.Must(db.Subscribe(ctx, "c"))
-	dbtest.OK(s.admin.Publish(ctx, "c", strings.Repeat("x", 1<<20)).Err())
+	// The messages are small because Valkey sends a large one without copying it to the buffer.
+	burst := s.admin.TxPipeline()
+	for range 1000 {
+		burst.Publish(ctx, "c", strings.Repeat("x", 1000))
+	}
+	dbtest.Must(burst.Exec(ctx))
 	wantMessages(t, sub, "gap")
 }
 

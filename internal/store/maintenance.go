@@ -44,7 +44,7 @@ type tickState struct {
 	oldest journal.Mark // the end of the oldest sealed segment, or 0
 
 	ticks   uint64 // Counters.Ticks after this handle's last tick
-	skipped int    // how many ticks this handle has skipped since then
+	skipped bool   // whether that tick found enough others to skip some
 }
 
 // stableModTime returns changed, or the zero time if changed is too recent to rely on.
@@ -79,7 +79,7 @@ func (s *Store) maintenanceTick(state *tickState) (err error) {
 		e.WakeIfOverdue()
 	}
 	s.wakeOthers(state)
-	s.ticker.Skip(s.ticksToSkip(state))
+	s.skipTicks(s.ticksToSkip(state))
 	s.hub.CloseStaleWakers()
 	s.releaseStale()
 	s.holdFolder()

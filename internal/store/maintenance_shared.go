@@ -46,19 +46,40 @@ func (s *Store) unreadInboxes(all bool) (addrs []wake.Address, ok bool) {
 	return addrs, true
 }
 
-// enoughTicks is how many ticks in one interval, over all handles, make this handle's
-// tick redundant. The handle then skips a few, which keeps a hundred idle processes
-// cheap.
-const enoughTicks = 8
+// Handles space their ticks so that all together make about enoughTicks in one interval, which
+// keeps a hundred idle processes cheap. One handle's ticks are at most longestGap intervals apart,
+// on average.
+const (
+	enoughTicks = 6
+	longestGap  = 15
+)
 
 // ticksToSkip counts this tick, and returns how many of the following ones to skip.
 func (s *Store) ticksToSkip(state *tickState) int {
-	ticks, first := s.j.Counters().Ticks.Add(1), state.ticks == 0
-	redundant := !first && ticks-state.ticks > enoughTicks*uint64(1+state.skipped)
+	ticks := s.j.Counters().Ticks.Add(1)
+	gap, first, skipped := int(min((ticks-state.ticks)/enoughTicks, longestGap)), state.ticks == 0, state.skipped
+	state.ticks, state.skipped = ticks, false
 	// A handle with event waiters never skips: no other handle can tell that one of
 	// them has missed its wake-up. One that starts to wait later ends the skip: see await.
-	if state.ticks, state.skipped = ticks, 0; redundant && !s.hub.HasWaiters() {
-		state.skipped = 2 + rand.IntN(5)
+	if first || gap < 2 || s.hub.HasWaiters() {
+		return 0
 	}
-	return state.skipped
+	if state.skipped = true; !skipped { // handles that started together must not all pause together
+		return rand.IntN(gap)
+	}
+	return gap - 1 - gap/3 + rand.IntN(2*(gap/3)+1)
+}
+
+// skipTicks leaves out the next n ticks. The caller then syncs what has been committed so far.
+func (s *Store) skipTicks(n int) {
+	s.ticker.Skip(n)
+	s.skipping.Store(n > 0)
+}
+
+// resumeTicks ends a skip after a durable commit, since the handles that would sync it may close.
+func (s *Store) resumeTicks() {
+	if s.skipping.Swap(false) {
+		s.ticker.Hold()
+		s.ticker.Release()
+	}
 }

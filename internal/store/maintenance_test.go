@@ -42,12 +42,24 @@ func TestTicksAreSkippedOnlyAmongManyHandles(t *testing.T) {
 	s := openWithInterval(t, filepath.Join(t.TempDir(), "db"), time.Hour)
 	var state tickState
 	for i, step := range []struct {
-		others uint64
-		skips  bool
-	}{{100, false}, {0, false}, {enoughTicks - 1, false}, {enoughTicks, true}, {100, true}, {enoughTicks, false}} {
+		others      uint64
+		least, most int
+	}{{100, 0, 0}, {0, 0, 0}, {10, 0, 0}, {11, 0, 1}, {11, 1, 1}, {35, 3, 7}, {1000, 9, 19}, {10, 0, 0}, {1000, 0, 14}} {
 		s.j.Counters().Ticks.Add(step.others)
-		if skipped := s.ticksToSkip(&state); (skipped > 0) != step.skips {
-			t.Errorf("tick %d, after %d by others: leaves out %d", i, step.others, skipped)
+		if skipped := s.ticksToSkip(&state); skipped < step.least || skipped > step.most {
+			t.Errorf("tick %d, after %d by others: leaves out %d, want %d to %d", i, step.others, skipped, step.least, step.most)
 		}
+	}
+}
+
+func TestDurableCommitEndsASkip(t *testing.T) {
+	s := openWithInterval(t, filepath.Join(t.TempDir(), "db"), time.Hour)
+	s.skipTicks(longestGap)
+	dberr.Must(s.Update(t.Context(), func(tx *Tx) error {
+		tx.Put("rows", []byte("key"), []byte("value"))
+		return nil
+	}))
+	if s.skipping.Load() {
+		t.Error("the handle leaves its commit for others to sync")
 	}
 }

@@ -83,8 +83,9 @@ type Store struct {
 	nextSweep    atomic.Int64 // a journal.Now before which sweepSoon does nothing
 	cleanups     atomic.Int32 // calls of CleanUp that are still trying
 
-	hub    *wake.Hub
-	ticker *rawcall.Ticker // drives the maintenance tick
+	hub      *wake.Hub
+	ticker   *rawcall.Ticker // drives the maintenance tick
+	skipping atomic.Bool     // the ticker is leaving out ticks
 
 	ended      atomic.Pointer[error] // why the handle refuses work; set under mu, once
 	done       chan struct{}         // closed by shutDown

@@ -265,6 +265,8 @@ func (tx *Tx) commit() error {
 	if tail != 0 && (durable || s.opts.SyncAlways) {
 		if s.j.WantSync(tail); s.opts.SyncAlways {
 			tx.outcome.sync = tail
+		} else if s.skipping.Load() {
+			s.resumeTicks()
 		}
 	}
 	for _, f := range tx.fanouts {

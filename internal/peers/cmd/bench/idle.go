@@ -34,7 +34,7 @@ func idle(processes, each int) func(*trial) (figures, error) {
 		// it connects, and rlite's first maintenance tick checks all its files.
 		t.sleep(min(3*t.scale.idle, 3*time.Second))
 		before, start := t.cpuTime(), time.Now()
-		t.sleep(4 * t.scale.idle) // several times the longest pause between two maintenance ticks
+		t.sleep(time.Duration(4+processes/20) * t.scale.idle) // more than the longest pause between two maintenance ticks
 		used, elapsed := t.cpuTime()-before, time.Since(start)
 
 		pub := publisher.start(t, a)

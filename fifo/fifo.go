@@ -100,6 +100,16 @@ func (s *Sleeper) Reachable() bool {
 	return err == nil && os.SameFile(info, s.info)
 }
 
+// Rename moves the FIFO to path, replacing any file there. It must not overlap with
+// Reachable or Close.
+func (s *Sleeper) Rename(path string) error {
+	if err := unix.Rename(s.path, path); err != nil {
+		return &os.LinkError{Op: "rename", Old: s.path, New: path, Err: err}
+	}
+	s.path = path
+	return nil
+}
+
 // Close removes the FIFO and ends a Wait in progress.
 func (s *Sleeper) Close() error {
 	s.mu.Lock()

@@ -23,6 +23,7 @@ const openFlags = os.O_RDONLY | unix.O_NOFOLLOW | unix.O_NONBLOCK
 // A Lock is an exclusive flock on a file of its own. Keep it reachable for as
 // long as it should be held.
 type Lock struct {
+	path  string
 	flock *flock.Flock
 	info  fs.FileInfo
 }
@@ -35,7 +36,7 @@ func Hold(path string, like fs.FileInfo) (*Lock, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &Lock{flock: flock.New(path, flock.SetFlag(openFlags))}
+	l := &Lock{path: path, flock: flock.New(path, flock.SetFlag(openFlags))}
 	if err = perm.Copy(int(file.Fd()), like); err == nil {
 		l.info, err = file.Stat()
 	}
@@ -56,15 +57,25 @@ func Hold(path string, like fs.FileInfo) (*Lock, error) {
 
 // Reachable reports whether the path still leads to the locked file.
 func (l *Lock) Reachable() bool {
-	info, err := os.Lstat(l.flock.Path())
+	info, err := os.Lstat(l.path)
 	return err == nil && os.SameFile(info, l.info)
+}
+
+// Rename moves the locked file to path, replacing any file there. It must not overlap with
+// another method.
+func (l *Lock) Rename(path string) error {
+	if err := unix.Rename(l.path, path); err != nil {
+		return &os.LinkError{Op: "rename", Old: l.path, New: path, Err: err}
+	}
+	l.path = path
+	return nil
 }
 
 // Release removes the file and unlocks it.
 func (l *Lock) Release() error {
 	var err error
 	if l.flock.Locked() && l.Reachable() {
-		err = remove(l.flock.Path())
+		err = remove(l.path)
 	}
 	return errors.Join(err, l.flock.Unlock())
 }

@@ -2,14 +2,20 @@ package pubsub_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
+	"github.com/rlitego/rlite-go/gc"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite"
 )
 
 // A publisher that uses many channels reads all subscriptions into its cache. They change while it
@@ -103,5 +109,42 @@ func TestReceiveIntoDoesNotAllocate(t *testing.T) {
 		dbtest.OK(sub.ReceiveInto(ctx, &msg))
 	}); n != 0 {
 		t.Errorf("ReceiveInto allocates %v times", n)
+	}
+}
+
+// A gateway's new subscribers take over the files of its old ones.
+func TestReplacedSubscribersAreWokenAndLeaveNoFiles(t *testing.T) {
+	t.Parallel()
+	ctx, path := dbtest.Context(t), filepath.Join(t.TempDir(), "db")
+	gateway, publisher := dbtest.Open(t, path), dbtest.Open(t, path)
+	subs := make([]*pubsub.Subscriber, 120)
+	for i := range subs {
+		subs[i] = dbtest.Must(gateway.Subscribe(ctx, "quiet"))
+	}
+	for i := range 200 {
+		old, ended := subs[i%len(subs)], make(chan error)
+		go func() { _, err := old.Receive(ctx); ended <- err }()
+		dbtest.OK(old.Close())
+		if err := <-ended; !errors.Is(err, rlite.ErrClosed) {
+			t.Fatalf("Receive on a closed subscriber: %v", err)
+		}
+		channel := strconv.Itoa(i)
+		sub := dbtest.Must(gateway.Subscribe(ctx, channel))
+		subs[i%len(subs)] = sub
+		name := filepath.Join(filepath.Dir(path), ".db."+sub.ID())
+		if held, err := gc.Held(name + ".lock"); !held || err != nil || dbtest.Must(os.Stat(name)).Mode()&os.ModeNamedPipe == 0 {
+			t.Fatalf("subscriber %d lacks its lock or its FIFO: %v", i, err)
+		}
+		go func() { _, err := sub.Receive(ctx); ended <- err }()
+		if n := dbtest.Must(publisher.Publish(ctx, channel, nil)); n != 1 {
+			t.Fatalf("%d deliveries to subscriber %d", n, i)
+		}
+		dbtest.OK(<-ended)
+	}
+	for _, sub := range subs {
+		dbtest.OK(sub.Close())
+	}
+	if left := dbtest.Must(filepath.Glob(filepath.Join(filepath.Dir(path), ".db.*"))); len(left) > 0 {
+		t.Errorf("files are left: %q", left)
 	}
 }

@@ -27,6 +27,7 @@ type Inbox struct {
 	s        *Store
 	endpoint wake.Endpoint
 	name     ListName
+	ref      index.InboxRef // guarded by s.mu
 
 	// ReadBody, if it is set before the first Next, stands between Next and the bodies.
 	ReadBody BodyReader
@@ -82,6 +83,7 @@ func (tx *Tx) OpenInbox(bucket Bucket) *Inbox {
 	in := &Inbox{s: tx.s}
 	dberr.Must(in.endpoint.Open(tx.s.hub, func() bool { return in.endpoint.Sleeping() && in.ready() }))
 	in.name = in.Address().Inbox(bucket)
+	in.ref.Name = in.name
 	return in
 }
 
@@ -281,7 +283,7 @@ func (in *Inbox) surelyEmpty() bool {
 // caller holds s.mu and has caught up.
 func (in *Inbox) inJournal() (l *List, tail Position) {
 	x := in.s.index
-	if l, tail = x.InboxTail(in.name, in.endpoint.Slot()); in.endpoint.Slot().Cursor.Load() == index.Pack(tail) {
+	if l, tail = x.InboxTail(&in.ref, in.endpoint.Slot()); in.endpoint.Slot().Cursor.Load() == index.Pack(tail) {
 		in.empty.Store(uint64(x.Tail()))
 	}
 	return l, tail

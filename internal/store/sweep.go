@@ -33,6 +33,9 @@ func (s *Store) Sweep(ctx context.Context) (found int, err error) {
 	if err := cmp.Or(s.sweepSlots(ctx), s.sweepPins(ctx)); err != nil && !dberr.IsDiskFull(err) {
 		return found, err
 	}
+	if len(dead) > 0 && !s.private { // the dead may have had spare files
+		s.hub.RemoveOrphans(s.j.Slots)
+	}
 	if s.removeAbandonedCompaction(); full == nil && len(systems) > 0 {
 		s.j.Forget(dead)
 	}

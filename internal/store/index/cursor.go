@@ -97,11 +97,20 @@ func (l *List) KeepingNewest(p codec.Position, limit uint64) codec.Position {
 	return l.Search(p, func(at codec.Position, _ []byte) bool { return at.Seq+1 == l.tail.Seq })
 }
 
+// An InboxRef names an inbox for [Index.InboxTail], which keeps its last lookup there.
+type InboxRef struct {
+	Name    ListName
+	list    *List
+	changes uint64 // of the index, when list was found
+}
+
 // InboxTail returns the tail of an inbox, and its list if a layer has entries of it. It
 // does not need the write lock.
-func (x *Index) InboxTail(name ListName, slot *journal.Slot) (*List, codec.Position) {
-	x.flush()
-	if l := x.lists[name]; l != nil && len(l.parts) > 0 {
+func (x *Index) InboxTail(in *InboxRef, slot *journal.Slot) (*List, codec.Position) {
+	if x.flush(); in.list == nil || in.changes != x.changes || in.list.x != x {
+		in.list, in.changes = x.lists[in.Name], x.changes
+	}
+	if l := in.list; l != nil && len(l.parts) > 0 {
 		return l, l.tail
 	}
 	return nil, BaseOf(slot)

@@ -101,17 +101,27 @@ func (e *Endpoint) Close() error {
 }
 
 // release removes the files of a closed endpoint and frees its slot.
-func (e *Endpoint) release() error {
+func (e *Endpoint) release() (err error) {
 	h := e.hub
 	close(e.done)
-	err := e.closeFiles()
+	keep := h.keepsSpares() && h.spares.wanted() && e.hasFiles()
+	if keep {
+		e.wake()
+	} else {
+		err = e.closeFiles()
+	}
 	h.remove(e)
-	if h.j.Closed() {
+	if !keep && h.j.Closed() {
 		return err
 	}
 	// Another endpoint may take the slot as soon as it is free, so first wait for the
 	// goroutines that still use it.
-	e.sleepToken <- struct{}{}
+	if e.sleepToken <- struct{}{}; keep {
+		e.keepFiles()
+	}
+	if !h.keepsSpares() {
+		h.spares.removeAll()
+	}
 	if e.unwatch != nil {
 		e.unwatch()
 	}

@@ -29,6 +29,13 @@ func (e *Endpoint) Repair() error {
 		return nil
 	}
 	path, like := e.hub.host.Prefix+e.addr.ID.String(), e.hub.host.FileInfo()
+	if e.lock == nil {
+		if files, ok := e.hub.spares.take(path); ok {
+			e.lock = files.lock
+			e.fifo.Store(files.fifo)
+			return nil
+		}
+	}
 	if old := e.lock; old == nil || !old.Reachable() {
 		lock, err := createDisplacing(path+LockSuffix, like, gc.Hold)
 		if err != nil {

@@ -35,6 +35,7 @@ type Hub struct {
 	wakers map[uint32]waker     // open FIFOs of other handles' endpoints, by slot
 	closed bool
 
+	spares    spares
 	waiters   waiters
 	committed atomic.Bool // see NoteCommit
 }
@@ -78,6 +79,13 @@ func (h *Hub) EndpointCount() int {
 	return len(h.own)
 }
 
+// keepsSpares reports whether the hub is open, and has enough endpoints to keep spare files.
+func (h *Hub) keepsSpares() bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return !h.closed && len(h.own) >= sparesAfter
+}
+
 // Close closes all endpoints and cached descriptors, and refuses new endpoints.
 func (h *Hub) Close() {
 	h.mu.Lock()
@@ -86,6 +94,7 @@ func (h *Hub) Close() {
 	for _, e := range h.Endpoints() {
 		_ = e.Close() // a file left behind is swept later
 	}
+	h.spares.removeAll()
 	h.closeWakers(nil)
 }
 

@@ -46,7 +46,7 @@ func onlyShared(options []DurableOption) error {
 	if slices.ContainsFunc(options, func(o DurableOption) bool { return o.member != nil }) {
 		return errors.New("a member's option is only for Join")
 	}
-	return nil
+	return notForServe(options)
 }
 
 // configure is [engine.Durable.Configure] in the public types.
@@ -70,7 +70,7 @@ func (d *Durable) ensure(ctx context.Context, options []DurableOption, ifSame er
 	if r := replayIn(options); r != nil {
 		return d.ensureFromLog(ctx, r, options, ifSame)
 	}
-	fresh, err := defaultDurable.with(options)
+	fresh, err := defaultsFor(options).with(options)
 	if err != nil {
 		return err
 	}
@@ -108,6 +108,13 @@ func (d *Durable) Update(ctx context.Context, options ...DurableOption) error {
 // the channels every time it starts, or none to join what exists. A subscription whose
 // configuration differs from the options gives [ErrMismatch].
 func (d *Durable) Join(ctx context.Context, options ...DurableOption) (*Member, error) {
+	if err := notForServe(options); err != nil {
+		return nil, d.wrap(err)
+	}
+	return d.join(ctx, options)
+}
+
+func (d *Durable) join(ctx context.Context, options []DurableOption) (*Member, error) {
 	config := engine.MemberConfig{MaxUnacked: DefaultMaxUnacked}
 	if err := option.Apply(&config, options, func(o DurableOption) option.Option[engine.MemberConfig] { return o.member }); err != nil {
 		return nil, d.wrap(err)
@@ -119,7 +126,7 @@ func (d *Durable) Join(ctx context.Context, options ...DurableOption) (*Member, 
 	if err != nil {
 		return nil, d.wrap(err)
 	}
-	return &Member{durable: d, engine: member}, nil
+	return &Member{durable: d, engine: member, ackDeadline: config.AckDeadline}, nil
 }
 
 // DurableInfo describes a durable subscription.
@@ -128,12 +135,14 @@ type DurableInfo struct {
 	Created time.Time     `json:"created"`
 	Config  DurableConfig `json:"config"`
 
-	Backlog  int64     `json:"backlog"`  // messages not yet delivered
+	Backlog  int64     `json:"backlog"`  // messages not yet delivered, with those that wait for their key
 	Retrying int64     `json:"retrying"` // messages to be delivered again
 	Unacked  int64     `json:"unacked"`  // messages that members hold
 	Parked   int64     `json:"parked"`
 	Bytes    int64     `json:"bytes"`           // bytes that count toward the limit
 	Oldest   time.Time `json:"oldest,omitzero"` // when the oldest message in the backlog was published
+	// HeldSince is the earliest HeldSince of the members. One that is long ago points to a stuck worker.
+	HeldSince time.Time `json:"held_since,omitzero"`
 
 	Acked   uint64 `json:"acked"`   // since it was created
 	Dropped uint64 `json:"dropped"` // messages dropped at its limits since it was created
@@ -148,15 +157,24 @@ type MemberInfo struct {
 	Process string    `json:"process"`
 	Since   time.Time `json:"since"`
 	Unacked int64     `json:"unacked"`
+	// HeldSince is when the member received the message that it has held longest, or zero if it
+	// holds none. Of more than 256 messages, only the oldest are sure to be looked at.
+	HeldSince time.Time `json:"held_since,omitzero"`
 }
 
 // Info describes the subscription.
 func (d *Durable) Info(ctx context.Context) (DurableInfo, error) {
 	info, err := d.state().Engine.Info(ctx)
+	var heldSince time.Time
+	for _, m := range info.Members {
+		if heldSince.IsZero() || !m.HeldSince.IsZero() && m.HeldSince.Before(heldSince) {
+			heldSince = m.HeldSince
+		}
+	}
 	return DurableInfo{
 		Name: info.Name, Created: info.Created, Config: configOf(info.Config),
 		Backlog: info.Backlog, Retrying: info.Retrying, Unacked: info.Unacked, Parked: info.Parked,
-		Bytes: info.Bytes, Oldest: info.Oldest, Acked: info.Acked, Dropped: info.Dropped,
+		Bytes: info.Bytes, Oldest: info.Oldest, HeldSince: heldSince, Acked: info.Acked, Dropped: info.Dropped,
 		Members: engine.ConvertAll(info.Members, func(m engine.MemberInfo) MemberInfo { return MemberInfo(m) }),
 	}, d.wrap(err)
 }
@@ -175,8 +193,8 @@ func (d *Durable) Delete(ctx context.Context) error { return d.wrap(d.state().En
 // parkedPage is how many parked messages are read at a time.
 const parkedPage = 256
 
-// Parked yields the parked messages (dead letters), which have used up their attempts,
-// oldest first. They are for inspection only: Ack and Nak fail with [ErrNotHeld].
+// Parked yields the parked messages (dead letters), oldest first, each with its last
+// error. They are for inspection only: Ack and Nak fail with [ErrNotHeld].
 func (d *Durable) Parked(ctx context.Context) iter.Seq2[Delivery, error] {
 	return func(yield func(Delivery, error) bool) {
 		for after := uint64(0); ; {
@@ -201,5 +219,15 @@ func (d *Durable) Parked(ctx context.Context) iter.Seq2[Delivery, error] {
 // parked it sends none, and fails with [ErrNotFound].
 func (d *Durable) Retry(ctx context.Context, ids ...uint64) (int, error) {
 	n, err := d.state().Engine.Retry(ctx, slices.Compact(slices.Sorted(slices.Values(ids))))
+	return n, d.wrap(err)
+}
+
+// DeleteParked discards the parked messages with the ids, and returns how many it discarded. If one
+// of the ids is not parked it discards none, and fails with [ErrNotFound]. With no ids it does nothing.
+func (d *Durable) DeleteParked(ctx context.Context, ids ...uint64) (int, error) {
+	if len(ids) == 0 {
+		return 0, nil
+	}
+	n, err := d.state().Engine.DeleteParked(ctx, slices.Compact(slices.Sorted(slices.Values(ids))))
 	return n, d.wrap(err)
 }

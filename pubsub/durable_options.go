@@ -39,12 +39,15 @@ func (c DurableConfig) forEngine() engine.DurableConfig {
 }
 
 // A DurableOption configures a durable subscription, or one member of it. Only
-// [Durable.Join] takes the options that configure a member.
+// [Durable.Join] and [Durable.Serve] take the options that configure a member.
 type DurableOption struct {
 	topics bool // set if the option names channels or patterns
 	shared option.Option[DurableConfig]
 	member option.Option[engine.MemberConfig]
+	serve  option.Option[serveConfig]
 	replay *replay
+
+	refuseByDefault bool // a new subscription has the policy Refuse, unless another option sets one
 }
 
 // WithChannels adds channels to a durable subscription. Together with
@@ -136,6 +139,15 @@ func WithAckDeadline(d time.Duration) DurableOption {
 }
 
 var defaultDurable = DurableConfig{MaxBytes: DefaultMaxBytes, MaxAttempts: DefaultMaxAttempts, Overflow: DropOldest}
+
+// defaultsFor returns the settings from which options start for a new subscription.
+func defaultsFor(options []DurableOption) DurableConfig {
+	c := defaultDurable
+	if slices.ContainsFunc(options, func(o DurableOption) bool { return o.refuseByDefault }) {
+		c.Overflow = Refuse
+	}
+	return c
+}
 
 // with returns c with what the options mention replaced.
 func (c DurableConfig) with(options []DurableOption) (_ DurableConfig, err error) {

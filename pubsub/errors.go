@@ -45,6 +45,13 @@ var (
 	// Redis has lost writes. So its numbers may now stand for other entries.
 	ErrRewound = errors.New("the position is not in this log")
 
+	// ErrPermanent matches every error that [Permanent] has marked.
+	ErrPermanent = errors.New("permanent failure")
+
+	// ErrDrainTimeout is the cause with which a handler's context ends when the time given by
+	// [WithDrainTimeout] has passed.
+	ErrDrainTimeout = errors.New("the drain timeout has passed")
+
 	// ErrDropped matches every [DroppedError] under [errors.Is].
 	ErrDropped = errors.New("messages were dropped")
 )

@@ -16,6 +16,7 @@ type Entry struct {
 	Seq     uint64            // runs from 1 without gaps
 	Time    time.Time         // when the message was published
 	Headers map[string]string // nil if the message has none
+	Key     string            // empty if the message has none
 	// Remaining is how many later entries were there for the reader when it got this one. At 0
 	// it has caught up, which is the moment to flush what it has buffered.
 	Remaining uint64
@@ -108,7 +109,7 @@ func (l *Log) read(ctx context.Context, reader engine.LogReader, from Start, fol
 				yield(Entry{}, l.wrap(err))
 				return
 			}
-			if !yield(Entry{Message: messageOf(e.Message), Seq: e.Seq, Time: e.Time, Headers: e.Headers.Decode(), Remaining: page.LastSeq - e.Seq}, nil) {
+			if !yield(Entry{Message: messageOf(e.Message), Seq: e.Seq, Time: e.Time, Headers: e.Headers.Decode(), Key: e.Headers.Key(), Remaining: page.LastSeq - e.Seq}, nil) {
 				return
 			}
 		}

@@ -64,7 +64,7 @@ func (d *Durable) ensureFromLog(ctx context.Context, r *replay, options []Durabl
 				return err
 			}
 		}
-		config := defaultDurable
+		config := defaultsFor(options)
 		config.MaxBytes += info.Bytes
 		if config, err = config.with(options); err != nil {
 			return err

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"sync/atomic"
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
@@ -17,26 +18,46 @@ import (
 // It is safe for concurrent use. Every call that receives may return a
 // [DroppedError], once for each loss and to one member, and can then be repeated.
 type Member struct {
-	durable *Durable
-	engine  engine.Member
+	durable     *Durable
+	engine      engine.Member
+	ackDeadline time.Duration
 }
 
-// A Delivery is one attempt to have a message processed. It ends with Ack or Nak.
+// A Delivery is one attempt to have a message processed. It ends with Ack, Nak, Fail, Park
+// or Release.
 type Delivery struct {
 	Message
 	ID      uint64            // the same in every attempt; later messages have greater ones
 	Time    time.Time         // when the message was published
 	Attempt int               // starts at 1, and is not reset by Retry
 	Headers map[string]string // nil if the message has none
+	Key     string            // empty if the message has none
 
-	member *Member
+	// LastError says why the latest failed attempt failed, in at most 4 KiB, and FailedAt when. Both
+	// are zero if none has.
+	LastError string
+	FailedAt  time.Time
+
+	member  *Member
+	claimed *atomic.Bool // set by claim; nil outside Serve
 }
 
 func deliveryOf(d engine.Delivery, to *Member) Delivery {
-	return Delivery{Message: messageOf(d.Message), ID: d.ID, Time: d.Time, Attempt: d.Attempt, Headers: d.Headers.Decode(), member: to}
+	return Delivery{
+		Message: messageOf(d.Message), ID: d.ID, Time: d.Time, Attempt: d.Attempt, Headers: d.Headers.Decode(), Key: d.Headers.Key(),
+		LastError: d.LastError, FailedAt: d.FailedAt, member: to,
+	}
 }
 
 func (d Delivery) receipt() engine.Receipt { return engine.Receipt{ID: d.ID, Attempt: d.Attempt} }
+
+// claim returns the receipt, and tells Serve that its handler may settle the delivery itself.
+func (d Delivery) claim() engine.Receipt {
+	if d.claimed != nil {
+		d.claimed.Store(true)
+	}
+	return d.receipt()
+}
 
 // Receive waits for the next delivery.
 func (m *Member) Receive(ctx context.Context) (Delivery, error) { return m.one(ctx, true) }
@@ -66,7 +87,8 @@ func (m *Member) one(ctx context.Context, wait bool) (Delivery, error) {
 }
 
 // ReceiveBatch waits for one delivery, and returns it with those that are ready too,
-// up to most in all. With [Member.Ack] it is the fast way to work.
+// up to most in all. With [Member.Ack] it is the fast way to work. A message that
+// was among several when a member died comes in a batch of its own.
 func (m *Member) ReceiveBatch(ctx context.Context, most int) ([]Delivery, error) {
 	return m.many(ctx, most, true)
 }
@@ -106,7 +128,7 @@ func (m *Member) Ack(ctx context.Context, deliveries ...Delivery) error {
 			return fmt.Errorf("%w: message %d was not delivered to this member", ErrNotHeld, deliveries[i].ID)
 		}
 	}
-	return m.settle(ctx, engine.ConvertAll(deliveries, Delivery.receipt), engine.Verdict{Kind: engine.VerdictAck})
+	return m.settle(ctx, engine.ConvertAll(deliveries, Delivery.claim), engine.Verdict{Kind: engine.VerdictAck})
 }
 
 func (m *Member) settle(ctx context.Context, deliveries []engine.Receipt, v engine.Verdict) error {
@@ -125,24 +147,56 @@ func (m *Member) settle(ctx context.Context, deliveries []engine.Receipt, v engi
 	return m.durable.wrap(err)
 }
 
-// Close leaves the subscription, which goes on collecting. What the member holds is
-// delivered again, and that attempt does not count toward the limit.
+// Close leaves the subscription, which goes on collecting. What the member holds is delivered
+// again, and that attempt does not count toward the limit.
+//
+// There are two exceptions, so that a message which ends its program cannot do so for ever. Close
+// counts as the member's death if a panic is under way, and for a message that has been held at five
+// closes already. To give a message back at no cost however often, use [Delivery.Release].
 func (m *Member) Close() error { return m.engine.Close() }
+
+func (d Delivery) settle(ctx context.Context, v engine.Verdict) error {
+	return d.member.settle(ctx, []engine.Receipt{d.claim()}, v)
+}
 
 // Ack says that the message has been processed, and removes it. After the deadline,
 // or a second time, it fails with [ErrNotHeld]. Like Nak, it is tried for a second
 // even if ctx has ended.
 func (d Delivery) Ack(ctx context.Context) error {
-	return d.member.settle(ctx, []engine.Receipt{d.receipt()}, engine.Verdict{Kind: engine.VerdictAck})
+	return d.settle(ctx, engine.Verdict{Kind: engine.VerdictAck})
 }
 
 // Nak gives the message back, to be delivered again at once, or parked if this was
 // its last attempt.
-func (d Delivery) Nak(ctx context.Context) error { return d.NakAfter(ctx, 0) }
+func (d Delivery) Nak(ctx context.Context) error { return d.Fail(ctx, nil, 0) }
 
-// NakAfter is Nak with a delay, during which later messages go ahead.
+// NakAfter is Nak with a delay, during which later messages go ahead, unless they have the same key.
 func (d Delivery) NakAfter(ctx context.Context, delay time.Duration) error {
-	return d.member.settle(ctx, []engine.Receipt{d.receipt()}, engine.Verdict{Kind: engine.VerdictNak, Delay: max(delay, 0)})
+	return d.Fail(ctx, nil, delay)
+}
+
+// Fail is NakAfter with a cause, whose text the message keeps as its LastError.
+func (d Delivery) Fail(ctx context.Context, cause error, delay time.Duration) error {
+	return d.settle(ctx, engine.Verdict{Kind: engine.VerdictNak, Delay: max(delay, 0), Reason: reasonOf(cause, engine.ReasonNak)})
+}
+
+// Park makes the message a dead letter at once, however many attempts it has left. It keeps the
+// text of cause as its LastError.
+func (d Delivery) Park(ctx context.Context, cause error) error {
+	return d.settle(ctx, engine.Verdict{Kind: engine.VerdictPark, Reason: reasonOf(cause, engine.ReasonParked)})
+}
+
+// Release gives the message back, to be delivered again at once, and the attempt does not count
+// toward the limit. It is for an orderly shutdown.
+func (d Delivery) Release(ctx context.Context) error {
+	return d.settle(ctx, engine.Verdict{Kind: engine.VerdictRelease})
+}
+
+func reasonOf(cause error, otherwise string) string {
+	if cause == nil {
+		return otherwise
+	}
+	return engine.ShortenReason(cause.Error(), engine.MaxReasonBytes)
 }
 
 // Extend restarts the deadline set by [WithAckDeadline]. Without a deadline it only

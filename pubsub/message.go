@@ -54,6 +54,9 @@ const (
 	MaxHeaderBytes = engine.MaxHeaderBytes // of all names and values together
 )
 
+// MaxKeyBytes limits a publication's key. Past it, a publish fails with rlite.ErrMessageTooLarge.
+const MaxKeyBytes = engine.MaxKeyBytes
+
 // A Publication is a message to publish, alone or in a batch.
 type Publication struct {
 	Channel string
@@ -61,4 +64,7 @@ type Publication struct {
 	// Headers reach durable subscriptions and logs, but not plain subscribers. Names and values
 	// are any bytes, and a name is not empty.
 	Headers map[string]string
+	// Key, unless it is empty, orders the message. A durable subscription delivers it only when
+	// every earlier message with the same key has been acknowledged or parked.
+	Key string
 }

@@ -31,6 +31,9 @@ func (db *DB) Send(ctx context.Context, p pubsub.Publication) (int, error) {
 // publicationFor returns p as the engines take it.
 func publicationFor(p *pubsub.Publication) (engine.Publication, error) {
 	headers, err := engine.EncodeHeaders(p.Headers)
+	if err == nil {
+		headers, err = headers.WithKey(p.Key)
+	}
 	return engine.Publication{Channel: p.Channel, Payload: p.Payload, Headers: headers}, err
 }
 
@@ -45,7 +48,7 @@ func (db *DB) PublishBatch(ctx context.Context, batch []pubsub.Publication) ([]i
 	}()
 	for i := range batch {
 		p := engine.Publication{Channel: batch[i].Channel, Payload: batch[i].Payload}
-		if batch[i].Headers != nil {
+		if batch[i].Headers != nil || batch[i].Key != "" {
 			var err error
 			if p, err = publicationFor(&batch[i]); err != nil {
 				return nil, fmt.Errorf("message %d of the batch: %w", i+1, err)
@@ -102,7 +105,9 @@ func (db *DB) NumPat(ctx context.Context) (int, error) { return db.engines.PubSu
 
 // Durable returns the durable subscription with a name, which need not exist yet.
 func (db *DB) Durable(name string) *pubsub.Durable {
-	return (*pubsub.Durable)(engine.NewHandle(engine.NamedDurable{Engine: db.engines.PubSub.Durable(name), Name: name, Log: db.engines.PubSub.Log}))
+	return (*pubsub.Durable)(engine.NewHandle(engine.NamedDurable{
+		Engine: db.engines.PubSub.Durable(name), Name: name, Log: db.engines.PubSub.Log, Logger: db.engines.Calls.Logger(),
+	}))
 }
 
 // Durables describes every durable subscription, sorted by name.

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"log/slog"
 	"time"
 )
 
@@ -17,6 +18,8 @@ type Durable interface {
 	// Parked returns up to limit messages with ids greater than after.
 	Parked(ctx context.Context, after uint64, limit int) ([]Delivery, error)
 	Retry(ctx context.Context, ids []uint64) (int, error)
+	// DeleteParked is given at least one id.
+	DeleteParked(ctx context.Context, ids []uint64) (int, error)
 }
 
 // MemberConfig holds the options of a member.
@@ -34,13 +37,15 @@ type Member interface {
 	// Settle applies the verdict to each delivery, and returns how many of them the member
 	// no longer holds.
 	Settle(ctx context.Context, deliveries []Receipt, verdict Verdict) (late int, err error)
+	// Close asks [Panicking] whether it stands for a death.
 	Close() error
 }
 
 // A Verdict tells a [Member] what to do with a delivery.
 type Verdict struct {
-	Kind  VerdictKind
-	Delay time.Duration // of a VerdictNak
+	Kind   VerdictKind
+	Delay  time.Duration // of a VerdictNak
+	Reason string        // of a VerdictNak or VerdictPark: the message's last error from now on
 }
 
 // A VerdictKind is one of the methods of pubsub.Delivery.
@@ -51,12 +56,15 @@ const (
 	VerdictAck VerdictKind = iota
 	VerdictNak
 	VerdictExtend
+	VerdictPark
+	VerdictRelease
 )
 
 // A NamedDurable is what a pubsub.Durable holds.
 type NamedDurable struct {
 	Engine Durable
 	Name   string
+	Logger *slog.Logger
 	Log    func(name string) Log // returns a log of the same database
 }
 
@@ -67,6 +75,10 @@ type Delivery struct {
 	ID      uint64
 	Time    time.Time
 	Attempt int
+
+	Failures  int // the earlier attempts that count toward the limit
+	LastError string
+	FailedAt  time.Time
 }
 
 // A Receipt names one delivery of a message.
@@ -97,9 +109,10 @@ type DurableInfo struct {
 
 // MemberInfo is pubsub.MemberInfo.
 type MemberInfo struct {
-	Name    string
-	PID     int
-	Process string
-	Since   time.Time
-	Unacked int64
+	Name      string
+	PID       int
+	Process   string
+	Since     time.Time
+	Unacked   int64
+	HeldSince time.Time
 }

@@ -14,8 +14,14 @@ const (
 	MaxHeaderBytes = 16 << 10 // of all names and values together
 )
 
+// MaxKeyBytes limits the key by which a message is ordered.
+const MaxKeyBytes = 1 << 10
+
 // Headers are encoded headers, which the engines store without looking into them: each name
 // and its value as a field, in the order of the names. The empty string is none.
+//
+// A message's key travels as the header with the empty name, which no user can set and which comes
+// first. So whatever keeps a message's headers keeps its key.
 type Headers string
 
 // EncodeHeaders checks headers against the limits, and encodes them.
@@ -44,9 +50,38 @@ func EncodeHeaders(headers map[string]string) (Headers, error) {
 	return Headers(encoded), nil
 }
 
+// WithKey returns h with a key, unless that is empty. h has none yet.
+func (h Headers) WithKey(key string) (Headers, error) {
+	if key == "" {
+		return h, nil
+	} else if len(key) > MaxKeyBytes {
+		return "", fmt.Errorf("%w: a key of %d bytes, and the limit is %d", store.ErrTooLarge, len(key), MaxKeyBytes)
+	}
+	return Headers(store.AppendField([]byte{0}, key)) + h, nil
+}
+
+// CutKey splits encoded headers into the key, which is empty if there is none, and the rest.
+func CutKey[T ~string | ~[]byte](headers T) (key, rest T) {
+	if len(headers) < 3 || headers[0] != 0 {
+		return key, headers
+	}
+	start, size := 2, int(headers[1])
+	if size >= 0x80 { // MaxKeyBytes keeps the varint within two bytes
+		start, size = 3, size&0x7f|int(headers[2])<<7
+	}
+	end := min(start+size, len(headers))
+	return headers[start:end], headers[end:]
+}
+
+// Key returns the message's key, or "".
+func (h Headers) Key() string {
+	key, _ := CutKey(h)
+	return string(key)
+}
+
 // Decode returns the headers as a new map, or nil if there are none.
 func (h Headers) Decode() map[string]string {
-	if h == "" {
+	if _, h = CutKey(h); h == "" {
 		return nil
 	}
 	return h.decode()

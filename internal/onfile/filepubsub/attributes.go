@@ -26,13 +26,15 @@ func appendAttributes(dst []byte, m *engine.Publication) []byte {
 }
 
 // headersIn returns a copy of the headers among attributes.
-func headersIn(attributes []byte) engine.Headers {
+func headersIn(attributes []byte) engine.Headers { return engine.Headers(rawHeadersIn(attributes)) }
+
+func rawHeadersIn(attributes []byte) []byte {
 	for d := store.NewDecoder(attributes); d.More(); {
 		if tag, value := d.Uint(), d.Field(); tag == headersTag {
-			return engine.Headers(value)
+			return value
 		}
 	}
-	return ""
+	return nil
 }
 
 // parseStored is [replyParser.parse] for an entry of a durable subscription or a log, which has a

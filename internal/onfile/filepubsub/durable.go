@@ -1,10 +1,8 @@
 package filepubsub
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"math"
 	"slices"
 
@@ -103,10 +101,11 @@ func (d *fileDurable) Info(ctx context.Context) (engine.DurableInfo, error) {
 			info.Unacked += int64(m.unacked)
 			info.Members = append(info.Members, engine.MemberInfo{
 				Name: string(m.name), PID: m.owner.PID(), Process: string(m.process), Since: m.since.time(), Unacked: int64(m.unacked),
+				HeldSince: dt.heldSince(&m).time(),
 			})
 		}
-		info.Name, info.Created, info.Config, info.Oldest = dt.name, dt.since, settings.config, dt.oldest().time()
-		info.Backlog, info.Parked, info.Dropped = int64(dt.backlogLen()), int64(dt.parked), dt.dropped
+		info.Name, info.Created, info.Config, info.Oldest = dt.name, dt.since, settings.config, dt.oldestUndelivered().time()
+		info.Backlog, info.Parked, info.Dropped = int64(dt.undelivered()), int64(dt.parked), dt.dropped
 		info.Retrying, info.Bytes, info.Acked = info.Retrying+int64(dt.retrying), info.Bytes+int64(dt.size()), info.Acked+dt.acked
 		return nil
 	})
@@ -117,8 +116,25 @@ func (d *fileDurable) Info(ctx context.Context) (engine.DurableInfo, error) {
 	return info, nil
 }
 
-// Purge discards what members that are gone still hold without releasing it first. Only the
-// overdue messages of active members have to be moved.
+// heldSince returns when a member received the message that it has held longest, going by its
+// first rows.
+func (dt *durableTx) heldSince(m *memberRow) (since nanos) {
+	const mostRows = 256
+	if m.unacked == 0 {
+		return 0
+	}
+	rows := 0
+	for _, value := range dt.tx.Scan(unackedBucket, rowKey(dt.id, m.number)) {
+		d := store.NewDecoder(value)
+		if since, rows = since.sooner(readPending(&d).received), rows+1; rows == mostRows {
+			break
+		}
+	}
+	return since
+}
+
+// Purge discards what members that are gone still hold without releasing it first, unless that
+// would leave keys held. The overdue messages of active members have to be moved.
 func (d *fileDurable) Purge(ctx context.Context) (n int, err error) {
 	var overdue reclaimer
 	var from uint64
@@ -131,11 +147,11 @@ func (d *fileDurable) Purge(ctx context.Context) (n int, err error) {
 			if from = m.number; dt.spent() {
 				return dt.tx.Continue()
 			}
-			if dt.noticeDeath(&m); m.unacked > 0 && m.state != memberActive {
+			if dt.noticeDeath(&m); m.unacked > 0 && m.state != memberActive && !dt.holdsKeys() {
 				dt.tx.Discard(unackedBucket, dt.rowKey(m.number))
 				n, m.unacked = n+int(m.unacked), 0
 				dt.storeMember(&m)
-			} else if m.unacked > 0 && m.deadline.passed(dt.now) {
+			} else if m.unacked > 0 && (m.state != memberActive || m.deadline.passed(dt.now)) {
 				overdue.add(m.number)
 			}
 		}
@@ -150,16 +166,17 @@ func (d *fileDurable) Purge(ctx context.Context) (n int, err error) {
 	return n, err
 }
 
-// purge discards the backlog and the retrying and parked messages, and returns their number.
+// purge discards the backlog and the messages in waitingBuckets, and returns their number.
 func (dt *durableTx) purge() int {
-	n := int(dt.backlogLen() + dt.retrying + dt.parked)
-	if dt.clearBacklog(); dt.retrying+dt.parked > 0 {
-		for _, bucket := range waitingBuckets {
+	n := int(dt.undelivered() + dt.retrying + dt.parked)
+	if dt.clearBacklog(); dt.retrying+dt.parked+dt.blocked > 0 {
+		for _, bucket := range append(waitingBuckets[:], linesBucket, readyBucket) {
 			dt.tx.Discard(bucket, dt.waitingKey())
 		}
 		dt.generation++
+		dt.tx.Notify(dt.workEvent()) // members may have been draining for a suspect
 	}
-	dt.retrying, dt.parked, dt.bytes, dt.shedding = 0, 0, 0, false
+	dt.retrying, dt.parked, dt.blocked, dt.ready, dt.bytes, dt.shedding = 0, 0, 0, 0, 0, false
 	dt.madeRoom()
 	return n
 }
@@ -172,6 +189,9 @@ func (d *fileDurable) Delete(ctx context.Context) error {
 		tx := dt.tx
 		dt.purge()
 		tx.Discard(unackedBucket, dt.rowKey())
+		if dt.holdsKeys() {
+			tx.Discard(heldKeysBucket, dt.rowKey())
+		}
 		tx.Delete(durablesBucket, topicKey(d.name, ""))
 		tx.Notify(dt.workEvent())
 		if !dt.removeNames() {
@@ -189,86 +209,4 @@ func (d *fileDurable) Delete(ctx context.Context) error {
 		return nil
 	}
 	return err
-}
-
-func (d *fileDurable) Parked(ctx context.Context, after uint64, limit int) ([]engine.Delivery, error) {
-	for {
-		var page deliveries
-		var parser replyParser
-		err := d.refreshed(ctx, func(dt *durableTx, _ spacePolicy) error {
-			for _, p := range dt.waiting(parkedBucket, after+1) {
-				if page.add(dt, &parser, p); len(page.all) == limit || page.size > maxBatchBytes {
-					break
-				}
-			}
-			return nil
-		})
-		if err == nil {
-			err = page.readLast(ctx, d.engine.store)
-		}
-		if err == nil {
-			return page.all, nil
-		} else if !errors.Is(err, store.ErrBodyGone) {
-			return nil, err
-		}
-	}
-}
-
-// Retry changes nothing unless all of ids are parked. It passes over one that stops being parked
-// while it works.
-func (d *fileDurable) Retry(ctx context.Context, ids []uint64) (n int, err error) {
-	if err := d.refreshed(ctx, func(*durableTx, spacePolicy) error { return nil }); err != nil {
-		return 0, err
-	}
-	if len(ids) == 0 {
-		return d.retryAll(ctx)
-	}
-	unchecked := ids
-	err = d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
-		for ; len(unchecked) > 0; unchecked = unchecked[1:] {
-			if dt.spent() {
-				return dt.tx.Continue()
-			}
-			if dt.tx.Get(parkedBucket, dt.waitingKey(unchecked[0])) == nil {
-				return fmt.Errorf("parked message %d %w", unchecked[0], pubsub.ErrNotFound)
-			}
-		}
-		for ; len(ids) > 0; ids = ids[1:] {
-			if dt.spent() {
-				return dt.tx.Continue()
-			}
-			key := bytes.Clone(dt.waitingKey(ids[0]))
-			if row := dt.tx.Row(parkedBucket, key); row.Value != nil {
-				dt.unpark(key, parsePending(dt.tx, parkedBucket, row))
-				n++
-			}
-		}
-		return nil
-	})
-	return n, err
-}
-
-// retryAll retries every parked message. It advances by id, so it ends even if members park
-// the messages again.
-func (d *fileDurable) retryAll(ctx context.Context) (n int, err error) {
-	var from uint64
-	err = d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
-		for key, p := range dt.waiting(parkedBucket, from) {
-			if from = p.id(); dt.spent() {
-				return dt.tx.Continue()
-			}
-			dt.unpark(key, p)
-			n++
-		}
-		return nil
-	})
-	return n, err
-}
-
-// unpark moves a parked message (a dead letter) to the retrying, with a fresh allowance of
-// attempts.
-func (dt *durableTx) unpark(key []byte, p pendingMessage) {
-	dt.removeWaiting(parkedBucket, key, p)
-	p.uncounted = p.attempts
-	dt.addWaiting(retryingBucket, 0, p)
 }

@@ -34,7 +34,7 @@ func checkDurables(tx *store.Tx) (faults []error) {
 			orphan(subscriptionsBucket, r.id)
 		}
 	}
-	for _, bucket := range []store.Bucket{membersBucket, unackedBucket, retryingBucket, parkedBucket, changesBucket} {
+	for _, bucket := range []store.Bucket{membersBucket, unackedBucket, retryingBucket, parkedBucket, blockedBucket, heldKeysBucket, linesBucket, readyBucket, changesBucket} {
 		discarded := tx.Discarded(bucket)
 		for key := range tx.Scan(bucket, nil) {
 			if !discarded(key) {
@@ -54,8 +54,9 @@ func checkDurables(tx *store.Tx) (faults []error) {
 func (dt *durableTx) check(discarded func(key []byte) bool) (fault string) {
 	var found counters
 	var delivered []uint64
+	keys := keyCensus{}
 	unacked, unackedBytes := map[uint64]uint64{}, map[uint64]uint64{}
-	for _, bucket := range []store.Bucket{unackedBucket, retryingBucket, parkedBucket} {
+	for _, bucket := range []store.Bucket{unackedBucket, retryingBucket, parkedBucket, blockedBucket} {
 		prefix := rowKey(dt.id)
 		if bucket != unackedBucket {
 			prefix = slices.Clone(dt.waitingKey())
@@ -70,6 +71,7 @@ func (dt *durableTx) check(discarded func(key []byte) bool) (fault string) {
 				if !hasTrailer(each.entry, int(each.body.Size)) || len(key) < idDigits+8 || be.Uint64(key[len(key)-8:]) != p.id() {
 					return "has a malformed message in " + string(bucket)
 				}
+				keys.add(bucket, each)
 				if delivered = append(delivered, each.id()); bucket == unackedBucket {
 					unackedBytes[keyNumber(key)] += each.size()
 				}
@@ -80,13 +82,15 @@ func (dt *durableTx) check(discarded func(key []byte) bool) (fault string) {
 				continue
 			case retryingBucket:
 				found.retrying++
+			case blockedBucket:
+				found.blocked++
 			default:
 				found.parked++
 			}
 			found.bytes += p.size()
 		}
 	}
-	if found.retrying != dt.retrying || found.parked != dt.parked || found.bytes != dt.bytes {
+	if found.retrying != dt.retrying || found.parked != dt.parked || found.blocked != dt.blocked || found.bytes != dt.bytes {
 		return "has counters that do not match its messages"
 	}
 	for m := range members(dt.tx, dt.id, 0) {
@@ -97,6 +101,9 @@ func (dt *durableTx) check(discarded func(key []byte) bool) (fault string) {
 	}
 	if len(unacked) > 0 {
 		return "has messages that are held by no member"
+	}
+	if fault := keys.check(dt); fault != "" {
+		return fault
 	}
 	var last uint64
 	slices.Sort(delivered)

@@ -12,14 +12,20 @@ import (
 // write lock is read afterwards, by readLast. It is larger than maxBatchBytes, so its message is
 // the last.
 type deliveries struct {
-	all    []engine.Delivery
-	size   uint64
-	unread pendingMessage // the last message, if its body is still to be read
+	all        []engine.Delivery
+	size       uint64
+	errorBytes uint64         // of their last errors, which size leaves out
+	unread     pendingMessage // the last message, if its body is still to be read
 }
 
 func (ds *deliveries) add(dt *durableTx, parser *replyParser, p pendingMessage) {
 	s := trailerOf(p.entry)
-	ds.all, ds.size = append(ds.all, engine.Delivery{ID: s.id, Time: s.time.time(), Attempt: int(p.attempts)}), ds.size+p.size()
+	ds.size += p.size()
+	ds.all = append(ds.all, engine.Delivery{
+		ID: s.id, Time: s.time.time(), Attempt: int(p.attempts),
+		Failures: int(max(p.failures(), 1) - 1), LastError: string(p.lastError), FailedAt: p.failedAt.time(),
+	})
+	ds.errorBytes += uint64(len(p.lastError))
 	var payload []byte
 	if p.body.Size > store.MaxLockedRead-maxBatchBytes {
 		ds.unread = pendingMessage{entry: bytes.Clone(p.entry), body: p.body}

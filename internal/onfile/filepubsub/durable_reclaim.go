@@ -193,7 +193,7 @@ func (r *reclaimer) releaseRow(dt *durableTx, s *source) (more bool) {
 	}
 	dt.tx.Delete(unackedBucket, dt.rowKey(m.number, last.id()))
 	for _, p := range batch {
-		dt.release(&m, p, 0, m.state != memberClosed)
+		dt.takeBack(&m, p)
 	}
 	dt.storeMember(&m)
 	return !gone || m.unacked > 0

@@ -20,6 +20,7 @@ import (
 //	unacked     id member message         -> a pendingMessage, or a batch of them
 //	retrying    prefix due message        -> a pendingMessage
 //	parked      prefix message            -> a pendingMessage
+//	blocked     prefix message            -> a pendingMessage that waits for its key (durable_keys.go)
 //	changes     id                        -> a change of names in progress
 //
 // prefix is the id until the first purge: see [durableTx.waitingKey].
@@ -30,6 +31,7 @@ const (
 	unackedBucket  store.Bucket = "unacked"
 	retryingBucket store.Bucket = "retrying"
 	parkedBucket   store.Bucket = "parked"
+	blockedBucket  store.Bucket = "blocked"
 	changesBucket  store.Bucket = "changes"
 )
 
@@ -82,21 +84,32 @@ func (n nanos) sooner(m nanos) nanos {
 func (n nanos) passed(now nanos) bool { return n != 0 && n <= now }
 
 // A pendingMessage has left the backlog and is not yet acknowledged: it is unacked,
-// retrying or parked.
+// retrying, parked or blocked.
 type pendingMessage struct {
 	attempts  uint64     // deliveries so far; never reset, so id and attempts identify a delivery
 	uncounted uint64     // attempts that do not count toward MaxAttempts
 	deadline  nanos      // for the acknowledgement; 0 unless a member holds the message
 	entry     []byte     // a reply and its trailer
 	body      store.Body // the payload, if entry lacks it; the message is then alone in its row
+
+	received  nanos  // when its member got it; 0 unless a member holds the message
+	shared    uint64 // failures that it has shared with other messages since its last Nak
+	closes    uint64 // how often a member has been closed with it in hand
+	failedAt  nanos
+	lastError []byte
 }
 
 func (p pendingMessage) size() uint64 { return uint64(len(p.entry)) + uint64(p.body.Size) }
 
 func (p pendingMessage) id() uint64 { return trailerOf(p.entry).id }
 
-func (p pendingMessage) append(dst []byte) []byte {
-	return store.AppendField(store.AppendUints(dst, p.attempts, p.uncounted, uint64(p.deadline)), p.entry)
+// failures returns the attempts that count toward MaxAttempts, with the one in progress.
+func (p pendingMessage) failures() uint64 { return p.attempts - p.uncounted }
+
+// append starts with a 0, where format 1 has the attempts, which are never 0 there.
+func (p *pendingMessage) append(dst []byte) []byte {
+	dst = store.AppendField(store.AppendUints(dst, 0, p.attempts, p.uncounted, uint64(p.deadline)), p.entry)
+	return store.AppendField(store.AppendUints(dst, uint64(p.received), p.shared, p.closes, uint64(p.failedAt)), p.lastError)
 }
 
 func parsePending(tx *store.Tx, bucket store.Bucket, row store.Row) pendingMessage {
@@ -108,10 +121,16 @@ func parsePending(tx *store.Tx, bucket store.Bucket, row store.Row) pendingMessa
 }
 
 func readPending(d *store.Decoder) pendingMessage {
-	return pendingMessage{attempts: d.Uint(), uncounted: d.Uint(), deadline: nanos(d.Uint()), entry: d.Field()}
+	if attempts := d.Uint(); attempts != 0 { // format 1
+		return pendingMessage{attempts: attempts, uncounted: d.Uint(), deadline: nanos(d.Uint()), entry: d.Field()}
+	}
+	return pendingMessage{
+		attempts: d.Uint(), uncounted: d.Uint(), deadline: nanos(d.Uint()), entry: d.Field(),
+		received: nanos(d.Uint()), shared: d.Uint(), closes: d.Uint(), failedAt: nanos(d.Uint()), lastError: d.Field(),
+	}
 }
 
-// waiting yields the keys and messages of retrying or parked, from the key whose first number
+// waiting yields the keys and messages of retrying, parked or blocked, from the key whose first number
 // is from.
 func (dt *durableTx) waiting(bucket store.Bucket, from uint64) iter.Seq2[[]byte, pendingMessage] {
 	return func(yield func([]byte, pendingMessage) bool) {
@@ -127,11 +146,12 @@ func (dt *durableTx) waiting(bucket store.Bucket, from uint64) iter.Seq2[[]byte,
 // counters are the figures of a subscription that seldom change.
 type counters struct {
 	retrying, parked uint64
-	bytes            uint64 // size of the retrying and parked messages
+	blocked, ready   uint64 // ready counts those of the blocked whose turn has come
+	bytes            uint64 // size of the retrying, parked and blocked messages
 	dropped          uint64
 	unreported       uint64 // dropped messages that no member has reported yet
 	acked            uint64 // messages acknowledged by members that have left
-	generation       uint64 // of the keys of retrying and parked; a purge starts a new one
+	generation       uint64 // of the keys that waitingKey makes; a purge starts a new one
 	revision         uint64 // counts the changes of settings
 	shedding         bool   // messages are still to be dropped to get within the limit
 	replaying        bool   // the backlog starts with history from a log
@@ -142,14 +162,16 @@ func getCounters(tx *store.Tx, key []byte) counters {
 	c := counters{retrying: d.Uint(), parked: d.Uint(), bytes: d.Uint(), dropped: d.Uint(), unreported: d.Uint(), acked: d.Uint()}
 	if d.More() { // format 1 ends before these
 		c.generation, c.revision, c.shedding = d.Uint(), d.Uint(), d.Uint() != 0
-		c.replaying = d.More() && d.Uint() != 0
+		if c.replaying = d.More() && d.Uint() != 0; d.More() {
+			c.blocked, c.ready = d.Uint(), d.Uint()
+		}
 	}
 	tx.CheckDecoded(&d, membersBucket, key)
 	return c
 }
 
 func (c counters) appendCounters(dst []byte) []byte {
-	return store.AppendUints(dst, c.retrying, c.parked, c.bytes, c.dropped, c.unreported, c.acked, c.generation, c.revision, flag(c.shedding), flag(c.replaying))
+	return store.AppendUints(dst, c.retrying, c.parked, c.bytes, c.dropped, c.unreported, c.acked, c.generation, c.revision, flag(c.shedding), flag(c.replaying), c.blocked, c.ready)
 }
 
 // A memberState says whether a member is still there. The row of one that is not lasts until
@@ -160,6 +182,7 @@ const (
 	memberActive memberState = iota
 	memberClosed
 	memberDied
+	memberPanicked // it was closed during a panic
 )
 
 // A memberRow is a member's record.
@@ -174,6 +197,9 @@ type memberRow struct {
 	name     []byte
 	process  []byte
 	state    memberState
+
+	several   bool // it held more than one message after its last receive or settlement
+	isolating bool // its last delivery was a suspect that it must hold alone
 }
 
 // subtract accounts for a message that the member no longer holds.
@@ -187,8 +213,10 @@ func parseMember(tx *store.Tx, key, value []byte) memberRow {
 		number: keyNumber(key), owner: store.Owner(d.Uint()), unacked: d.Uint(), bytes: d.Uint(), acked: d.Uint(),
 		deadline: nanos(d.Uint()), since: nanos(d.Uint()), name: d.Field(), process: d.Field(),
 	}
-	if d.More() { // format 1 ends before this
-		m.state = memberState(d.Uint())
+	if m.several = m.unacked > 1; d.More() { // format 1 ends before these
+		if m.state = memberState(d.Uint()); d.More() {
+			m.several, m.isolating = d.Uint() != 0, d.Uint() != 0
+		}
 	}
 	tx.CheckDecoded(&d, membersBucket, key)
 	return m
@@ -196,7 +224,7 @@ func parseMember(tx *store.Tx, key, value []byte) memberRow {
 
 func (m *memberRow) append(dst []byte) []byte {
 	dst = store.AppendUints(dst, uint64(m.owner), m.unacked, m.bytes, m.acked, uint64(m.deadline), uint64(m.since))
-	return store.AppendUints(store.AppendField(store.AppendField(dst, m.name), m.process), uint64(m.state))
+	return store.AppendUints(store.AppendField(store.AppendField(dst, m.name), m.process), uint64(m.state), flag(m.several), flag(m.isolating))
 }
 
 // members yields a subscription's members whose numbers are at least from.

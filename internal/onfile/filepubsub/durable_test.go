@@ -129,6 +129,13 @@ func receiptsOf(all []engine.Delivery) []engine.Receipt {
 
 const manyMessages = 6000
 
+// nakAll fails one attempt of manyMessages.
+func (h jobsHandle) nakAll() {
+	m := h.join(0)
+	_, err := m.Settle(context.Background(), receiptsOf(h.take(m, manyMessages)), engine.Verdict{Kind: engine.VerdictNak})
+	h.ok(errors.Join(err, m.Close()))
+}
+
 func TestDeadMembersMessagesComeBackInSlicesAndInOrder(t *testing.T) {
 	h := newJobs(t, 0)
 	h.publish(manyMessages + 10)
@@ -153,9 +160,8 @@ func TestDeadMembersMessagesComeBackInSlicesAndInOrder(t *testing.T) {
 func TestCountsAreRightAfterSlicedCalls(t *testing.T) {
 	h := newJobs(t, 1)
 	h.publish(manyMessages)
-	h.dieHolding()
-	if info := h.info(); info.Parked != manyMessages || len(info.Members) != 0 {
-		t.Fatalf("after the death: %+v", info)
+	if h.nakAll(); h.info().Parked != manyMessages {
+		t.Fatalf("after the failures: %+v", h.info())
 	}
 	page, err := h.Parked(t.Context(), 0, 1000)
 	h.ok(err)
@@ -194,7 +200,7 @@ func TestManyMissedDeadlines(t *testing.T) {
 func TestPublishLeavesLongSheddingToLaterCalls(t *testing.T) {
 	h := newJobs(t, 1)
 	h.publish(manyMessages)
-	h.dieHolding()
+	h.nakAll()
 	limit := h.info().Bytes
 	h.set(func(c *engine.DurableConfig) { c.MaxBytes = limit })
 	_, err := h.engine.Publish(t.Context(), "c", make([]byte, limit))

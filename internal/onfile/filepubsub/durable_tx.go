@@ -54,7 +54,7 @@ func (dt *durableTx) rowKey(numbers ...uint64) []byte {
 	return dt.key
 }
 
-// waitingKey is rowKey for retrying and parked. The generation, unless it is 0, replaces the
+// waitingKey is rowKey for the buckets that a purge empties. The generation, unless it is 0, replaces the
 // last 16 digits of the id, so that a purge can discard all these rows at once.
 func (dt *durableTx) waitingKey(numbers ...uint64) []byte {
 	key := dt.rowKey(numbers...)
@@ -96,51 +96,49 @@ func (dt *durableTx) putMember(m *memberRow) {
 func (dt *durableTx) size() uint64 { return dt.backlogBytes() + dt.bytes }
 
 func (dt *durableTx) count(bucket store.Bucket) *uint64 {
-	if bucket == parkedBucket {
+	switch bucket {
+	case parkedBucket:
 		return &dt.parked
+	case blockedBucket:
+		return &dt.blocked
 	}
 	return &dt.retrying
 }
 
-// addWaiting stores a message that no member holds in bucket, which is retrying or parked.
-// due applies only to retrying.
+// addWaiting stores a message that no member holds in one of waitingBuckets. due applies only to
+// retrying. The caller sees to the message's key.
 func (dt *durableTx) addWaiting(bucket store.Bucket, due nanos, p pendingMessage) {
-	p.deadline = 0
-	if bucket == parkedBucket {
-		dt.putPending(bucket, dt.waitingKey(p.id()), p)
-	} else {
+	p.deadline, p.received = 0, 0
+	if bucket == retryingBucket {
 		dt.putPending(bucket, dt.waitingKey(uint64(due), p.id()), p)
 		dt.tx.NotifyOne(dt.workEvent())
+		dt.wakeAllFor(p)
+	} else {
+		dt.putPending(bucket, dt.waitingKey(p.id()), p)
 	}
 	*dt.count(bucket)++
 	dt.bytes += p.size()
 }
 
-// removeWaiting deletes a retrying or parked message.
+// removeWaiting deletes a message from one of waitingBuckets. The caller sees to the message's key.
 func (dt *durableTx) removeWaiting(bucket store.Bucket, key []byte, p pendingMessage) {
 	dt.tx.Delete(bucket, key)
 	*dt.count(bucket)--
 	dt.bytes -= p.size()
 	dt.madeRoom()
+	dt.wakeAllFor(p)
+}
+
+// dropOne is removeWaiting for a message that is lost at a limit.
+func (dt *durableTx) dropOne(bucket store.Bucket, key []byte, p pendingMessage) {
+	dt.removeWaiting(bucket, key, p)
+	dt.leaveLine(bucket, p)
+	dt.drop(1)
 }
 
 func (dt *durableTx) madeRoom() {
 	if dt.overflow == engine.Block {
 		dt.tx.Notify(dt.roomEvent())
-	}
-}
-
-// release queues a message for a retry at due. The caller deletes its unacked row. If failed is
-// set, the attempt counts toward MaxAttempts, and a message that reaches that limit is
-// parked instead.
-func (dt *durableTx) release(m *memberRow, p pendingMessage, due nanos, failed bool) {
-	if m.subtract(p); !failed {
-		p.uncounted++
-	}
-	if failed && dt.maxAttempts > 0 && p.attempts-p.uncounted >= dt.maxAttempts {
-		dt.addWaiting(parkedBucket, 0, p)
-	} else {
-		dt.addWaiting(retryingBucket, due, p)
 	}
 }
 
@@ -153,14 +151,14 @@ func (dt *durableTx) drop(n uint64) {
 	dt.tx.Notify(dt.workEvent())
 }
 
-// waitingBuckets hold the messages that wait for a retry, in the order in which they are
-// dropped. Both hold older messages than the backlog does.
-var waitingBuckets = [...]store.Bucket{parkedBucket, retryingBucket}
+// waitingBuckets hold the messages that have left the backlog and are with no member, in the order
+// in which they are dropped. All hold older messages than the backlog does.
+var waitingBuckets = [...]store.Bucket{parkedBucket, retryingBucket, blockedBucket}
 
 // admits reports whether need more bytes are within the limits. With Refuse and
 // Block, a backlog that is too old admits nothing.
 func (dt *durableTx) admits(need uint64) bool {
-	if dt.overflow != engine.DropOldest && dt.maxAge > 0 && dt.backlogLen() > 0 && dt.tooOld(dt.oldest()) {
+	if dt.overflow != engine.DropOldest && dt.maxAge > 0 && dt.undelivered() > 0 && dt.tooOld(dt.oldestUndelivered()) {
 		return false
 	}
 	size := dt.size()
@@ -196,8 +194,7 @@ func (dt *durableTx) dropWaiting(while func(pendingMessage) bool) (done bool) {
 			if dt.spent() {
 				return false
 			}
-			dt.removeWaiting(bucket, key, p)
-			dt.drop(1)
+			dt.dropOne(bucket, key, p)
 		}
 	}
 	return true
@@ -210,7 +207,7 @@ func (dt *durableTx) trimToLimit() {
 		return
 	}
 	dt.shedding = !dt.dropWaiting(func(pendingMessage) bool {
-		return dt.size() > dt.limit && dt.backlogLen()+dt.parked+dt.retrying > 1
+		return dt.size() > dt.limit && dt.undelivered()+dt.parked+dt.retrying > 1
 	})
 	// A backlog over the limit by itself is trimmed only once nothing older is left, since the
 	// room that this makes would otherwise save older messages.

@@ -27,13 +27,14 @@ const (
 
 // fileMember is the [engine.Member] on a database file.
 type fileMember struct {
-	engine *Engine
-	config engine.MemberConfig
-	id     string // of the subscription
-	number uint64
-	closed atomic.Bool
-	holds  atomic.Bool  // it had unacknowledged messages when it last looked
-	takes  atomic.Int32 // calls of Take in progress that may wait
+	engine   *Engine
+	config   engine.MemberConfig
+	id       string // of the subscription
+	number   uint64
+	closed   atomic.Bool
+	panicked atomic.Bool  // it was closed during a panic
+	holds    atomic.Bool  // it had unacknowledged messages when it last looked
+	takes    atomic.Int32 // calls of Take in progress that may wait
 
 	// These fields are used only inside transactions, so the write lock guards them.
 	durableTx    durableTx
@@ -42,6 +43,7 @@ type fileMember struct {
 	reclaimer    reclaimer
 	reclaimedAt  nanos
 	waitsFull    bool // a Take waits for the member to hold less
+	blocking     bool // its last take met a message whose key was busy
 	lossReported bool // cleared by the next delivery
 	parser       replyParser
 }
@@ -102,7 +104,7 @@ func (m *fileMember) row(dt *durableTx) memberRow {
 }
 
 func (m *fileMember) isFull(row *memberRow) bool {
-	return row.unacked >= uint64(m.config.MaxUnacked) || row.bytes >= maxUnackedBytes
+	return row.unacked >= uint64(m.config.MaxUnacked) || row.bytes >= maxUnackedBytes || row.isolating && row.unacked > 0
 }
 
 func (m *fileMember) Settle(ctx context.Context, deliveries []engine.Receipt, verdict engine.Verdict) (late int, err error) {
@@ -136,6 +138,7 @@ const atomicAcks = 256
 
 // putRow writes the member's row, and wakes its own calls that have waited for it to hold less.
 func (m *fileMember) putRow(dt *durableTx, row *memberRow) {
+	row.several = row.unacked > 1
 	dt.putMember(row)
 	if holds := row.unacked > 0; holds != m.holds.Load() {
 		m.holds.Store(holds)
@@ -145,9 +148,6 @@ func (m *fileMember) putRow(dt *durableTx, row *memberRow) {
 		dt.tx.Notify(dt.workEvent())
 	}
 }
-
-// verdictGiveBack is a Nak that does not count as an attempt.
-const verdictGiveBack = engine.VerdictExtend + 1
 
 // settle applies the verdict to the first of deliveries, or to a whole batch if they
 // acknowledge one. It returns the number settled, which is 0 if the member did not hold
@@ -172,6 +172,7 @@ func (m *fileMember) settle(dt *durableTx, row *memberRow, deliveries []engine.R
 		dt.tx.Delete(unackedBucket, key)
 		for _, p := range batch[:n] {
 			row.subtract(p)
+			dt.finishKey(p.key())
 		}
 		row.acked += uint64(n)
 	case engine.VerdictExtend:
@@ -180,12 +181,8 @@ func (m *fileMember) settle(dt *durableTx, row *memberRow, deliveries []engine.R
 			dt.putPending(unackedBucket, key, p)
 		}
 	default:
-		var due nanos
-		if verdict.Delay > 0 {
-			due = dt.now.add(verdict.Delay)
-		}
 		dt.tx.Delete(unackedBucket, key)
-		dt.release(row, p, due, verdict.Kind == engine.VerdictNak)
+		dt.giveBack(row, p, verdict)
 	}
 	return n
 }
@@ -208,6 +205,7 @@ func (m *fileMember) Close() error {
 }
 
 func (m *fileMember) stop() error {
+	m.panicked.Store(engine.Panicking())
 	m.closed.Store(true)
 	return nil
 }
@@ -223,7 +221,9 @@ func (m *fileMember) removeRows(tx *store.Tx) {
 	if !found {
 		return
 	}
-	row.state = memberClosed
+	if row.state = memberClosed; m.panicked.Load() {
+		row.state = memberPanicked
+	}
 	dt.storeMember(&row)
 	dt.save()
 	if m.takes.Load() > 0 { // nothing else would end their waits

@@ -6,6 +6,7 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
@@ -14,9 +15,12 @@ func (m *fileMember) Take(ctx context.Context, limit int, wait bool) ([]engine.D
 		m.takes.Add(1)
 		defer m.takes.Add(-1)
 	}
-	for {
-		t := taking{member: m, limit: limit, wait: wait}
+	for diskFull := false; ; {
+		t := taking{member: m, limit: limit, wait: wait, diskFull: diskFull}
 		switch err := m.update(ctx, t.run); {
+		case t.askedForSpace && dberr.IsDiskFull(err):
+			diskFull = true
+			continue
 		case err != nil:
 			return nil, err
 		case t.dropped > 0:
@@ -47,7 +51,7 @@ func (m *fileMember) giveBack(d engine.Delivery) {
 			return nil
 		}
 		tx.Fail(err)
-		if row := m.row(dt); m.settle(dt, &row, receipts, engine.Verdict{Kind: verdictGiveBack}, 0) > 0 {
+		if row := m.row(dt); m.settle(dt, &row, receipts, engine.Verdict{Kind: engine.VerdictRelease}, 0) > 0 {
 			m.putRow(dt, &row)
 			dt.save()
 		}
@@ -65,6 +69,15 @@ type taking struct {
 	deliveries
 	dropped uint64
 	due     nanos // when the next delayed retry is due
+
+	draining   bool // the next message is a suspect, for which the member must first hold nothing
+	unfinished bool // the transaction has run out of time while it set messages aside
+
+	// Setting aside a message whose key is busy takes space, so it has to be admitted.
+	mayBlock      bool // this transaction has been admitted
+	stuck         bool // the backlog starts with such a message, and the transaction has not been admitted
+	askedForSpace bool
+	diskFull      bool // it has been refused since the last wait
 }
 
 // run is the transaction. It scans for messages to reclaim before it gives up, and otherwise
@@ -72,10 +85,8 @@ type taking struct {
 // last, so that consuming needs little space.
 func (t *taking) run(dt *durableTx) error {
 	m, r, tx := t.member, &t.member.reclaimer, dt.tx
-	if size := min(t.limit, 1024) * (maxBatchBytes / 1024); size > smallBytes && !tx.DiskFull() {
-		if err := tx.Reserve(size); err != nil {
-			return err
-		}
+	if err := t.askForRoom(tx); err != nil {
+		return err
 	}
 	if dt.now-m.reclaimedAt > nanos(reclaimInterval) {
 		t.startScan(dt)
@@ -93,11 +104,13 @@ func (t *taking) run(dt *durableTx) error {
 				return nil
 			}
 		}
-		switch full := m.isFull(&row); {
+		switch full := m.isFull(&row) || t.draining; {
 		case dt.unreported > 0:
 			t.dropped, dt.unreported, m.lossReported = dt.unreported, 0, true
 			t.passOn(dt)
 			return nil
+		case t.unfinished || t.stuck && !t.diskFull:
+			return tx.Continue()
 		case !t.scanned:
 			t.startScan(dt)
 		case len(r.sources) == 0 || full && !row.deadline.passed(dt.now):
@@ -113,6 +126,17 @@ func (t *taking) run(dt *durableTx) error {
 	}
 }
 
+func (t *taking) askForRoom(tx *store.Tx) error {
+	size := min(t.limit, 1024) * (maxBatchBytes / 1024)
+	if t.mayBlock = !t.diskFull && (t.stuck || t.member.blocking && !tx.DiskFull()); t.mayBlock {
+		t.askedForSpace = true
+		return tx.Admit(max(size, smallBytes))
+	} else if size > smallBytes && !tx.DiskFull() {
+		return tx.Reserve(size)
+	}
+	return nil
+}
+
 func (t *taking) startScan(dt *durableTx) {
 	if !t.scanned {
 		t.scanned, t.member.reclaimedAt = true, dt.now
@@ -122,7 +146,7 @@ func (t *taking) startScan(dt *durableTx) {
 
 // passOn wakes other members if there may be work for them.
 func (t *taking) passOn(dt *durableTx) {
-	if dt.backlogLen()+dt.retrying > 0 || len(t.member.reclaimer.sources) > 0 {
+	if dt.backlogLen()+dt.retrying+dt.ready > 0 || len(t.member.reclaimer.sources) > 0 {
 		dt.tx.NotifyOne(dt.workEvent())
 	}
 }
@@ -134,85 +158,13 @@ func (t *taking) giveUp(dt *durableTx, row *memberRow) error {
 		return nil
 	}
 	m.reclaimer.noteChanges(dt)
+	if t.stuck { // nothing announces that the disk has space again
+		t.due, t.diskFull = t.due.sooner(dt.now.add(rescanDelay)), false
+	}
 	next := store.Wait{Event: dt.workEvent(), Owners: m.reclaimer.owners, Until: t.due.sooner(m.reclaimer.deadline).time()}
-	if t.scanned = false; m.isFull(row) {
+	if t.scanned = false; m.isFull(row) || t.draining {
 		m.waitsFull, next = true, store.Wait{Event: dt.workEvent(), Until: row.deadline.time(), Busy: true}
 		t.passOn(dt) // the wake-up may have been meant for someone with room
 	}
 	return dt.tx.Wait(next)
-}
-
-// take delivers the retries that are due, and then messages from the backlog. To keep the order,
-// it passes no message that is still to be released.
-func (t *taking) take(dt *durableTx, row *memberRow) {
-	m := t.member
-	limit := min(t.limit, m.config.MaxUnacked-int(row.unacked), int(dt.retrying+dt.backlogLen()))
-	if t.due = 0; limit <= 0 || m.isFull(row) {
-		return
-	}
-	var deadline nanos
-	if m.config.AckDeadline > 0 {
-		deadline = dt.now.add(m.config.AckDeadline)
-	}
-	maxBytes := uint64(maxBatchBytes)
-	if dt.tx.DiskFull() { // the journal may be small
-		limit, maxBytes = min(limit, smallSteps), maxRowBytes
-	}
-	t.all = make([]engine.Delivery, 0, min(limit, 1024))
-	more := func() bool { return len(t.all) < limit && t.size < maxBytes }
-	deliver := func(p pendingMessage) pendingMessage {
-		p.attempts, p.deadline = p.attempts+1, deadline
-		t.add(dt, &m.parser, p)
-		return p
-	}
-	retriesLeft := dt.retrying > 0 && !t.takeRetries(dt, more, deliver)
-	retried := len(t.all) > 0
-	if !retriesLeft && len(m.reclaimer.sources) == 0 {
-		rows := batchWriter{dt: dt, member: m.number}
-		for more() && dt.backlogLen() > 0 {
-			s := dt.front()
-			head := s.head
-			for head != s.tail && more() {
-				var p pendingMessage
-				p.entry, p.body, head = s.list.Entry(head)
-				rows.add(deliver(p))
-			}
-			rows.flush()
-			dt.advance(s, head)
-		}
-	}
-	if len(t.all) == 0 {
-		return
-	}
-	if row.unacked == 0 {
-		row.deadline = 0
-	}
-	row.unacked, row.bytes, row.deadline = row.unacked+uint64(len(t.all)), row.bytes+t.size, row.deadline.sooner(deadline)
-	m.putRow(dt, row)
-	dt.madeRoom()
-	if t.passOn(dt); retried { // no publish has woken a member to learn who holds these
-		dt.tx.NotifyOne(dt.workEvent())
-	}
-}
-
-// takeRetries delivers retries while more says so, and reports whether none that is due is left.
-func (t *taking) takeRetries(dt *durableTx, more func() bool, deliver func(pendingMessage) pendingMessage) (done bool) {
-	m, moved := t.member, 0
-	for key, p := range dt.waiting(retryingBucket, 0) {
-		due := nanos(keyNumber(key))
-		if due > dt.now {
-			t.due = due
-			break
-		}
-		if moved++; !more() || moved > maxBatchRetries || p.id() >= m.reclaimer.floor() {
-			t.due = dt.now
-			return false
-		}
-		if dt.removeWaiting(retryingBucket, key, p); dt.expires() && dt.tooOld(trailerOf(p.entry).time) {
-			dt.drop(1)
-		} else {
-			dt.putPending(unackedBucket, dt.rowKey(m.number, p.id()), deliver(p))
-		}
-	}
-	return true
 }

@@ -46,6 +46,9 @@ type Server struct {
 	evictionChecked  timestamp
 	evictionReported atomic.Bool
 
+	// StoppedInPanic is set if Stop was called during a panic.
+	StoppedInPanic atomic.Bool
+
 	// disconnect closes the client, unless it is the caller's.
 	disconnect func() error
 
@@ -161,6 +164,7 @@ func (c *Server) Stop() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.Lifetime.Err() == nil {
+		c.StoppedInPanic.Store(engine.Panicking())
 		c.stop()
 		time.AfterFunc(CloseGrace, c.endCleanup)
 	}

@@ -133,9 +133,7 @@ func (e *Engine) describe(ctx context.Context, r *durableRecord) (engine.Durable
 		Name: r.name, Created: r.Created, Config: r.config(), Members: []engine.MemberInfo{},
 		Backlog: number(1), Retrying: number(2), Parked: number(3), Bytes: number(4), Acked: uint64(number(5)), Dropped: uint64(number(6)),
 	}
-	if number(7) != 0 {
-		info.Oldest = time.UnixMicro(number(7))
-	}
+	info.Oldest = timeOf(number(7))
 	for _, row := range reply[0].([]any) {
 		var m memberRecord
 		text, unacked := row.([]any)[0].(string), row.([]any)[1].(int64)
@@ -143,7 +141,9 @@ func (e *Engine) describe(ctx context.Context, r *durableRecord) (engine.Durable
 			return engine.DurableInfo{}, store.Corrupt("a member of %.100q: %v", r.name, err)
 		}
 		info.Unacked += unacked
-		info.Members = append(info.Members, engine.MemberInfo{Name: string(m.Name), PID: m.PID, Process: m.Process, Since: m.Since, Unacked: unacked})
+		info.Members = append(info.Members, engine.MemberInfo{
+			Name: string(m.Name), PID: m.PID, Process: m.Process, Since: m.Since, Unacked: unacked, HeldSince: timeOf(row.([]any)[2].(int64)),
+		})
 	}
 	slices.SortFunc(info.Members, func(a, b engine.MemberInfo) int { return a.Since.Compare(b.Since) })
 	return info, nil
@@ -194,15 +194,24 @@ func (d *durable) Retry(ctx context.Context, ids []uint64) (int, error) {
 	if len(ids) == 0 {
 		return d.inChunks(ctx, retryAllScript)
 	}
+	return d.onParked(ctx, "retry", ids)
+}
+
+func (d *durable) DeleteParked(ctx context.Context, ids []uint64) (int, error) {
+	return d.onParked(ctx, "delete", ids)
+}
+
+// onParked runs lua/some_parked.lua.
+func (d *durable) onParked(ctx context.Context, action string, ids []uint64) (int, error) {
 	r, _, err := d.find(ctx)
 	if err != nil {
 		return 0, err
 	}
-	args := make([]any, len(ids))
-	for i, id := range ids {
-		args[i] = streamID(id)
+	args := []any{action}
+	for _, id := range ids {
+		args = append(args, streamID(id))
 	}
-	missing, err := d.engine.EvalOnce(ctx, retrySomeScript, []string{d.engine.durableKey(r)}, args...).Int()
+	missing, err := d.engine.EvalOnce(ctx, someParkedScript, []string{d.engine.durableKey(r)}, args...).Int()
 	if err != nil {
 		return 0, nilAsNotFound(err)
 	} else if missing > 0 {

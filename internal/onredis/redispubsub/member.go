@@ -39,6 +39,7 @@ type member struct {
 	lease        time.Duration
 	consumer     atomic.Pointer[string]
 	lossReported atomic.Bool // Take has reported dropped messages; cleared by the next delivery
+	panicked     atomic.Bool // it was closed during a panic
 	unacked      unacked
 
 	lifetime context.Context
@@ -96,13 +97,16 @@ func (m *member) renewLoop() {
 	ctx, cancel := context.WithTimeout(m.server.CleanupCtx, core.CloseGrace)
 	defer cancel()
 	// If Redis cannot be reached, the deliveries are released when the lease expires.
-	err := m.server.Eval(ctx, leaveScript, m.keys, *m.consumer.Load()).Err()
+	err := m.server.Eval(ctx, leaveScript, m.keys, *m.consumer.Load(), m.panicked.Load() || m.server.StoppedInPanic.Load()).Err()
 	if !errors.Is(err, goredis.Nil) && !errors.Is(err, core.ErrUnavailable) && !errors.Is(err, store.ErrClosed) {
 		m.err = err
 	}
 }
 
 func (m *member) Close() error {
+	if m.lifetime.Err() == nil {
+		m.panicked.Store(engine.Panicking())
+	}
 	m.stop()
 	<-m.left
 	return m.err
@@ -166,6 +170,14 @@ func (m *member) Take(ctx context.Context, limit int, wait bool) (batch []engine
 	return batch, err
 }
 
+// timeOf converts a time of the server's, of which 0 is none.
+func timeOf(micros int64) time.Time {
+	if micros == 0 {
+		return time.Time{}
+	}
+	return time.UnixMicro(micros)
+}
+
 func parseDeliveries(rows []any) []engine.Delivery {
 	batch := make([]engine.Delivery, len(rows))
 	for i, row := range rows {
@@ -173,6 +185,9 @@ func parseDeliveries(rows []any) []engine.Delivery {
 		batch[i] = engine.Delivery{
 			ID: uint64(f[0].(int64)), Time: time.UnixMicro(f[1].(int64)), Attempt: int(f[2].(int64)), Headers: engine.Headers(f[7].(string)),
 			Message: engine.Message{Kind: engine.Kind(f[3].(int64)), Pattern: f[4].(string), Channel: f[5].(string), Payload: []byte(f[6].(string))},
+		}
+		if d := &batch[i]; len(f) > 8 {
+			d.Failures, d.LastError, d.FailedAt = int(f[8].(int64)), f[9].(string), timeOf(f[10].(int64))
 		}
 	}
 	return batch
@@ -183,6 +198,10 @@ func (m *member) Settle(ctx context.Context, deliveries []engine.Receipt, verdic
 	switch verdict.Kind {
 	case engine.VerdictNak:
 		word = "nak"
+	case engine.VerdictPark:
+		word = "park"
+	case engine.VerdictRelease:
+		word = "release"
 	case engine.VerdictExtend:
 		word, delay = "extend", m.config.AckDeadline
 	}
@@ -190,7 +209,7 @@ func (m *member) Settle(ctx context.Context, deliveries []engine.Receipt, verdic
 	if room, _ := m.unacked.room(); room <= 0 {
 		limit = 0 // which has the script wake a Take that is waiting for room
 	}
-	args := []any{*m.consumer.Load(), word, micros(delay), limit}
+	args := []any{*m.consumer.Load(), word, micros(delay), limit, verdict.Reason}
 	for i := range deliveries {
 		args = append(args, streamID(deliveries[i].ID), deliveries[i].Attempt)
 	}

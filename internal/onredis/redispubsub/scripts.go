@@ -2,14 +2,18 @@ package redispubsub
 
 import (
 	_ "embed"
+	"fmt"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/onredis/core"
 )
 
 // The Lua of durable subscriptions. Each file explains its arguments and its reply.
 var (
+	//go:embed lua/keys.lua
+	keysLua string
 	//go:embed lua/subscription.lua
-	subscriptionLua string
+	statesLua string
 	//go:embed lua/load.lua
 	loadLua string
 	//go:embed lua/unpark.lua
@@ -28,8 +32,8 @@ var (
 	parkedLua string
 	//go:embed lua/retry_all.lua
 	retryAllLua string
-	//go:embed lua/retry_some.lua
-	retrySomeLua string
+	//go:embed lua/some_parked.lua
+	someParkedLua string
 	//go:embed lua/publish.lua
 	publishLua string
 	//go:embed lua/renew_lease.lua
@@ -42,6 +46,13 @@ var (
 	settleLua string
 )
 
+// subscriptionLua has the functions of every script that touches a durable subscription.
+var subscriptionLua = attemptRulesLua + keysLua + statesLua
+
+// attemptRulesLua gives the scripts the constants by which both engines count attempts.
+var attemptRulesLua = fmt.Sprintf("local ISOLATE_AFTER, FREE_CLOSES, DEADLINE, DIED, PANICKED, CLOSED = %d, %d, %q, %q, %q, %q\n",
+	engine.IsolateAfter, engine.FreeCloses, engine.ReasonDeadline, engine.ReasonDied, engine.ReasonPanicked, engine.ReasonClosed)
+
 // Each script is its own file, after the files whose definitions it uses.
 var (
 	configureScript     = core.NewOnceScript(subscriptionLua, configureLua)
@@ -51,7 +62,7 @@ var (
 	purgeScript         = core.NewOnceScript(subscriptionLua, loadLua, purgeLua)
 	parkedScript        = core.NewScript(subscriptionLua, loadLua, parkedLua)
 	retryAllScript      = core.NewOnceScript(subscriptionLua, loadLua, unparkLua, retryAllLua)
-	retrySomeScript     = core.NewOnceScript(subscriptionLua, loadLua, unparkLua, retrySomeLua)
+	someParkedScript    = core.NewOnceScript(subscriptionLua, loadLua, unparkLua, someParkedLua)
 	publishScript       = core.NewOnceScript(subscriptionLua, logLua, publishLua)
 	renewLeaseScript    = core.NewScript(subscriptionLua, loadLua, renewLeaseLua)
 	leaveScript         = core.NewScript(subscriptionLua, loadLua, leaveLua)

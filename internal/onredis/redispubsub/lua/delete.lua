@@ -5,7 +5,8 @@ local name, old_record, new_version = unpack(ARGV)
 if redis.call('HGET', registry, name) ~= old_record then return 0 end
 redis.call('HDEL', registry, name)
 redis.call('SET', version, new_version)
-for _, part in ipairs({'', ':stream', ':retrying', ':parked', ':deadlines', ':leases', ':members', ':excused'}) do
+for _, part in ipairs({'', ':stream', ':retrying', ':parked', ':deadlines', ':leases', ':members', ':excused',
+	':failures', ':states', ':keyed', ':heads', ':lines', ':blocked', ':ready'}) do
 	redis.call('UNLINK', sub_key .. part)
 end
 for _, what in ipairs({':work', ':room'}) do notify('__rlite__:' .. sub_key .. what) end

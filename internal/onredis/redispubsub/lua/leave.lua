@@ -1,6 +1,5 @@
--- Removes a member that is closing. Its messages go to other members, and their attempts
--- do not count toward the limit.
-local member = unpack(ARGV)
-remove_member(sub, member, false)
+-- Removes a member that is closing. Its messages go to other members.
+local member, panicking = unpack(ARGV)
+remove_member(sub, member, panicking == '1' and PANICKED or CLOSED)
 save(sub)
 return 1

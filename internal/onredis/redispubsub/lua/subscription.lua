@@ -4,8 +4,8 @@
 -- A message stays in the stream until it is acknowledged or dropped. The messages after
 -- the cursor are the backlog. Every other message is pending in the consumer group, which
 -- counts its attempts. Its consumer is a member, or "shelf" while the message waits for a
--- retry or is parked (a dead letter). The hash "excused" holds the attempts that do not
--- count toward the limit. Times are the server's, in microseconds.
+-- retry or for its key, or is parked (a dead letter). The hash "excused" holds the attempts
+-- that do not count toward the limit, and "failures" what else is known of them. Times are the server's, in microseconds.
 local now = micros
 -- A script drops or moves about a chunk of messages at most, so as not to stall Redis.
 local chunk = 1000
@@ -24,7 +24,7 @@ local function load_subscription(key)
 		dropped = tonumber(fields[9]) or 0, unreported = tonumber(fields[10]) or 0,
 		stream = key .. ':stream', retrying = key .. ':retrying', parked = key .. ':parked',
 		deadlines = key .. ':deadlines', leases = key .. ':leases', members = key .. ':members',
-		excused = key .. ':excused'}
+		excused = key .. ':excused', blocked = key .. ':blocked'}
 	sub.saved = counts_of(sub)
 	return sub
 end
@@ -67,7 +67,7 @@ local function pending_counts(sub)
 	return counts
 end
 
--- first returns the first entry of a sorted set (parked or retrying), or of the backlog if
+-- first returns the first entry of a sorted set (parked, retrying or blocked), or of the backlog if
 -- set is false.
 local function first(sub, set)
 	if not set then
@@ -77,12 +77,17 @@ local function first(sub, set)
 	return id and entry_of(sub, id)
 end
 
+-- oldest_undelivered returns the first entry of the backlog, with the messages that wait for their key.
+local function oldest_undelivered(sub) return first(sub, sub.blocked) or first(sub, false) end
+
 -- discard deletes a message that is in set, or first in the backlog if set is false.
 local function discard(sub, set, entry)
 	if set then
 		redis.call('ZREM', set, entry[1])
 		redis.call('XACK', sub.stream, 'members', entry[1])
 		redis.call('HDEL', sub.excused, entry[1])
+		redis.call('HDEL', sub.key .. ':failures', entry[1])
+		forget_key(sub, entry[1])
 	else
 		sub.backlog, sub.cursor = sub.backlog - 1, entry[1]
 	end
@@ -97,10 +102,10 @@ local function drop(sub, set, entry)
 	sub.dropped, sub.unreported = sub.dropped + 1, sub.unreported + 1
 end
 
--- remove_while removes unwanted messages from the front of the parked set, the retrying
--- set and the backlog, in that order, until the budget is spent.
+-- remove_while removes unwanted messages from the front of the parked, retrying and
+-- blocked sets and the backlog, in that order, until the budget is spent.
 local function remove_while(sub, remove, unwanted)
-	for _, set in ipairs({sub.parked, sub.retrying, false}) do
+	for _, set in ipairs({sub.parked, sub.retrying, sub.blocked, false}) do
 		while budget > 0 do
 			local entry = first(sub, set)
 			if not entry or not unwanted(entry) then break end
@@ -125,32 +130,107 @@ end
 
 -- admits reports whether the limits allow need more bytes to be published.
 local function admits(sub, need)
-	if sub.max_age > 0 and sub.backlog > 0 and too_old(sub, first(sub, false)) then return false end
+	local oldest = sub.max_age > 0 and oldest_undelivered(sub)
+	if oldest and too_old(sub, oldest) then return false end
 	return sub.bytes + need <= sub.max_bytes or sub.bytes == 0 and sub.overflow == 'block'
 end
 
--- release takes a message from its member. After a failure it may be parked.
-local function release(sub, id, attempts, due, failed)
+-- failures_of returns what a message's attempts have left: the failures that it has shared with
+-- other messages, the closes of its members, and its last error with the time.
+local function failures_of(sub, id)
+	local packed = redis.call('HGET', sub.key .. ':failures', id)
+	local f = packed and cmsgpack.unpack(packed) or {0, 0, '', 0}
+	return {shared = f[1], closes = f[2], error = f[3], time = f[4]}
+end
+
+local function save_failures(sub, id, f)
+	redis.call('HSET', sub.key .. ':failures', id, cmsgpack.pack({f.shared, f.closes, f.error, f.time}))
+end
+
+local function counted(sub, id, attempts) return attempts - (redis.call('HGET', sub.excused, id) or 0) end
+local function used_up(sub, failures) return sub.max_attempts > 0 and failures >= sub.max_attempts end
+
+-- acknowledge removes a message that a member holds.
+local function acknowledge(sub, id, attempts, has_deadline)
+	redis.call('XACK', sub.stream, 'members', id)
+	redis.call('XDEL', sub.stream, id)
+	if has_deadline then redis.call('ZREM', sub.deadlines, id) end
+	if attempts > 1 then
+		redis.call('HDEL', sub.excused, id)
+		redis.call('HDEL', sub.key .. ':failures', id)
+	end
+	forget_key(sub, id)
+	sub.acked = sub.acked + 1
+end
+
+-- shelve takes a message from its member, to be retried at the time due, or parked if that is nil.
+local function shelve(sub, id, due)
 	redis.call('XCLAIM', sub.stream, 'members', 'shelf', 0, id, 'JUSTID')
 	redis.call('ZREM', sub.deadlines, id)
-	if not failed then redis.call('HINCRBY', sub.excused, id, 1) end
-	if failed and sub.max_attempts > 0 and attempts - (redis.call('HGET', sub.excused, id) or 0) >= sub.max_attempts then
-		redis.call('ZADD', sub.parked, number_of(id), id)
-	else
+	if due then
 		redis.call('ZADD', sub.retrying, due, id)
+	else
+		redis.call('ZADD', sub.parked, number_of(id), id)
+		leave_line(sub, id)
 	end
 	sub.bytes, sub.notify_work = sub.bytes + size_of(entry_of(sub, id)), true
 end
 
--- remove_member releases all that a member holds. If it died, the attempts count as failures.
-local function remove_member(sub, member, died)
+-- excuse is shelve for an attempt that does not count.
+local function excuse(sub, id)
+	redis.call('HINCRBY', sub.excused, id, 1)
+	shelve(sub, id, 0)
+end
+
+-- fail is shelve for a failure that the member has reported.
+local function fail(sub, id, attempts, due, reason)
+	local f = failures_of(sub, id)
+	f.shared, f.error, f.time = 0, reason, now
+	save_failures(sub, id, f)
+	shelve(sub, id, not used_up(sub, counted(sub, id, attempts)) and due or nil)
+end
+
+-- take_back is shelve for a member that has closed, died or missed a deadline. several is whether it
+-- held other messages too. internal/engine/attempts.go has the rules.
+local function take_back(sub, id, attempts, reason, several)
+	local f = failures_of(sub, id)
+	if reason == CLOSED and f.closes < FREE_CLOSES then
+		f.closes = f.closes + 1
+		excuse(sub, id)
+	elseif several then
+		f.shared, f.error, f.time = f.shared + 1, reason, now
+		excuse(sub, id)
+	else
+		f.error, f.time = reason, now
+		shelve(sub, id, not used_up(sub, counted(sub, id, attempts) + f.shared) and 0 or nil)
+	end
+	save_failures(sub, id, f)
+end
+
+-- A member's state lasts until its next delivery. It is 'isolating' if it must hold its message
+-- alone, and 'overdue' if it has missed a deadline while it held several.
+local function state_of(sub, member) return redis.call('HGET', sub.key .. ':states', member) end
+local function held_several(sub, member, count) return count > 1 or state_of(sub, member) == 'overdue' end
+
+-- wake_if_drained is for a member that has settled all it held. It may have been waiting for that,
+-- because of a suspect.
+local function wake_if_drained(sub, member)
+	sub.notify_work = sub.notify_work or state_of(sub, member) == 'isolating'
+		or redis.call('ZRANGEBYSCORE', sub.retrying, 0, 0, 'LIMIT', 0, 1)[1] ~= nil
+end
+
+-- remove_member takes back all that a member holds.
+local function remove_member(sub, member, reason)
+	local several
 	repeat
 		local held = redis.call('XPENDING', sub.stream, 'members', '-', '+', chunk, member)
-		for _, p in ipairs(held) do release(sub, p[1], p[4], 0, died) end
+		several = several or held_several(sub, member, #held)
+		for _, p in ipairs(held) do take_back(sub, p[1], p[4], reason, several) end
 	until #held < chunk
 	redis.call('XGROUP', 'DELCONSUMER', sub.stream, 'members', member)
 	redis.call('ZREM', sub.leases, member)
 	redis.call('HDEL', sub.members, member)
+	redis.call('HDEL', sub.key .. ':states', member)
 end
 
 -- renew_lease renews a member's lease, and registers it if it is new or was taken for dead.
@@ -174,11 +254,15 @@ end
 -- apply_timeouts enforces the leases, the acknowledgement deadlines and the age limit.
 local function apply_timeouts(sub)
 	for _, member in ipairs(redis.call('ZRANGEBYSCORE', sub.leases, '-inf', now)) do
-		if not is_idle(sub, member) then remove_member(sub, member, true) end
+		if not is_idle(sub, member) then remove_member(sub, member, DIED) end
 	end
+	local held
 	for _, id in ipairs(redis.call('ZRANGEBYSCORE', sub.deadlines, '-inf', now, 'LIMIT', 0, chunk)) do
-		local _, attempts = pending(sub, id)
-		release(sub, id, attempts, 0, true)
+		held = held or pending_counts(sub)
+		local member, attempts = pending(sub, id)
+		local several = held_several(sub, member, held[member])
+		if several then redis.call('HSET', sub.key .. ':states', member, 'overdue') end
+		take_back(sub, id, attempts, DEADLINE, several)
 	end
 	expire(sub)
 end
@@ -197,4 +281,12 @@ end
 local function delivery(entry, attempts)
 	local f = entry[2]
 	return {number_of(entry[1]), time_of(entry), attempts, tonumber(f[6]), f[8], f[10], f[12], optional_field(entry, 'headers')}
+end
+
+-- redelivery is delivery for a message that may have failed before, with its failures f. The row goes on
+-- with the earlier attempts that count, the last error and its time.
+local function redelivery(sub, entry, attempts, f)
+	local row = delivery(entry, attempts)
+	row[9], row[10], row[11] = math.max(counted(sub, entry[1], attempts) - 1, 0), f.error, f.time
+	return row
 end

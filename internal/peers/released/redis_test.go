@@ -57,7 +57,8 @@ func TestRollingUpgradeOnRedis(t *testing.T) {
 
 			a.run("queue create jobs --bound 1", 0, "")
 			consumer := a.start("queue get jobs")
-			b.run("queue put jobs one two --close", 0, "")
+			b.run("queue put jobs one", 0, "")
+			b.run("queue put jobs two --close", 0, "")
 			consumer.Expect("one")
 			consumer.Expect("two")
 			consumer.Finish()

@@ -30,6 +30,7 @@ type cluster struct {
 	mayReadKeys bool // the user's ACL covers absentKeys
 
 	owner atomic.Pointer[endpoint]
+	moved *atomic.Bool // set when owner changes to another node
 
 	lifetime  context.Context
 	searching sync.Mutex // held by the one search that runs in the background
@@ -64,7 +65,7 @@ func (c *Server) joinCluster(ctx context.Context, own *goredis.ClusterClient) er
 	}
 	c.Prefix, c.QueuePrefix = tagged, tagged+"."+c.QueuePrefix
 	seed := c.Client.Options()
-	cl := &cluster{nodes: newNodes(seed), own: own, absentKeys: [2]string{c.Key("absent", "1"), c.Key("absent", "2")}, lifetime: c.CleanupCtx}
+	cl := &cluster{nodes: newNodes(seed), own: own, moved: &c.role.moved, absentKeys: [2]string{c.Key("absent", "1"), c.Key("absent", "2")}, lifetime: c.CleanupCtx}
 	cl.owner.Store(&endpoint{seed.Addr, seed.Dialer})
 
 	options := derivedOptions(seed)
@@ -143,7 +144,7 @@ func (cl *cluster) noteFailure(err error) (migrating bool) {
 	owner := cl.owner.Load()
 	if addr, moved := redirection(err, "MOVED", owner.addr); moved && cl.own == nil {
 		cl.nodes.remember(addr)
-		cl.owner.Store(&endpoint{addr, owner.dial})
+		cl.setOwner(endpoint{addr, owner.dial})
 	} else if cl.searching.TryLock() {
 		go func() {
 			defer cl.searching.Unlock()
@@ -153,12 +154,18 @@ func (cl *cluster) noteFailure(err error) (migrating bool) {
 	return false
 }
 
+func (cl *cluster) setOwner(node endpoint) {
+	if cl.owner.Swap(&node).addr != node.addr {
+		cl.moved.Store(true)
+	}
+}
+
 // search asks the cluster which node serves the slot.
 func (cl *cluster) search(ctx context.Context) error {
 	if cl.own == nil {
 		addr, err := cl.nodes.findOwner(ctx, cl.absentKeys[0])
 		if err == nil {
-			cl.owner.Store(&endpoint{addr, cl.owner.Load().dial})
+			cl.setOwner(endpoint{addr, cl.owner.Load().dial})
 		}
 		return err
 	}
@@ -166,7 +173,7 @@ func (cl *cluster) search(ctx context.Context) error {
 	_ = cl.own.ForEachMaster(ctx, func(context.Context, *goredis.Client) error { return nil })
 	node, err := cl.own.MasterForKey(ctx, cl.absentKeys[0])
 	if err == nil {
-		cl.owner.Store(&endpoint{node.Options().Addr, node.Options().Dialer})
+		cl.setOwner(endpoint{node.Options().Addr, node.Options().Dialer})
 	}
 	return err
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -24,6 +25,7 @@ const (
 type notifier struct {
 	start   sync.Once
 	changed chan struct{} // tells syncSubscriptions that wanted has grown
+	redial  atomic.Bool   // tells it, with a signal on changed, to replace its connection
 
 	mu       sync.Mutex // guards the fields below, and those of each watchedChannel
 	channels map[string]*watchedChannel
@@ -137,19 +139,25 @@ func Signal(ch chan<- struct{}) {
 // because go-redis remembers the channels and subscribes when it has reconnected.
 func (c *Server) syncSubscriptions() {
 	p := &c.notifier
-	conn := c.Client.Subscribe(c.Lifetime)
-	defer conn.Close()
-	c.Spawn(func() { c.readNotifications(conn) })
+	connect := func() *goredis.PubSub {
+		conn := c.Client.Subscribe(c.Lifetime)
+		c.Spawn(func() { c.readNotifications(conn) })
+		return conn
+	}
+	conn := connect()
+	defer func() { _ = conn.Close() }()
 	var round <-chan time.Time
 	for {
 		select {
 		case <-c.Lifetime.Done():
 			return
 		case <-p.changed:
-			p.mu.Lock()
-			wanted := p.wanted
-			p.wanted = nil
-			p.mu.Unlock()
+			redial := p.redial.Swap(false)
+			if redial {
+				_ = conn.Close()
+				conn = connect()
+			}
+			wanted := p.takeWanted(redial)
 			if len(wanted) > 0 && conn.Subscribe(c.Lifetime, wanted...) != nil {
 				_ = conn.Subscribe(c.Lifetime, wanted...) // a reconnection within the first call left these out
 			}
@@ -165,6 +173,35 @@ func (c *Server) syncSubscriptions() {
 		if round == nil {
 			round = time.After(linger)
 		}
+	}
+}
+
+// takeWanted returns the channels that are not subscribed to yet, or with all set, every
+// channel that a new connection needs.
+func (p *notifier) takeWanted(all bool) (wanted []string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if wanted, p.wanted = p.wanted, nil; !all {
+		return wanted
+	}
+	wanted = wanted[:0]
+	for name, channel := range p.channels {
+		if channel.subscribed {
+			wanted = append(wanted, name)
+		}
+	}
+	return wanted
+}
+
+// followPrimary moves the subscriptions to a new connection, after another server has become
+// the primary. The old connection may still work, but only the primary is sure to send every
+// notification, and only there does a subscription show that an idle member is alive.
+func (p *notifier) followPrimary() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.changed != nil {
+		p.redial.Store(true)
+		Signal(p.changed)
 	}
 }
 

@@ -39,6 +39,7 @@ type role struct {
 	answersHello bool        // HELLO tells the role; unlike ROLE and INFO, no ACL can deny it
 	confirmed    timestamp   // when the server was last found to be the primary
 	sawReplica   atomic.Bool // never cleared
+	moved        atomic.Bool // the primary may be another server than the one last confirmed
 }
 
 func (r *role) confirm() { r.confirmed.set() }
@@ -94,6 +95,9 @@ func (c *Server) confirmPrimary(ctx context.Context) error {
 		}
 	}
 	c.role.confirm()
+	if c.role.moved.Swap(false) {
+		c.notifier.followPrimary()
+	}
 	c.checkEviction(ctx)
 	return nil
 }
@@ -122,6 +126,7 @@ func (c *Server) NoteFailure(err error) {
 	}
 	if errors.Is(err, ErrReplica) || goredis.IsReadOnlyError(err) {
 		c.role.sawReplica.Store(true)
+		c.role.moved.Store(true)
 	}
 	c.role.confirmed.clear()
 	c.evictionChecked.clear()

@@ -201,6 +201,7 @@ func TestHalfMovedSlot(t *testing.T) {
 	same(t, string(dbtest.Must(item())), "item")
 	dbtest.OK(delivered(t, m, "job", 1).Ack(ctx))
 	noDelivery(t, m)
+	awaitConnectedMember(t, c.Owner("{rlite}").Admin)
 
 	// The subscriber follows the slot, so that publishes count it.
 	wantMessages(t, sub, "gap")

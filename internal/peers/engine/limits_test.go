@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	goredis "github.com/redis/go-redis/v9"
+
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/pubsub"
@@ -63,6 +65,25 @@ func (s *fixture) statistic(section, name string) int {
 	return n
 }
 
+// awaitConnectedMember waits until a server sees the subscription that spares an idle member
+// the renewal of its lease.
+func awaitConnectedMember(t *testing.T, server *goredis.Client) {
+	t.Helper()
+	testproc.Eventually(t, "the member is connected", func() bool { return len(server.PubSubChannels(t.Context(), "*:member:*").Val()) == 1 })
+}
+
+func TestIdleMemberFollowsThePrimary(t *testing.T) {
+	t.Parallel()
+	old, next := newFixture(t, quickSync...), newFixture(t)
+	next.follow(old)
+	joinJobs(t, old.open(redis.WithPatience(3*time.Second)))
+	awaitConnectedMember(t, old.admin)
+	catchUp(t, old.admin, next.admin)
+	next.promote(old)
+	old.follow(next) // which leaves its connections open
+	awaitConnectedMember(t, next.admin)
+}
+
 func TestIdleWaitersWriteNothing(t *testing.T) {
 	t.Parallel()
 	s, ctx := newLockFixture(t), dbtest.Context(t)
@@ -74,7 +95,7 @@ func TestIdleWaitersWriteNothing(t *testing.T) {
 	dbtest.Must(db.Mutex("m").Acquire(ctx))
 	joinLine(t, db)
 	changes := func() int { return s.statistic("Persistence", "rdb_changes_since_last_save") }
-	testproc.Eventually(t, "the member is connected", func() bool { return len(s.admin.PubSubChannels(ctx, "*:member:*").Val()) == 1 })
+	awaitConnectedMember(t, s.admin)
 
 	before, polls := changes(), s.statistic("Commandstats", "cmdstat_evalsha")
 	delivery := inBackground(func() (pubsub.Delivery, error) { return m.Receive(ctx) })

@@ -48,6 +48,8 @@ var backlogs = map[string]backlog{
 	"store-bodies":   storeBacklog(200 << 10),
 	"durable":        durableBacklog(1 << 10),
 	"durable-bodies": durableBacklog(200 << 10),
+	"log":            logBacklog(1 << 10),
+	"log-bodies":     logBacklog(200 << 10),
 	"queue":          queueBacklog(1 << 10),
 	"queue-bodies":   queueBacklog(200 << 10),
 	"priority":       priorityBacklog(),
@@ -159,6 +161,42 @@ func durableBacklog(size int) backlog {
 		length: func(ctx context.Context, db session) (int, error) {
 			info, err := db.Durable("jobs").Info(ctx)
 			return int(info.Backlog), err
+		},
+	}
+}
+
+// A log is emptied by lowering its limit for a moment, and in the end by deleting it.
+func logBacklog(size int) backlog {
+	config := pubsub.LogConfig{Channels: []string{"news"}}
+	create := func(ctx context.Context, db session) error { return db.Log("audit").Create(ctx, config) }
+	purge := func(ctx context.Context, db session) error {
+		return errors.Join(db.Log("audit").Delete(ctx), create(ctx, db))
+	}
+	length := func(ctx context.Context, db session) (int, error) {
+		info, err := db.Log("audit").Info(ctx)
+		return int(info.Entries), err
+	}
+	return backlog{
+		diskMiB: 48, some: 8 << 20 / size, create: create, purge: purge, length: length, add: durableBacklog(size).add,
+		consume: func(ctx context.Context, db session, from, to int) error {
+			log, next := db.Log("audit"), from
+			for e, err := range log.Entries(ctx, pubsub.FromStart) {
+				if next == to {
+					break
+				} else if err := errors.Join(err, wantItem(e.Payload, size, next)); err != nil {
+					return err
+				}
+				next++
+			}
+			entries, err := length(ctx, db)
+			if err != nil || next != to {
+				return errors.Join(err, fmt.Errorf("read up to item %d, want %d", next, to))
+			}
+			lowered := config
+			if lowered.MaxEntries = int64(entries - (to - from)); lowered.MaxEntries == 0 {
+				return purge(ctx, db)
+			}
+			return errors.Join(log.Update(ctx, lowered), log.Update(ctx, config))
 		},
 	}
 }

@@ -68,6 +68,7 @@ func TestClusterConformance(t *testing.T) {
 	t.Run("Queue", func(t *testing.T) { conformance.Queue(t, plain) })
 	t.Run("Priority", func(t *testing.T) { conformance.Priority(t, plain) })
 	t.Run("RPC", func(t *testing.T) { conformance.RPC(t, plain) })
+	t.Run("Log", func(t *testing.T) { conformance.Log(t, plain) })
 	t.Run("Lock", func(t *testing.T) { conformance.Lock(t, withLocks) })
 	t.Run("Alike", func(t *testing.T) { conformance.Alike(t, withLocks) })
 }

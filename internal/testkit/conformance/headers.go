@@ -22,12 +22,15 @@ func (t logTest) sameHeaders(where string, got, want map[string]string) {
 }
 
 func (t logTest) headers() {
-	log, plain := t.create(pubsub.LogConfig{}), dbtest.Must(t.other.Subscribe(t.ctx, "c"))
-	live := dbtest.Must(t.other.Durable("live").Join(t.ctx, pubsub.WithChannels("c"), pubsub.WithMaxAttempts(2)))
+	const channel = "traced" // of its own, since the tests on a cluster share their plain channels
+	log := t.other.Log("audit")
+	dbtest.OK(log.Create(t.ctx, pubsub.LogConfig{Channels: []string{channel}}))
+	plain := dbtest.Must(t.other.Subscribe(t.ctx, channel))
+	live := dbtest.Must(t.other.Durable("live").Join(t.ctx, pubsub.WithChannels(channel), pubsub.WithMaxAttempts(2)))
 	sent := []pubsub.Publication{
-		{Channel: "c", Payload: []byte("1"), Headers: oddHeaders},
-		{Channel: "c", Payload: []byte("2")},
-		{Channel: "c", Payload: make([]byte, 100<<10), Headers: map[string]string{"large": "yes"}},
+		{Channel: channel, Payload: []byte("1"), Headers: oddHeaders},
+		{Channel: channel, Payload: []byte("2")},
+		{Channel: channel, Payload: make([]byte, 100<<10), Headers: map[string]string{"large": "yes"}},
 	}
 	if n := dbtest.Must(t.db.Send(t.ctx, sent[0])); n != 3 {
 		t.Errorf("%d deliveries, want 3", n)

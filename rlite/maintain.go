@@ -25,13 +25,15 @@ func (db *DB) Checkpoint(ctx context.Context) error {
 // of dead subscribers and other participants that it found. Open, checkpoints and
 // ordinary calls do the same as they go, so it is never required; the first GC counts
 // what Open found too. On Redis, where keys expire by themselves, it removes only the
-// stored bodies of dead calls, and counts nothing.
+// stored bodies of dead calls and the entries that have aged out of logs, and counts nothing.
 func (db *DB) GC(ctx context.Context) (removed int, err error) {
 	if db.store != nil {
 		if removed, err = db.store.Collect(ctx); err != nil {
 			return removed, err
 		}
 		removed += int(db.sweptAtOpen.Swap(0))
+	} else if _, err := db.Logs(ctx); err != nil { // describing a log trims it
+		return 0, err
 	}
 	return removed, db.engines.Calls.GC(ctx)
 }

@@ -19,16 +19,19 @@ type backoff struct {
 	streaming atomic.Bool // the calls between its last two waits came in quick succession
 
 	sleepers atomic.Int32 // goroutines in backOff
-	mu       sync.Mutex   // held by the one goroutine that sleeps; guards pause
+	mu       sync.Mutex   // held by the one goroutine that sleeps; guards the fields below
 	pause    time.Duration
+	patience time.Duration // how long a call backs off before it competes for the lock as any other does
 }
 
 const (
 	streamGap     = 10 * time.Microsecond // the most between the calls of a stream, on average
 	shortestPause = 50 * time.Microsecond
-	longestPause  = 4 * time.Millisecond
-	// backoffFor is how long a call backs off before it competes for the lock as any other does.
-	backoffFor = 4 * time.Millisecond
+	// The more writers take turns, the shorter their runs. So patience grows while this handle's
+	// runs are shorter than goodRun, and shrinks while they are much longer.
+	leastPatience = 4 * time.Millisecond
+	mostPatience  = 32 * time.Millisecond
+	goodRun       = time.Millisecond
 )
 
 // LockForStream is Lock for a tiny transaction that may be one of a stream.
@@ -39,7 +42,7 @@ func (j *Journal) LockForStream(ctx context.Context) error {
 	}
 	b, start := &j.backoff, Now()
 	if b.streaming.Load() && !j.staysFree() {
-		j.backOff(start)
+		j.backOff(ctx, start)
 	}
 	if err := j.Lock(ctx); err != nil {
 		return err
@@ -63,7 +66,7 @@ func (j *Journal) staysFree() bool {
 	return false
 }
 
-func (j *Journal) backOff(start time.Duration) {
+func (j *Journal) backOff(ctx context.Context, start time.Duration) {
 	b := &j.backoff
 	b.sleepers.Add(1)
 	defer b.sleepers.Add(-1)
@@ -71,19 +74,29 @@ func (j *Journal) backOff(start time.Duration) {
 	defer b.mu.Unlock()
 	if b.sleepers.Load() > 1 || Owner(j.header.write.holder.Load()) == j.self {
 		// The handle's own goroutines take short turns, and none if they are very many.
-		if Now()-start < 4*backoffFor {
+		if Now()-start < 4*leastPatience {
 			Sleep(shortestPause)
 		}
 		return
 	}
-	for Now()-start < backoffFor {
+	if run := start - time.Duration(b.seenAt.Load()); run < goodRun {
+		b.patience *= 2
+	} else if run > 2*goodRun {
+		b.patience /= 2
+	}
+	b.patience = min(max(b.patience, leastPatience), mostPatience)
+	for waited := time.Duration(0); waited < b.patience && ctx.Err() == nil; waited = Now() - start {
 		b.pause = max(b.pause, shortestPause)
-		Sleep(b.pause)
+		if pause := min(b.pause, b.patience-waited); pause > time.Millisecond {
+			time.Sleep(pause) // unlike a system call, this lets the Go runtime go idle
+		} else {
+			Sleep(pause)
+		}
 		j.giveWay.Store(false)
 		if j.staysFree() {
 			b.pause /= 2
 			return
 		}
-		b.pause = min(2*b.pause, longestPause)
+		b.pause = min(2*b.pause, mostPatience/2)
 	}
 }

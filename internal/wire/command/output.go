@@ -5,8 +5,14 @@ import (
 	"sync"
 )
 
-// outputPool holds output buffers, so that an idle connection needs none of its own.
-var outputPool = sync.Pool{New: func() any { return new([]byte) }}
+// outputBuffers is what a connection needs only while it writes.
+type outputBuffers struct {
+	replies []byte
+	payload [4 << 10]byte // holds a small message on its way from the inbox to replies
+}
+
+// outputPool lends outputBuffers, so that an idle connection needs none of its own.
+var outputPool = sync.Pool{New: func() any { return new(outputBuffers) }}
 
 // lock takes mu, and gives the session a buffer to write into until unlock.
 func (st *stream) lock() {
@@ -15,13 +21,13 @@ func (st *stream) lock() {
 }
 
 func (st *stream) borrowOutput() {
-	st.output = outputPool.Get().(*[]byte)
-	st.session.out.Buf = *st.output
+	st.output = outputPool.Get().(*outputBuffers)
+	st.session.out.Buf = st.output.replies
 }
 
 func (st *stream) unlock() {
 	if buf := st.session.out.Buf; cap(buf) <= 4*sendThreshold {
-		*st.output = buf[:0]
+		st.output.replies = buf[:0]
 		outputPool.Put(st.output)
 	}
 	st.output, st.session.out.Buf = nil, nil

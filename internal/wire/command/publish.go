@@ -45,10 +45,20 @@ func (s *session) replyPublished(n int, err error) {
 	s.reply().Int(int64(n))
 }
 
-// mayBatch reports whether a PUBLISH can be deferred to a batch without changing what
-// the client receives.
-func (s *session) mayBatch() bool {
-	return s.tx == nil && !s.replies.skip && s.subscriptions() == 0
+// deferPublish adds a request to the batch, if it is a valid PUBLISH that can be deferred without
+// changing what the client receives. It reports whether it did.
+func (s *session) deferPublish(args [][]byte) bool {
+	if len(args) != 3 || !isPublish(args[0]) || !s.authenticated || s.tx != nil || s.replies.skip || s.subscriptions() > 0 {
+		return false
+	}
+	s.handled++
+	s.batch = append(s.batch, s.publication(args))
+	return true
+}
+
+// isPublish spares the usual spellings of the busiest command a search of the table.
+func isPublish(name []byte) bool {
+	return string(name) == "PUBLISH" || string(name) == "publish" || root.find(name) == root.byName["publish"]
 }
 
 // commitBatch publishes a run of pipelined PUBLISHes in one transaction, and

@@ -18,6 +18,7 @@ const uncountedMessages = 256
 // attach starts the goroutine that pushes messages. When that goroutine fails, it ends
 // the session and interrupts the read of the next command.
 func (st *stream) attach(sub *pubsub.Subscriber) {
+	st.inbox = (*engine.Handle[engine.Subscriber])(sub).Value().Inbox
 	st.pusher.Go(func() {
 		err := st.push(sub)
 		st.mu.Lock()
@@ -176,10 +177,10 @@ func (st *stream) takeUpTo(n int) bool {
 func (st *stream) take() bool {
 	st.wanted = store.Body{}
 	for s := st.session; s.ended == nil; {
-		m, err := s.sub.Poll()
+		m, err := st.inbox.Next(context.Background(), st.output.payload[:0])
 		body := st.body
 		if st.body = nil; err == nil {
-			st.write(m, body)
+			st.write(&m, body)
 			return true
 		}
 		switch st.account.releaseBody(body); {
@@ -196,15 +197,15 @@ func (st *stream) take() bool {
 }
 
 // write adds a message to the output. A large payload is not copied.
-func (st *stream) write(m pubsub.Message, body *sharedBody) {
+func (st *stream) write(m *engine.Message, body *sharedBody) {
 	out := &st.session.out
 	st.taken++
+	writeMessageHead(out, pubsub.Kind(m.Kind), m.Pattern, m.Channel)
 	if st.sentPayload = len(m.Payload) >= sendThreshold; !st.sentPayload {
-		writeMessage(out, m)
+		out.Bulk(m.Payload)
 		st.account.releaseBody(body)
 		return
 	}
-	writeMessageHead(out, m)
 	out.BulkHeader(len(m.Payload))
 	st.queueOutput()
 	st.outbox.sendPayload(m.Payload, body)

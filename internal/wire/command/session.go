@@ -100,13 +100,12 @@ func (s *session) end(reason error) {
 // handle runs one request. A PUBLISH may be deferred in s.batch, still pointing into
 // args, until another kind of command arrives or commitPending is called.
 func (s *session) handle(args [][]byte) {
+	if s.deferPublish(args) {
+		return
+	}
 	if len(args) > 0 {
 		s.handled++
 		c, refusal := s.resolve(args)
-		if refusal == "" && c.name == "publish" && s.mayBatch() {
-			s.batch = append(s.batch, s.publication(args))
-			return
-		}
 		s.commitBatch()
 		if refusal == "" && c.flags&publishes != 0 {
 			s.transport.awaitEarlier()

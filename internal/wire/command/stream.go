@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/wire/loop"
 	"github.com/rlitego/rlite-go/internal/wire/resp"
@@ -52,14 +53,15 @@ type stream struct {
 	// client sees both in the order in which they happened.
 	mu           sync.Mutex
 	session      *session
-	output       *[]byte     // borrowed from outputPool
-	reading      bool        // there will be another read, which the pusher may interrupt
-	preAuthBytes int         // read since the session became unauthenticated
-	authTimer    *time.Timer // nil while the session is authenticated
-	taken        uint64      // counts the messages
-	sentPayload  bool        // the latest was large, and went straight to the outbox
-	body         *sharedBody // of the message being taken
-	wanted       store.Body  // of the next message, if the budget has no room for it
+	inbox        engine.Inbox   // of the session's subscriber, read directly to save an allocation a message
+	output       *outputBuffers // borrowed from outputPool
+	reading      bool           // there will be another read, which the pusher may interrupt
+	preAuthBytes int            // read since the session became unauthenticated
+	authTimer    *time.Timer    // nil while the session is authenticated
+	taken        uint64         // counts the messages
+	sentPayload  bool           // the latest was large, and went straight to the outbox
+	body         *sharedBody    // of the message being taken
+	wanted       store.Body     // of the next message, if the budget has no room for it
 }
 
 // ServeConn speaks the Redis protocol on conn until the client leaves or ctx ends. An
@@ -195,6 +197,8 @@ func (st *stream) handleNext() bool {
 		s.end(err)
 	case !ok:
 		return false
+	case s.deferPublish(args):
+		st.requests++
 	case speaksHTTP(args):
 		s.end(errHTTP)
 	default:

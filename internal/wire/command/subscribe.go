@@ -129,21 +129,21 @@ func (t topics) confirm(s *session, kind string, name *string) {
 }
 
 func writeMessage(w *resp.Writer, m pubsub.Message) {
-	writeMessageHead(w, m)
+	writeMessageHead(w, m.Kind, m.Pattern, m.Channel)
 	w.Bulk(m.Payload)
 }
 
 // writeMessageHead writes all of a message but its payload.
-func writeMessageHead(w *resp.Writer, m pubsub.Message) {
-	if m.Kind == pubsub.KindPMessage {
+func writeMessageHead(w *resp.Writer, kind pubsub.Kind, pattern, channel string) {
+	if kind == pubsub.KindPMessage {
 		w.Push(4)
-		w.String(m.Kind.String())
-		w.String(m.Pattern)
+		w.String(kind.String())
+		w.String(pattern)
 	} else {
 		w.Push(3)
-		w.String(m.Kind.String())
+		w.String(kind.String())
 	}
-	w.String(m.Channel)
+	w.String(channel)
 }
 
 // A topicSet holds names in the order in which they were added.

@@ -83,8 +83,8 @@ func (c *Conn) AwaitRound() {
 	}
 }
 
-// Repeat has the loop call step at the end of each round, and returns when step returns false
-// or the loop goes to sleep. It is for goroutines other than the coroutine.
+// Repeat has the loop call step at the end of rounds (see [pacer]), and returns when step returns
+// false or the loop goes to sleep. It is for goroutines other than the coroutine.
 func (c *Conn) Repeat(step func() (again bool)) {
 	if c == nil || c.loop.asleep.Load() {
 		return

@@ -8,7 +8,7 @@
 //  1. the connections that have input, oldest input first;
 //  2. those that called [Conn.AwaitEarlier] in the round before;
 //  3. those that have called [Conn.AwaitRound] in this round;
-//  4. the functions given to [Conn.Repeat].
+//  4. the functions given to [Conn.Repeat], though not in every round while many sockets are busy.
 //
 // A coroutine that is about to block calls [Conn.Detach], and a new goroutine then carries
 // on with the loop. A watchdog does the same for one that blocks without saying so.
@@ -60,6 +60,7 @@ type task struct {
 	// The loop uses these between the task's turns, and the task may read first during one.
 	waiting  bool   // for input
 	lastTurn uint64 // the number of polls before its latest turn
+	interval uint64 // the pacer's latest in which it had input
 	first    bool   // all that arrived before its input has had its turn
 }
 
@@ -95,6 +96,7 @@ type Loop struct {
 	carried   []*task // have input left for the next round
 	paused    []*task // await the next poll
 	repeating []*task
+	pacer     pacer
 	repeated  bool // this round has queued them
 	holding   bool // a task has awaited a poll since the round before
 	polls     uint64
@@ -184,7 +186,7 @@ func (l *Loop) run() {
 			l.takePosts()
 		}
 		if l.next == len(l.queue) {
-			if !l.repeated && len(l.repeating) > 0 {
+			if !l.repeated && len(l.repeating) > 0 && l.pacer.due(time.Now(), l.idleSince) {
 				l.queue, l.repeating, l.repeated = append(l.queue, l.repeating...), l.repeating[:0], true
 			} else if !l.startRound() {
 				l.takePosts()
@@ -283,6 +285,7 @@ func (l *Loop) poll(block bool) bool {
 			if e.hungUp {
 				t.hungUp.Store(true)
 			}
+			l.pacer.count(t)
 			// Input that the task's last turn has read may have left an event behind, which
 			// gives later input too early a place. A poll in between clears such an event.
 			l.markReady(t, t.waiting && l.polls > t.lastTurn+1)

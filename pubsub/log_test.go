@@ -1,6 +1,8 @@
 package pubsub_test
 
 import (
+	"bytes"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
@@ -41,6 +43,36 @@ func TestFileStopsGrowingAtALogsLimit(t *testing.T) {
 				t.Errorf("the file has grown from %d to %d bytes", early, late)
 			}
 		})
+	}
+}
+
+// The sizes give entries that share a chunk of the file, that end one with a body, and whose
+// body is read outside the lock.
+func TestLogIsReadFromTheFileAndTheJournal(t *testing.T) {
+	t.Parallel()
+	db, ctx, random := dbtest.New(t), dbtest.Context(t), rand.New(rand.NewPCG(1, 1))
+	dbtest.OK(db.Log("audit").Create(ctx, pubsub.LogConfig{Channels: []string{"c"}}))
+	var sent [][]byte
+	for n := range 1000 {
+		size := random.IntN(300)
+		if random.IntN(20) == 0 {
+			size = random.IntN(100 << 10)
+		}
+		sent = append(sent, bytes.Repeat([]byte{byte(n)}, size))
+		if dbtest.Must(db.Publish(ctx, "c", sent[n])); n%300 == 299 {
+			dbtest.OK(db.Checkpoint(ctx))
+		}
+	}
+	for after := 0; after < len(sent); after += 199 {
+		n := after
+		for e, err := range db.Log("audit").Entries(ctx, pubsub.After(uint64(after))) {
+			if n++; err != nil || e.Seq != uint64(n) || !bytes.Equal(e.Payload, sent[n-1]) {
+				t.Fatalf("got the entry %d with %d bytes, %v; want %d", e.Seq, len(e.Payload), err, n)
+			}
+		}
+		if n != len(sent) {
+			t.Fatalf("from %d on, the log ends at %d", after, n)
+		}
 	}
 }
 

@@ -31,17 +31,17 @@ type logReader struct {
 	synced  uint64 // the entries up to this number are on disk
 
 	page   engine.LogPage
-	data   []byte // the bytes of copies
-	copies []copiedEntry
+	start  store.Position // of the page
+	frames []byte         // the page's entries, each after its length as a u32
+	bodies []copiedBody   // of those that have one
 	unread store.Body     // of the page's only entry, if that is too large to read under the lock
-	before store.Position // of that entry
 	parser replyParser
 }
 
-// A copiedEntry is an entry that has been copied but not parsed.
-type copiedEntry struct {
-	end     int    // in the reader's data
-	payload []byte // stands for its body, if it has one
+// A copiedBody is the payload of the entry seq.
+type copiedBody struct {
+	seq     uint64
+	payload []byte
 }
 
 func (l *fileLog) NewReader(from engine.Start, follow bool) engine.LogReader {
@@ -60,14 +60,14 @@ func (r *logReader) Read(ctx context.Context, wait bool) (engine.LogPage, error)
 			break
 		}
 		var err error
-		if r.copies[0].payload, err = s.ReadBody(ctx, r.unread); err == nil {
+		if r.bodies[0].payload, err = s.ReadBody(ctx, r.unread); err == nil {
 			break
 		} else if !errors.Is(err, store.ErrBodyGone) {
 			return engine.LogPage{}, err
 		} else if r.unread == gone { // the entry is still there, so no limit has removed it
 			return engine.LogPage{}, store.Corrupt("entry %d has lost its payload", r.at.Seq)
 		}
-		r.at, gone = r.before, r.unread
+		r.at, gone = r.start, r.unread
 	}
 	if err := r.parsePage(); err != nil {
 		return engine.LogPage{}, err
@@ -113,22 +113,25 @@ func (r *logReader) copyPage(tx *store.Tx, wait bool) error {
 		next := lt.firstKept(r.at)
 		r.page.Missed, r.at = r.page.Missed+min(next.Seq, r.end)-r.at.Seq, next
 	}
-	r.page.LastSeq, r.data, r.copies, r.unread = r.end, r.data[:0], r.copies[:0], store.Body{}
+	r.page.LastSeq, r.start, r.frames, r.bodies, r.unread = r.end, r.at, r.frames[:0], r.bodies[:0], store.Body{}
 	for limit := r.at.Off + pageBytes; r.at.Seq < r.end && r.at.Off < limit; {
+		if frames, next := lt.list.Frames(r.at, r.end, int(limit-r.at.Off)); len(frames) > 0 {
+			r.frames, r.at = append(r.frames, frames...), next
+			continue
+		}
 		data, body, next := lt.list.Entry(r.at)
-		var payload []byte
 		if body.Size > 2*pageBytes {
-			if len(r.copies) > 0 {
+			if r.at != r.start {
 				break
 			}
-			r.unread, r.before = body, r.at
-		} else if !body.None() {
-			payload = tx.ReadBody(body)
+			r.unread, r.bodies = body, append(r.bodies, copiedBody{seq: next.Seq})
 		}
-		r.data = append(r.data, data...)
-		r.copies, r.at = append(r.copies, copiedEntry{len(r.data), payload}), next
+		r.frames, r.at = append(be.AppendUint32(r.frames, uint32(len(data))), data...), next
+		if !body.None() && r.unread.None() {
+			r.bodies = append(r.bodies, copiedBody{next.Seq, tx.ReadBody(body)})
+		}
 	}
-	if wait && len(r.copies) == 0 && r.page.Missed == 0 {
+	if wait && r.at == r.start && r.page.Missed == 0 {
 		return tx.Wait(store.Wait{Event: lt.workEvent()})
 	}
 	tx.GiveWay()
@@ -137,12 +140,18 @@ func (r *logReader) copyPage(tx *store.Tx, wait bool) error {
 
 // parsePage turns the copies into the page's entries.
 func (r *logReader) parsePage() error {
-	defer clear(r.copies)
-	entries := slices.Grow(r.page.Entries, len(r.copies))[:len(r.copies)]
-	start, first := 0, r.at.Seq+1-uint64(len(r.copies))
-	for i, c := range r.copies {
-		e, data := &entries[i], r.data[start:c.end]
-		if e.Seq, e.Time, start = first+uint64(i), trailerOf(data).time.time(), c.end; !r.parser.parseStored(&e.Message, &e.Headers, data, c.payload) {
+	defer clear(r.bodies)
+	count, frames, bodies := int(r.at.Seq-r.start.Seq), r.frames, r.bodies
+	entries := slices.Grow(r.page.Entries, count)[:count]
+	for i := range entries {
+		const lengthSize = 4
+		e, data := &entries[i], frames[lengthSize:][:be.Uint32(frames)]
+		e.Seq, e.Time, frames = r.start.Seq+uint64(i)+1, trailerOf(data).time.time(), frames[lengthSize+len(data):]
+		var payload []byte
+		if len(bodies) > 0 && bodies[0].seq == e.Seq {
+			payload, bodies = bodies[0].payload, bodies[1:]
+		}
+		if !r.parser.parseStored(&e.Message, &e.Headers, data, payload) {
 			return store.Corrupt("entry %d is malformed", e.Seq)
 		}
 	}

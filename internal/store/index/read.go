@@ -44,6 +44,25 @@ func (l *List) Entry(p codec.Position) (data []byte, body codec.Body, next codec
 	return data[:size:size], body, next
 }
 
+// Frames returns the entries from p on that lie side by side in the database file, each after its
+// length as a u32, and the position after them. It stops before the entry number end, and once it has
+// size bytes. It returns nothing if the entry at p is in the journal, has a body or is split: Entry
+// reads those. The result is valid until the transaction ends.
+func (l *List) Frames(p codec.Position, end uint64, size int) (frames []byte, next codec.Position) {
+	if end = min(end, l.base.Seq); p.Seq >= end {
+		return nil, p
+	}
+	data, n := l.stored(p.Off), 0
+	for p.Seq < end && n < size && len(data)-n >= codec.FrameSize {
+		length := int(be.Uint32(data[n:]))
+		if length > len(data)-n-codec.FrameSize {
+			break
+		}
+		n, p = n+codec.FrameSize+length, p.After(length)
+	}
+	return data[:n:n], p
+}
+
 // Skip returns the position after the entry at p, without reading the entry.
 func (l *List) Skip(p codec.Position) codec.Position {
 	if part := l.partAt(p); part != nil {

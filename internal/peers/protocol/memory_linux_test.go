@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 )
 
@@ -39,5 +40,24 @@ func TestALargeMessageIsHeldOnce(t *testing.T) {
 	peak := ours.peakMemory(t)
 	if t.Logf("%d MiB", peak); peak >= 300 {
 		t.Error("the server took too much memory")
+	}
+}
+
+func TestUnfinishedCommandsShareTheBudget(t *testing.T) {
+	const clients, size = 13, 64 << 20
+	ours := serve(t, tempDB(t), "")
+	unfinished := fmt.Appendf(nil, "*3\r\n$7\r\nPUBLISH\r\n$1\r\na\r\n$%d\r\n%s", size, make([]byte, size-1))
+	var writers sync.WaitGroup
+	for range clients {
+		conn := ours.dial(t)
+		writers.Go(func() { _, _ = conn.Write(unfinished) }) // it fails if the client is dropped
+	}
+	writers.Wait()
+	modest := ours.dial(t)
+	send(t, modest, "PUBLISH", "a", "x")
+	expectBytes(t, modest, ":0\r\n")
+	peak := ours.peakMemory(t)
+	if t.Logf("%d MiB", peak); peak >= 2*256 {
+		t.Error("the server took twice its budget")
 	}
 }

@@ -2,12 +2,14 @@ package command_test
 
 import (
 	"context"
+	"fmt"
 	"net"
 	"slices"
 	"strconv"
 	"strings"
 	"testing"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/wire/command"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
@@ -106,6 +108,31 @@ func TestConnectionsShareCommitsAndFailAlone(t *testing.T) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	if slices.Max(db.sizes) < 2 {
+		t.Errorf("batches of %v", db.sizes)
+	}
+}
+
+func TestASharedCommitThatMayHaveTakenEffectIsNotRepeated(t *testing.T) {
+	db := newGated(open(t))
+	db.err = fmt.Errorf("%w (%w)", context.Canceled, engine.ErrUncertain)
+	f := serve(t, db, command.Config{})
+	f.dial().do("pubsub numpat")
+	<-db.entered
+	pubs := []*client{f.dial(), f.dial(), f.dial()}
+	for _, pub := range pubs {
+		pub.do("publish a 1;publish a 2")
+	}
+	close(db.gate)
+	for _, pub := range pubs {
+		pub.expect("ERR "+db.err.Error(), "ERR "+db.err.Error())
+	}
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	sent := 0
+	for _, size := range db.sizes {
+		sent += size
+	}
+	if sent != 2*len(pubs) {
 		t.Errorf("batches of %v", db.sizes)
 	}
 }

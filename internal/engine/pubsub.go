@@ -34,7 +34,7 @@ type InboxConfig struct {
 	Name       string
 	InboxLimit int64 // 0 for the database's default
 	Overflow   Overflow
-	// ReadBody, if set, lets subscribers on a file share one copy of a large payload.
+	// ReadBody, if set, lets subscribers share one copy of a large payload, which they must not change.
 	ReadBody store.BodyReader
 }
 

@@ -29,7 +29,8 @@ type Engine struct {
 	registry                atomic.Pointer[registry]    // as last read; nil before that
 	outputLimit             atomic.Pointer[outputLimit] // likewise
 
-	inboxes sync.Map // a set of *inbox
+	inboxes  sync.Map // a set of *inbox
+	payloads payloadTable
 }
 
 // New returns the engine on a server.

@@ -22,9 +22,18 @@ var errNotRedis = errors.New("the server sent a subscriber something that Redis 
 // or one alone. Of the map with which HELLO replies, it has only the role. Its parts point
 // into the buffer.
 type frame struct {
-	kind  byte // the reply's first byte, which is its RESP type
-	parts [4][]byte
-	count int
+	kind   byte // the reply's first byte, which is its RESP type
+	parts  [4][]byte
+	count  int
+	shared *sharedPayload // that the last part is instead, or nil
+}
+
+// payload returns the last part, in memory that outlasts the buffer.
+func (f *frame) payload() []byte {
+	if f.shared != nil {
+		return f.shared.data
+	}
+	return bytes.Clone(f.parts[f.count-1])
 }
 
 // Sizes of the read buffer.
@@ -39,6 +48,10 @@ type frames struct {
 	buf    []byte
 	start  int  // the offset of the next frame in buf
 	filled bool // the last read left no room
+
+	payloads  *payloadTable // takes payloads from minSharedPayload to maxShared bytes
+	maxShared int           // 0 if the subscriber's payloads are its own
+	arriving  *sharedFrame
 }
 
 // fill reads once, and invalidates the frames that next has returned.
@@ -65,7 +78,9 @@ func (r *frames) fill(conn net.Conn) error {
 // next returns the next frame, or false if it has not arrived in full.
 func (r *frames) next() (f frame, ok bool, err error) {
 	rest := r.buf[r.start:]
-	if len(rest) > 0 && rest[0] == '%' {
+	if r.arriving != nil {
+		return r.nextShared()
+	} else if len(rest) > 0 && rest[0] == '%' {
 		return r.nextHello()
 	}
 	for want := 1; f.count < want; {
@@ -89,6 +104,9 @@ func (r *frames) next() (f frame, ok bool, err error) {
 			size, err := strconv.Atoi(string(part))
 			if err != nil {
 				return f, false, errNotRedis
+			} else if size >= minSharedPayload && size <= r.maxShared && f.count == want-1 {
+				r.start = len(r.buf) - len(rest)
+				return r.startShared(f, size)
 			} else if size > len(rest)-2 {
 				return f, false, nil
 			}

@@ -52,6 +52,7 @@ type inbox struct {
 // A queuedMessage is a message in an inbox.
 type queuedMessage struct {
 	engine.Message
+	shared   *sharedPayload // that the payload is, or nil
 	afterGap bool
 }
 
@@ -117,7 +118,7 @@ func (in *inbox) update(change func()) {
 
 // deliver queues a message, and returns ErrOverflow if the subscriber is cut off. The
 // caller holds mu.
-func (in *inbox) deliver(m engine.Message) error {
+func (in *inbox) deliver(m engine.Message, shared *sharedPayload) error {
 	size := replySize(m)
 	if in.cutOff || in.bytes+size > in.config.InboxLimit && in.config.Overflow == engine.CutOff {
 		in.cutOff = true
@@ -130,7 +131,7 @@ func (in *inbox) deliver(m engine.Message) error {
 	if len(in.queue) == cap(in.queue) && in.head > len(in.queue)/2 {
 		in.queue, in.head = slices.Delete(in.queue, 0, in.head), 0
 	}
-	in.queue = append(in.queue, queuedMessage{m, in.gap})
+	in.queue = append(in.queue, queuedMessage{m, shared, in.gap})
 	in.bytes, in.gap = in.bytes+size, false
 	return nil
 }
@@ -191,7 +192,12 @@ func (in *inbox) Next(context.Context, []byte) (engine.Message, error) {
 	case gap != nil && (!in.down || in.cutOff):
 		err, *gap = &pubsub.DroppedError{}, false
 	case gap == nil && in.head < len(in.queue):
-		return in.pop().Message, nil
+		if p := in.queue[in.head].shared; p != nil {
+			_, err = in.config.ReadBody(p.body(), func() ([]byte, error) { return p.data, nil })
+		}
+		if err == nil {
+			return in.pop().Message, nil
+		}
 	case in.cutOff:
 		err = pubsub.ErrOverflow
 	default:

@@ -126,14 +126,14 @@ func (in *inbox) dispatch(s *session, f *frame) error {
 		s.pong = string(f.parts[f.count-1])
 		core.Signal(s.answered)
 	case f.count == 3 && string(word) == "message":
-		return in.deliver(engine.Message{Channel: reuse(&s.channel, f.parts[1]), Payload: bytes.Clone(f.parts[2])})
+		return in.deliver(engine.Message{Channel: reuse(&s.channel, f.parts[1]), Payload: f.payload()}, f.shared)
 	case f.count == 3 && string(word) == "smessage":
 		channel := bytes.TrimPrefix(f.parts[1], []byte(in.engine.shardPrefix))
-		return in.deliver(engine.Message{Kind: engine.KindSMessage, Channel: reuse(&s.channel, channel), Payload: bytes.Clone(f.parts[2])})
+		return in.deliver(engine.Message{Kind: engine.KindSMessage, Channel: reuse(&s.channel, channel), Payload: f.payload()}, f.shared)
 	case f.count == 4 && !bytes.HasPrefix(f.parts[2], []byte(core.InternalChannelPrefix)):
 		return in.deliver(engine.Message{
-			Kind: engine.KindPMessage, Pattern: reuse(&s.pattern, f.parts[1]), Channel: reuse(&s.channel, f.parts[2]), Payload: bytes.Clone(f.parts[3]),
-		})
+			Kind: engine.KindPMessage, Pattern: reuse(&s.pattern, f.parts[1]), Channel: reuse(&s.channel, f.parts[2]), Payload: f.payload(),
+		}, f.shared)
 	}
 	return nil
 }

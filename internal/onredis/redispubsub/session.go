@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"net"
 	"os"
 	"slices"
@@ -122,6 +123,9 @@ func (in *inbox) connect() error {
 	}
 
 	s := &session{replyTimeout: in.engine.ReplyTimeout(), done: make(chan struct{}), replyDue: make(chan struct{}, 1), answered: make(chan struct{}, 1)}
+	if in.config.ReadBody != nil {
+		s.frames.payloads, s.frames.maxShared = &in.engine.payloads, int(min(in.config.InboxLimit, math.MaxInt32))
+	}
 	var err error
 	if s.conn, err = in.engine.dialSubscriber(in.lifetime, s.replyTimeout); err != nil {
 		return err

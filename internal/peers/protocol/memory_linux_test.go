@@ -9,6 +9,8 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	"github.com/rlitego/rlite-go/internal/peers/servers"
 )
 
 // peakMemory returns the most memory that the server has had resident, in MiB.
@@ -21,8 +23,12 @@ func (s served) peakMemory(t *testing.T) int {
 }
 
 func TestALargeMessageIsHeldOnce(t *testing.T) {
+	t.Run("file", func(t *testing.T) { sendLargeMessage(t, serve(t, tempDB(t), "")) })
+	t.Run("redis", func(t *testing.T) { sendLargeMessage(t, serve(t, servers.Redis(t, servers.RedisConfig{}).URL(), "")) })
+}
+
+func sendLargeMessage(t *testing.T, ours served) {
 	const subscribers, size = 30, 16 << 20
-	ours := serve(t, tempDB(t), "")
 	var conns []io.Reader
 	for range subscribers {
 		conn := ours.dial(t)

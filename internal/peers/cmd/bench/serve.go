@@ -26,7 +26,7 @@ func init() {
 			name: name, title: "rlite serve, " + title,
 			metrics:    []metric{messageRate},
 			contenders: []contender{{"rlite-serve", load.onRlite}, {sysRedis, load.onRedis}},
-			targets:    []target{lead("rate against redis-server", messageRate, "rlite-serve", []string{sysRedis}, 0.7, 1)},
+			targets:    []target{lead("rate against redis-server", messageRate, "rlite-serve", []string{sysRedis}, 1, 1.5)},
 		}
 	}
 	addRows(70,

@@ -2,6 +2,7 @@ package released_test
 
 import (
 	"os/exec"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -11,6 +12,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/peers/servers"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 	"github.com/rlitego/rlite-go/internal/testkit/testproc"
+	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite/redis"
 )
 
 // A redisUser runs one version of the command on a Redis server.
@@ -85,5 +88,35 @@ func TestRollingUpgradeOnRedis(t *testing.T) {
 				t.Errorf("one version began a hold-off because of the other: it ends at %s, not %s", now, opens)
 			}
 		})
+	}
+}
+
+// The release knows no logs, headers or keys, and must work beside a process that uses them.
+func TestReleaseBesideLaterFeaturesOnRedis(t *testing.T) {
+	t.Parallel()
+	server, ctx := servers.Redis(t, servers.RedisConfig{}), dbtest.Context(t)
+	old, db := redisUser{t, release.Command, server.URL()}, dbtest.Must(redis.Open(ctx, server.URL()))
+	defer db.Close()
+	old.run("durable create mailer --channel orders", 0, "")
+	dbtest.OK(db.Log("audit").Create(ctx, pubsub.LogConfig{Channels: []string{"orders"}}))
+	dbtest.Must(db.PublishBatch(ctx, []pubsub.Publication{
+		{Channel: "orders", Payload: []byte("first"), Key: "k", Headers: map[string]string{"trace": "1"}},
+		{Channel: "orders", Payload: []byte("second"), Key: "k"},
+	}))
+	old.run("info --json", 0, `"mailer"`)
+
+	// The release acknowledges the message behind which another with the same key waits.
+	member := dbtest.Must(db.Durable("mailer").Join(ctx))
+	dbtest.OK(dbtest.Must(member.Receive(ctx)).Nak(ctx))
+	old.run("subscribe --durable mailer --count 1", 0, "first\n")
+	old.run("publish orders third", 0, "1\n")
+	var got []string
+	for range 2 {
+		d := dbtest.Must(member.Receive(ctx))
+		got = append(got, string(d.Payload))
+		dbtest.OK(d.Ack(ctx))
+	}
+	if slices.Sort(got); !slices.Equal(got, []string{"second", "third"}) {
+		t.Errorf("the member got %q", got)
 	}
 }

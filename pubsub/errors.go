@@ -22,8 +22,12 @@ var (
 	// durable subscription with the policy [Refuse] is at a limit.
 	ErrFull = errors.New("durable subscription is full")
 
-	// ErrNotFound means that there is no such durable subscription, log or parked message.
-	// It is an rlite.ErrNotFound.
+	// ErrDuplicate means that Send dropped a message, because one with its DedupID has been sent
+	// within the window. To a caller who is retrying, it means success.
+	ErrDuplicate = errors.New("dropped as a duplicate")
+
+	// ErrNotFound means that there is no such durable subscription, log, parked message or
+	// scheduled message. It is an rlite.ErrNotFound.
 	ErrNotFound = engine.NewError(engine.ErrNotFound, "does not exist")
 
 	// ErrExists means that Create found that the durable subscription or log exists with the

@@ -11,6 +11,10 @@ type Info struct {
 	Subscribers []SubscriberInfo `json:"subscribers"` // oldest first
 	Durables    []DurableInfo    `json:"durables"`    // sorted by name
 	Logs        []LogInfo        `json:"logs"`        // sorted by name
+
+	Scheduled int64     `json:"scheduled"`         // messages that are not yet due
+	NextDue   time.Time `json:"next_due,omitzero"` // when the first of them is
+	DedupIDs  int64     `json:"dedup_ids"`         // whose windows are not over
 }
 
 // A Topic is a channel or a pattern that has subscribers.

@@ -1,6 +1,10 @@
 package pubsub
 
-import "github.com/rlitego/rlite-go/internal/engine"
+import (
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+)
 
 // A Kind says how a message reached its subscriber.
 type Kind uint8
@@ -67,4 +71,15 @@ type Publication struct {
 	// Key, unless it is empty, orders the message. A durable subscription delivers it only when
 	// every earlier message with the same key has been acknowledged or parked.
 	Key string
+
+	// DedupID, unless empty, makes the message safe to send again: for DedupWindow, later messages
+	// on its channel with the same id are dropped. It has at most [MaxDedupID] bytes.
+	DedupID string
+	// DedupWindow counts from when the message is sent, and a repeat does not extend it. The default
+	// is [DefaultDedupWindow].
+	DedupWindow time.Duration
+
+	// At, if it is still to come, schedules the message: it is stored, and published at that time to
+	// those who subscribe then. It is before the year 2200.
+	At time.Time
 }

@@ -25,6 +25,7 @@ import (
 type DB struct {
 	store   *store.Store // nil on a server
 	engines engine.Engines
+	limits  store.Limits
 	local   command.Local
 
 	sweptAtOpen atomic.Int64 // dead participants that Open removed; the first GC reports them
@@ -45,7 +46,7 @@ func Open(path string, options ...Option) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	db := &DB{store: s, engines: onfile.Engines(s, c)}
+	db := &DB{store: s, engines: onfile.Engines(s, c), limits: s.Limits()}
 	found, err := s.SweepAtOpen()
 	if err != nil {
 		_ = s.Close()
@@ -60,11 +61,12 @@ func connect(c engine.Config) (*DB, error) {
 	if c.Store.SyncAlways {
 		return nil, fmt.Errorf("SyncAlways is for a database file; set appendfsync on the server: %w", errors.ErrUnsupported)
 	}
+	limits := store.Limits{
+		MaxMessage: cmp.Or(c.Store.Limits.MaxMessage, DefaultMaxMessageSize),
+		MaxName:    cmp.Or(c.Store.Limits.MaxName, DefaultMaxNameSize),
+	}
 	engines, err := c.Connect(engine.ServerConfig{
-		Limits: store.Limits{
-			MaxMessage: cmp.Or(c.Store.Limits.MaxMessage, DefaultMaxMessageSize),
-			MaxName:    cmp.Or(c.Store.Limits.MaxName, DefaultMaxNameSize),
-		},
+		Limits:     limits,
 		InboxLimit: cmp.Or(c.InboxLimit, DefaultInboxLimit),
 		Logger:     cmp.Or(c.Store.Logger, slog.Default()),
 		Streams:    c.Streams,
@@ -72,7 +74,7 @@ func connect(c engine.Config) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &DB{engines: engines}, nil
+	return &DB{engines: engines, limits: limits}, nil
 }
 
 // Path returns the file's absolute path, with symbolic links resolved. On Redis it

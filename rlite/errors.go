@@ -20,7 +20,7 @@ var (
 	ErrBusy = store.ErrBusy
 
 	// ErrMessageTooLarge means that a payload is past [WithMaxMessageSize], a
-	// batch past 2 GiB, or headers past their limits.
+	// batch past 2 GiB, or a [Batch] or headers past their limits.
 	ErrMessageTooLarge = store.ErrTooLarge
 
 	// ErrNameTooLong means that a name is past [WithMaxNameSize].

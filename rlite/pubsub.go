@@ -19,8 +19,13 @@ func (db *DB) Publish(ctx context.Context, channel string, payload []byte) (int,
 	return db.engines.PubSub.Publish(ctx, channel, payload)
 }
 
-// Send is Publish for a message that has more than a channel and a payload.
+// Send is Publish for a message that has more than a channel and a payload. It returns 0 for a
+// message that it schedules, and [pubsub.ErrDuplicate] for one that it drops as a repeat.
 func (db *DB) Send(ctx context.Context, p pubsub.Publication) (int, error) {
+	if needsCommit(&p) {
+		result, err := db.commitOne(ctx, &p)
+		return result.Deliveries, err
+	}
 	converted, err := publicationFor(&p)
 	if err != nil {
 		return 0, err
@@ -38,7 +43,9 @@ func publicationFor(p *pubsub.Publication) (engine.Publication, error) {
 }
 
 // PublishBatch publishes all of the messages or none, with no other publisher's
-// between them. It returns the number of deliveries of each.
+// between them. It returns the number of deliveries of each, or [pubsub.Duplicate] for
+// one that it drops as a repeat. If any message has a DedupID or an At, the limits of a
+// [Batch] apply.
 func (db *DB) PublishBatch(ctx context.Context, batch []pubsub.Publication) ([]int, error) {
 	converted := batchPool.Get().(*[]engine.Publication)
 	defer func() {
@@ -47,6 +54,9 @@ func (db *DB) PublishBatch(ctx context.Context, batch []pubsub.Publication) ([]i
 		batchPool.Put(converted)
 	}()
 	for i := range batch {
+		if needsCommit(&batch[i]) {
+			return db.commitAll(ctx, batch)
+		}
 		p := engine.Publication{Channel: batch[i].Channel, Payload: batch[i].Payload}
 		if batch[i].Headers != nil || batch[i].Key != "" {
 			var err error
@@ -137,10 +147,15 @@ func (db *DB) pubSubInfo(ctx context.Context) (pubsub.Info, error) {
 	if err != nil {
 		return pubsub.Info{}, err
 	}
+	schedule, err := db.engines.Schedule.Info(ctx)
+	if err != nil {
+		return pubsub.Info{}, err
+	}
 	logs, err := db.Logs(ctx)
 	topic := func(t engine.Topic) pubsub.Topic { return pubsub.Topic(t) }
 	return pubsub.Info{
 		Published: info.Published, Durables: durables, Logs: logs,
+		Scheduled: schedule.Scheduled, NextDue: schedule.NextDue.Time(), DedupIDs: schedule.DedupIDs,
 		Channels: engine.ConvertAll(info.Channels, topic), Patterns: engine.ConvertAll(info.Patterns, topic),
 		Subscribers: engine.ConvertAll(info.Subscribers, func(s engine.SubscriberInfo) pubsub.SubscriberInfo { return pubsub.SubscriberInfo(s) }),
 	}, err

@@ -14,6 +14,8 @@ type Engines struct {
 	PriorityQueues PriorityQueues
 	Calls          Calls
 	Locks          Locks
+	Batches        Batches
+	Schedule       Schedule
 }
 
 // A Server is the connection that a set of [Engines] share.

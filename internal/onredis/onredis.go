@@ -9,6 +9,7 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onredis/batch"
 	"github.com/rlitego/rlite-go/internal/onredis/core"
 	"github.com/rlitego/rlite-go/internal/onredis/redislock"
 	"github.com/rlitego/rlite-go/internal/onredis/redispriority"
@@ -18,8 +19,8 @@ import (
 )
 
 // Connect checks the server and the layout of its keys, and returns the engines of every
-// system. No system touches Redis or starts a goroutine until it is used. If owned is
-// set, closing the database closes client. cluster is the caller's cluster client that
+// system. Apart from the watch on the schedule, none touches Redis until it is used. If owned
+// is set, closing the database closes client. cluster is the caller's cluster client that
 // client belongs to, or nil.
 func Connect(ctx context.Context, client *goredis.Client, owned bool, cluster *goredis.ClusterClient, settings core.Config, shared engine.ServerConfig) (engine.Engines, error) {
 	c := core.NewServer(client, owned, settings, shared)
@@ -31,12 +32,11 @@ func Connect(ctx context.Context, client *goredis.Client, owned bool, cluster *g
 		_ = c.Close()
 		return engine.Engines{}, fmt.Errorf("open %s: %w", c.Location(), err)
 	}
+	messages, queues, priorityQueues, locks := redispubsub.New(c), redisqueue.New(c), redispriority.New(c), redislock.New(c)
+	batches := batch.New(c, messages, queues, priorityQueues, locks)
+	batches.Start(ctx)
 	return engine.Engines{
-		Server:         c,
-		PubSub:         redispubsub.New(c),
-		Queues:         redisqueue.New(c),
-		PriorityQueues: redispriority.New(c),
-		Calls:          redisrpc.New(c),
-		Locks:          redislock.New(c),
+		Server: c, PubSub: messages, Queues: queues, PriorityQueues: priorityQueues, Calls: redisrpc.New(c), Locks: locks,
+		Batches: batches, Schedule: batches,
 	}, nil
 }

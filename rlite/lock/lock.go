@@ -98,3 +98,10 @@ func (l *Lock) Release(ctx context.Context) error {
 	l.mu.Unlock()
 	return l.id.Wrap(l.hold.Release(ctx))
 }
+
+func init() {
+	engine.HeldLock = func(v any) engine.Held {
+		l := v.(*Lock)
+		return engine.Held{Lock: l.id, Hold: l.hold, Released: l.released.Load()}
+	}
+}

@@ -1,6 +1,10 @@
 package priority
 
-import "context"
+import (
+	"context"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+)
 
 // A Reservation holds an item back from other workers until it is confirmed or released.
 // If its database is closed or its process dies first, it is released. On Redis it is a
@@ -44,4 +48,14 @@ func (r *Reservation) Release(ctx context.Context) error { return r.settle(ctx, 
 
 func (r *Reservation) settle(ctx context.Context, confirm bool) error {
 	return r.queue.wrap(r.queue.state().Engine.Settle(context.WithoutCancel(ctx), r.queue.state().Name, r.id, r.token, confirm))
+}
+
+func init() {
+	engine.HeldPriorityItem = func(v any) engine.Held {
+		r := v.(*Reservation)
+		if r == nil || r.queue == nil {
+			return engine.Held{}
+		}
+		return engine.Held{Name: r.queue.Name(), Token: r.token, PriorityQueues: r.queue.state().Engine, Item: r.id}
+	}
 }

@@ -61,3 +61,13 @@ func (r *Reservation) ConfirmFirst(ctx context.Context, n int) error {
 	}
 	return r.queue.wrap(r.queue.state().Engine.Settle(context.WithoutCancel(ctx), new(r.ref), r.token, n))
 }
+
+func init() {
+	engine.HeldItems = func(v any) engine.Held {
+		r := v.(*Reservation)
+		if r == nil || r.queue == nil {
+			return engine.Held{}
+		}
+		return engine.Held{Name: r.ref.Name, Token: r.token, Queues: r.queue.state().Engine, QueueID: r.ref.ID, Count: r.count}
+	}
+}

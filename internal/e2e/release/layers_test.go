@@ -35,6 +35,7 @@ var layers = [][]string{
 	// The engine on Redis.
 	{"rlite/redis"},
 	{"internal/onredis"},
+	{"internal/onredis/batch"},
 	{
 		"internal/onredis/redispubsub", "internal/onredis/redisqueue", "internal/onredis/redispriority",
 		"internal/onredis/redisrpc", "internal/onredis/redislock",
@@ -47,6 +48,9 @@ var layers = [][]string{
 
 	// The engine on a file.
 	{"internal/onfile"},
+	{"internal/onfile/batch"},
+	{"internal/onfile/schedule"},
+	{"internal/onfile/dedup"},
 	{
 		"internal/onfile/filepubsub", "internal/onfile/filequeue", "internal/onfile/filepriority",
 		"internal/onfile/filerpc", "internal/onfile/filelock",

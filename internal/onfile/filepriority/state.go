@@ -17,6 +17,7 @@ type state struct {
 	tx      *store.Tx
 	name    string
 	changed bool // the record is to be saved
+	inBatch bool // the work is a batch's, and so cannot be cut into slices
 	cache   cache
 
 	key, scratch []byte // reused buffers
@@ -25,6 +26,11 @@ type state struct {
 // load reads the named queue into s.
 func (s *state) load(tx *store.Tx, name string) error {
 	s.cache.begin()
+	s.inBatch = false
+	return s.loadRecord(tx, name)
+}
+
+func (s *state) loadRecord(tx *store.Tx, name string) error {
 	s.tx, s.name, s.changed = tx, name, false
 	s.key = store.AppendField(s.key[:0], name)
 	if value := tx.Get(queuesBucket, s.key); value == nil {
@@ -43,11 +49,15 @@ func (s *state) corrupt(format string, args ...any) error {
 // commit saves the record and commits, after which the cache can be trusted.
 func (s *state) commit() {
 	if s.changed {
-		s.scratch = s.append(s.scratch[:0])
-		s.tx.Put(queuesBucket, s.key, s.scratch)
+		s.save()
 		s.tx.Commit()
 		s.cache.dirty = false
 	}
+}
+
+func (s *state) save() {
+	s.scratch = s.append(s.scratch[:0])
+	s.tx.Put(queuesBucket, s.key, s.scratch)
 }
 
 func (s *state) event() store.Event { return store.EventOf("priority", s.name) }
@@ -62,6 +72,9 @@ func (s *state) read(sh *shard) (*shard, *store.List, error) {
 // change to an item.
 func (s *state) shard(number uint8) (*shard, *store.List, error) {
 	sh := s.cache.queue(s.name, s.id).shard(number)
+	if s.inBatch {
+		return s.read(sh)
+	}
 	log := s.tx.List(sh.name)
 	return sh, log, sh.catchUp(log, s.tx.OverBudget)
 }

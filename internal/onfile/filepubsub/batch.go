@@ -210,7 +210,7 @@ func (e *Engine) commitBatch(ctx context.Context, b *largeBatch) error {
 					return nil
 				}
 				var err error
-				if again, err = plan.applyOverflow(tx); err != nil {
+				if again, err = plan.applyOverflow(tx, Wait); err != nil {
 					return err
 				}
 			}

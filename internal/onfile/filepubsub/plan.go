@@ -19,6 +19,7 @@ type plan struct {
 	durables   []*recipient
 	logs       []*recipient // which always have room
 	full       []*recipient // plain subscribers that have no room for their part
+	refuser    *recipient   // that the last pubsub.ErrFull was about
 
 	durableTx durableTx
 
@@ -91,15 +92,16 @@ func (p *plan) unfinishedBatch(tx *store.Tx) uint64 {
 // applyOverflow applies the overflow policy of each full recipient. again is true if it cut off
 // a subscriber, and the publish must then be planned again. The error may come from Tx.Wait,
 // which makes the store wait and rerun the transaction.
-func (p *plan) applyOverflow(tx *store.Tx) (again bool, err error) {
+func (p *plan) applyOverflow(tx *store.Tx, onFull OnFull) (again bool, err error) {
 	// Refuse and Block come first, so that no subscriber is cut off or loses messages for a
 	// publish that does not happen.
 	var blocked *recipient
 	for _, to := range p.durables {
 		switch to.full = !p.durableTx.open(tx, to.record).admits(to.need); {
-		case to.full && to.overflow == engine.Refuse:
-			return false, fmt.Errorf("%w: %.100q", pubsub.ErrFull, to.name)
-		case to.full && to.overflow == engine.Block:
+		case !to.full || onFull == Exceed:
+		case to.overflow == engine.Refuse, to.overflow == engine.Block && onFull == Fail:
+			return false, p.refuse(to)
+		case to.overflow == engine.Block:
 			blocked = to
 		}
 	}
@@ -107,20 +109,29 @@ func (p *plan) applyOverflow(tx *store.Tx) (again bool, err error) {
 		return false, tx.Wait(store.Wait{Event: blocked.roomEvent()})
 	}
 	for _, to := range p.full {
-		if list, limit := tx.List(to.inbox()), max(to.limit, to.need); to.overflow == engine.Block && !list.Fits(to.need, limit) {
+		if list, limit := tx.List(to.inbox()), max(to.limit, to.need); to.overflow == engine.Block && onFull != Exceed && !list.Fits(to.need, limit) {
+			if onFull == Fail {
+				return false, p.refuse(to)
+			}
 			return false, tx.WaitForRoom(list, to.need, limit)
 		}
 	}
 	for _, to := range p.full {
-		switch to.overflow {
-		case engine.CutOff:
+		switch list := tx.List(to.inbox()); {
+		case to.overflow == engine.DropOldest:
+			tx.KeepNewest(list, to.limit)
+		case to.overflow == engine.CutOff, onFull == Exceed && !list.Fits(to.need, store.MaxInbox):
 			cutOff(tx, *to.record)
 			again = true
-		case engine.DropOldest:
-			tx.KeepNewest(tx.List(to.inbox()), to.limit)
 		}
 	}
 	return again, nil
+}
+
+// refuse returns the error of a publish that a recipient has no room for.
+func (p *plan) refuse(to *recipient) error {
+	p.refuser = to
+	return fmt.Errorf("%w: %.100q", pubsub.ErrFull, to.name)
 }
 
 // cutOff ends a subscriber's subscriptions. Rows of them that this leaves count for nothing,

@@ -26,6 +26,7 @@ const (
 type batch struct {
 	messages []engine.Publication
 	counts   []int
+	bodies   []store.Body // nil, or for each message the body that stands for its payload, if any
 }
 
 // A publish is the state of one call of Publish or PublishBatch.
@@ -33,6 +34,7 @@ type publish struct {
 	staged *store.Pin // the payload of a single message, if it is very large
 	lookup lookup
 	shard  bool // the channel is a shard channel
+	onFull OnFull
 
 	done    bool
 	tooWide bool   // the batch has too many recipients for one transaction
@@ -87,7 +89,7 @@ func (e *Engine) Send(ctx context.Context, m engine.Publication) (int, error) {
 			size -= len(payload)
 		}
 	}
-	if err := e.publish(ctx, batch{messages[:], counts[:]}, &p, size); err != nil {
+	if err := e.publish(ctx, batch{messages: messages[:], counts: counts[:]}, &p, size); err != nil {
 		return 0, err
 	}
 	return counts[0], nil
@@ -95,7 +97,7 @@ func (e *Engine) Send(ctx context.Context, m engine.Publication) (int, error) {
 
 // PublishBatch implements [engine.PubSub].
 func (e *Engine) PublishBatch(ctx context.Context, messages []engine.Publication) ([]int, error) {
-	size, b, p := 0, batch{messages, make([]int, len(messages))}, publish{}
+	size, b, p := 0, batch{messages: messages, counts: make([]int, len(messages))}, publish{}
 	for i := range messages {
 		if err := e.checkPublication(&messages[i]); err != nil {
 			return nil, fmt.Errorf("message %d of the batch: %w", i+1, err)
@@ -162,7 +164,7 @@ func (e *Engine) tryPublish(tx *store.Tx, b batch, p *publish) error {
 		if p.behind = plan.unfinishedBatch(tx); p.behind != 0 {
 			return nil
 		}
-		if again, err = plan.applyOverflow(tx); err != nil {
+		if again, err = plan.applyOverflow(tx, p.onFull); err != nil {
 			return err
 		}
 	}
@@ -174,6 +176,9 @@ func (e *Engine) tryPublish(tx *store.Tx, b batch, p *publish) error {
 	}
 	for i, r := range plan.routes {
 		payload, body := b.messages[i].Payload, store.Body{}
+		if b.bodies != nil {
+			body = b.bodies[i]
+		}
 		if len(r.targets) > 0 && store.NeedsBody(len(payload), len(r.targets)) {
 			payload, body = nil, tx.Body(payload, p.staged)
 		}
@@ -213,6 +218,9 @@ func (e *Engine) planRoutes(tx *store.Tx, b batch, p *publish) (planned bool, er
 				work += firstUseWork * len(r.targets)
 			} else if r != previous || r.durable {
 				work += len(r.targets)
+			}
+			if b.bodies != nil {
+				r.bytes += uint64(bulkSize(int(b.bodies[i].Size)) - bulkSize(0))
 			}
 			if previous = r; work > maxPublishWork && len(b.messages) > 1 {
 				p.tooWide = true

@@ -104,10 +104,13 @@ func (s *state) runAt(token uint64) int {
 	return slices.IndexFunc(s.runs, func(r run) bool { return r.token == token })
 }
 
+// holds reports whether this handle has a reservation.
+func (s *state) holds(token uint64) bool { return s.runAt(token) >= 0 || s.hasRows(s.tx.Self(), token) }
+
 // settle decides that the first n items of a reservation are consumed and the others are
 // free, and starts to carry that out.
 func (s *state) settle(token uint64, n int) error {
-	if s.runAt(token) < 0 && !s.hasRows(s.tx.Self(), token) {
+	if !s.holds(token) {
 		return queue.ErrNotHeld
 	}
 	s.settling = settlement{s.tx.Self(), token, uint64(n)}
@@ -126,7 +129,7 @@ func (s *state) carryOut() (err error) {
 		case i < 0 && !inRows:
 			*t = settlement{}
 			return nil
-		case !first && s.tx.OverBudget():
+		case !first && s.overBudget():
 			return nil
 		case inRows:
 			if r, err = s.popRun(tokenKey(s.id, t.owner, t.token)); err != nil {
@@ -142,7 +145,7 @@ func (s *state) carryOut() (err error) {
 				return err
 			}
 			s.discard(item)
-			if r.first, r.count, t.confirm = r.first+1, r.count-1, t.confirm-1; r.count > 0 && s.tx.OverBudget() {
+			if r.first, r.count, t.confirm = r.first+1, r.count-1, t.confirm-1; r.count > 0 && s.overBudget() {
 				break
 			}
 		}

@@ -16,13 +16,14 @@ type state struct {
 	name    string
 	list    *store.List // of the front part
 	changed bool        // the record is to be saved
+	inBatch bool        // the work is a batch's, and so cannot be cut into slices
 
 	key, value []byte // reused buffers
 }
 
 // load reads the queue that ref names into s, and sets ref.ID.
 func (s *state) load(tx *store.Tx, ref *engine.QueueRef) error {
-	s.tx, s.name, s.changed = tx, ref.Name, false
+	s.tx, s.name, s.changed, s.inBatch = tx, ref.Name, false, false
 	s.key = store.AppendField(s.key[:0], ref.Name)
 	value := tx.Get(queuesBucket, s.key)
 	if value == nil {
@@ -40,6 +41,8 @@ func (s *state) load(tx *store.Tx, ref *engine.QueueRef) error {
 	ref.ID, s.list = s.id, tx.List(listName(s.front.list))
 	return nil
 }
+
+func (s *state) overBudget() bool { return !s.inBatch && s.tx.OverBudget() }
 
 func (s *state) save() {
 	if s.changed {

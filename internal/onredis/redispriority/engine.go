@@ -35,17 +35,20 @@ func New(c *core.Server) *Engine {
 	return &Engine{Server: c, reserved: core.NewReservations(c)}
 }
 
+// command returns the keys and arguments of an operation of priority.lua.
+func (e *Engine) command(op, name string, args ...any) (keys []string, all []any) {
+	for _, kind := range []string{"waiting", "stamps", "meta", "held", "leases"} {
+		keys = append(keys, e.Key("priority", kind, name))
+	}
+	return append(keys, e.Key("priority", "names")), append([]any{op, name, e.Channel("priority", name), e.Lease.Milliseconds()}, args...)
+}
+
 // run runs an operation of priority.lua.
 func (e *Engine) run(ctx context.Context, op, name string, args ...any) (core.OpReply, error) {
 	if err := e.Limits.CheckName(name); err != nil {
 		return nil, err
 	}
-	var keys []string
-	for _, kind := range []string{"waiting", "stamps", "meta", "held", "leases"} {
-		keys = append(keys, e.Key("priority", kind, name))
-	}
-	keys = append(keys, e.Key("priority", "names"))
-	args = append([]any{op, name, e.Channel("priority", name), e.Lease.Milliseconds()}, args...)
+	keys, args := e.command(op, name, args...)
 	v, err := priorityScript.Run(ctx, e.Server, op == "peek" || op == "score" || op == "stats", keys, args)
 	if err != nil {
 		return nil, err

@@ -118,6 +118,29 @@ function ops.settle()
 	return {'ok'}
 end
 
+-- check follows each item through a batch's steps, and does none. A step is an item, an amount,
+-- and a ticket to confirm or ''. It replies with the index from 0 of a step that fails.
+function ops.check()
+	local items = {}
+	for i = 5, #ARGV, 3 do
+		local id, amount, ticket = ARGV[i], tonumber(ARGV[i + 1]), ARGV[i + 2]
+		if not items[id] then
+			local priority, _, reservation = find(id)
+			items[id] = reservation or {priority = priority or 0}
+		end
+		local it = items[id]
+		if ticket == '' then
+			it.priority, it.added = it.priority + amount, (it.added or 0) + amount
+			if it.priority > 4294967295 then return {'overflow', (i - 5) / 3} end
+		elseif ticket == it.ticket then
+			items[id] = {priority = it.added or 0}
+		else
+			return {'unheld', (i - 5) / 3}
+		end
+	end
+	return {'ok'}
+end
+
 function ops.score()
 	local priority = find(item)
 	return {priority and 'ok' or 'missing', priority}

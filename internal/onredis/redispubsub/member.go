@@ -193,7 +193,8 @@ func parseDeliveries(rows []any) []engine.Delivery {
 	return batch
 }
 
-func (m *member) Settle(ctx context.Context, deliveries []engine.Receipt, verdict engine.Verdict) (late int, err error) {
+// settleArgs returns the arguments of lua/settle.lua.
+func (m *member) settleArgs(deliveries []engine.Receipt, verdict engine.Verdict) []any {
 	word, delay := "ack", verdict.Delay
 	switch verdict.Kind {
 	case engine.VerdictNak:
@@ -213,6 +214,11 @@ func (m *member) Settle(ctx context.Context, deliveries []engine.Receipt, verdic
 	for i := range deliveries {
 		args = append(args, streamID(deliveries[i].ID), deliveries[i].Attempt)
 	}
+	return args
+}
+
+func (m *member) Settle(ctx context.Context, deliveries []engine.Receipt, verdict engine.Verdict) (late int, err error) {
+	args := m.settleArgs(deliveries, verdict)
 	err = m.call(ctx, func(ctx context.Context) (err error) {
 		late, err = m.server.EvalOnce(ctx, settleScript, m.keys, args...).Int()
 		return err

@@ -213,6 +213,10 @@ func (e *Engine) publishAndGetVersion(ctx context.Context, batch []engine.Public
 // publishDurably appends to the streams and publishes in one step. With alreadyPublished
 // it only appends, and it is then too late to refuse the batch or to wait for room.
 func (e *Engine) publishDurably(ctx context.Context, r *registry, batch []engine.Publication, counts []int, alreadyPublished bool) error {
+	mode := obeyLimits
+	if alreadyPublished {
+		mode = onlyAppend
+	}
 	var room *core.Watch
 	defer func() {
 		if room != nil {
@@ -220,20 +224,7 @@ func (e *Engine) publishDurably(ctx context.Context, r *registry, batch []engine
 		}
 	}()
 	for {
-		keys, args := []string{e.versionKey, e.Key("durables", "last")}, []any{r.version, alreadyPublished}
-		var targets []*durableRecord
-		for _, p := range batch {
-			routes := r.route(p.Channel)
-			args = append(args, p.Channel, p.Payload, string(p.Headers), len(routes))
-			for _, to := range routes {
-				i := slices.Index(targets, to.record)
-				if i < 0 {
-					i, targets, keys = len(targets), append(targets, to.record), append(keys, e.durableKey(to.record))
-				}
-				size := replySize(engine.Message{Kind: to.kind, Pattern: to.pattern, Channel: p.Channel, Payload: p.Payload}) + int64(len(p.Headers)) + metadataSize
-				args = append(args, i+1, int(to.kind), to.pattern, size)
-			}
-		}
+		keys, args, targets := e.publishArgs(r, batch, mode)
 		cmd, again := e.EvalOnceReportingLoss(ctx, publishScript, keys, args)
 		reply, err := cmd.Int64Slice()
 		if err != nil {
@@ -251,10 +242,10 @@ func (e *Engine) publishDurably(ctx context.Context, r *registry, batch []engine
 			}
 			r, err = e.readRegistry(ctx)
 		case publishRefused:
-			err = fmt.Errorf("%w: %.100q", pubsub.ErrFull, targets[values[0]-1].name)
+			err = errFull(targets[values[0]-1])
 		case publishBlocked:
 			store.RunWaitHook(ctx)
-			channel := core.InternalChannelPrefix + e.durableKey(targets[values[0]-1]) + ":room"
+			channel := e.roomChannel(targets[values[0]-1])
 			if room != nil && room.Channels[0] == channel {
 				err = room.Wait(ctx, core.PollInterval)
 				break
@@ -269,6 +260,39 @@ func (e *Engine) publishDurably(ctx context.Context, r *registry, batch []engine
 		}
 	}
 }
+
+func errFull(r *durableRecord) error { return fmt.Errorf("%w: %.100q", pubsub.ErrFull, r.name) }
+
+func (e *Engine) roomChannel(r *durableRecord) string {
+	return core.InternalChannelPrefix + e.durableKey(r) + ":room"
+}
+
+// publishArgs returns the keys and arguments of lua/publish.lua, and the records of its targets.
+func (e *Engine) publishArgs(r *registry, batch []engine.Publication, mode publishMode) (keys []string, args []any, targets []*durableRecord) {
+	keys, args = []string{e.versionKey, e.Key("durables", "last")}, []any{r.version, int(mode)}
+	for _, p := range batch {
+		routes := r.route(p.Channel)
+		args = append(args, p.Channel, p.Payload, string(p.Headers), len(routes))
+		for _, to := range routes {
+			i := slices.Index(targets, to.record)
+			if i < 0 {
+				i, targets, keys = len(targets), append(targets, to.record), append(keys, e.durableKey(to.record))
+			}
+			size := replySize(engine.Message{Kind: to.kind, Pattern: to.pattern, Channel: p.Channel, Payload: p.Payload}) + int64(len(p.Headers)) + metadataSize
+			args = append(args, i+1, int(to.kind), to.pattern, size)
+		}
+	}
+	return keys, args, targets
+}
+
+// A publishMode is how lua/publish.lua treats its messages.
+type publishMode int
+
+const (
+	obeyLimits   publishMode = iota
+	onlyAppend               // plain subscribers have been sent them, so it is too late for limits
+	ignoreLimits             // they were accepted when they were scheduled
+)
 
 // The outcomes of lua/publish.lua.
 const (

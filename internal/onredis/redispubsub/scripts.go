@@ -63,9 +63,15 @@ var (
 	parkedScript        = core.NewScript(subscriptionLua, loadLua, parkedLua)
 	retryAllScript      = core.NewOnceScript(subscriptionLua, loadLua, unparkLua, retryAllLua)
 	someParkedScript    = core.NewOnceScript(subscriptionLua, loadLua, unparkLua, someParkedLua)
-	publishScript       = core.NewOnceScript(subscriptionLua, logLua, publishLua)
+	publishScript       = core.NewOnceScript(publishParts...)
 	renewLeaseScript    = core.NewScript(subscriptionLua, loadLua, renewLeaseLua)
 	leaveScript         = core.NewScript(subscriptionLua, loadLua, leaveLua)
 	takeScript          = core.NewOnceScript(subscriptionLua, loadLua, takeLua)
-	settleScript        = core.NewOnceScript(subscriptionLua, loadLua, settleLua)
+	settleScript        = core.NewOnceScript(settleParts...)
+)
+
+// These two also run as parts of a batch.
+var (
+	publishParts = []string{subscriptionLua, logLua, publishLua}
+	settleParts  = []string{subscriptionLua, loadLua, settleLua}
 )

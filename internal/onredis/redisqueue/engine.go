@@ -62,15 +62,19 @@ func New(c *core.Server) *Engine {
 	return &Engine{Server: c, space: queueSpace(c.QueuePrefix), reserved: core.NewReservations(c)}
 }
 
+// arguments returns all the arguments of an operation of queue.lua.
+func (e *Engine) arguments(op string, ref *engine.QueueRef, own []any) []any {
+	return append([]any{
+		op, ref.ID, e.space.channel("items", ref.Name), e.space.channel("room", ref.Name), store.ClientName(), e.Lease.Milliseconds(),
+	}, own...)
+}
+
 // run runs an operation of queue.lua, and binds ref to the queue's id.
 func (e *Engine) run(ctx context.Context, op string, ref *engine.QueueRef, args ...any) (core.OpReply, error) {
 	if err := e.Limits.CheckName(ref.Name); err != nil {
 		return nil, err
 	}
-	args = append([]any{
-		op, ref.ID, e.space.channel("items", ref.Name), e.space.channel("room", ref.Name), store.ClientName(), e.Lease.Milliseconds(),
-	}, args...)
-	v, err := queueScript.Run(ctx, e.Server, op == "info" || op == "sweep", e.space.keys(ref.Name), args)
+	v, err := queueScript.Run(ctx, e.Server, op == "info" || op == "sweep", e.space.keys(ref.Name), e.arguments(op, ref, args))
 	if err != nil {
 		return nil, err
 	}

@@ -193,6 +193,26 @@ function ops.settle()
 	return {'ok', id}
 end
 
+-- check tells whether a batch's steps can be done, and does none. It is given how many items need
+-- room and how many the steps confirm, and then each step's queue id or 0, and its token or 0 for a
+-- put. It replies with the index from 0 of a step that fails, or else with how many items fit.
+function ops.check()
+	local puts, confirmed, is_closed = tonumber(ARGV[7]), tonumber(ARGV[8]), exists(closed)
+	for i = 9, #ARGV, 2 do
+		local token, step = ARGV[i + 1], (i - 9) / 2
+		if ARGV[i] ~= '0' and tonumber(ARGV[i]) ~= id then return {'deleted', id, step} end
+		if token == '0' and is_closed then return {'closed', id, step} end
+		if token ~= '0' and call('HEXISTS', held, token) == 0 then return {'unheld', id, step} end
+	end
+	if puts == 0 then return {'ok', id} end
+	if limit > 0 then
+		local fit = math.max(limit - length() + confirmed, 0)
+		if puts > limit then return {'never', id, limit} end
+		if puts > fit then return {'full', id, fit} end
+	end
+	return {exists(producer_free) and (confirmed > 0 or exists(not_full)) and 'ok' or 'busy', id}
+end
+
 function ops.close()
 	if exists(closed) then return {'closed', id} end
 	if not exists(producer_free) then return {'busy', id} end

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -71,6 +72,15 @@ func TestClusterConformance(t *testing.T) {
 	t.Run("Log", func(t *testing.T) { conformance.Log(t, plain) })
 	t.Run("Lock", func(t *testing.T) { conformance.Lock(t, withLocks) })
 	t.Run("Alike", func(t *testing.T) { conformance.Alike(t, withLocks) })
+	t.Run("Batch", func(t *testing.T) {
+		var turn sync.Mutex // its tests use the same channels
+		conformance.Batch(t, func(t *testing.T) func() *rlite.DB {
+			turn.Lock()
+			t.Cleanup(turn.Unlock)
+			forgetPublishes(t, c)
+			return withLocks(t)
+		})
+	})
 }
 
 func TestClusterUnderLoad(t *testing.T) {

@@ -107,6 +107,8 @@ type Shared struct {
 	// Failures counts the checkpoints that failed while their handle kept the lock, and
 	// FailureErrno is the cause of the latest, or 0 if that was no errno.
 	Failures, FailureErrno atomic.Uint32
+
+	alarm alarm
 }
 
 // Counters holds counters that last as long as the file is open in some process.

@@ -54,6 +54,8 @@ type Journal struct {
 	regions     [2]extent
 	slots       []Slot
 	detached    atomic.Bool
+
+	alarmSleeper atomic.Bool // a goroutine is in SleepOnAlarm
 }
 
 // Open opens or creates the journal at path and takes the gate. A new file gets
@@ -223,6 +225,7 @@ func (j *Journal) Close() {
 		return
 	}
 	if j.mapping != nil {
+		j.endAlarmSleep()
 		_, _ = unix.MmapPtr(-1, 0, unsafe.Pointer(j.header), uintptr(len(j.mapping)),
 			unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_FIXED|unix.MAP_NORESERVE)
 	}

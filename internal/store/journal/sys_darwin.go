@@ -23,6 +23,12 @@ func futexWait(_ *atomic.Uint32, _ uint32, timeout time.Duration) {
 
 func futexWake(*atomic.Uint32, int) {}
 
+func futexWaitUntil(_ *atomic.Uint32, _ uint32, until time.Time, _ uint32) {
+	time.Sleep(min(time.Until(until), alarmPoll))
+}
+
+func futexWakeBits(*atomic.Uint32, uint32) {}
+
 // Yield offers this processor to others.
 func Yield() { runtime.Gosched() }
 

@@ -2,14 +2,14 @@
 --
 -- KEYS: the registry's version, the last message id, and then each target.
 --
--- ARGV: the version by which the client routed the messages, 1 if plain subscribers have
--- been sent them already, and then the messages.
+-- ARGV: the version by which the client routed the messages, a publishMode, and then the
+-- messages.
 --
 -- The reply starts with an outcome. PUBLISHED is followed by each message's number of
 -- receivers. REFUSED and BLOCKED are followed by the index of the full subscription.
 local PUBLISHED, STALE, REFUSED, BLOCKED = 0, 1, 2, 3
 if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return {STALE} end
-local already_published, targets, count = ARGV[2] == '1', {}, 0
+local obey_limits, already_published, targets, count = ARGV[2] == '0', ARGV[2] == '1', {}, 0
 for i = 3, #KEYS do
 	local sub = load_subscription(KEYS[i]) or load_log(KEYS[i])
 	if not sub then return redis.error_reply('ERR the key ' .. KEYS[i] .. ' was deleted or evicted; delete its durable subscription or log') end
@@ -38,7 +38,7 @@ end)
 if forbidden then return redis.error_reply('NOPERM this user may not publish to one of the channels') end
 local blocked
 for i, sub in ipairs(targets) do
-	if not already_published and not sub.is_log and sub.overflow ~= 'drop-oldest' and not admits(sub, sub.need) then
+	if obey_limits and not sub.is_log and sub.overflow ~= 'drop-oldest' and not admits(sub, sub.need) then
 		if sub.overflow == 'refuse' then return {REFUSED, i} end
 		blocked = i
 	end

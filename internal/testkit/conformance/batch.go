@@ -1,0 +1,502 @@
+package conformance
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/testproc"
+	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/lock"
+	"github.com/rlitego/rlite-go/rlite/priority"
+	"github.com/rlitego/rlite-go/rlite/queue"
+)
+
+// Batch tests batches, scheduled messages and deduplication.
+func Batch(t *testing.T, newDB Opener) {
+	tests := map[string]func(batchTest){
+		"all steps": batchTest.allSteps, "empty": batchTest.empty, "copies and reuse": batchTest.copiesAndReuse,
+		"full queue": batchTest.fullQueue, "full queue and a failing step": batchTest.fullQueueAndFailingStep,
+		"confirm makes room": batchTest.confirmMakesRoom, "blocking subscription": batchTest.blockingSubscription,
+		"priority steps in order": batchTest.priorityStepsInOrder, "many queues": batchTest.manyQueues,
+		"limits": batchTest.limits, "large payloads": batchTest.largePayloads, "competing stages": batchTest.competingStages,
+
+		"schedule": batchTest.schedule, "schedule in the past": batchTest.scheduleInThePast, "schedule order": batchTest.scheduleOrder,
+		"earlier message": batchTest.earlierMessage, "list and cancel": batchTest.listAndCancel, "cancel races": batchTest.cancelRaces,
+		"schedule past limits": batchTest.schedulePastLimits, "schedule large": batchTest.scheduleLarge, "bad messages": batchTest.badMessages,
+
+		"dedup": batchTest.dedup, "dedup in batches": batchTest.dedupInBatches, "dedup window": batchTest.dedupWindow,
+		"dedup races": batchTest.dedupRaces, "dedup after a refusal": batchTest.dedupAfterRefusal,
+	}
+	for name, f := range failingSteps {
+		tests["fails at "+name] = func(t batchTest) { t.failsAt(f) }
+	}
+	runWithFixtures(t, newDB, tests)
+	t.Run("due while closed", func(t *testing.T) {
+		t.Parallel()
+		dueWhileClosed(t, newDB(t))
+	})
+}
+
+type batchTest struct{ fixture }
+
+func message(channel, payload string) pubsub.Publication {
+	return pubsub.Publication{Channel: channel, Payload: []byte(payload)}
+}
+
+// join joins the durable subscription that has the name of its channel.
+func (t batchTest) join(channel string, options ...pubsub.DurableOption) *pubsub.Member {
+	return dbtest.Must(t.db.Durable(channel).Join(t.ctx, append(options, pubsub.WithChannels(channel))...))
+}
+
+// deliver returns a delivery from a new member of a channel's subscription.
+func (t batchTest) deliver(channel string, options ...pubsub.DurableOption) (*pubsub.Member, pubsub.Delivery) {
+	m := t.join(channel, options...)
+	dbtest.Must(t.db.Publish(t.ctx, channel, []byte("job")))
+	return m, dbtest.Must(m.Receive(t.ctx))
+}
+
+func (t batchTest) queue(name string, bound int, items ...string) *queue.Queue {
+	q := t.db.Queue(name)
+	dbtest.OK(q.Create(t.ctx, bound))
+	for _, item := range items {
+		dbtest.OK(q.Put(t.ctx, []byte(item)))
+	}
+	return q
+}
+
+// has takes and acknowledges all that a member can get at once, and checks the payloads.
+func (t batchTest) has(m *pubsub.Member, want string) {
+	t.Helper()
+	var got []string
+	for d, err := m.TryReceive(t.ctx); !errors.Is(err, pubsub.ErrNoMessage); d, err = m.TryReceive(t.ctx) {
+		got = append(got, string(dbtest.Must(d, err).Payload))
+		dbtest.OK(d.Ack(t.ctx))
+	}
+	if strings.Join(got, " ") != want {
+		t.Fatalf("the subscription has %.100q, want %q", got, want)
+	}
+}
+
+// hasItems empties a queue, and checks its items.
+func (t batchTest) hasItems(q *queue.Queue, want string) {
+	t.Helper()
+	items, err := q.TryGetBatch(t.ctx, 100)
+	if got := string(bytes.Join(items, []byte(" "))); got != want || err != nil && !errors.Is(err, queue.ErrEmpty) {
+		t.Fatalf("the queue %s has %q, %v, want %q", q.Name(), got, err, want)
+	}
+}
+
+func (t batchTest) failedAt(err error, step int, want error, words ...string) {
+	t.Helper()
+	dbtest.WantError(t.T, err, want, append(words, fmt.Sprint("step ", step, " of the batch"))...)
+	if e, ok := errors.AsType[*rlite.StepError](err); !ok || e.Step != step {
+		t.Fatalf("%#v is not a StepError for step %d", err, step)
+	}
+}
+
+// A wholeBatch has a step of every kind.
+type wholeBatch struct {
+	rlite.Batch
+	t     batchTest
+	out   *pubsub.Member
+	plain *pubsub.Subscriber
+}
+
+func (t batchTest) wholeBatch() *wholeBatch {
+	b := &wholeBatch{t: t, out: t.join("out"), plain: dbtest.Must(t.other.Subscribe(t.ctx, "out"))}
+	_, job := t.deliver("in")
+	items, ranks := t.queue("items", 0, "a", "b"), t.db.PriorityQueue("ranks")
+	dbtest.Must(ranks.Update(t.ctx, 1, 1))
+	b.Require(dbtest.Must(t.db.Mutex("leader").Acquire(t.ctx)))
+	b.Send(pubsub.Publication{Channel: "out", Payload: []byte("1"), DedupID: "first", Headers: map[string]string{"n": "v"}})
+	b.Put(items, []byte("c"))
+	b.Ack(job)
+	b.Confirm(dbtest.Must(items.Reserve(t.ctx, 2)))
+	b.Confirm(dbtest.Must(ranks.Reserve(t.ctx)))
+	b.Update(ranks, 2, 7)
+	b.Send(pubsub.Publication{Channel: "out", At: time.Now().Add(time.Hour)})
+	b.Send(message("out", "2"))
+	return b
+}
+
+// effects checks that all of the batch has taken effect, or none.
+func (b *wholeBatch) effects(done bool) {
+	t := b.t
+	t.Helper()
+	in, info := dbtest.Must(t.other.Durable("in").Info(t.ctx)), dbtest.Must(t.other.Info(t.ctx)).PubSub
+	items, ranks := dbtest.Must(t.other.Queue("items").Info(t.ctx)), dbtest.Must(t.other.PriorityQueue("ranks").Info(t.ctx))
+	got := fmt.Sprint(in.Acked, in.Unacked, items.ProducedMessages, items.ConsumedMessages, items.Reserved, ranks.Updates, ranks.Reserved, info.Scheduled, info.DedupIDs)
+	want, published := "0 1 2 0 2 1 1 0 0", ""
+	if done {
+		want, published = "1 0 3 2 0 2 0 1 1", "1 2"
+	}
+	if got != want {
+		t.Fatalf("the counts are %s, want %s", got, want)
+	}
+	t.has(b.out, published)
+	dbtest.Must(t.db.Publish(t.ctx, "out", []byte("end")))
+	for _, want := range strings.Fields(published + " end") {
+		if got := dbtest.Must(b.plain.Receive(t.ctx)); string(got.Payload) != want {
+			t.Fatalf("the plain subscriber got %q, want %q", got.Payload, want)
+		}
+	}
+	t.has(b.out, "end")
+}
+
+func (t batchTest) allSteps() {
+	b := t.wholeBatch()
+	b.effects(false)
+	t.is(t.db.Commit(t.ctx, &b.Batch), nil)
+	b.effects(true)
+	if r := b.Results(); len(r) != 3 || r[0] != (pubsub.SendResult{Deliveries: 2}) || r[1].Scheduled == "" || r[1].Deliveries != 0 || r[2] != r[0] || b.Len() != 9 {
+		t.Errorf("%d steps have the results %+v", b.Len(), r)
+	}
+	t.failedAt(t.db.Commit(t.ctx, &b.Batch), 4, pubsub.ErrNotHeld)
+	if r := b.Results(); r != nil {
+		t.Errorf("a failed commit has the results %+v", r)
+	}
+	t.hasItems(t.other.Queue("items"), "c")
+	if item := dbtest.Must(t.other.PriorityQueue("ranks").Next(t.ctx)); item != (priority.Item{ID: 2, Priority: 7}) {
+		t.Errorf("the priority queue has %v", item)
+	}
+}
+
+// A failingStep adds steps to a batch, of which the last cannot be done.
+type failingStep struct {
+	want error
+	word string
+	add  func(t batchTest, b *rlite.Batch)
+}
+
+var failingSteps = map[string]failingStep{
+	"an acknowledged delivery": {pubsub.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
+		m, first := t.deliver("x")
+		dbtest.Must(t.db.Publish(t.ctx, "x", nil))
+		second := dbtest.Must(m.Receive(t.ctx))
+		b.Ack(first)
+		b.Ack(second)
+		dbtest.OK(second.Ack(t.ctx))
+	}},
+	"an earlier attempt": {pubsub.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
+		m, d := t.deliver("x")
+		b.Ack(d)
+		dbtest.OK(errors.Join(d.Nak(t.ctx), errorOf(m.Receive(t.ctx))))
+	}},
+	"a missed deadline": {pubsub.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
+		_, d := t.deliver("x", pubsub.WithAckDeadline(10*time.Millisecond))
+		b.Ack(d)
+		time.Sleep(20 * time.Millisecond)
+	}},
+	"a second Ack": {pubsub.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
+		_, d := t.deliver("x")
+		b.Ack(d)
+		b.Ack(d)
+	}},
+	"a closed member": {rlite.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
+		m, d := t.deliver("x")
+		b.Ack(d)
+		dbtest.OK(m.Close())
+	}},
+	"a deleted subscription": {pubsub.ErrNotFound, `"x"`, func(t batchTest, b *rlite.Batch) {
+		_, d := t.deliver("x")
+		b.Ack(d)
+		dbtest.OK(t.other.Durable("x").Delete(t.ctx))
+	}},
+	"a full subscription": {pubsub.ErrFull, `"x"`, func(t batchTest, b *rlite.Batch) {
+		t.join("x", pubsub.WithMaxBytes(100), pubsub.WithDurableOverflow(pubsub.Refuse))
+		b.Send(message("x", strings.Repeat("x", 100)))
+	}},
+	"a missing queue": {queue.ErrNotFound, `"x"`, func(t batchTest, b *rlite.Batch) { b.Put(t.db.Queue("x"), nil) }},
+	"a closed queue": {queue.ErrClosed, `"x"`, func(t batchTest, b *rlite.Batch) {
+		q := t.queue("x", 0, "a")
+		b.Confirm(dbtest.Must(q.Reserve(t.ctx, 1)))
+		b.Put(q, nil)
+		dbtest.OK(q.Close(t.ctx))
+	}},
+	"a replaced queue": {queue.ErrDeleted, `"x"`, func(t batchTest, b *rlite.Batch) {
+		old := dbtest.Must(t.queue("x", 0).Pin(t.ctx))
+		dbtest.OK(old.Delete(t.ctx))
+		b.Put(t.queue("x", 0), nil)
+		b.Put(old, nil)
+	}},
+	"more items than the bound": {queue.ErrFull, "its bound is 1", func(t batchTest, b *rlite.Batch) {
+		b.Put(t.queue("x", 1), nil)
+		b.Put(t.db.Queue("x"), nil)
+	}},
+	"released items": {queue.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
+		r := dbtest.Must(t.queue("x", 0, "a").Reserve(t.ctx, 1))
+		b.Confirm(r)
+		dbtest.OK(r.Release(t.ctx))
+	}},
+	"a second Confirm": {queue.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
+		r := dbtest.Must(t.queue("x", 0, "a").Reserve(t.ctx, 1))
+		b.Confirm(r)
+		b.Confirm(r)
+	}},
+	"a second Confirm of a priority item": {priority.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
+		dbtest.Must(t.db.PriorityQueue("x").Update(t.ctx, 1, 1))
+		r := dbtest.Must(t.db.PriorityQueue("x").Reserve(t.ctx))
+		b.Confirm(r)
+		b.Confirm(r)
+	}},
+	"an overflow": {priority.ErrOverflow, `"x"`, func(t batchTest, b *rlite.Batch) {
+		b.Update(t.db.PriorityQueue("x"), 1, math.MaxUint32)
+		b.Update(t.db.PriorityQueue("x"), 1, 1)
+	}},
+	"a released lock": {lock.ErrReleased, `"x"`, func(t batchTest, b *rlite.Batch) {
+		l := dbtest.Must(t.db.Mutex("x").Acquire(t.ctx))
+		b.Require(l)
+		dbtest.OK(l.Release(t.ctx))
+	}},
+	"a lost lock": {lock.ErrLost, `"x"`, func(t batchTest, b *rlite.Batch) {
+		dbtest.OK(t.db.Semaphore("x").Create(t.ctx, 1))
+		b.Require(dbtest.Must(t.db.Semaphore("x").Acquire(t.ctx)))
+		dbtest.OK(t.other.Semaphore("x").Delete(t.ctx))
+	}},
+	"a long name": {rlite.ErrNameTooLong, "channel", func(_ batchTest, b *rlite.Batch) {
+		b.Send(message(strings.Repeat("n", rlite.DefaultMaxNameSize+1), ""))
+	}},
+	"another DB's queue": {nil, "another DB", func(t batchTest, b *rlite.Batch) { b.Put(t.other.Queue("items"), nil) }},
+	"another DB's lock": {nil, "another DB", func(t batchTest, b *rlite.Batch) {
+		b.Require(dbtest.Must(t.other.Mutex("x").Acquire(t.ctx)))
+	}},
+	"another DB's delivery": {nil, "another DB", func(t batchTest, b *rlite.Batch) {
+		t.db = t.other
+		_, d := t.deliver("x")
+		b.Ack(d)
+	}},
+	"an empty delivery": {pubsub.ErrNotHeld, "held", func(_ batchTest, b *rlite.Batch) { b.Ack(pubsub.Delivery{}) }},
+	"a nil reservation": {rlite.ErrNotHeld, "Reserve", func(_ batchTest, b *rlite.Batch) { b.Confirm((*queue.Reservation)(nil)) }},
+	"a nil lock":        {rlite.ErrNotHeld, "Acquire", func(_ batchTest, b *rlite.Batch) { b.Require(nil) }},
+	"a nil queue":       {nil, "nil", func(_ batchTest, b *rlite.Batch) { b.Put(nil, nil) }},
+}
+
+func (t batchTest) failsAt(f failingStep) {
+	b := t.wholeBatch()
+	f.add(t, &b.Batch)
+	step := b.Len()
+	b.Send(message("out", "3"))
+	t.failedAt(t.db.Commit(t.ctx, &b.Batch), step, f.want, f.word)
+	b.effects(false)
+}
+
+func (t batchTest) empty() {
+	var b rlite.Batch
+	t.is(t.db.Commit(t.ctx, &b), nil)
+	ended, cancel := context.WithCancel(t.ctx)
+	cancel()
+	t.is(t.db.Commit(ended, &b), context.Canceled)
+	dbtest.WantError(t.T, t.db.Commit(t.ctx, nil), nil, "nil")
+	dbtest.OK(t.db.Close())
+	t.is(t.db.Commit(t.ctx, &b), rlite.ErrClosed)
+}
+
+func (t batchTest) copiesAndReuse() {
+	out, q := t.join("out"), t.queue("q", 0)
+	var b rlite.Batch
+	b.Put(nil, nil)
+	for _, word := range []string{"ab", "cd"} {
+		b.Reset()
+		buffer := make([]byte, 1)
+		for _, buffer[0] = range []byte(word) {
+			b.Send(pubsub.Publication{Channel: "out", Payload: buffer})
+			b.Put(q, buffer)
+		}
+		buffer[0] = '?'
+		dbtest.OK(t.db.Commit(t.ctx, &b))
+	}
+	t.has(out, "a b c d")
+	t.hasItems(q, "a b c d")
+}
+
+func (t batchTest) fullQueue() {
+	b, q := t.wholeBatch(), t.queue("q", 2, "old")
+	b.Put(q, []byte("1"))
+	b.Put(q, []byte("2"))
+	t.failedAt(t.db.TryCommit(t.ctx, &b.Batch), b.Len(), queue.ErrFull)
+	commit := func(ctx context.Context) error { return t.db.Commit(ctx, &b.Batch) }
+	ctx, cancel := context.WithCancel(t.ctx)
+	result := t.blocked(ctx, commit)
+	cancel()
+	t.is(result(), context.Canceled)
+
+	result = t.blocked(t.ctx, commit)
+	b.effects(false)
+	t.hasItems(t.other.Queue("q"), "old")
+	t.is(result(), nil)
+	b.effects(true)
+	t.hasItems(q, "1 2")
+}
+
+func (t batchTest) fullQueueAndFailingStep() {
+	full := t.queue("full", 1, "old")
+	var b rlite.Batch
+	b.Put(full, nil)
+	b.Put(t.db.Queue("missing"), nil)
+	t.failedAt(t.db.Commit(t.ctx, &b), 2, queue.ErrNotFound)
+
+	_, job := t.deliver("in")
+	b.Reset()
+	b.Put(full, nil)
+	b.Ack(job)
+	result := t.blocked(t.ctx, func(ctx context.Context) error { return t.db.Commit(ctx, &b) })
+	dbtest.OK(job.Nak(t.ctx))
+	t.hasItems(full, "old")
+	t.failedAt(result(), 2, pubsub.ErrNotHeld)
+	t.hasItems(full, "")
+}
+
+func (t batchTest) confirmMakesRoom() {
+	q := t.queue("q", 3, "a", "b", "c")
+	var b rlite.Batch
+	for _, item := range []string{"d", "e"} {
+		b.Put(q, []byte(item))
+		b.Confirm(dbtest.Must(q.Reserve(t.ctx, 1)))
+	}
+	t.is(t.db.TryCommit(t.ctx, &b), nil)
+	t.is(q.TryPut(t.ctx, nil), queue.ErrFull)
+	t.hasItems(q, "c d e")
+}
+
+func (t batchTest) blockingSubscription() {
+	b, old := t.wholeBatch(), strings.Repeat("x", 100)
+	m := t.join("x", pubsub.WithMaxBytes(100), pubsub.WithDurableOverflow(pubsub.Block))
+	dbtest.Must(t.db.Publish(t.ctx, "x", []byte(old)))
+	b.Send(message("x", "new"))
+	t.failedAt(t.db.TryCommit(t.ctx, &b.Batch), b.Len(), pubsub.ErrFull)
+	result := t.blocked(t.ctx, func(ctx context.Context) error { return t.db.Commit(ctx, &b.Batch) })
+	b.effects(false)
+	dbtest.Must(m.Receive(t.ctx))
+	t.is(result(), nil)
+	b.effects(true)
+	t.has(m, "new")
+}
+
+func (t batchTest) priorityStepsInOrder() {
+	q := t.db.PriorityQueue("q")
+	dbtest.Must(q.Update(t.ctx, 1, math.MaxUint32-2))
+	var b rlite.Batch
+	b.Update(q, 1, 2)
+	b.Confirm(dbtest.Must(q.Reserve(t.ctx))) // leaves the 2
+	b.Update(q, 9, 5)
+	b.Update(q, 1, 3)
+	b.Update(q, 4, 5)
+	dbtest.OK(t.db.Commit(t.ctx, &b))
+	for _, id := range []uint32{9, 1, 4} {
+		if item := dbtest.Must(t.other.PriorityQueue("q").TryNext(t.ctx)); item != (priority.Item{ID: id, Priority: 5}) {
+			t.Fatalf("got %v, want the item %d at 5", item, id)
+		}
+	}
+}
+
+func (t batchTest) manyQueues() {
+	const n = 200
+	var b rlite.Batch
+	for i := range n {
+		name := strconv.Itoa(i)
+		b.Put(t.queue(name, 1), []byte(name))
+		b.Update(t.db.PriorityQueue(name), 1, uint32(i))
+	}
+	dbtest.OK(t.db.Commit(t.ctx, &b))
+	for i := range n {
+		name := strconv.Itoa(i)
+		t.hasItems(t.other.Queue(name), name)
+		if score := dbtest.Must(t.db.PriorityQueue(name).Score(t.ctx, 1)); score != uint32(i) {
+			t.Fatalf("the priority queue %d has %d", i, score)
+		}
+	}
+}
+
+func (t batchTest) limits() {
+	q := t.queue("q", 0)
+	var b rlite.Batch
+	fill := func(steps, size int) {
+		b.Reset()
+		for range steps {
+			b.Put(q, make([]byte, size))
+		}
+	}
+	fill(rlite.MaxBatchSteps+5, 0)
+	t.failedAt(t.db.Commit(t.ctx, &b), rlite.MaxBatchSteps+1, rlite.ErrMessageTooLarge, "steps")
+	fill(200, 32<<10)
+	t.failedAt(t.db.Commit(t.ctx, &b), rlite.MaxBatchBytes/(32<<10), rlite.ErrMessageTooLarge, "bytes")
+	fill(rlite.MaxBatchSteps, 0)
+	dbtest.OK(t.db.Commit(t.ctx, &b))
+
+	r := dbtest.Must(q.Reserve(t.ctx, math.MaxInt))
+	fill(1, 0)
+	b.Confirm(r)
+	t.failedAt(t.db.Commit(t.ctx, &b), 2, rlite.ErrMessageTooLarge)
+	b.Reset()
+	b.Confirm(r)
+	dbtest.OK(t.db.Commit(t.ctx, &b))
+	if info := dbtest.Must(q.Info(t.ctx)); info.Len != 0 || info.ConsumedMessages != rlite.MaxBatchSteps {
+		t.Errorf("the queue is %+v", info)
+	}
+}
+
+func (t batchTest) largePayloads() {
+	out, q := t.join("out"), t.queue("q", 0)
+	payloads := [][]byte{bytes.Repeat([]byte("a"), 5<<20), []byte("b"), bytes.Repeat([]byte("c"), 40<<10)}
+	var b rlite.Batch
+	for _, payload := range payloads {
+		b.Send(pubsub.Publication{Channel: "out", Payload: payload})
+		b.Put(q, payload)
+	}
+	b.Put(t.db.Queue("late"), nil)
+	t.is(t.db.Commit(t.ctx, &b), queue.ErrNotFound)
+	t.queue("late", 0)
+	dbtest.OK(t.db.Commit(t.ctx, &b))
+	for i, want := range payloads {
+		if !bytes.Equal(dbtest.Must(out.Receive(t.ctx)).Payload, want) || !bytes.Equal(dbtest.Must(q.Get(t.ctx)), want) {
+			t.Errorf("payload %d has changed", i)
+		}
+	}
+	t.has(out, "")
+}
+
+// Members that miss their deadlines work on the same jobs, and only one's results may count.
+func (t batchTest) competingStages() {
+	const jobs = 200
+	t.join("in", pubsub.WithMaxAttempts(0))
+	results := t.queue("results", 0)
+	var want []string
+	for i := range jobs {
+		want = append(want, fmt.Sprintf("%03d", i))
+		dbtest.Must(t.db.Publish(t.ctx, "in", []byte(want[i])))
+	}
+	ctx, stop := context.WithCancel(t.ctx)
+	var stages sync.WaitGroup
+	for i, db := range []*rlite.DB{t.db, t.other, t.db} {
+		m := dbtest.Must(db.Durable("in").Join(ctx, pubsub.WithAckDeadline([]time.Duration{time.Millisecond, 2 * time.Millisecond, time.Hour}[i])))
+		stages.Go(func() {
+			for job, err := m.Receive(ctx); err == nil; job, err = m.Receive(ctx) {
+				time.Sleep(time.Duration(job.ID%3) * time.Millisecond)
+				var b rlite.Batch
+				b.Put(db.Queue("results"), job.Payload)
+				b.Ack(job)
+				if err := db.Commit(t.ctx, &b); err != nil && !errors.Is(err, pubsub.ErrNotHeld) {
+					t.Error(err)
+				}
+			}
+		})
+	}
+	testproc.Eventually(t, "all jobs are acknowledged", func() bool { return dbtest.Must(t.db.Durable("in").Info(t.ctx)).Acked == jobs })
+	stop()
+	stages.Wait()
+	got := strings.Fields(string(bytes.Join(dbtest.Must(results.GetBatch(t.ctx, 2*jobs)), []byte(" "))))
+	if slices.Sort(got); !slices.Equal(got, want) {
+		t.Errorf("the results are %v", got)
+	}
+}

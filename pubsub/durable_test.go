@@ -16,6 +16,8 @@ import (
 
 func TestDurable(t *testing.T) { conformance.Durable(t, conformance.OnFile) }
 
+func TestJobs(t *testing.T) { conformance.Jobs(t, conformance.OnFile) }
+
 // holder takes one message of "jobs", prints it, and never settles it.
 var holder = testproc.NewRole("holder", func(args []string) error {
 	m := dbtest.Must(dbtest.Must(rlite.Open(args[0])).Durable("jobs").Join(background))

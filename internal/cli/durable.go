@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
 
 	"github.com/spf13/cobra"
 
@@ -33,7 +32,8 @@ several such processes share its messages.`,
 		newDurableSetUpCommand(a, "create", "Create a subscription, which starts collecting at once", a.db.Open, (*pubsub.Durable).Create),
 		newDurableSetUpCommand(a, "update", "Change the settings that are given, and keep the rest", a.db.OpenExisting, (*pubsub.Durable).Update),
 		newListCommand(a, "durable", "List the durable subscriptions", (*rlite.DB).Durables, report.Durables),
-		newDurableInfoCommand(a), newDurableParkedCommand(a), newDurableRetryCommand(a),
+		newDurableInfoCommand(a), newDurableParkedCommand(a), newDurableRetryCommand(a), newDurableDiscardCommand(a),
+		newDurableRunCommand(a),
 		&cobra.Command{
 			Use: "purge NAME", Short: "Discard the messages that no member holds, and print how many",
 			Example: "  rlite durable purge mailer", Args: usage.Operands("NAME"),
@@ -123,48 +123,6 @@ func suggestUpdate(system string, err error) error {
 		return fmt.Errorf("%w\nRun 'rlite %s update' to change it.", err, system) //nolint:staticcheck // a sentence for the user
 	}
 	return err
-}
-
-func newDurableParkedCommand(a *app) *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "parked NAME", Short: "Print the messages that have used up their attempts",
-		Example: "  rlite durable parked mailer --format json", Args: usage.Operands("NAME"),
-	}
-	p := a.newPrinter(cmd)
-	cmd.RunE = a.inspecting(func(ctx context.Context, db *rlite.DB, args []string) error {
-		for parked, err := range db.Durable(args[0]).Parked(ctx) {
-			if err == nil {
-				err = p.Delivery(parked, true)
-			}
-			if err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-	return cmd
-}
-
-func newDurableRetryCommand(a *app) *cobra.Command {
-	return &cobra.Command{
-		Use: "retry NAME [ID...]", Short: "Send parked messages again, all or some, and print how many",
-		Example: "  rlite durable retry mailer", Args: usage.Operands("NAME", "[ID...]"),
-		RunE: a.onDurable(func(ctx context.Context, d *pubsub.Durable, args []string) (err error) {
-			ids := make([]uint64, len(args))
-			for i, arg := range args {
-				if ids[i], err = strconv.ParseUint(arg, 10, 64); err != nil {
-					return exit.Usagef("%q is not the id of a message", arg)
-				}
-			}
-			n, err := d.Retry(ctx, ids...)
-			if errors.Is(err, pubsub.ErrNotFound) {
-				if _, infoErr := d.Info(ctx); infoErr == nil { // the subscription exists, so a message is missing
-					return exit.Nothingf("%w", err)
-				}
-			}
-			return a.printCount(n, err)
-		}),
-	}
 }
 
 func newDurableInfoCommand(a *app) *cobra.Command {

@@ -39,6 +39,7 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 	in := a.newMessageSource(cmd)
 	var headers flags.Headers
 	cmd.Flags().Var(&headers, "header", "a header for durable subscriptions and logs; may be repeated")
+	key := cmd.Flags().String("key", "", "durable subscriptions deliver the messages with this `key` one at a time, in order")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		db, err := a.db.Open()
 		if err != nil {
@@ -52,7 +53,7 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 		send = func(batch [][]byte) error {
 			publications = publications[:0]
 			for _, payload := range batch {
-				publications = append(publications, pubsub.Publication{Channel: args[0], Payload: payload, Headers: headers})
+				publications = append(publications, pubsub.Publication{Channel: args[0], Payload: payload, Headers: headers, Key: *key})
 			}
 			counts, err := db.PublishBatch(cmd.Context(), publications)
 			if half := len(batch) / 2; half > 0 && errors.Is(err, pubsub.ErrFull) { // a smaller batch may fit

@@ -11,7 +11,7 @@ import (
 )
 
 // followDurable joins a durable subscription, and prints and acknowledges its
-// messages. Closing the database returns the unacknowledged ones to the subscription.
+// messages. It releases those that it cannot print, which is no fault of theirs.
 func (s *subscription) followDurable(ctx context.Context, db *rlite.DB, names []string) error {
 	options := []pubsub.DurableOption{pubsub.WithMemberName(s.name)}
 	if len(names) > 0 && s.patterns {
@@ -46,6 +46,12 @@ func (s *subscription) followDurable(ctx context.Context, db *rlite.DB, names []
 		}
 		if err == nil { // written out, so acknowledged even after Ctrl-C
 			err = member.Ack(context.WithoutCancel(ctx), batch...)
+		} else {
+			for _, d := range batch {
+				if d.Release(ctx) != nil {
+					break // closing the database returns the rest
+				}
+			}
 		}
 		if err != nil {
 			return err

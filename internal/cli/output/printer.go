@@ -83,10 +83,23 @@ func (p *Printer) Delivery(d pubsub.Delivery, withID bool) error {
 		if len(d.Headers) > 0 {
 			line = append(appendJSONHeaders(line, d.Headers), ',')
 		}
+		line = appendJSONKey(line, d.Key)
+		if !d.FailedAt.IsZero() {
+			line = appendJSONField(line, "last_error", []byte(d.LastError))
+			line = fmt.Appendf(line, `,"failed_at":"%s",`, d.FailedAt.UTC().Format(time.RFC3339Nano))
+		}
 	case p.Format == Text && withID:
 		line = fmt.Appendf(line, "%d ", d.ID)
 	}
 	return p.finishMessage(line, d.Message)
+}
+
+// appendJSONKey appends a message's key and a comma, unless it has no key.
+func appendJSONKey(line []byte, key string) []byte {
+	if key == "" {
+		return line
+	}
+	return append(appendJSONField(line, "key", []byte(key)), ',')
 }
 
 // Entry prints an entry of a log.
@@ -96,6 +109,7 @@ func (p *Printer) Entry(e pubsub.Entry) error {
 		line = strconv.AppendUint(append(line, `"seq":`...), e.Seq, 10)
 		line = e.Time.UTC().AppendFormat(append(line, `,"time":"`...), time.RFC3339Nano)
 		line = append(appendJSONHeaders(append(line, `",`...), e.Headers), ',')
+		line = appendJSONKey(line, e.Key)
 	}
 	return p.finishMessage(line, e.Message)
 }

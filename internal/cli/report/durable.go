@@ -38,13 +38,21 @@ func Durable(p *Page, d pubsub.DurableInfo) {
 	} else {
 		p.fact("backlog", "0")
 	}
-	p.fact("unacked", "%d", d.Unacked)
+	if d.HeldSince.IsZero() {
+		p.fact("unacked", "%d", d.Unacked)
+	} else {
+		p.fact("unacked", "%d, the oldest held for %s", d.Unacked, p.age(d.HeldSince))
+	}
 	p.fact("retrying", "%d", d.Retrying)
 	p.fact("parked", "%d", d.Parked)
 	p.fact("acked", "%d", d.Acked)
 	p.fact("dropped", "%d", d.Dropped)
-	t := p.table("MEMBER", "PROCESS", "AGE", "UNACKED")
+	t := p.table("MEMBER", "PROCESS", "AGE", "UNACKED", "HELD FOR")
 	for _, m := range d.Members {
-		t.row(cmp.Or(m.Name, "-"), fmt.Sprintf("%s[%d]", m.Process, m.PID), p.age(m.Since), m.Unacked)
+		held := "-"
+		if !m.HeldSince.IsZero() {
+			held = p.age(m.HeldSince)
+		}
+		t.row(cmp.Or(m.Name, "-"), fmt.Sprintf("%s[%d]", m.Process, m.PID), p.age(m.Since), m.Unacked, held)
 	}
 }

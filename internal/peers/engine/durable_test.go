@@ -17,6 +17,8 @@ import (
 
 func TestDurableConformance(t *testing.T) { conformance.Durable(t, onRedis) }
 
+func TestJobs(t *testing.T) { conformance.Jobs(t, onRedis) }
+
 // shortMemberLease gives members a shortLease.
 var shortMemberLease = redis.WithPatience(3 * shortLease)
 

@@ -20,7 +20,7 @@ func newDurableParkedCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "parked NAME", Short: "Print the dead letters, each with its last error",
 		Long: `Print the parked messages (dead letters), oldest first. In the text format, each
-one's last error follows on standard error. JSON has last_error and failed_at.`,
+one's last error follows on an indented line. JSON has last_error and failed_at.`,
 		Example: "  rlite durable parked mailer --format json", Args: usage.Operands("NAME"),
 	}
 	p := a.newPrinter(cmd)
@@ -30,8 +30,7 @@ one's last error follows on standard error. JSON has last_error and failed_at.`,
 				err = p.Delivery(parked, true)
 			}
 			if err == nil && p.Format == output.Text && !parked.FailedAt.IsZero() {
-				err = a.stdout.Flush()
-				fmt.Fprintf(a.stderr, "  attempt %d failed at %s: %s\n", parked.Attempt, parked.FailedAt.Format(time.RFC3339), output.Printable(parked.LastError))
+				_, err = fmt.Fprintf(a.stdout, "  attempt %d failed at %s: %s\n", parked.Attempt, parked.FailedAt.Format(time.RFC3339), output.Printable(parked.LastError))
 			}
 			if err != nil {
 				return err

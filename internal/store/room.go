@@ -36,6 +36,9 @@ type roomRequest struct {
 // runs again. If the disk is full, Update fails instead.
 func (tx *Tx) Admit(size int) error { return tx.askForRoom(size, true) }
 
+// HasRoom reports whether Admit would succeed at once. It asks for nothing.
+func (tx *Tx) HasRoom(size int) bool { return tx.s.hasRoom(tx.Written()+size, true) }
+
 // Reserve is Admit for a transaction that consumes or deletes, and writes more than a few
 // rows to do so. It is not refused on a full disk.
 func (tx *Tx) Reserve(size int) error { return tx.askForRoom(size, false) }

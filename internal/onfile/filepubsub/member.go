@@ -43,7 +43,6 @@ type fileMember struct {
 	reclaimer    reclaimer
 	reclaimedAt  nanos
 	waitsFull    bool // a Take waits for the member to hold less
-	blocking     bool // its last take met a message whose key was busy
 	lossReported bool // cleared by the next delivery
 	parser       replyParser
 }

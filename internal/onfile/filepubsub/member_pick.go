@@ -132,7 +132,7 @@ func (k *picking) takeBacklog() {
 	for more() && dt.backlogLen() > 0 {
 		s := dt.front()
 		head := s.head
-		for m.blocking = false; head != s.tail && more(); {
+		for head != s.tail && more() {
 			var p pendingMessage
 			var next store.Position
 			p.entry, p.body, next = s.list.Entry(head)
@@ -141,7 +141,8 @@ func (k *picking) takeBacklog() {
 				dt.holdKey(key)
 				k.deliver(&p)
 				rows.add(p)
-			} else if m.blocking, k.stuck = true, !k.mayBlock; k.stuck {
+			} else if k.mayBlock = k.mayBlock || dt.tx.HasRoom(smallBytes); !k.mayBlock {
+				k.stuck = true
 				break
 			} else {
 				rows.flush() // no other message may lie within a batch's range

@@ -128,7 +128,7 @@ func (t *taking) run(dt *durableTx) error {
 
 func (t *taking) askForRoom(tx *store.Tx) error {
 	size := min(t.limit, 1024) * (maxBatchBytes / 1024)
-	if t.mayBlock = !t.diskFull && (t.stuck || t.member.blocking && !tx.DiskFull()); t.mayBlock {
+	if t.mayBlock = t.stuck && !t.diskFull; t.mayBlock {
 		t.askedForSpace = true
 		return tx.Admit(max(size, smallBytes))
 	} else if size > smallBytes && !tx.DiskFull() {

@@ -38,6 +38,6 @@ func init() {
 		if d.member == nil {
 			return engine.Held{}
 		}
-		return engine.Held{Name: d.member.durable.Name(), Member: d.member.engine, Receipt: d.receipt()}
+		return engine.Held{Name: d.member.durable.Name(), Member: d.member.engine, Receipt: d.claim()}
 	}
 }

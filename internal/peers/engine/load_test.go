@@ -41,6 +41,7 @@ func startLoad(t *testing.T, a, b *rlite.DB) *load {
 	l.repeat("queue", l.queueRound(a, b))
 	l.repeat("priority", l.priorityRound(a, b))
 	l.repeat("durable", l.durableRound(a, b))
+	l.repeat("log", l.logRound(a, b))
 	l.repeat("pubsub", l.pubSubRound(b, a))
 	l.repeat("calls", l.callRound(b, a))
 	var holder atomic.Pointer[lock.Lock]
@@ -121,6 +122,24 @@ func (l *load) durableRound(a, b *rlite.DB) func(string) error {
 			return err
 		}
 		return errors.Join(d.Ack(l.ctx), unless(string(d.Payload) == n && d.Attempt == 1, "got attempt %d of %q", d.Attempt, d.Payload))
+	}
+}
+
+func (l *load) logRound(a, b *rlite.DB) func(string) error {
+	dbtest.OK(a.Log("l").Create(l.ctx, pubsub.LogConfig{Channels: []string{"logged"}}))
+	var last uint64
+	return func(n string) error {
+		if _, err := a.Publish(l.ctx, "logged", []byte(n)); err != nil {
+			return err
+		}
+		var got []string
+		for entry, err := range b.Log("l").Entries(l.ctx, pubsub.After(last)) {
+			if err != nil {
+				return err
+			}
+			got, last = append(got, string(entry.Payload)), entry.Seq
+		}
+		return unless(len(got) == 1 && got[0] == n, "got %q", got)
 	}
 }
 

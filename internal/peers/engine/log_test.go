@@ -18,7 +18,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite/redis"
 )
 
-func TestLog(t *testing.T) { conformance.Log(t, onRedis) }
+func TestLogConformance(t *testing.T) { conformance.Log(t, onRedis) }
 
 // createAudit creates a log of the channel "c", with the limits of config.
 func createAudit(t *testing.T, db *rlite.DB, config pubsub.LogConfig) *pubsub.Log {

@@ -67,17 +67,26 @@ var doomedMember = newRole("doomed member", func(p *party, n int) (figures, erro
 	return nil, err
 })
 
-// recoverMessages allows one attempt, so that the member's death parks all that it holds.
+// recoverMessages waits for what the dead member held, and parks all of it for Retry to find.
 func (w rliteWorker) recoverMessages(ctx context.Context, n int) (func() error, error) {
 	d := w.Durable(durableName)
-	if err := d.Create(ctx, pubsub.WithChannels(durableName), pubsub.WithMaxAttempts(1)); err != nil {
+	if err := d.Create(ctx, pubsub.WithChannels(durableName)); err != nil {
 		return nil, err
 	}
 	return inOrder(func() error {
 		return pollUntil(func() (bool, error) {
 			info, err := d.Info(ctx)
-			return info.Parked == int64(n), err
+			return info.Retrying == int64(n), err
 		})
+	}, func() error {
+		heir, err := d.Join(ctx)
+		for i := 0; i < n && err == nil; i++ {
+			var job pubsub.Delivery
+			if job, err = heir.Receive(ctx); err == nil {
+				err = job.Park(ctx, context.Canceled)
+			}
+		}
+		return err
 	}, func() error {
 		retried, err := d.Retry(ctx)
 		return cmp.Or(err, expect("messages retried", retried, n))

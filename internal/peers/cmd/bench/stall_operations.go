@@ -14,7 +14,7 @@ import (
 
 // Redis's nearest equivalents delete with UNLINK, which frees memory in the background.
 var heavyOperations = []heavyOperation{{
-	name: "death", title: "A member dies holding %d messages; Info, Retry and Purge", usual: 30_000,
+	name: "death", title: "A member dies holding %d messages; they are parked, retried and purged", usual: 30_000,
 	onRlite: rliteWorker.recoverMessages, onRedis: redisWorker.recoverMessages, afterDeath: true,
 }, {
 	name: "backup", title: "Backup, Check and Compact of %d MiB beside a busy publisher", usual: 30, unit: mebibyte / fillSize,

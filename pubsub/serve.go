@@ -44,6 +44,12 @@ func (d *Durable) Serve(ctx context.Context, handler Handler, options ...Durable
 		return d.wrap(errors.New("the handler is nil"))
 	}
 	defaults := []DurableOption{{refuseByDefault: true}, WithMaxUnacked(DefaultMaxUnacked + config.concurrency)}
+	if d.state().ManualClock { // extensions cannot keep up with a clock that jumps, so the jobs get no deadline
+		options = append(slices.Clip(options), DurableOption{member: func(c *engine.MemberConfig) error {
+			c.AckDeadline = 0
+			return nil
+		}})
+	}
 	member, err := d.join(ctx, append(defaults, options...))
 	for errors.Is(err, store.ErrBusy) && ctx.Err() == nil {
 		member, err = d.join(ctx, append(defaults, options...))

@@ -61,6 +61,9 @@ func connect(c engine.Config) (*DB, error) {
 	if c.Store.SyncAlways {
 		return nil, fmt.Errorf("SyncAlways is for a database file; set appendfsync on the server: %w", errors.ErrUnsupported)
 	}
+	if c.Store.Clock.Manual() {
+		return nil, fmt.Errorf("a test's clock is for a database file; a server keeps its own time: %w", errors.ErrUnsupported)
+	}
 	limits := store.Limits{
 		MaxMessage: cmp.Or(c.Store.Limits.MaxMessage, DefaultMaxMessageSize),
 		MaxName:    cmp.Or(c.Store.Limits.MaxName, DefaultMaxNameSize),

@@ -117,6 +117,7 @@ func (db *DB) NumPat(ctx context.Context) (int, error) { return db.engines.PubSu
 func (db *DB) Durable(name string) *pubsub.Durable {
 	return (*pubsub.Durable)(engine.NewHandle(engine.NamedDurable{
 		Engine: db.engines.PubSub.Durable(name), Name: name, Log: db.engines.PubSub.Log, Logger: db.engines.Calls.Logger(),
+		ManualClock: db.store != nil && db.store.Clock().Manual(),
 	}))
 }
 

@@ -66,6 +66,8 @@ type NamedDurable struct {
 	Name   string
 	Logger *slog.Logger
 	Log    func(name string) Log // returns a log of the same database
+
+	ManualClock bool // a test moves the database's clock
 }
 
 // Delivery is pubsub.Delivery.

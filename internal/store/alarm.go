@@ -6,10 +6,15 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/sys/clock"
 )
 
 // Now returns the time by the database's clock, which decides what is due and what has expired.
-func (s *Store) Now() time.Time { return time.Now() }
+// The store's own timeouts, probes and syncs do not go by it.
+func (s *Store) Now() time.Time { return s.opts.Clock.Now() }
+
+// Clock returns the clock of [Store.Now].
+func (s *Store) Clock() *clock.Clock { return s.opts.Clock }
 
 // Now is [Store.Now].
 func (tx *Tx) Now() time.Time { return tx.s.Now() }
@@ -42,7 +47,7 @@ func (s *Store) AlarmRings() (rings bool) {
 }
 
 // AwaitAlarm waits until the alarm rings. With standby it gives other handles a few milliseconds
-// to put it off. Only one goroutine of a handle may call it.
+// to put it off. Only one goroutine of a handle may call it, and only on the system's clock.
 func (s *Store) AwaitAlarm(ctx context.Context, standby bool) error {
-	return s.hub.AwaitAlarm(ctx, s.Now, standby)
+	return s.hub.AwaitAlarm(ctx, standby)
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/store/index"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/store/wake"
+	"github.com/rlitego/rlite-go/internal/sys/clock"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 	"github.com/rlitego/rlite-go/internal/sys/rawcall"
 )
@@ -46,6 +47,7 @@ type Options struct {
 	NoUpgrade bool
 	Logger    *slog.Logger
 	Limits    Limits
+	Clock     *clock.Clock // see [Store.Now]
 }
 
 // A Store is one handle on a database. It is safe for concurrent use.
@@ -126,7 +128,7 @@ func newStore(opts Options) *Store {
 // use makes j the handle's journal.
 func (s *Store) use(j *journal.Journal) {
 	s.j = j
-	s.hub = wake.NewHub(j, wake.Host{Prefix: s.sibling(""), FileInfo: s.fileInfo, Usable: s.usable, Guard: s.guard})
+	s.hub = wake.NewHub(j, wake.Host{Prefix: s.sibling(""), FileInfo: s.fileInfo, Usable: s.usable, Guard: s.guard, Clock: s.opts.Clock})
 	s.index = index.New(j, index.Host{Disk: s.disk, SyncAlways: s.opts.SyncAlways && !s.private})
 	s.tx = Tx{Tx: s.index.Tx(), s: s}
 }

@@ -71,7 +71,7 @@ var layers = [][]string{
 
 	// Packages that know nothing of a database.
 	{"fifo", "gc", "internal/pattern", "internal/wire/loop", "internal/wire/resp"},
-	{"internal/sys/failpoint", "internal/sys/guard", "internal/sys/perm", "internal/sys/rawcall"},
+	{"internal/sys/clock", "internal/sys/failpoint", "internal/sys/guard", "internal/sys/perm", "internal/sys/rawcall"},
 }
 
 // confined are imports from outside the module, by prefix, and the packages that may

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
@@ -109,7 +108,7 @@ func (a *acquisition) enqueue(tx *store.Tx, s shape) error {
 		return err
 	}
 	a.ticket = tx.NextID(1)
-	now := time.Now().UnixNano()
+	now := tx.Now().UnixNano()
 	if slot < 0 {
 		k.putWaiter(tx, waiter{ticket: a.ticket, owner: tx.Self(), since: now})
 		tx.Commit() // a later NextID could restart the transaction

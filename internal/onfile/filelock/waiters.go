@@ -2,7 +2,6 @@ package filelock
 
 import (
 	"context"
-	"time"
 
 	"github.com/rlitego/rlite-go/internal/store"
 )
@@ -70,7 +69,7 @@ func (k key) occupy(tx *store.Tx, s shape, h holder) {
 
 // grant gives a slot to a waiter.
 func (k key) grant(tx *store.Tx, s shape, slot int, w waiter) {
-	k.occupy(tx, s, holder{slot: slot, owner: w.owner, token: tx.NextID(1), ticket: w.ticket, since: time.Now().UnixNano()})
+	k.occupy(tx, s, holder{slot: slot, owner: w.owner, token: tx.NextID(1), ticket: w.ticket, since: tx.Now().UnixNano()})
 	if slot >= fewSlots {
 		tx.Put(grantsBucket, k.row(w.ticket), store.AppendUints(nil, uint64(slot)))
 	}

@@ -219,7 +219,7 @@ func (e *Engine) commitBatch(ctx context.Context, b *largeBatch) error {
 				to.batch, recipients[to.id] = b.id, true
 				to.put(tx)
 			}
-			batchRow{owner: tx.Self(), committed: nanosNow()}.put(tx, b.id)
+			batchRow{owner: tx.Self(), committed: nanosNow(tx)}.put(tx, b.id)
 			tx.Count(uint64(len(b.messages)))
 			b.done = true
 			return nil
@@ -333,7 +333,7 @@ func (e *Engine) deliverSlice(tx *store.Tx, id uint64, row batchRow, narrowed ma
 		}
 	}
 	plan.finishDurables(tx)
-	plan.finishLogs(tx, nanosNow())
+	plan.finishLogs(tx, nanosNow(tx))
 	return at, nil
 }
 

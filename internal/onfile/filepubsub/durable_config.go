@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"slices"
 	"syscall"
-	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
@@ -285,5 +284,5 @@ func (d *fileDurable) create(tx *store.Tx) *record {
 	id := store.NewID().String()
 	tx.Put(durablesBucket, topicKey(d.name, ""), []byte(id))
 	tx.Put(membersBucket, rowKey(id), counters{}.appendCounters(nil))
-	return &record{id: id, durable: true, event: durableEvent(id), since: time.Now(), name: d.name}
+	return &record{id: id, durable: true, event: durableEvent(id), since: tx.Now(), name: d.name}
 }

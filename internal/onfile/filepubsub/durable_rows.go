@@ -61,7 +61,7 @@ func keyNumber(key []byte) uint64 {
 // nanos is a time as rows store it, in Unix nanoseconds. 0 stands for no time.
 type nanos uint64
 
-func nanosNow() nanos { return nanos(time.Now().UnixNano()) }
+func nanosNow(tx *store.Tx) nanos { return nanos(tx.Now().UnixNano()) }
 
 func (n nanos) add(d time.Duration) nanos { return min(n+nanos(d), 1<<63-1) }
 

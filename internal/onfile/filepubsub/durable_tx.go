@@ -29,7 +29,7 @@ func (r *record) workEvent() store.Event { return r.event }
 func (r *record) roomEvent() store.Event { return r.event + 1 }
 
 func (dt *durableTx) open(tx *store.Tx, r *record) *durableTx {
-	dt.record, dt.tx, dt.list, dt.now = r, tx, tx.List(r.inbox()), nanosNow()
+	dt.record, dt.tx, dt.list, dt.now = r, tx, tx.List(r.inbox()), nanosNow(tx)
 	dt.counters = getCounters(tx, dt.rowKey())
 	dt.saved, dt.steps = dt.counters, 0
 	return dt

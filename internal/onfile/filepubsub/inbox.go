@@ -38,7 +38,7 @@ func (e *Engine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind 
 		in.id = addr.ID.String()
 		r := record{
 			id: in.id, addr: addr, limit: uint64(cmp.Or(config.InboxLimit, e.inboxLimit)), overflow: config.Overflow,
-			pid: os.Getpid(), since: time.Now(), name: config.Name, process: store.ProgramName(),
+			pid: os.Getpid(), since: tx.Now(), name: config.Name, process: store.ProgramName(),
 		}
 		r.put(tx)
 		if few {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"slices"
-	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
@@ -53,7 +52,7 @@ func (l *fileLog) change(ctx context.Context, fn func(logTx) error) error {
 				behind = r.batch
 				return nil
 			}
-			return fn(openLog(tx, r, nanosNow()))
+			return fn(openLog(tx, r, nanosNow(tx)))
 		})
 		if err == nil && behind != 0 {
 			err = l.engine.deliverBatch(ctx, behind)
@@ -118,7 +117,7 @@ func (l *fileLog) Create(ctx context.Context, config engine.LogConfig) error {
 		if err := tx.Admit(names.rowBytes() + 2*len(l.name)); err != nil {
 			return err
 		}
-		r := record{id: store.NewID().String(), durable: true, isLog: true, overflow: engine.DropOldest, since: time.Now(), name: l.name}
+		r := record{id: store.NewID().String(), durable: true, isLog: true, overflow: engine.DropOldest, since: tx.Now(), name: l.name}
 		r.setLogLimits(config)
 		r.put(tx)
 		tx.Put(logsBucket, key, []byte(r.id))
@@ -159,7 +158,7 @@ func (l *fileLog) Info(ctx context.Context) (info engine.LogInfo, err error) {
 		if err != nil {
 			return err
 		}
-		lt, names := openLog(tx, r, nanosNow()), topicsOf(tx, r.id)
+		lt, names := openLog(tx, r, nanosNow(tx)), topicsOf(tx, r.id)
 		head, tail := lt.head(), lt.list.Tail()
 		info = engine.LogInfo{Created: r.since, FirstSeq: head.Seq + 1, LastSeq: tail.Seq, Bytes: int64(tail.Bytes() - head.Bytes())}
 		info.Config = engine.LogConfig{

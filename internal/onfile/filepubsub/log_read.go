@@ -93,7 +93,7 @@ func (r *logReader) open(tx *store.Tx) (lt logTx, err error) {
 		}
 		r.record, r.version = current, version
 	}
-	if lt = openLog(tx, r.record, nanosNow()); first {
+	if lt = openLog(tx, r.record, nanosNow(tx)); first {
 		r.at, r.page.Missed, err = lt.place(r.from)
 		r.end = lt.list.Tail().Seq
 	}

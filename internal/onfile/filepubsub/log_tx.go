@@ -133,7 +133,7 @@ func sweepLogs(ctx context.Context, s *store.Store) error {
 		if err != nil || !r.isLog {
 			return nil //nolint:nilerr // reporting damage is for Check
 		}
-		lt := openLog(tx, r, nanosNow())
+		lt := openLog(tx, r, nanosNow(tx))
 		if r.replayed && !tx.DiskFull() && lt.head() != lt.list.Head() {
 			if err := tx.Admit(smallBytes); err != nil {
 				return err

@@ -172,7 +172,7 @@ func (e *Engine) tryPublish(tx *store.Tx, b batch, p *publish) error {
 	if len(plan.durables) > 0 {
 		next = trailer{id: tx.NextID(len(b.messages)), time: plan.durableTx.now}
 	} else if len(plan.logs) > 0 {
-		next = trailer{id: tx.NextID(len(b.messages)), time: nanosNow()}
+		next = trailer{id: tx.NextID(len(b.messages)), time: nanosNow(tx)}
 	}
 	for i, r := range plan.routes {
 		payload, body := b.messages[i].Payload, store.Body{}

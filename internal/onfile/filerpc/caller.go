@@ -40,6 +40,9 @@ func (e *Engine) NewCall(endpoint string, request engine.Envelope, pickup time.D
 
 func (p *filePending) isSent() bool { return p.key != callKey{} }
 
+// age returns the time since the request was sent.
+func (p *filePending) age() time.Duration { return p.engine.store.Now().Sub(p.sent) }
+
 func (p *filePending) Send(ctx context.Context) error {
 	staged, err := p.engine.store.Stage(ctx, p.request.Payload)
 	if err != nil {
@@ -56,7 +59,7 @@ func (p *filePending) send(tx *store.Tx, staged *store.Pin) error {
 	if err := tx.Admit(unstaged(p.request.Payload, staged) + len(p.request.Headers) + 2*len(p.endpoint)); err != nil {
 		return err
 	}
-	p.key, p.sent = keyOf(tx.Self(), tx.NextID(1)), time.Now()
+	p.key, p.sent = keyOf(tx.Self(), tx.NextID(1)), tx.Now()
 	c := call{key: p.key, since: p.sent.UnixNano(), endpoint: []byte(p.endpoint)}
 	c.put(tx)
 	envelope, body := split(tx, p.request, staged)
@@ -94,7 +97,7 @@ func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err e
 		case c.state == running:
 			collected = true
 			return tx.Wait(store.Wait{Event: p.key.event(), Owners: []store.Owner{c.worker}})
-		case c.state == expired || time.Since(p.sent) >= p.pickup:
+		case c.state == expired || p.age() >= p.pickup:
 			return rpc.ErrNotCollected
 		}
 		return p.awaitWorker(tx, &c)
@@ -107,7 +110,7 @@ func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err e
 	err = s.Update(ctx, step)
 	// ErrBusy means that a stopped process holds the write lock. That delays a call that has
 	// been sent, but does not fail it.
-	for errors.Is(err, store.ErrBusy) && !errors.Is(err, errNotStored) && p.isSent() && (collected || time.Since(p.sent) < p.pickup) {
+	for errors.Is(err, store.ErrBusy) && !errors.Is(err, errNotStored) && p.isSent() && (collected || p.age() < p.pickup) {
 		err = s.Update(ctx, step)
 	}
 	if err == nil && !unread.None() {
@@ -147,10 +150,13 @@ func (p *filePending) readResponse(ctx context.Context, body store.Body) ([]byte
 
 // awaitWorker waits while the request is queued. c is nil if this transaction sent it.
 func (p *filePending) awaitWorker(tx *store.Tx, c *call) error {
-	timeout := p.pickup
+	timeout, delay := p.pickup, watchDelay
+	if p.engine.store.Clock().Manual() { // a death must be noticed while the clock stands still
+		delay = 0
+	}
 	switch {
-	case c == nil || c.state == queued && time.Since(p.sent) < watchDelay:
-		timeout = min(timeout, watchDelay)
+	case c == nil || c.state == queued && p.age() < delay:
+		timeout = min(timeout, delay)
 	case c.state == queued:
 		c.state = watched
 		c.put(tx)

@@ -3,7 +3,6 @@ package filerpc
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
@@ -80,7 +79,7 @@ func (e *Engine) take(tx *store.Tx, row store.Row, r request, c call) bool {
 		e.removeDeadCaller(tx, c)
 		return false
 	}
-	inTime := time.Now().UnixNano() < r.deadline
+	inTime := tx.Now().UnixNano() < r.deadline
 	if c.state == watched || !inTime {
 		tx.Notify(c.key.event())
 	}

@@ -33,6 +33,10 @@ func Start(s *store.Store, pubsub *filepubsub.Engine) *Engine {
 	if s.Private() {
 		return e
 	}
+	if s.Clock().Manual() {
+		e.followClock()
+		return e
+	}
 	if s.AlarmRings() {
 		ctx, cancel := context.WithTimeout(context.Background(), openTimeout)
 		defer cancel()
@@ -64,9 +68,29 @@ func (e *Engine) run(ctx context.Context) {
 			return
 		case err.Error() != logged:
 			logged = err.Error()
-			e.store.Logger().Warn("rlite: scheduled messages are held up", "database", e.store.Path(), "error", err)
+			e.warn(err)
 		}
 	}
+}
+
+func (e *Engine) warn(err error) {
+	e.store.Logger().Warn("rlite: scheduled messages are held up", "database", e.store.Path(), "error", err)
+}
+
+// followClock takes the place of run on a manual clock. A message can fall due only when that clock
+// moves, and whoever moves it publishes the message.
+func (e *Engine) followClock() {
+	publish := func() {
+		if _, err := e.PublishDue(context.Background()); err != nil && !errors.Is(err, store.ErrClosed) {
+			e.warn(err)
+		}
+	}
+	stop := e.store.Clock().OnAdvance(publish)
+	go func() {
+		<-e.store.Done()
+		stop()
+	}()
+	publish()
 }
 
 // PublishDue publishes the messages that are due, in slices, and sets the alarm for the next. It

@@ -14,9 +14,9 @@ const maxAlarmSleep = time.Minute
 // do not compete for the write lock.
 const minStandby, maxStandby = 8 * time.Millisecond, 16 * time.Millisecond
 
-// AwaitAlarm returns when the journal's alarm rings by the clock now, or with an error when ctx
+// AwaitAlarm returns when the journal's alarm rings by the system's clock, or with an error when ctx
 // ends or the handle can do no more work. standby says that the handle was forestalled last time.
-func (h *Hub) AwaitAlarm(ctx context.Context, now func() time.Time, standby bool) error {
+func (h *Hub) AwaitAlarm(ctx context.Context, standby bool) error {
 	lag := minStandby + rand.N(maxStandby-minStandby)
 	for expected := int64(0); ; {
 		var due int64
@@ -24,7 +24,7 @@ func (h *Hub) AwaitAlarm(ctx context.Context, now func() time.Time, standby bool
 		if err := h.host.Guard(func() error { due, seen = h.j.Alarm(); return h.host.Usable() }); err != nil {
 			return err
 		}
-		t := now().UnixMicro()
+		t := time.Now().UnixMicro()
 		standby = standby || expected != 0 && expected <= t && due > expected
 		left := time.Duration(min(due-t, maxAlarmSleep.Microseconds())) * time.Microsecond
 		if expected = due; standby {

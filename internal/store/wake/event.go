@@ -33,7 +33,7 @@ func (e Event) flag() uint32 { return 2 << (e % 16) }
 // A Wait lists the conditions that end a wait. The first to occur ends it.
 type Wait struct {
 	Event  Event           // this event is notified
-	Until  time.Time       // this time passes, unless it is zero
+	Until  time.Time       // the host's clock reaches this time, unless it is zero
 	Owners []journal.Owner // one of these owners dies; noticed within ownerPoll
 	Busy   bool            // the waiter cannot take work now, so [Hub.CountOne] is not for it
 }
@@ -165,7 +165,14 @@ func (h *Hub) Sleep(ctx context.Context, w *Waiter) error {
 	}
 	defer ws.remove(w, listener)
 	var expired, poll <-chan time.Time
-	if !w.Until.IsZero() {
+	var moved <-chan struct{}
+	switch clock := h.host.Clock; {
+	case w.Until.IsZero():
+	case clock.Manual(): // any move ends the wait, and the transaction sees for itself what is due
+		if moved = clock.Moved(); !clock.Now().Before(w.Until) {
+			return nil
+		}
+	default:
 		expired = time.After(time.Until(w.Until))
 	}
 	if slices.ContainsFunc(w.Owners, func(o journal.Owner) bool { return o != h.j.Self() }) {
@@ -176,6 +183,8 @@ func (h *Hub) Sleep(ctx context.Context, w *Waiter) error {
 		case <-w.woken:
 			return nil
 		case <-expired:
+			return nil
+		case <-moved:
 			return nil
 		case <-poll:
 			if slices.ContainsFunc(w.Owners, func(o journal.Owner) bool { return !h.j.Alive(o) }) {

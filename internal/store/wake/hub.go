@@ -9,6 +9,7 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/sys/clock"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
@@ -22,6 +23,8 @@ type Host struct {
 	Usable func() error
 	// Guard runs a function, and turns a fault in the mapped journal into an error.
 	Guard func(func() error) error
+	// Clock is the clock of [Wait.Until].
+	Clock *clock.Clock
 }
 
 // A Hub holds one handle's endpoints and waiters, and wakes those of any handle. It

@@ -10,6 +10,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/cli/output"
 	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/pubsub"
+	"github.com/rlitego/rlite-go/rlite"
 )
 
 func init() { register(groupPubSub, newPublishCommand) }
@@ -26,6 +27,7 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 		Example: `  rlite publish news 'hello, world'
   rlite publish temperature -- -4
   rlite publish orders 1234 --header trace=4bf92f35
+  rlite publish reminders wake --delay 5m --dedup-id wake-monday
   tail -F app.log | rlite publish logs
   rlite publish images --whole < photo.jpg`,
 		Args: usage.Operands("CHANNEL", "[MESSAGE]"),
@@ -40,6 +42,7 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 	var headers flags.Headers
 	cmd.Flags().Var(&headers, "header", "a header for durable subscriptions and logs; may be repeated")
 	key := cmd.Flags().String("key", "", "durable subscriptions deliver the messages with this `key` one at a time, in order")
+	sender := newSender(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		db, err := a.db.Open()
 		if err != nil {
@@ -55,8 +58,8 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 			for _, payload := range batch {
 				publications = append(publications, pubsub.Publication{Channel: args[0], Payload: payload, Headers: headers, Key: *key})
 			}
-			counts, err := db.PublishBatch(cmd.Context(), publications)
-			if half := len(batch) / 2; half > 0 && errors.Is(err, pubsub.ErrFull) { // a smaller batch may fit
+			counts, err := sender.publish(cmd.Context(), db, publications)
+			if half := len(batch) / 2; half > 0 && (errors.Is(err, pubsub.ErrFull) || errors.Is(err, rlite.ErrMessageTooLarge)) { // a smaller batch may fit
 				if err := send(batch[:half]); err != nil {
 					return err
 				}
@@ -72,7 +75,7 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 			return nil
 		}
 		err = in.each(cmd.Context(), args[1:], send)
-		if err == nil || sent > 0 {
+		if sender.report(a); err == nil || sent > 0 {
 			fmt.Fprintln(a.stdout, deliveries)
 		}
 		if err != nil && sent > 0 {

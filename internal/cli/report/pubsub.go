@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/rlitego/rlite-go/internal/cli/output"
 	"github.com/rlitego/rlite-go/pubsub"
@@ -28,6 +29,12 @@ func pubSubSection(p *Page, info *rlite.Info) {
 		p.fact("published", "%d, %s per second", ps.Published, p.rate("published", ps.Published))
 	} else {
 		p.fact("published", "%d", ps.Published)
+	}
+	if ps.Scheduled > 0 {
+		p.fact("scheduled", "%s, the next at %s", output.Plural(int(ps.Scheduled), "message"), ps.NextDue.Format(time.RFC3339))
+	}
+	if ps.DedupIDs > 0 {
+		p.fact("dedup ids", "%d", ps.DedupIDs)
 	}
 
 	// The subscribers with the largest backlog come first, since top may have room for only a few.

@@ -32,7 +32,8 @@ type heavyOperation struct {
 	usual int
 	unit  int // how many of what the functions count make one of the title's; 0 means 1
 
-	// These prepare the data for a size of n, and return the work to be measured.
+	// These prepare the data for a size of n, and return the work to be measured. onRedis
+	// is nil if Redis has nothing like the operation.
 	onRlite func(w rliteWorker, ctx context.Context, n int) (work func() error, err error)
 	onRedis func(w redisWorker, ctx context.Context, n int) (work func() error, err error)
 
@@ -66,6 +67,9 @@ func (op heavyOperation) row(name string, size int) row {
 		contenders: on(func(t *trial) (figures, error) {
 			return op.run(t, t.scaled(size*max(op.unit, 1)))
 		}, sysRlite, sysRedis),
+	}
+	if op.onRedis == nil {
+		r.contenders = r.contenders[:1]
 	}
 	if op.footprint {
 		r.metrics = append(r.metrics, peakMemory, fileSize)

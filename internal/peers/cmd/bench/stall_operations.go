@@ -29,6 +29,10 @@ var heavyOperations = []heavyOperation{{
 	name: "batch", title: "PublishBatch of %d messages", usual: 20_000,
 	onRlite: rliteWorker.publishBatch, onRedis: redisWorker.publishBatch,
 }, {
+	name: "commit", title: "Commit of %d steps of four kinds", usual: 400, onRlite: rliteWorker.commitMany,
+}, {
+	name: "due", title: "%d scheduled messages fall due at once", usual: 20_000, onRlite: rliteWorker.manyFallDue,
+}, {
 	name: "channels", title: "Subscribe to %d channels, and Close", usual: 10_000,
 	onRlite: rliteWorker.subscribeMany, onRedis: redisWorker.subscribeMany,
 }, {

@@ -46,8 +46,8 @@ func TestKilledStageEmitsEachResultOnce(t *testing.T) {
 	})
 }
 
-// idler only has the database open.
-var idler = testproc.NewRole("idler", func(args []string) error {
+// openOnly only has the database open.
+var openOnly = testproc.NewRole("open only", func(args []string) error {
 	db := dbtest.Must(rlite.Open(args[0]))
 	fmt.Println("open")
 	testproc.Hear()
@@ -64,7 +64,7 @@ var lateSender = testproc.NewRole("late sender", func(args []string) error {
 func TestScheduledMessageNeedsNoOtherProcess(t *testing.T) {
 	t.Parallel()
 	ctx, db := dbtest.Context(t), dbtest.New(t, rlite.WithBusyTimeout(testproc.Patience))
-	sub, stopped := dbtest.Must(db.Subscribe(ctx, "news")), idler.Start(t, db.Path())
+	sub, stopped := dbtest.Must(db.Subscribe(ctx, "news")), openOnly.Start(t, db.Path())
 	stopped.Expect("open")
 	dbtest.Stop(stopped, db)
 	lateSender.Start(t, db.Path())

@@ -121,7 +121,7 @@ type round struct {
 // publishDue publishes the first messages that are due, unless another handle is quicker. They were
 // accepted long ago, so no subscriber's limit holds them up.
 func (e *Engine) publishDue(ctx context.Context) (round, error) {
-	v, err := scheduleScript.Run(ctx, e.Server, true, e.keys, []any{"due", pageMessages, pageBytes})
+	v, err := e.readDue(ctx)
 	if core.IsRefusal(err) || err == nil && v.Number(1) < 0 {
 		return round{wait: pollInterval}, err
 	} else if err != nil {
@@ -138,6 +138,16 @@ func (e *Engine) publishDue(ctx context.Context) (round, error) {
 		r.wait = core.PollInterval
 	}
 	return r, err
+}
+
+// readDue runs the operation due. A database that has nothing to look after is spared the script.
+func (e *Engine) readDue(ctx context.Context) (core.OpReply, error) {
+	schedule, dedup := e.keys[0], e.keys[3]
+	n, err := core.Fetch(ctx, e.Server, func(ctx context.Context) (int64, error) { return e.Client.Exists(ctx, schedule, dedup).Result() })
+	if err != nil || n == 0 {
+		return core.OpReply{"ok", int64(-1)}, err
+	}
+	return scheduleScript.Run(ctx, e.Server, true, e.keys, []any{"due", pageMessages, pageBytes})
 }
 
 func (e *Engine) publish(ctx context.Context, page []engine.Scheduled) (done bool, err error) {

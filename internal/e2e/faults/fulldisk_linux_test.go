@@ -234,6 +234,9 @@ func finishOnFullDisk(t *testing.T, path string) {
 		dbtest.Must(db.Publish(ctx, "news", payload))
 		dbtest.OK(db.Queue("q").Put(ctx, payload))
 	}
+	keyed := dbtest.Must(db.Durable("keyed").Join(ctx, pubsub.WithChannels("keyed")))
+	const sameKey = 5000
+	dbtest.Must(db.PublishBatch(ctx, slices.Repeat([]pubsub.Publication{{Channel: "keyed", Key: "k", Payload: payload[:1000]}}, sameKey)))
 	other.keepFull()
 	for _, size := range []int{1 << 20, 10 << 10, 100} {
 		var err error
@@ -250,6 +253,13 @@ func finishOnFullDisk(t *testing.T, path string) {
 	dbtest.OK(dbtest.Must(db.PriorityQueue("p").Reserve(ctx)).Release(ctx))
 	dbtest.OK(dbtest.Must(db.PriorityQueue("p").Reserve(ctx)).Confirm(ctx))
 	dbtest.OK(dbtest.Must(db.Queue("q").Reserve(ctx, 4)).Release(ctx))
+	first := dbtest.Must(keyed.Receive(ctx))
+	_, err = keyed.TryReceive(ctx) // there is no room to set the others aside
+	dbtest.WantError(t, err, pubsub.ErrNoMessage)
+	dbtest.OK(first.Ack(ctx))
+	for range sameKey - 1 {
+		dbtest.OK(keyed.Ack(ctx, dbtest.Must(keyed.ReceiveBatch(ctx, 10))...))
+	}
 	member := dbtest.Must(jobs.Join(ctx))
 	dbtest.OK(dbtest.Must(member.Receive(ctx)).Nak(ctx))
 	for _, err := range jobs.Parked(ctx) {

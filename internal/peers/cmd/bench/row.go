@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -18,6 +19,8 @@ type row struct {
 	targets    []target
 	// maxRounds, if not zero, limits the rounds of a slow row.
 	maxRounds int
+	// prepare, if any, runs before the trials, without their time limit.
+	prepare func(*suite, context.Context) error
 
 	rank int
 }

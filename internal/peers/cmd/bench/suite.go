@@ -57,6 +57,11 @@ func (s *suite) close() { os.RemoveAll(s.scratch) }
 // one first in each round. One that fails is left out, figures and all.
 func (s *suite) measure(ctx context.Context, r row) (result, error) {
 	res := result{Setting: s.setting, Trials: map[string][]figures{}, Failed: map[string]string{}}
+	if r.prepare != nil {
+		if err := r.prepare(s, ctx); err != nil {
+			return res, fmt.Errorf("%s: %w", r.name, err)
+		}
+	}
 	contenders := s.chosenContenders(r)
 	paces := make([]pace, len(contenders))
 	rounds := s.rounds

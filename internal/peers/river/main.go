@@ -48,7 +48,7 @@ func main() {
 		log.Fatal("usage: river PATH JOBS WORKERS SYNCHRONOUS")
 	}
 	ctx, jobs, concurrency := context.Background(), must(strconv.Atoi(os.Args[2])), must(strconv.Atoi(os.Args[3]))
-	db := must(sql.Open("sqlite3", "file:"+os.Args[1]+"?_journal_mode=WAL&_txlock=immediate&_cache_size=-65536&_synchronous="+os.Args[4]))
+	db := must(sql.Open("sqlite3", "file:"+os.Args[1]+"?_journal_mode=WAL&_txlock=immediate&_cache_size=-65536&_stmt_cache_size=64&_synchronous="+os.Args[4]))
 	db.SetMaxOpenConns(1) // as River's driver advises
 	driver, logger := riversqlite.New(db), slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError}))
 	must(must(rivermigrate.New(driver, &rivermigrate.Config{Logger: logger})).Migrate(ctx, rivermigrate.DirectionUp, nil))
@@ -78,8 +78,11 @@ func main() {
 	start := time.Now()
 	check(client.Start(ctx))
 	<-last
-	check(client.Stop(ctx)) // which writes the last completions
+	for running := true; running; time.Sleep(time.Millisecond) { // completions are written in batches
+		check(db.QueryRowContext(ctx, "SELECT EXISTS (SELECT 1 FROM river_job WHERE state = 'running')").Scan(&running))
+	}
 	seconds := time.Since(start).Seconds()
+	check(client.Stop(ctx))
 
 	var completed int
 	if check(db.QueryRowContext(ctx, "SELECT count(*) FROM river_job WHERE state = 'completed'").Scan(&completed)); completed != jobs {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"math"
 	"slices"
 	"time"
 
@@ -196,8 +197,13 @@ const parkedPage = 256
 // Parked yields the parked messages (dead letters), oldest first, each with its last
 // error. They are for inspection only: Ack and Nak fail with [ErrNotHeld].
 func (d *Durable) Parked(ctx context.Context) iter.Seq2[Delivery, error] {
+	return d.ParkedAfter(ctx, 0)
+}
+
+// ParkedAfter is Parked for the messages whose ids are greater than id.
+func (d *Durable) ParkedAfter(ctx context.Context, id uint64) iter.Seq2[Delivery, error] {
 	return func(yield func(Delivery, error) bool) {
-		for after := uint64(0); ; {
+		for after := min(id, math.MaxInt64); ; {
 			page, err := d.state().Engine.Parked(ctx, after, parkedPage)
 			if err != nil {
 				yield(Delivery{}, d.wrap(err))

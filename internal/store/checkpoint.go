@@ -56,6 +56,13 @@ func (w *fileWriter) checkpoint(ctx context.Context) error {
 	if plan == nil || err != nil {
 		return err
 	}
+	start := journal.Now()
+	err = w.carryOut(ctx, plan)
+	w.s.j.CountCheckpoint(start, err)
+	return err
+}
+
+func (w *fileWriter) carryOut(ctx context.Context, plan *checkpointPlan) error {
 	failpoint.Hit("checkpoint.begun")
 	if err := w.fold(ctx, plan); err != nil {
 		return fmt.Errorf("checkpoint: %w", err)

@@ -117,7 +117,7 @@ func (tx *Tx) KeepNewest(l *List, limit uint64) {
 func (tx *Tx) applyCaps() {
 	defer dberr.Catch(new(error))
 	for _, c := range tx.caps {
-		tx.List(c.name).DropOldest(c.limit)
+		tx.s.j.Statistics().Dropped.Add(tx.List(c.name).DropOldest(c.limit))
 	}
 }
 

@@ -24,4 +24,7 @@ func fileSection(p *Page, info *rlite.Info) {
 	}
 	p.fact("file", "%s, format %d, generation %d", output.Size(info.FileBytes), info.Format, info.Generation)
 	p.fact("journal", "%s of %s used", output.Size(info.JournalUsedBytes), output.Size(info.JournalBytes))
+	if info.DiskFull {
+		p.fact("disk", "full")
+	}
 }

@@ -32,6 +32,9 @@ var layers = [][]string{
 	{"internal/cli/exit"},
 	{"internal/wire/server"},
 
+	// Metrics.
+	{"rlite/metrics"},
+
 	// The engine on Redis.
 	{"rlite/redis"},
 	{"internal/onredis"},

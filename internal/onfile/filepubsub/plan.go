@@ -137,6 +137,7 @@ func (p *plan) refuse(to *recipient) error {
 // cutOff ends a subscriber's subscriptions. Rows of them that this leaves count for nothing,
 // and go when the subscriber does.
 func cutOff(tx *store.Tx, r record) {
+	tx.CountCutOff()
 	r.cutOff = true
 	r.put(tx)
 	removeSubscriptions(tx, r.id)

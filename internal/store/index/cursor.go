@@ -75,15 +75,16 @@ func InboxHead(name ListName, slots []journal.Slot, tail codec.Position) codec.P
 }
 
 // DropOldest moves an inbox's cursor until the inbox is within limit or has only one entry.
-func (l *List) DropOldest(limit uint64) {
+// It returns how many entries it dropped.
+func (l *List) DropOldest(limit uint64) uint64 {
 	for {
 		old := l.Head()
 		if l.tail.Bytes()-old.Bytes() <= limit {
-			return
+			return 0
 		}
 		head := l.KeepingNewest(old, limit)
 		if head == old || l.slot.Cursor.CompareAndSwap(Pack(old), Pack(head)) {
-			return
+			return head.Seq - old.Seq
 		}
 	}
 }

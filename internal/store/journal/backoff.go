@@ -43,6 +43,7 @@ func (j *Journal) LockForStream(ctx context.Context) error {
 	b, start := &j.backoff, Now()
 	if b.streaming.Load() && !j.staysFree() {
 		j.backOff(ctx, start)
+		j.countLockWait(start, nil)
 	}
 	if err := j.Lock(ctx); err != nil {
 		return err

@@ -53,7 +53,8 @@ type header struct {
 
 	write    mutex
 	counters Counters
-	_        [80]byte
+	stats    Statistics
+	_        [80 - unsafe.Sizeof(Statistics{})]byte
 
 	tail atomic.Uint64 // a Mark; storing it commits
 	_    [120]byte

@@ -38,7 +38,9 @@ func (j *Journal) Lock(ctx context.Context) error {
 	if j.header.write.holder.CompareAndSwap(0, uint64(j.self)) {
 		return nil
 	}
+	start := Now()
 	_, err := j.acquire(ctx, &j.header.write, j.writeQueue, lockSpin, j.timeout, nil)
+	j.countLockWait(start, err)
 	return err
 }
 

@@ -132,7 +132,7 @@ func TestImportsPointDown(t *testing.T) {
 			}
 		}
 		for name, p := range all {
-			if forTests(name) {
+			if forTests(name) || strings.HasPrefix(name, "docs/") { // the recipes are users of the product
 				continue
 			} else if layerOf(name) < 0 {
 				t.Errorf("%s needs a layer, here and in docs/architecture.md", name)

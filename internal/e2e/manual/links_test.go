@@ -1,9 +1,8 @@
-package release
+package manual
 
 import (
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -11,24 +10,6 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 )
-
-func read(path string) string { return string(dbtest.Must(os.ReadFile(path))) }
-
-func TestReadmeProgramRuns(t *testing.T) {
-	_, program, _ := strings.Cut(read(filepath.Join(root, "README.md")), "```go\n")
-	program, _, _ = strings.Cut(program, "```")
-	dir := t.TempDir()
-	source, binary := filepath.Join(dir, "main.go"), filepath.Join(dir, "hello")
-	dbtest.OK(os.WriteFile(source, []byte(program), 0o600))
-	if out, err := exec.CommandContext(t.Context(), "go", "build", "-o", binary, source).CombinedOutput(); err != nil {
-		t.Fatalf("go build: %v\n%s", err, out)
-	}
-	run := exec.CommandContext(dbtest.Context(t), binary)
-	run.Dir = dir
-	if out, err := run.CombinedOutput(); err != nil || string(out) != "news: hello\n" {
-		t.Errorf("the program says %q, and ends with %v", out, err)
-	}
-}
 
 var (
 	link      = regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]*))?\)`)
@@ -47,10 +28,14 @@ func hasAnchor(page, anchor string) bool {
 }
 
 func TestDocsLinkUp(t *testing.T) {
-	readme := filepath.Join(root, "README.md")
-	for _, page := range append(dbtest.Must(filepath.Glob(filepath.Join(root, "docs", "*.md"))), readme) {
-		if page != readme && !strings.Contains(read(readme), "(docs/"+filepath.Base(page)+")") {
-			t.Errorf("the README does not list %s", page)
+	readme, index := filepath.Join(root, "README.md"), filepath.Join(root, "docs", "README.md")
+	for _, page := range pages() {
+		name := dbtest.Must(filepath.Rel(filepath.Dir(index), page))
+		if page != readme && !strings.Contains(read(readme), "(docs/"+name+")") {
+			t.Errorf("the README does not list %s", name)
+		}
+		if page != readme && page != index && !strings.Contains(read(index), "("+name+")") {
+			t.Errorf("docs/README.md does not list %s", name)
 		}
 		for _, match := range link.FindAllStringSubmatch(codeBlock.ReplaceAllString(read(page), ""), -1) {
 			target := page
@@ -74,7 +59,7 @@ func TestDocsNameTestsThatExist(t *testing.T) {
 		}
 		return err
 	}))
-	for _, page := range dbtest.Must(filepath.Glob(filepath.Join(root, "docs", "*.md"))) {
+	for _, page := range pages() {
 		for _, match := range testName.FindAllStringSubmatch(read(page), -1) {
 			if !strings.Contains(tests.String(), "func "+match[1]+"(") {
 				t.Errorf("%s names %s, which does not exist", page, match[1])

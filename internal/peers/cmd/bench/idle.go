@@ -35,7 +35,7 @@ func idle(processes, each int) func(*trial) (figures, error) {
 		t.sleep(min(3*t.scale.idle, 3*time.Second))
 		before, start := t.cpuTime(), time.Now()
 		t.sleep(time.Duration(4+processes/20) * t.scale.idle) // more than the longest pause between two maintenance ticks
-		used, elapsed := t.cpuTime()-before, time.Since(start)
+		used, elapsed := max(t.cpuTime()-before, time.Nanosecond), time.Since(start) // not 0, which has no ratio
 
 		pub := publisher.start(t, a)
 		t.release(pub)

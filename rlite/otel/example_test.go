@@ -1,0 +1,70 @@
+package otel_test
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+
+	sdk "go.opentelemetry.io/otel/sdk/trace"
+	"go.opentelemetry.io/otel/sdk/trace/tracetest"
+
+	"github.com/rlitego/rlite-go/internal/testkit/example"
+	"github.com/rlitego/rlite-go/pubsub"
+	rliteotel "github.com/rlitego/rlite-go/rlite/otel"
+	"github.com/rlitego/rlite-go/rlite/rpc"
+)
+
+// A trace goes from a publisher to a worker, which could be another process.
+func Example() {
+	db, done := example.Open()
+	defer done()
+	ctx, stop := context.WithCancel(context.Background())
+	defer stop()
+	recorder := tracetest.NewSpanRecorder() // a real program has an exporter
+	tracer := rliteotel.New(rliteotel.WithTracerProvider(sdk.NewTracerProvider(sdk.WithSpanProcessor(recorder))))
+
+	mailer := db.Durable("mailer")
+	example.Check(mailer.Create(ctx, pubsub.WithChannels("orders")))
+	_, err := tracer.Send(ctx, db, pubsub.Publication{Channel: "orders", Payload: []byte("one lamp")})
+	example.Check(err)
+
+	example.Check(tracer.Serve(ctx, mailer, func(_ context.Context, job pubsub.Delivery) error {
+		fmt.Printf("%s\n", job.Payload)
+		stop()
+		return nil
+	}))
+
+	send, process := recorder.Ended()[0], recorder.Ended()[1]
+	fmt.Printf("%q is the parent of %q: %v\n", send.Name(), process.Name(), process.Parent().SpanID() == send.SpanContext().SpanID())
+	// Output:
+	// one lamp
+	// "send orders" is the parent of "process orders": true
+}
+
+func ExampleTracer_Do() {
+	db, done := example.Open()
+	defer done()
+	ctx, stop := context.WithCancel(context.Background())
+	recorder := tracetest.NewSpanRecorder()
+	tracer := rliteotel.New(rliteotel.WithTracerProvider(sdk.NewTracerProvider(sdk.WithSpanProcessor(recorder))))
+
+	served := make(chan error)
+	go func() {
+		served <- tracer.ServeCalls(ctx, db.Endpoint("shout"), func(_ context.Context, request rpc.Content) (rpc.Message, error) {
+			return rpc.Message{Payload: bytes.ToUpper(request.Payload)}, nil
+		})
+	}()
+	response, err := tracer.Do(ctx, db.Endpoint("shout"), rpc.Message{Payload: []byte("hello")})
+	example.Check(err)
+	stop()
+	example.Check(<-served)
+
+	fmt.Printf("%s\n", response.Payload)
+	for _, span := range recorder.Ended() {
+		fmt.Printf("%s: %s\n", span.SpanKind(), span.Name())
+	}
+	// Output:
+	// HELLO
+	// server: process shout
+	// client: call shout
+}

@@ -3,7 +3,7 @@ module github.com/rlitego/rlite-go/rlite/gocloud
 go 1.26.0
 
 require (
-	github.com/rlitego/rlite-go v0.0.0
+	github.com/rlitego/rlite-go v0.0.0-20261224194640-aced4b01032f
 	gocloud.dev v0.49.0
 )
 

@@ -46,6 +46,7 @@ var layers = [][]string{
 	{"internal/onredis/core"},
 
 	// Open and DB, and the Redis commands that a DB can run.
+	{"rlite/rlitetest"},
 	{"rlite"},
 	{"internal/wire/command"},
 

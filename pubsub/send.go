@@ -33,8 +33,7 @@ type Scheduled struct {
 }
 
 func init() {
-	engine.HeldDelivery = func(v any) engine.Held {
-		d := v.(*Delivery)
+	engine.HeldDelivery = func(d Delivery) engine.Held {
 		if d.member == nil {
 			return engine.Held{}
 		}

@@ -39,6 +39,13 @@ type Batch struct {
 	borrows     bool   // it is committed within the call that fills it, and so needs no copies
 }
 
+var (
+	heldDelivery     = engine.HeldDelivery.(func(pubsub.Delivery) engine.Held)
+	heldItems        = engine.HeldItems.(func(*queue.Reservation) engine.Held)
+	heldPriorityItem = engine.HeldPriorityItem.(func(*priority.Reservation) engine.Held)
+	heldLock         = engine.HeldLock.(func(*lock.Lock) engine.Held)
+)
+
 // An origin is the engine of a queue, and the first step that has used it.
 type origin struct {
 	engine any
@@ -103,7 +110,7 @@ func (b *Batch) Update(q *priority.Queue, id, amount uint32) {
 
 // Ack acknowledges a delivery. The batch fails if its member no longer holds it.
 func (b *Batch) Ack(d pubsub.Delivery) {
-	held := engine.HeldDelivery(&d)
+	held := heldDelivery(d)
 	if held.Member == nil {
 		b.refuse(pubsub.ErrNotHeld)
 		return
@@ -125,11 +132,11 @@ func (b *Batch) Ack(d pubsub.Delivery) {
 // The room that it makes in a bounded queue counts for the batch's own items.
 func (b *Batch) Confirm(r Reservation) {
 	var held engine.Held
-	switch r.(type) {
+	switch r := r.(type) {
 	case *queue.Reservation:
-		held = engine.HeldItems(r)
+		held = heldItems(r)
 	case *priority.Reservation:
-		held = engine.HeldPriorityItem(r)
+		held = heldPriorityItem(r)
 	}
 	switch {
 	case held.Token == 0:
@@ -144,9 +151,9 @@ func (b *Batch) Confirm(r Reservation) {
 
 // Require makes the batch fail unless l is held at the moment of the commit. It leaves l held.
 func (b *Batch) Require(l *lock.Lock) {
-	if l == nil || engine.HeldLock(l).Hold == nil {
+	if held := heldLock(l); held.Hold == nil {
 		b.refuse(fmt.Errorf("%w: the lock is not one that Acquire has returned", ErrNotHeld))
-	} else if held := engine.HeldLock(l); b.begin(1, len(held.Lock.Name), 0) {
+	} else if b.begin(1, len(held.Lock.Name), 0) {
 		b.steps.Locks, b.locks = append(b.steps.Locks, engine.LockStep{Step: b.steps.Steps, ID: held.Lock, Hold: held.Hold}), append(b.locks, l)
 	}
 }

@@ -32,7 +32,7 @@ func (db *DB) commit(ctx context.Context, b *Batch, wait bool) error {
 		err = cmp.Or(db.checkOrigins(b), db.checkSizes(&b.steps), checkRepeats(&b.steps))
 	}
 	if err == nil {
-		err = db.engines.Batches.Commit(ctx, &b.steps, wait)
+		err = db.engines.Batches.Commit(ctx, b.steps, wait)
 	}
 	if b.committed = err == nil; err != nil {
 		if step, ok := errors.AsType[*engine.StepError](err); ok {
@@ -50,7 +50,7 @@ func (db *DB) checkOrigins(b *Batch) error {
 		}
 	}
 	for i, l := range b.locks {
-		if engine.HeldLock(l).Released {
+		if heldLock(l).Released {
 			return b.steps.Locks[i].Fail(lock.ErrReleased)
 		}
 	}

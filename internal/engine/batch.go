@@ -29,7 +29,7 @@ type Batches interface {
 	// Commit carries out every step of b and sets the results of its sends, or does nothing. If
 	// a step is to blame, the error is a [*StepError]. Without wait, Commit fails rather than wait
 	// for room. The caller has checked the sizes, and that no step settles what another does.
-	Commit(ctx context.Context, b *Batch, wait bool) error
+	Commit(ctx context.Context, b Batch, wait bool) error
 }
 
 // A Batch is what an rlite.Batch holds: its steps, grouped by what they act on. Each has its
@@ -195,5 +195,10 @@ type Held struct {
 }
 
 // These let package rlite look into the public types, which so need no exported method for it.
-// Each type's package sets its function, whose argument is a pointer to that type.
-var HeldDelivery, HeldItems, HeldPriorityItem, HeldLock func(any) Held
+// Each type's package sets its own. This package cannot name those types, so rlite asserts them.
+var (
+	HeldDelivery     any // func(pubsub.Delivery) Held
+	HeldItems        any // func(*queue.Reservation) Held
+	HeldPriorityItem any // func(*priority.Reservation) Held
+	HeldLock         any // func(*lock.Lock) Held
+)

@@ -100,8 +100,10 @@ func (l *Lock) Release(ctx context.Context) error {
 }
 
 func init() {
-	engine.HeldLock = func(v any) engine.Held {
-		l := v.(*Lock)
+	engine.HeldLock = func(l *Lock) engine.Held {
+		if l == nil {
+			return engine.Held{}
+		}
 		return engine.Held{Lock: l.id, Hold: l.hold, Released: l.released.Load()}
 	}
 }

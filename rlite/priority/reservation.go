@@ -51,8 +51,7 @@ func (r *Reservation) settle(ctx context.Context, confirm bool) error {
 }
 
 func init() {
-	engine.HeldPriorityItem = func(v any) engine.Held {
-		r := v.(*Reservation)
+	engine.HeldPriorityItem = func(r *Reservation) engine.Held {
 		if r == nil || r.queue == nil {
 			return engine.Held{}
 		}

@@ -63,8 +63,7 @@ func (r *Reservation) ConfirmFirst(ctx context.Context, n int) error {
 }
 
 func init() {
-	engine.HeldItems = func(v any) engine.Held {
-		r := v.(*Reservation)
+	engine.HeldItems = func(r *Reservation) engine.Held {
 		if r == nil || r.queue == nil {
 			return engine.Held{}
 		}

@@ -8,7 +8,6 @@ import (
 	"context"
 	"errors"
 	"sync"
-	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/onfile/dedup"
@@ -39,7 +38,7 @@ func New(s *store.Store, pubsub *filepubsub.Engine, queues *filequeue.Engine, pr
 // A commit is one call of Commit.
 type commit struct {
 	*Engine
-	batch *engine.Batch
+	batch engine.Batch
 	wait  bool
 
 	sending filepubsub.Sending
@@ -53,17 +52,17 @@ var commitPool = sync.Pool{New: func() any { return new(commit) }}
 const stepOverhead = 128
 
 // Commit implements [engine.Batches].
-func (e *Engine) Commit(ctx context.Context, b *engine.Batch, wait bool) (err error) {
-	size := b.Size
-	if size > store.MaxInline {
-		defer releasePayloads(b)
-		if size, err = e.stagePayloads(ctx, b); err != nil {
-			return err
-		}
-	}
+func (e *Engine) Commit(ctx context.Context, b engine.Batch, wait bool) (err error) {
 	c := commitPool.Get().(*commit)
 	defer c.release()
 	c.Engine, c.batch, c.wait = e, b, wait
+	size := b.Size
+	if size > store.MaxInline {
+		defer releasePayloads(&c.batch)
+		if size, err = e.stagePayloads(ctx, &c.batch); err != nil {
+			return err
+		}
+	}
 	for err == nil && !c.done {
 		if b.Adds {
 			err = e.store.Add(ctx, size+stepOverhead*b.Steps, c.transact)
@@ -80,31 +79,30 @@ func (e *Engine) Commit(ctx context.Context, b *engine.Batch, wait bool) (err er
 func (c *commit) release() {
 	c.sending.Finish()
 	clear(c.sent)
-	c.Engine, c.batch, c.done = nil, nil, false
+	c.Engine, c.batch, c.done = nil, engine.Batch{}, false
 	commitPool.Put(c)
 }
 
 // transact is the transaction. If it returns nil without being done, it has to be run again.
 func (c *commit) transact(tx *store.Tx) error {
-	b, now := c.batch, tx.Now()
-	priorityIDs, err := c.check(tx, now)
+	b := &c.batch
+	priorityIDs, err := c.check(tx)
 	if err != nil {
 		return err
 	}
-	micros := engine.Micros(now.UnixMicro())
-	deduplicates, schedules := c.sortSends(tx, micros)
+	now, deduplicates, schedules := c.sortSends(tx)
 	if sent, err := c.publish(tx); !sent {
 		return err
 	}
 
 	if deduplicates {
-		dedup.Remember(tx, b.Sends, micros)
+		dedup.Remember(tx, b.Sends, now)
 	}
 	if schedules {
 		schedule.Add(tx, b.Sends)
 	}
 	for i := range b.Members {
-		c.pubsub.Ack(tx, &b.Members[i], now)
+		c.pubsub.Ack(tx, &b.Members[i])
 	}
 	c.queues.ApplySteps(tx, b.Queues)
 	if len(b.PriorityQueues) > 0 {
@@ -116,15 +114,15 @@ func (c *commit) transact(tx *store.Tx) error {
 
 // check checks all steps but the sends. Queues come last, so that nothing that is bound to fail
 // waits for room.
-func (c *commit) check(tx *store.Tx, now time.Time) (priorityIDs uint64, err error) {
-	b := c.batch
+func (c *commit) check(tx *store.Tx) (priorityIDs uint64, err error) {
+	b := &c.batch
 	for i := range b.Locks {
 		if err := c.locks.CheckStep(tx, &b.Locks[i]); err != nil {
 			return 0, err
 		}
 	}
 	for i := range b.Members {
-		if err := c.pubsub.CheckAcks(tx, &b.Members[i], now); err != nil {
+		if err := c.pubsub.CheckAcks(tx, &b.Members[i]); err != nil {
 			return 0, err
 		}
 	}
@@ -137,11 +135,14 @@ func (c *commit) check(tx *store.Tx, now time.Time) (priorityIDs uint64, err err
 }
 
 // sortSends decides for each send whether it is dropped, scheduled or published now, and reports
-// whether there are ids to remember and messages to schedule.
-func (c *commit) sortSends(tx *store.Tx, now engine.Micros) (deduplicates, schedules bool) {
+// whether there are ids to remember and messages to schedule. It reads the clock only if it has to.
+func (c *commit) sortSends(tx *store.Tx) (now engine.Micros, deduplicates, schedules bool) {
 	sends := c.batch.Sends
 	for i := range sends {
-		sends[i].Result, deduplicates = engine.SendResult{}, deduplicates || sends[i].DedupID != ""
+		s := &sends[i]
+		if s.Result, deduplicates = (engine.SendResult{}), deduplicates || s.DedupID != ""; now == 0 && (deduplicates || s.At != 0) {
+			now = engine.Micros(tx.Now().UnixMicro())
+		}
 	}
 	if deduplicates {
 		dedup.MarkDuplicates(tx, sends, now)
@@ -162,7 +163,7 @@ func (c *commit) sortSends(tx *store.Tx, now engine.Micros) (deduplicates, sched
 			c.sent = append(c.sent, s)
 		}
 	}
-	return deduplicates, schedules
+	return now, deduplicates, schedules
 }
 
 func (c *commit) publish(tx *store.Tx) (sent bool, err error) {

@@ -37,14 +37,15 @@ type fileMember struct {
 	takes    atomic.Int32 // calls of Take in progress that may wait
 
 	// These fields are used only inside transactions, so the write lock guards them.
-	durableTx    durableTx
-	record       *record
-	version      uint64 // of the bucket subscriptions, when record was read
-	reclaimer    reclaimer
-	reclaimedAt  nanos
-	waitsFull    bool // a Take waits for the member to hold less
-	lossReported bool // cleared by the next delivery
-	parser       replyParser
+	durableTx      durableTx
+	record         *record
+	version        uint64 // of the bucket subscriptions, when record was read
+	checkedVersion uint64 // of the bucket members, at the last CheckAcks
+	reclaimer      reclaimer
+	reclaimedAt    nanos
+	waitsFull      bool // a Take waits for the member to hold less
+	lossReported   bool // cleared by the next delivery
+	parser         replyParser
 }
 
 func (d *fileDurable) Join(ctx context.Context, config engine.MemberConfig) (engine.Member, error) {
@@ -152,10 +153,14 @@ func (m *fileMember) putRow(dt *durableTx, row *memberRow) {
 // acknowledge one. It returns the number settled, which is 0 if the member did not hold
 // the first at the time now.
 func (m *fileMember) settle(dt *durableTx, row *memberRow, deliveries []engine.Receipt, verdict engine.Verdict, now nanos) int {
+	return m.settleIn(dt, row, dt.batchAt(m.number, deliveries[0].ID), deliveries, verdict, now)
+}
+
+// settleIn is settle for a caller that has read the batch in which the first delivery would be.
+func (m *fileMember) settleIn(dt *durableTx, row *memberRow, batch []pendingMessage, deliveries []engine.Receipt, verdict engine.Verdict, now nanos) int {
 	holds := func(p pendingMessage, d engine.Receipt) bool {
 		return p.id() == d.ID && p.attempts == uint64(d.Attempt) && !p.deadline.passed(now)
 	}
-	batch := dt.batchAt(m.number, deliveries[0].ID)
 	i := slices.IndexFunc(batch, func(p pendingMessage) bool { return holds(p, deliveries[0]) })
 	if i < 0 {
 		return 0

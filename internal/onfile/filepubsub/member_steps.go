@@ -2,15 +2,14 @@ package filepubsub
 
 import (
 	"slices"
-	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// CheckAcks returns an error unless the member holds every delivery at the time now.
-func (e *Engine) CheckAcks(tx *store.Tx, steps *engine.MemberSteps, now time.Time) error {
+// CheckAcks returns an error unless the member holds every delivery.
+func (e *Engine) CheckAcks(tx *store.Tx, steps *engine.MemberSteps) error {
 	m, ok := steps.Member.(*fileMember)
 	if !ok || m.engine != e {
 		return steps.Fail(0, engine.ErrOtherDB)
@@ -21,14 +20,14 @@ func (e *Engine) CheckAcks(tx *store.Tx, steps *engine.MemberSteps, now time.Tim
 	if err != nil {
 		return steps.Fail(0, err)
 	}
-	defer dt.save()
+	m.checkedVersion = tx.Version(membersBucket)
 	var rest []pendingMessage // of the last row that was read
 	for i, r := range steps.Receipts {
 		if len(rest) == 0 || rest[0].id() != r.ID {
 			rest = dt.batchAt(m.number, r.ID)
 		}
 		at := slices.IndexFunc(rest, func(p pendingMessage) bool { return p.id() == r.ID })
-		if at < 0 || rest[at].attempts != uint64(r.Attempt) || rest[at].deadline.passed(nanos(now.UnixNano())) {
+		if at < 0 || rest[at].attempts != uint64(r.Attempt) || rest[at].deadline.passed(dt.now) {
 			return steps.Fail(i, pubsub.ErrNotHeld)
 		}
 		rest = rest[at+1:]
@@ -36,14 +35,21 @@ func (e *Engine) CheckAcks(tx *store.Tx, steps *engine.MemberSteps, now time.Tim
 	return nil
 }
 
-// Ack acknowledges deliveries that have passed CheckAcks in this transaction.
-func (e *Engine) Ack(tx *store.Tx, steps *engine.MemberSteps, now time.Time) {
+// Ack acknowledges deliveries that have passed CheckAcks in this transaction. It goes on with what
+// that has read, unless the counters may have changed since.
+func (e *Engine) Ack(tx *store.Tx, steps *engine.MemberSteps) {
 	m := steps.Member.(*fileMember)
-	dt, err := m.open(tx)
-	tx.Fail(err)
+	dt := &m.durableTx
+	checkedAt, batch := dt.now, dt.batch
+	if tx.Version(membersBucket) != m.checkedVersion {
+		dt.open(tx, m.record)
+	}
 	row := m.row(dt)
-	for rest := steps.Receipts; len(rest) > 0; {
-		n := m.settle(dt, &row, rest, engine.Verdict{Kind: engine.VerdictAck}, nanos(now.UnixNano()))
+	for rest := steps.Receipts; len(rest) > 0; batch = nil {
+		if len(batch) == 0 || rest[0].ID < batch[0].id() || rest[0].ID > batch[len(batch)-1].id() {
+			batch = dt.batchAt(m.number, rest[0].ID)
+		}
+		n := m.settleIn(dt, &row, batch, rest, engine.Verdict{Kind: engine.VerdictAck}, checkedAt)
 		if n == 0 {
 			tx.Fail(steps.Fail(len(steps.Receipts)-len(rest), pubsub.ErrNotHeld))
 		}

@@ -58,7 +58,7 @@ func New(c *core.Server, pubsub *redispubsub.Engine, queues *redisqueue.Engine, 
 }
 
 // Commit implements [engine.Batches].
-func (e *Engine) Commit(ctx context.Context, b *engine.Batch, wait bool) error {
+func (e *Engine) Commit(ctx context.Context, b engine.Batch, wait bool) error {
 	if err := e.Check(ctx); err != nil {
 		return err
 	}
@@ -67,7 +67,7 @@ func (e *Engine) Commit(ctx context.Context, b *engine.Batch, wait bool) error {
 	defer waiter.close()
 	for {
 		var s core.Plan
-		if err := e.plan(ctx, &s, b, sends); err != nil {
+		if err := e.plan(ctx, &s, &b, sends); err != nil {
 			return err
 		}
 		done, err := e.run(ctx, &s, b.Adds)

@@ -29,7 +29,8 @@ func Batch(t *testing.T, newDB Opener) {
 		"full queue": batchTest.fullQueue, "full queue and a failing step": batchTest.fullQueueAndFailingStep,
 		"confirm makes room": batchTest.confirmMakesRoom, "blocking subscription": batchTest.blockingSubscription,
 		"priority steps in order": batchTest.priorityStepsInOrder, "many queues": batchTest.manyQueues,
-		"limits": batchTest.limits, "large payloads": batchTest.largePayloads, "competing stages": batchTest.competingStages,
+		"acks in any order": batchTest.acksInAnyOrder,
+		"limits":            batchTest.limits, "large payloads": batchTest.largePayloads, "competing stages": batchTest.competingStages,
 
 		"schedule": batchTest.schedule, "schedule in the past": batchTest.scheduleInThePast, "schedule order": batchTest.scheduleOrder,
 		"earlier message": batchTest.earlierMessage, "list and cancel": batchTest.listAndCancel, "cancel races": batchTest.cancelRaces,
@@ -398,6 +399,27 @@ func (t batchTest) priorityStepsInOrder() {
 			t.Fatalf("got %v, want the item %d at 5", item, id)
 		}
 	}
+}
+
+// Two members acknowledge parts of what they took together, while the batch's own messages push
+// others out of their subscription.
+func (t batchTest) acksInAnyOrder() {
+	first := t.join("c", pubsub.WithMaxBytes(1000))
+	var taken []pubsub.Delivery
+	for _, m := range []*pubsub.Member{first, first, t.join("c")} {
+		dbtest.Must(t.db.PublishBatch(t.ctx, slices.Repeat([]pubsub.Publication{message("c", "")}, 4)))
+		taken = append(taken, dbtest.Must(m.ReceiveBatch(t.ctx, 4))...)
+	}
+	var b rlite.Batch
+	for _, i := range []int{6, 8, 9, 1, 10, 11, 0, 5} {
+		b.Ack(taken[i])
+		b.Send(message("c", strings.Repeat("x", 600)))
+	}
+	dbtest.OK(t.db.Commit(t.ctx, &b))
+	if info := dbtest.Must(t.other.Durable("c").Info(t.ctx)); info.Acked != 8 || info.Unacked != 4 || info.Backlog != 1 || info.Dropped != 7 {
+		t.Errorf("the subscription is %+v", info)
+	}
+	t.is(first.Ack(t.ctx, taken[2], taken[3], taken[4], taken[7]), nil)
 }
 
 func (t batchTest) manyQueues() {

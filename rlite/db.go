@@ -44,13 +44,14 @@ func Open(path string, options ...Option) (*DB, error) {
 	}
 	s, err := store.Open(path, c.Store)
 	if err != nil {
-		return nil, err
+		return nil, explainURL(path, err)
 	}
+	warnOfOddPath(path, c.Store.Logger)
 	db := &DB{store: s, engines: onfile.Engines(s, c), limits: s.Limits()}
 	found, err := s.SweepAtOpen()
 	if err != nil {
 		_ = s.Close()
-		return nil, fmt.Errorf("open %s: %w", path, err)
+		return nil, explainURL(path, fmt.Errorf("open %s: %w", path, err))
 	}
 	db.sweptAtOpen.Store(int64(found))
 	return db, nil

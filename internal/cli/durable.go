@@ -29,7 +29,7 @@ several such processes share its messages.`,
   rlite durable info mailer`,
 	}
 	cmd.AddCommand(
-		newDurableSetUpCommand(a, "create", "Create a subscription, which starts collecting at once", a.db.Open, (*pubsub.Durable).Create),
+		withIfNotExists(newDurableSetUpCommand(a, "create", "Create a subscription, which starts collecting at once", a.db.Open, (*pubsub.Durable).Create)),
 		newDurableSetUpCommand(a, "update", "Change the settings that are given, and keep the rest", a.db.OpenExisting, (*pubsub.Durable).Update),
 		newListCommand(a, "durable", "List the durable subscriptions", (*rlite.DB).Durables, report.Durables),
 		newDurableInfoCommand(a), newDurableParkedCommand(a), newDurableRetryCommand(a), newDurableDiscardCommand(a),

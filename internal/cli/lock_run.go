@@ -13,6 +13,7 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/cli/exit"
 	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/cli/signals"
 	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/internal/sys/guard"
 	"github.com/rlitego/rlite-go/rlite/lock"
@@ -58,9 +59,8 @@ func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) 
 		}
 		// Catch signals before waiting, so that none is lost between acquiring the lock
 		// and starting the child.
-		signals := make(chan os.Signal, 16)
-		signal.Notify(signals, syscall.SIGINT)
-		notifyOfTermination(signals)
+		passedOn := make(chan os.Signal, 16)
+		signals.NotifyOfEnd(passedOn)
 		acquire := wanted.Acquire
 		if noWait {
 			acquire = wanted.TryAcquire
@@ -76,8 +76,8 @@ func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) 
 		case err != nil:
 			return suggestCreate("semaphore", err)
 		}
-		signal.Notify(signals, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2)
-		err = runHolding(cmd.Context(), held, guard.Command{Path: path, Args: args[1:], Grace: time.Duration(grace)}, signals)
+		signal.Notify(passedOn, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2)
+		err = runHolding(cmd.Context(), held, guard.Command{Path: path, Args: args[1:], Grace: time.Duration(grace)}, passedOn)
 		// If Release fails, the exit of this process frees the lock a moment later.
 		_ = held.Release(cmd.Context())
 		return err
@@ -86,7 +86,7 @@ func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) 
 }
 
 // runHolding runs child under a guard process, and stops it if the lock is lost.
-func runHolding(ctx context.Context, held *lock.Lock, child guard.Command, signals <-chan os.Signal) (err error) {
+func runHolding(ctx context.Context, held *lock.Lock, child guard.Command, passedOn <-chan os.Signal) (err error) {
 	if child.Tether, err = held.Tether(ctx); err != nil && !errors.Is(err, errors.ErrUnsupported) {
 		return err
 	}
@@ -94,7 +94,7 @@ func runHolding(ctx context.Context, held *lock.Lock, child guard.Command, signa
 	running, ended := context.WithCancel(context.WithoutCancel(ctx))
 	defer ended()
 	child.Kill = nearExpiry(running, held)
-	status, err := child.Run(held.Context(), signals)
+	status, err := child.Run(held.Context(), passedOn)
 	switch lost := context.Cause(held.Context()); {
 	case err != nil:
 		return err

@@ -50,7 +50,7 @@ func TestNothingRunsOnceTheLockIsFree(t *testing.T) {
 		},
 		"rlite is terminated": func(p *process, _ int, _ func()) {
 			p.signal(syscall.SIGTERM)
-			p.exits(128+int(syscall.SIGTERM), "")
+			p.diesBy(syscall.SIGTERM)
 		},
 		"the slot is removed": func(p *process, _ int, resize func()) {
 			resize()
@@ -144,5 +144,5 @@ func TestSignalEndsTheWaitForALock(t *testing.T) {
 		t.Fatal("it never waits")
 	}
 	p.signal(syscall.SIGTERM)
-	p.exits(128+int(syscall.SIGTERM), "")
+	p.diesBy(syscall.SIGTERM)
 }

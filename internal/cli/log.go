@@ -28,7 +28,7 @@ keeps them until one of its limits removes them. Reading removes nothing.`,
   rlite durable create mailer --replay audit`,
 	}
 	cmd.AddCommand(
-		newLogCreateCommand(a), newLogUpdateCommand(a), newLogReadCommand(a),
+		withIfNotExists(newLogCreateCommand(a)), newLogUpdateCommand(a), newLogReadCommand(a),
 		newListCommand(a, "log", "List the logs", (*rlite.DB).Logs, report.Logs),
 		asView(a, &cobra.Command{
 			Use: "info NAME", Short: "Show a log's settings and the range of its entries", Example: "  rlite log info audit --json",

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"iter"
 	"time"
@@ -79,11 +80,13 @@ headers, so a later run can go on --after the last.`,
 		start  startFlags
 		follow bool
 		count  int
+		limit  waitLimit
 	)
 	p, f := a.newPrinter(cmd), cmd.Flags()
 	start.add(f)
 	f.BoolVar(&follow, "follow", false, "then print new entries, until interrupted")
 	f.Var((*flags.Count)(&count), "count", "exit after this many entries")
+	limit.addFlags(cmd, "with --follow, exit with status 3 after this long without an entry", "exit at the end of the log, even with --follow, with status 3 if no entry was printed")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		from, err := start.start(f)
 		if err != nil {
@@ -94,20 +97,31 @@ headers, so a later run can go on --after the last.`,
 			return err
 		}
 		ctx, log := cmd.Context(), db.Log(args[0])
-		if !follow {
-			return a.printEntries(p, log.Entries(ctx, from), count)
+		if !follow || limit.noWait {
+			printed, err := a.printEntries(p, log.Entries(ctx, from), count, nil)
+			if err == nil && limit.noWait {
+				return endWithoutWaiting(printed)
+			}
+			return err
 		}
 		a.stopWhenOutputCloses()
-		return untilStopped(ctx, a.printEntries(p, log.Follow(ctx, from), count))
+		following, cancel := context.WithCancelCause(ctx)
+		defer cancel(nil)
+		idle := newIdleTimer(limit.timeout, func() { cancel(timedOut("entry", limit.timeout)) })
+		if _, err = a.printEntries(p, log.Follow(following, from), count, idle); ctx.Err() == nil && errors.Is(err, context.Canceled) {
+			return context.Cause(following)
+		}
+		return untilStopped(ctx, err)
 	}
 	return cmd
 }
 
 // printEntries prints up to count entries, or all if that is 0. It flushes whenever the reader may
 // be about to wait.
-func (a *app) printEntries(p *output.Printer, entries iter.Seq2[pubsub.Entry, error], count int) error {
-	printed := 0
+func (a *app) printEntries(p *output.Printer, entries iter.Seq2[pubsub.Entry, error], count int, idle *idleTimer) (printed int, _ error) {
+	idle.start()
 	for entry, err := range entries {
+		idle.stop()
 		if errors.Is(err, pubsub.ErrDropped) {
 			missed := err.Error()
 			err = a.stdout.Flush()
@@ -119,8 +133,9 @@ func (a *app) printEntries(p *output.Printer, entries iter.Seq2[pubsub.Entry, er
 			printed++
 		}
 		if err != nil || count > 0 && printed == count {
-			return err
+			return printed, err
 		}
+		idle.start()
 	}
-	return nil
+	return printed, nil
 }

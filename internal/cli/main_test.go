@@ -3,7 +3,10 @@ package cli
 import (
 	"context"
 	"errors"
+	"os"
 	"os/exec"
+	"os/signal"
+	"path/filepath"
 	"strconv"
 	"testing"
 	"time"
@@ -22,6 +25,10 @@ const quickExit = "atexit_sleep_ms=0"
 
 // TestMain puts this binary on the PATH as rlite.
 func TestMain(m *testing.M) {
+	// If the tests are a script's background job, their children would inherit an ignored SIGINT.
+	if filepath.Base(os.Args[0]) != "rlite" && signal.Ignored(os.Interrupt) {
+		signal.Notify(make(chan os.Signal, 1), os.Interrupt)
+	}
 	testscript.Main(m, map[string]func(){"rlite": Main})
 }
 

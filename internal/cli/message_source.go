@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"fmt"
+	"io"
 
 	"github.com/spf13/cobra"
 
@@ -44,5 +45,25 @@ func (in *messageSource) each(ctx context.Context, args []string, send func(batc
 		in.app.warn("reading from the terminal; end with Ctrl-D")
 	}
 	options := input.Options{Verbatim: in.verbatim, Whole: in.whole, Limit: int(in.app.db.MaxMessageSize)}
-	return input.Read(ctx, in.app.stdin, options, send)
+	return input.Read(ctx, in.app.standardInput(), options, send)
+}
+
+// standardInput returns standard input, for a command that sends what it reads.
+func (a *app) standardInput() io.Reader {
+	if stat, err := a.stdin.Stat(); err == nil && stat.Mode().IsRegular() {
+		return a.stdin
+	}
+	return pipeInput{a}
+}
+
+// A pipeInput is standard input that another process writes. Ctrl-C kills the writer too, and the
+// end of the input may then be seen before the signal. It must not be taken for a complete input.
+type pipeInput struct{ app *app }
+
+func (p pipeInput) Read(buffer []byte) (int, error) {
+	n, err := p.app.stdin.Read(buffer)
+	if err == io.EOF && p.app.signals.WasSent() { //nolint:errorlint // a file does not wrap it
+		select {} // the command reads through input.WithContext, which gives up at the signal
+	}
+	return n, err
 }

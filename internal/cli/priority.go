@@ -7,13 +7,11 @@ import (
 	"math"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rlitego/rlite-go/internal/cli/database"
 	"github.com/rlitego/rlite-go/internal/cli/exit"
-	"github.com/rlitego/rlite-go/internal/cli/flags"
 	"github.com/rlitego/rlite-go/internal/cli/report"
 	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/rlite"
@@ -102,15 +100,15 @@ func (a *app) priorityCommand(use, short, example string, open func() (*rlite.DB
 
 func newPriorityNextCommand(a *app) *cobra.Command {
 	var (
-		wait    bool
-		timeout time.Duration
+		wait  bool
+		limit waitLimit
 	)
 	cmd := a.priorityCommand("next NAME", "Remove the item with the highest priority, and print its id", "--wait", a.db.Open,
 		func(ctx context.Context, q *priority.Queue, _ []uint32) error {
 			held, err := q.TryReserve(ctx)
-			if errors.Is(err, priority.ErrEmpty) && (wait || timeout > 0) {
+			if errors.Is(err, priority.ErrEmpty) && (wait || limit.timeout > 0) {
 				a.stopWhenOutputCloses()
-				held, err = callWithin(ctx, timeout, "item", q.Reserve)
+				held, err = callWithin(ctx, limit.timeout, "item", q.Reserve)
 			}
 			if err == nil {
 				err = a.printNumber(held.ID, nil)
@@ -124,7 +122,8 @@ func newPriorityNextCommand(a *app) *cobra.Command {
 			return nil
 		})
 	cmd.Flags().BoolVar(&wait, "wait", false, "wait for an item, rather than exit with status 3")
-	cmd.Flags().Var((*flags.Duration)(&timeout), "timeout", "wait for an item, for at most this long")
+	limit.addFlags(cmd, "wait for an item, for at most this long", "exit with status 3 if there is no item, which is the default")
+	cmd.MarkFlagsMutuallyExclusive("wait", "no-wait")
 	return cmd
 }
 

@@ -87,6 +87,18 @@ func (p *process) exits(status int, wantStderr string) {
 	}
 }
 
+// diesBy waits for the process, and checks that sig has killed it. It returns the rest of its
+// standard error.
+func (p *process) diesBy(sig syscall.Signal) string {
+	p.t.Helper()
+	stderr, _ := io.ReadAll(p.stderr)
+	_ = p.cmd.Wait()
+	if status := p.cmd.ProcessState.Sys().(syscall.WaitStatus); !status.Signaled() || status.Signal() != sig {
+		p.t.Fatalf("%v: %v, saying %q; want death by %v", p.cmd.Args, p.cmd.ProcessState, stderr, sig)
+	}
+	return string(stderr)
+}
+
 // openIn opens the database that commands in dir use, and checks it when the
 // test ends.
 func openIn(t *testing.T, dir string) *rlite.DB {
@@ -180,7 +192,7 @@ func TestSignalEndsASubscriberStuckOnItsOutput(t *testing.T) {
 		t.Fatal(err)
 	}
 	sub.signal(syscall.SIGTERM)
-	sub.exits(exit.StatusSignal+int(syscall.SIGTERM), "")
+	sub.diesBy(syscall.SIGTERM)
 	wantNoSubscriberFiles(t, dir)
 }
 
@@ -210,7 +222,7 @@ func TestSignalEndsAPublisherThatWaitsForInput(t *testing.T) {
 	sub.expect(sub.stdout, "one\n")
 	pub.signal(syscall.SIGINT)
 	pub.expect(pub.stdout, "1\n")
-	pub.exits(exit.StatusSignal+int(syscall.SIGINT), "")
+	pub.diesBy(syscall.SIGINT)
 }
 
 func TestEndlessLineIsRefusedWithoutWaitingForItsEnd(t *testing.T) {

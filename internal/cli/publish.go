@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"fmt"
 
@@ -43,6 +44,8 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 	cmd.Flags().Var(&headers, "header", "a header for durable subscriptions and logs; may be repeated")
 	key := cmd.Flags().String("key", "", "durable subscriptions deliver the messages with this `key` one at a time, in order")
 	sender := newSender(cmd)
+	var limit waitLimit
+	limit.addFlags(cmd, "exit with status 3 after waiting this long for a full subscriber", "exit with status 3 rather than wait for a full subscriber")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		db, err := a.db.Open()
 		if err != nil {
@@ -58,8 +61,8 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 			for _, payload := range batch {
 				publications = append(publications, pubsub.Publication{Channel: args[0], Payload: payload, Headers: headers, Key: *key})
 			}
-			counts, err := sender.publish(cmd.Context(), db, publications)
-			if half := len(batch) / 2; half > 0 && (errors.Is(err, pubsub.ErrFull) || errors.Is(err, rlite.ErrMessageTooLarge)) { // a smaller batch may fit
+			counts, err := publishWithin(cmd.Context(), limit, func(ctx context.Context) ([]int, error) { return sender.publish(ctx, db, publications) })
+			if half := len(batch) / 2; half > 0 && (errors.Is(err, pubsub.ErrFull) || errors.Is(err, errNoRoom) || errors.Is(err, rlite.ErrMessageTooLarge)) { // a smaller batch may fit
 				if err := send(batch[:half]); err != nil {
 					return err
 				}
@@ -75,6 +78,9 @@ lines are dropped, and UTF-16 with its mark becomes UTF-8.`,
 			return nil
 		}
 		err = in.each(cmd.Context(), args[1:], send)
+		if sent > 0 && deliveries == 0 {
+			a.warnOfLiteralChannel(args[0])
+		}
 		if sender.report(a); err == nil || sent > 0 {
 			fmt.Fprintln(a.stdout, deliveries)
 		}

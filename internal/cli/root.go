@@ -32,8 +32,9 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 timed out or nothing there.`,
 		Example: `  rlite demo                     # watch it work
   rlite subscribe news           # in one terminal
   rlite publish news hello       # in another`,
-		SilenceErrors: true,
-		SilenceUsage:  true,
+		SilenceErrors:    true,
+		SilenceUsage:     true,
+		PersistentPreRun: a.beforeCommand,
 	}
 	addVersionFlag(root)
 	root.SetFlagErrorFunc(usage.ExplainFlag)

@@ -21,6 +21,9 @@ import (
 // is streamed as a body.
 const maxInline = 4 << 20
 
+// promptPickup is the pickup timeout of --no-wait: enough for an idle worker to wake up.
+const promptPickup = 500 * time.Millisecond
+
 func init() { register(groupSystems, newRPCCommand) }
 
 func newRPCCommand(a *app) *cobra.Command {
@@ -36,6 +39,7 @@ func newRPCCommand(a *app) *cobra.Command {
 
 func newRPCCallCommand(a *app) *cobra.Command {
 	var timeout flags.Duration
+	var noWait bool
 	pickup := flags.Duration(rpc.DefaultPickupTimeout)
 	cmd := &cobra.Command{
 		Use:   "call NAME [PAYLOAD]",
@@ -51,6 +55,9 @@ control characters are escaped. A failure says whether the request may have run.
 			if err != nil {
 				return err
 			}
+			if noWait {
+				pickup = flags.Duration(promptPickup)
+			}
 			ctx, cancel := timeout.WithTimeout(cmd.Context())
 			defer cancel()
 			err = a.call(ctx, db.Endpoint(args[0]), args[1:], rpc.WithPickupTimeout(time.Duration(pickup)))
@@ -65,6 +72,8 @@ control characters are escaped. A failure says whether the request may have run.
 	}
 	cmd.Flags().Var(&timeout, "timeout", "cancel the call, with status 3, after this long")
 	cmd.Flags().Var(&pickup, "pickup-timeout", "give up, with status 3, if no worker takes the request in this time")
+	cmd.Flags().BoolVar(&noWait, "no-wait", false, "give up, with status 3, unless a free worker takes the request at once")
+	cmd.MarkFlagsMutuallyExclusive("pickup-timeout", "no-wait")
 	return cmd
 }
 
@@ -78,7 +87,7 @@ func reword(err, cause error, text string) error {
 }
 
 func (a *app) call(ctx context.Context, endpoint *rpc.Endpoint, payload []string, option rpc.CallOption) error {
-	source := input.WithContext(ctx, a.stdin)
+	source := input.WithContext(ctx, a.standardInput())
 	if len(payload) > 0 {
 		source = bytes.NewReader([]byte(payload[0]))
 	} else if output.IsTerminal(a.stdin) {

@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -75,5 +76,7 @@ func TestInterruptedCallSaysWhetherItRan(t *testing.T) {
 	caller := startProcess(t, dir, "rpc", "call", "e", "")
 	dbtest.Must(openIn(t, dir).Endpoint("e").Collect(dbtest.Context(t)))
 	caller.signal(syscall.SIGINT)
-	caller.exits(128+int(syscall.SIGINT), "interrupted (the request may have run)")
+	if said := caller.diesBy(syscall.SIGINT); !strings.Contains(said, "interrupted (the request may have run)") {
+		t.Errorf("the caller said %q", said)
+	}
 }

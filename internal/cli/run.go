@@ -12,6 +12,7 @@
 //	job       the child process that handles one request, item or message
 //	output    standard output: formats, escaping, progress and full screen
 //	report    the text of the info, list and top commands
+//	signals   cleaning up at a signal, and job control
 //	usage     checking a command line, and explaining what is wrong with it
 package cli
 
@@ -19,15 +20,18 @@ import (
 	"context"
 	"errors"
 	"os"
-	"os/signal"
 	"syscall"
 	"time"
+
+	"github.com/spf13/cobra"
 
 	"github.com/rlitego/rlite-go/internal/cli/database"
 	"github.com/rlitego/rlite-go/internal/cli/exit"
 	"github.com/rlitego/rlite-go/internal/cli/output"
+	"github.com/rlitego/rlite-go/internal/cli/signals"
 	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/internal/sys/guard"
+	"github.com/rlitego/rlite-go/internal/sys/suspend"
 )
 
 // stallTimeout is how long a cancelled command may stay blocked in one write to
@@ -42,22 +46,36 @@ type app struct {
 	stderr *os.File
 
 	// stop cancels the context of the running command, with a cause.
-	stop context.CancelCauseFunc
+	stop    context.CancelCauseFunc
+	signals *signals.Handler
 }
 
-// Main runs the command line of this process, and exits with its status.
+// Main runs the command line of this process, and exits with its status. If a signal has cut
+// the command short, the process dies by that signal.
 func Main() {
 	guard.Main()
-	os.Exit(run(os.Args[1:]))
+	suspend.Enable()
+	ctx, stop := context.WithCancelCause(context.Background())
+	a := &app{stdin: os.Stdin, stdout: output.NewStream(os.Stdout), stderr: os.Stderr, stop: stop}
+	a.signals = signals.Handle(func(sig syscall.Signal) { stop(exit.Silent(exit.StatusSignal + int(sig))) }, a.warn)
+	status := a.run(ctx, os.Args[1:])
+	if sig := a.signals.Received(); sig != 0 && status == exit.StatusSignal+int(sig) {
+		a.signals.Raise()
+	}
+	os.Exit(status)
+}
+
+// beforeCommand runs before every command, once its command line has been checked.
+func (a *app) beforeCommand(cmd *cobra.Command, args []string) {
+	a.warnOfLiteralNames(cmd, args)
+	if noWait := cmd.Flag("no-wait"); cmd.Flags().Changed("count") || noWait != nil && noWait.Value.String() == "true" {
+		cmd.SetContext(withGoal(cmd.Context()))
+	}
+	a.signals.Installed()
 }
 
 // run runs one command line and returns its exit status.
-func run(args []string) int {
-	ctx, stop := context.WithCancelCause(context.Background())
-	defer stop(nil)
-	a := &app{stdin: os.Stdin, stdout: output.NewStream(os.Stdout), stderr: os.Stderr, stop: stop}
-	a.handleSignals()
-
+func (a *app) run(ctx context.Context, args []string) int {
 	done := make(chan error, 1)
 	go func() {
 		err := usage.Execute(ctx, newRootCommand(a), args)
@@ -75,34 +93,6 @@ func run(args []string) int {
 		status = closeStatus
 	}
 	return status
-}
-
-// handleSignals makes the first SIGINT, SIGTERM or SIGHUP cancel the command. A later
-// SIGINT kills the process as usual. A later SIGTERM or SIGHUP does not, since
-// timeout(1) and a closing terminal send those twice.
-func (a *app) handleSignals() {
-	// With a SIGPIPE handler, a write to a broken pipe fails with EPIPE. The signal
-	// does not mean that standard output is closed: a write to the FIFO of a dead
-	// subscriber raises it too. It is not ignored, because children would inherit that.
-	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
-
-	signals := make(chan os.Signal, 1)
-	signal.Notify(signals, syscall.SIGINT)
-	notifyOfTermination(signals)
-	go func() {
-		number, _ := (<-signals).(syscall.Signal)
-		notifyOfTermination(make(chan os.Signal, 1))
-		signal.Stop(signals)
-		a.stop(exit.Silent(exit.StatusSignal + int(number)))
-	}()
-}
-
-// notifyOfTermination relays SIGTERM and SIGHUP to signals.
-func notifyOfTermination(signals chan<- os.Signal) {
-	signal.Notify(signals, syscall.SIGTERM)
-	if !signal.Ignored(syscall.SIGHUP) { // as under nohup
-		signal.Notify(signals, syscall.SIGHUP)
-	}
 }
 
 // await returns the command's result. A write to a full pipe cannot be cancelled, so

@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"errors"
+	"slices"
 	"strconv"
 
 	"github.com/spf13/cobra"
@@ -24,11 +25,11 @@ func newSemaphoreCommand(a *app) *cobra.Command {
 		Example: `  rlite semaphore create gpus 2
   rlite semaphore run gpus -- ./train.py`,
 	}
-	cmd.AddCommand(asSlotsCommand(&cobra.Command{
+	cmd.AddCommand(withIfNotExists(asSlotsCommand(&cobra.Command{
 		Use:     "create NAME SLOTS",
 		Short:   "Create a semaphore",
 		Example: "  rlite semaphore create gpus 2",
-	}, a.db.Open, (*lock.Semaphore).Create), asSlotsCommand(&cobra.Command{
+	}, a.db.Open, (*lock.Semaphore).Create)), asSlotsCommand(&cobra.Command{
 		Use:   "resize NAME SLOTS",
 		Short: "Change the number of slots",
 		Long: `Change the number of slots. Shrinking removes the highest: their holders lose the
@@ -86,22 +87,37 @@ func newSemaphoreDeleteCommand(a *app) *cobra.Command {
 }
 
 func newSemaphoreDrainCommand(a *app) *cobra.Command {
-	var timeout flags.Duration
+	var limit waitLimit
 	cmd := &cobra.Command{
 		Use:     "drain NAME",
 		Short:   "Wait until the slots that were removed are released",
 		Example: "  rlite semaphore resize gpus 0 && rlite semaphore drain gpus --timeout 1m",
 		Args:    usage.Operands("NAME"),
 		RunE: a.onExisting(func(ctx context.Context, db *rlite.DB, args []string) error {
-			ctx, cancel := timeout.WithTimeout(ctx)
+			if limit.noWait {
+				return checkDrained(ctx, db.Semaphore(args[0]))
+			}
+			ctx, cancel := flags.Duration(limit.timeout).WithTimeout(ctx)
 			defer cancel()
 			err := db.Semaphore(args[0]).Drain(ctx)
 			if errors.Is(err, context.DeadlineExceeded) {
-				return exit.Nothingf("timed out: removed slots of %.60q are still held after %v", args[0], &timeout)
+				return exit.Nothingf("timed out: removed slots of %.60q are still held after %v", args[0], limit.timeout)
 			}
 			return err
 		}),
 	}
-	cmd.Flags().Var(&timeout, "timeout", "give up, with status 3, after waiting this long")
+	limit.addFlags(cmd, "give up, with status 3, after waiting this long", "give up, with status 3, rather than wait")
 	return cmd
+}
+
+// checkDrained is Drain without the wait.
+func checkDrained(ctx context.Context, s *lock.Semaphore) error {
+	info, err := s.Info(ctx)
+	if errors.Is(err, lock.ErrNotFound) {
+		return nil
+	}
+	if slices.ContainsFunc(info.Holders, func(h lock.Holder) bool { return h.Removed }) {
+		return exit.Nothingf("removed slots of %.60q are still held", s.Name())
+	}
+	return err
 }

@@ -1,20 +1,20 @@
 package cli
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"os"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rlitego/rlite-go/internal/cli/exit"
 	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/cli/input"
 	"github.com/rlitego/rlite-go/internal/cli/output"
 	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/internal/wire/command"
@@ -179,27 +179,30 @@ func (c *serveCommand) password() (string, error) {
 }
 
 func readPassword(path string) (string, error) {
-	file, err := os.Open(path)
+	lines, err := input.ReadTextFile(path)
 	if err != nil {
 		return "", err
 	}
-	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(file, 2*resp.MaxGuestBulk))
-	if err != nil {
-		return "", err
-	}
-	password := strings.TrimRight(strings.TrimPrefix(string(text), "\ufeff"), "\r\n")
-	if password == "" || strings.Contains(password, "\n") {
+	if len(lines) != 1 {
 		return "", fmt.Errorf("%s must hold one line that is not empty", path)
 	}
-	return password, nil
+	return string(lines[0]), nil
+}
+
+// readPEM reads a PEM file, which may also have been indented as it was pasted.
+func readPEM(path string) (text []byte, err error) {
+	lines, err := input.ReadTextFile(path)
+	for _, line := range lines {
+		text = append(append(text, bytes.TrimSpace(line)...), '\n')
+	}
+	return text, err
 }
 
 // loadTLS returns nil if TLS is not asked for.
 func (c *serveCommand) loadTLS() (*tls.Config, error) {
 	switch {
 	case c.tlsCert != "":
-		return server.LoadTLS(c.tlsCert, c.tlsKey, c.tlsClientCA)
+		return server.LoadTLS(readPEM, c.tlsCert, c.tlsKey, c.tlsClientCA)
 	case c.tlsClientCA != "":
 		return nil, exit.Usagef("--tls-client-ca needs --tls-cert and --tls-key")
 	}

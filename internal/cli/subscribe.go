@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlitego/rlite-go/internal/cli/exit"
 	"github.com/rlitego/rlite-go/internal/cli/flags"
 	"github.com/rlitego/rlite-go/internal/cli/output"
 	"github.com/rlitego/rlite-go/internal/cli/usage"
@@ -56,7 +57,7 @@ type subscription struct {
 	printer   *output.Printer
 	patterns  bool // the arguments are patterns
 	count     int
-	timeout   time.Duration
+	limit     waitLimit
 	name      string
 	overflow  string
 	durable   string
@@ -68,7 +69,6 @@ func (a *app) newSubscription(cmd *cobra.Command, patterns bool) *subscription {
 	s := &subscription{app: a, printer: a.newPrinter(cmd), patterns: patterns, overflow: "cut-off"}
 	f := cmd.Flags()
 	f.Var((*flags.Count)(&s.count), "count", "exit after this many messages")
-	f.Var((*flags.Duration)(&s.timeout), "timeout", "exit with status 3 after this long without a message")
 	f.StringVar(&s.name, "name", "", "name to show in info and top")
 	flags.AddChoice(cmd, f, &s.overflow, "overflow", "what a full inbox does", "cut-off", "drop-oldest", "block")
 	f.StringVar(&s.durable, "durable", "", "read as a member of the durable subscription `NAME`, creating it if need be")
@@ -82,6 +82,7 @@ func (a *app) newSubscription(cmd *cobra.Command, patterns bool) *subscription {
 		}
 		return nil
 	}
+	s.limit.addFlags(cmd, "exit with status 3 after this long without a message", "with --durable, exit once no message is waiting, with status 3 if none was")
 	return s
 }
 
@@ -146,6 +147,9 @@ func (s *subscription) print(ctx context.Context, sub *pubsub.Subscriber) error 
 			if !stopped.IsZero() {
 				return ctx.Err()
 			}
+			if s.limit.noWait {
+				return endWithoutWaiting(printed)
+			}
 			if err = s.wait(ctx, sub.Wait); errors.Is(err, context.Canceled) {
 				continue // print what arrived just before the signal
 			}
@@ -167,6 +171,15 @@ func (s *subscription) wait(ctx context.Context, block func(context.Context) err
 	if err := s.app.stdout.Flush(); err != nil {
 		return err
 	}
-	_, err := callWithin(ctx, s.timeout, "message", func(ctx context.Context) (struct{}, error) { return struct{}{}, block(ctx) })
+	_, err := callWithin(ctx, s.limit.timeout, "message", func(ctx context.Context) (struct{}, error) { return struct{}{}, block(ctx) })
 	return err
+}
+
+// endWithoutWaiting returns the result of a command with --no-wait that has found no more
+// messages.
+func endWithoutWaiting(handled int) error {
+	if handled == 0 {
+		return exit.Silent(exit.StatusNothing)
+	}
+	return nil
 }

@@ -24,6 +24,10 @@ func (s *subscription) followDurable(ctx context.Context, db *rlite.DB, names []
 		return suggestUpdate("durable", err)
 	}
 	fmt.Fprintf(s.app.stderr, "subscribed as a member of %s\n", output.Printable(s.durable))
+	receive := member.ReceiveBatch
+	if s.limit.noWait {
+		receive = member.TryReceiveBatch
+	}
 	for printed := 0; s.count == 0 || printed < s.count; {
 		limit := pubsub.DefaultMaxUnacked
 		if s.count > 0 {
@@ -31,9 +35,12 @@ func (s *subscription) followDurable(ctx context.Context, db *rlite.DB, names []
 		}
 		var batch []pubsub.Delivery
 		err := s.wait(ctx, func(ctx context.Context) (err error) {
-			batch, err = member.ReceiveBatch(ctx, limit)
+			batch, err = receive(ctx, limit)
 			return err
 		})
+		if errors.Is(err, pubsub.ErrNoMessage) {
+			return endWithoutWaiting(printed)
+		}
 		if errors.Is(err, pubsub.ErrDropped) {
 			s.app.warn(err.Error())
 			continue

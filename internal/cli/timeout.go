@@ -3,13 +3,17 @@ package cli
 import (
 	"context"
 	"errors"
+	"math"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rlitego/rlite-go/internal/cli/exit"
 	"github.com/rlitego/rlite-go/internal/cli/flags"
+	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/redis"
 )
 
 // A waitLimit holds --timeout and --no-wait, which every command that waits has.
@@ -56,7 +60,64 @@ func callWithin[T any](ctx context.Context, timeout time.Duration, what string, 
 	defer cancel()
 	value, err := wait(ctx)
 	if errors.Is(err, context.DeadlineExceeded) {
-		err = exit.Nothingf("timed out: no %s for %v", what, timeout)
+		err = timedOut(what, timeout)
 	}
 	return value, err
+}
+
+func timedOut(what string, timeout time.Duration) error {
+	return exit.Nothingf("timed out: no %s for %v", what, timeout)
+}
+
+// errNoRoom is the failure of a publish with --no-wait.
+var errNoRoom = exit.Nothingf("a subscriber is full, and has publishers wait")
+
+// publishWithin calls publish, and limits its wait for a full subscriber. Publishing has no Try
+// form, so the limit starts when the engine says that the call is about to wait.
+func publishWithin[T any](ctx context.Context, limit waitLimit, publish func(context.Context) (T, error)) (T, error) {
+	if limit == (waitLimit{}) {
+		return publish(ctx)
+	}
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	beforeWait := func() { cancel(errNoRoom) }
+	if !limit.noWait {
+		idle := newIdleTimer(limit.timeout, func() { cancel(timedOut("room", limit.timeout)) })
+		defer idle.stop()
+		beforeWait = sync.OnceFunc(idle.start)
+	}
+	value, err := publish(store.WithWaitHook(ctx, beforeWait))
+	if errors.Is(err, context.Canceled) && !errors.Is(err, redis.ErrUncertain) {
+		err = context.Cause(ctx)
+	}
+	return value, err
+}
+
+// An idleTimer calls a function if it runs for a timeout without being stopped. A nil one does
+// nothing.
+type idleTimer struct {
+	timer   *time.Timer
+	timeout time.Duration
+}
+
+// newIdleTimer returns a timer that is stopped, or nil if timeout is zero.
+func newIdleTimer(timeout time.Duration, expired func()) *idleTimer {
+	if timeout == 0 {
+		return nil
+	}
+	t := &idleTimer{time.AfterFunc(math.MaxInt64, expired), timeout}
+	t.stop()
+	return t
+}
+
+func (t *idleTimer) start() {
+	if t != nil {
+		t.timer.Reset(t.timeout)
+	}
+}
+
+func (t *idleTimer) stop() {
+	if t != nil {
+		t.timer.Stop()
+	}
 }

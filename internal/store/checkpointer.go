@@ -12,6 +12,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/store/boltfile"
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/store/journal"
+	"github.com/rlitego/rlite-go/internal/sys/suspend"
 )
 
 // A checkpointer runs a handle's checkpoints in the background. Whichever handle first gets
@@ -124,7 +125,7 @@ func (s *Store) checkpointWhileDue() (sweep bool, err error) {
 	defer s.j.UnlockCheckpoint()
 	defer c.setHolding(false)
 	defer w.close()
-	for due := true; due; due = c.ctx.Err() == nil && s.checkpointDue() {
+	for due := true; due; due = c.ctx.Err() == nil && s.checkpointDue() && !suspend.Pending() {
 		if err := w.checkpoint(c.ctx); err != nil {
 			return false, err
 		}

@@ -12,12 +12,15 @@ import (
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/store/index"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
+	"github.com/rlitego/rlite-go/internal/sys/suspend"
 )
 
 // Close closes the handle and its inboxes, and ends every wait on it. The last
 // handle on a database folds the journal in and deletes it.
 func (s *Store) Close() error {
 	s.closeOnce.Do(func() {
+		suspend.OpeningOrClosing.Enter()
+		defer suspend.OpeningOrClosing.Leave()
 		s.closeErr = s.closeFiles()
 		s.shutDown(ErrClosed)
 		s.background.Wait()

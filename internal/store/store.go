@@ -21,6 +21,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/sys/clock"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 	"github.com/rlitego/rlite-go/internal/sys/rawcall"
+	"github.com/rlitego/rlite-go/internal/sys/suspend"
 )
 
 // Defaults for [Options].
@@ -100,6 +101,8 @@ type Store struct {
 func Open(path string, opts Options) (*Store, error) {
 	opts.setDefaults()
 	s := newStore(opts)
+	suspend.OpeningOrClosing.Enter()
+	defer suspend.OpeningOrClosing.Leave()
 	if err := s.open(path); err != nil {
 		if s.j != nil {
 			s.shutDown(ErrClosed)

@@ -87,8 +87,15 @@ func (d *decoder) decode() {
 	}
 	d.raw = d.raw[:copy(d.raw, rest)]
 	if size > 0 || len(d.raw) > 0 && errors.Is(d.err, io.EOF) {
-		d.err = fmt.Errorf("the input has the mark of %s but is not valid %[1]s; use --verbatim or --whole for binary data", d.encoding.name)
+		d.err = malformedError(d.encoding.name)
 	}
+}
+
+// A malformedError is the name of the encoding that the input claims, and does not keep to.
+type malformedError string
+
+func (e malformedError) Error() string {
+	return fmt.Sprintf("the input has the mark of %s but is not valid %[1]s; use --verbatim or --whole for binary data", string(e))
 }
 
 // next returns the first character of text and its size, which is zero if the

@@ -26,7 +26,7 @@ var layers = [][]string{
 	// The command.
 	{"cmd/rlite"},
 	{"internal/cli"},
-	{"internal/cli/database", "internal/cli/demo", "internal/cli/input", "internal/cli/job", "internal/cli/report"},
+	{"internal/cli/database", "internal/cli/demo", "internal/cli/input", "internal/cli/job", "internal/cli/report", "internal/cli/signals"},
 	{"internal/cli/flags", "internal/cli/usage"},
 	{"internal/cli/output"},
 	{"internal/cli/exit"},
@@ -75,7 +75,7 @@ var layers = [][]string{
 
 	// Packages that know nothing of a database.
 	{"fifo", "gc", "internal/pattern", "internal/wire/loop", "internal/wire/resp"},
-	{"internal/sys/clock", "internal/sys/failpoint", "internal/sys/guard", "internal/sys/perm", "internal/sys/rawcall"},
+	{"internal/sys/clock", "internal/sys/failpoint", "internal/sys/guard", "internal/sys/perm", "internal/sys/rawcall", "internal/sys/suspend"},
 }
 
 // confined are imports from outside the module, by prefix, and the packages that may

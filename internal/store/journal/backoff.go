@@ -36,7 +36,7 @@ const (
 
 // LockForStream is Lock for a tiny transaction that may be one of a stream.
 func (j *Journal) LockForStream(ctx context.Context) error {
-	if !j.giveWay.Load() && j.header.write.holder.CompareAndSwap(0, uint64(j.self)) {
+	if !j.giveWay.Load() && j.tryLock() {
 		j.backoff.locks++
 		return nil
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/store/dberr"
+	"github.com/rlitego/rlite-go/internal/sys/suspend"
 )
 
 // A mutex in shared memory records its holder, so that a waiter can take it over from
@@ -31,17 +32,41 @@ const (
 
 // Lock takes the write lock, from a dead holder if need be. A record that such a holder
 // left half written is simply overwritten.
-func (j *Journal) Lock(ctx context.Context) error {
+func (j *Journal) Lock(ctx context.Context) (err error) {
 	if j.giveWay.Load() {
 		j.letWaiterIn()
 	}
-	if j.header.write.holder.CompareAndSwap(0, uint64(j.self)) {
+	if j.tryLock() {
 		return nil
 	}
-	start := Now()
-	_, err := j.acquire(ctx, &j.header.write, j.writeQueue, lockSpin, j.timeout, nil)
+	start, locked := Now(), false
+	suspend.Writing.Enter()
+	defer func() {
+		if !locked {
+			suspend.Writing.Leave()
+		}
+	}()
+	locked, err = j.acquire(ctx, &j.header.write, j.writeQueue, lockSpin, j.timeout, nil)
 	j.countLockWait(start, err)
 	return err
+}
+
+// tryLock takes the write lock if it is free.
+func (j *Journal) tryLock() bool {
+	if !suspend.Enabled() {
+		return j.header.write.holder.CompareAndSwap(0, uint64(j.self))
+	}
+	return j.tryLockInSection()
+}
+
+func (j *Journal) tryLockInSection() (locked bool) {
+	suspend.Writing.Enter()
+	defer func() { // also after a fault in the mapping
+		if !locked {
+			suspend.Writing.Leave()
+		}
+	}()
+	return j.header.write.holder.CompareAndSwap(0, uint64(j.self))
 }
 
 // letWaiterIn waits briefly for a woken waiter to take the lock. Without this, a handle
@@ -58,6 +83,9 @@ func (j *Journal) letWaiterIn() {
 
 // Unlock releases the write lock.
 func (j *Journal) Unlock() {
+	if suspend.Enabled() {
+		defer suspend.Writing.Leave()
+	}
 	if m := &j.header.write; j.release(m, 1) && m.starving.Load() != 0 {
 		m.starving.Store(0)
 		j.giveWay.Store(true)
@@ -74,14 +102,25 @@ func (j *Journal) GiveWay() {
 
 // TryLockCheckpoint takes the checkpoint lock, unless a living handle has it. Only the
 // holder of that lock writes to the database file.
-func (j *Journal) TryLockCheckpoint() bool {
+func (j *Journal) TryLockCheckpoint() (locked bool) {
+	if !suspend.Checkpointing.TryEnter() {
+		return false
+	}
+	defer func() {
+		if !locked {
+			suspend.Checkpointing.Leave()
+		}
+	}()
 	word := &j.header.shared.checkpointer
 	holder := word.Load()
 	return (holder == 0 || !j.Alive(Owner(holder))) && word.CompareAndSwap(holder, uint64(j.self))
 }
 
 // UnlockCheckpoint releases the checkpoint lock.
-func (j *Journal) UnlockCheckpoint() { j.header.shared.checkpointer.CompareAndSwap(uint64(j.self), 0) }
+func (j *Journal) UnlockCheckpoint() {
+	defer suspend.Checkpointing.Leave()
+	j.header.shared.checkpointer.CompareAndSwap(uint64(j.self), 0)
+}
 
 // CheckpointBusy returns the error for a checkpoint that has made no progress in time.
 func (j *Journal) CheckpointBusy() error {

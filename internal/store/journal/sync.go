@@ -12,6 +12,7 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
+	"github.com/rlitego/rlite-go/internal/sys/suspend"
 )
 
 // syncLockTimeout bounds the wait for another process's sync, since that process may
@@ -56,6 +57,8 @@ func (j *Journal) Sync(m Mark) error {
 	if done() {
 		return nil
 	}
+	suspend.Syncing.Enter()
+	defer suspend.Syncing.Leave()
 	if locked, _ := j.acquire(context.Background(), &h.sync, j.syncQueue, 0, syncLockTimeout, done); locked {
 		defer j.release(&h.sync, math.MaxInt32)
 	}

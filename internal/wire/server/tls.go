@@ -4,13 +4,12 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
-	"os"
 )
 
-// LoadTLS reads a certificate and its key from PEM files. With a clientCA file,
+// LoadTLS reads a certificate and its key from PEM files, with read. With a clientCA file,
 // every client must show a certificate signed by an authority in it.
-func LoadTLS(certFile, keyFile, clientCA string) (*tls.Config, error) {
-	cert, err := tls.LoadX509KeyPair(certFile, keyFile)
+func LoadTLS(read func(path string) ([]byte, error), certFile, keyFile, clientCA string) (*tls.Config, error) {
+	cert, err := loadKeyPair(read, certFile, keyFile)
 	if err != nil {
 		return nil, fmt.Errorf("load the certificate %q and key %q: %w", certFile, keyFile, err)
 	}
@@ -18,7 +17,7 @@ func LoadTLS(certFile, keyFile, clientCA string) (*tls.Config, error) {
 	if clientCA == "" {
 		return config, nil
 	}
-	pem, err := os.ReadFile(clientCA)
+	pem, err := read(clientCA)
 	if err != nil {
 		return nil, fmt.Errorf("load the clients' authority: %w", err)
 	}
@@ -27,4 +26,16 @@ func LoadTLS(certFile, keyFile, clientCA string) (*tls.Config, error) {
 		return nil, fmt.Errorf("load the clients' authority: %q holds no PEM certificate", clientCA)
 	}
 	return config, nil
+}
+
+func loadKeyPair(read func(path string) ([]byte, error), certFile, keyFile string) (tls.Certificate, error) {
+	cert, err := read(certFile)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	key, err := read(keyFile)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	return tls.X509KeyPair(cert, key)
 }

@@ -3,6 +3,7 @@ package server
 import (
 	"crypto/tls"
 	"io"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -14,7 +15,7 @@ func TestTLS(t *testing.T) {
 	cert, key, client := servertest.Certificate(t)
 	e := loopback(t)
 	var err error
-	e.TLS, err = LoadTLS(cert, key, cert)
+	e.TLS, err = LoadTLS(os.ReadFile, cert, key, cert)
 	must(t, err)
 	stop := start(t, Options{Grace: time.Hour}, e)
 
@@ -40,7 +41,7 @@ func TestTLS(t *testing.T) {
 func TestLoadTLSNamesTheFile(t *testing.T) {
 	cert, key, _ := servertest.Certificate(t)
 	for culprit, files := range map[string][3]string{"missing.pem": {"missing.pem", key}, cert: {cert, cert}, key: {cert, key, key}} {
-		if _, err := LoadTLS(files[0], files[1], files[2]); err == nil || !strings.Contains(err.Error(), culprit) {
+		if _, err := LoadTLS(os.ReadFile, files[0], files[1], files[2]); err == nil || !strings.Contains(err.Error(), culprit) {
 			t.Errorf("LoadTLS(%q) = %v", files, err)
 		}
 	}

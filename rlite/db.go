@@ -69,6 +69,9 @@ func connect(c engine.Config) (*DB, error) {
 		MaxMessage: cmp.Or(c.Store.Limits.MaxMessage, DefaultMaxMessageSize),
 		MaxName:    cmp.Or(c.Store.Limits.MaxName, DefaultMaxNameSize),
 	}
+	if c.Store.ReadOnly {
+		return nil, fmt.Errorf("WithReadOnly is for a database file: %w", errors.ErrUnsupported)
+	}
 	engines, err := c.Connect(engine.ServerConfig{
 		Limits:     limits,
 		InboxLimit: cmp.Or(c.InboxLimit, DefaultInboxLimit),

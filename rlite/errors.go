@@ -36,6 +36,9 @@ var (
 	// ErrNetworkFS means that the file is on a network file system.
 	ErrNetworkFS = store.ErrNetworkFS
 
+	// ErrReadOnly means that the call would change a database opened [WithReadOnly].
+	ErrReadOnly = store.ErrReadOnly
+
 	// ErrCorrupt means that the database or its journal is damaged.
 	ErrCorrupt = store.ErrCorrupt
 

@@ -47,6 +47,21 @@ func WithSync(mode SyncMode) Option {
 	}))
 }
 
+// WithReadOnly opens a database file only to inspect it. The file must exist, and may be on a
+// read-only or a network file system. Calls that would change the database, such as Publish and
+// Subscribe, fail with [ErrReadOnly]. The others see each commit of other processes.
+//
+// While nobody else has the database open, nothing is written, neither to the file nor beside
+// it. Once others have, the DB takes part in their locking and cleaning up, if it is allowed to.
+//
+// On Redis, opening fails with [errors.ErrUnsupported].
+func WithReadOnly() Option {
+	return Option(option.New(func(c *engine.Config) error {
+		c.Store.ReadOnly = true
+		return nil
+	}))
+}
+
 // WithMaxMessageSize sets the largest payload in bytes, at most 1 GiB. A larger
 // one gets [ErrMessageTooLarge]. The default is [DefaultMaxMessageSize].
 func WithMaxMessageSize(bytes int) Option {

@@ -22,7 +22,7 @@ func newBackupCommand(a *app) *cobra.Command {
 		Short: "Make a consistent copy of the database",
 		Long: `Write a consistent copy of the database to FILE, which must not exist. Other
 processes may keep running. The copy is one complete file: open it with --db, or
-move it into place while nothing has the database open.`,
+bring it back with "rlite restore".`,
 		Example: `  rlite --db events.db backup events-monday.db`,
 		Args:    usage.Operands("FILE"),
 		RunE: func(cmd *cobra.Command, args []string) error {

@@ -17,8 +17,8 @@ func (a *app) onExisting(run func(context.Context, *rlite.DB, []string) error) f
 	return onDatabase(a.db.OpenExisting, run)
 }
 
-// inspecting is like onExisting, for a command that changes nothing, and so must not
-// upgrade the file.
+// inspecting is like onExisting, for a command that changes nothing. It opens a file
+// read-only.
 func (a *app) inspecting(run func(context.Context, *rlite.DB, []string) error) func(*cobra.Command, []string) error {
 	return onDatabase(a.db.Inspect, run)
 }

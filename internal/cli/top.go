@@ -15,7 +15,6 @@ import (
 	"github.com/rlitego/rlite-go/internal/cli/flags"
 	"github.com/rlitego/rlite-go/internal/cli/report"
 	"github.com/rlitego/rlite-go/internal/cli/usage"
-	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/rlite"
 )
 
@@ -26,7 +25,7 @@ type top struct {
 	app      *app
 	interval time.Duration
 	count    int
-	db       *rlite.DB // nil between the pages of a file of an older format
+	db       *rlite.DB
 }
 
 func newTopCommand(a *app) *cobra.Command {
@@ -66,7 +65,7 @@ func (t *top) watch(ctx context.Context) error {
 	ticks := time.Tick(t.interval)
 	var page *report.Page
 	for n := 1; ; n++ {
-		info, err := t.info(ctx)
+		info, err := t.db.Info(ctx)
 		if err != nil {
 			return err
 		}
@@ -87,21 +86,6 @@ func (t *top) watch(ctx context.Context) error {
 			}
 		}
 	}
-}
-
-// info returns the database's present state. A handle on a file of an older format never
-// sees a change, and holds writers up, so each page has a new one.
-func (t *top) info(ctx context.Context) (info rlite.Info, err error) {
-	if t.db == nil {
-		if t.db, err = t.app.db.Inspect(); err != nil {
-			return info, err
-		}
-	}
-	if info, err = t.db.Info(ctx); err != nil || fileOf(t.db) == "" || info.Format == store.Format {
-		return info, err
-	}
-	t.db = nil
-	return info, t.app.db.Close()
 }
 
 func (t *top) printPage(page *report.Page) error {

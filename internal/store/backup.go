@@ -26,22 +26,50 @@ const backupPrefix = ".rlite-backup-"
 
 // Backup writes all that has been committed so far to a new file at path, which
 // appears whole and verified or not at all.
-func (s *Store) Backup(ctx context.Context, path string, progress Progress) (err error) {
-	defer s.catch(&err, debug.SetPanicOnFault(true))
+func (s *Store) Backup(ctx context.Context, path string, progress Progress) error {
 	if _, err := os.Lstat(path); err == nil {
 		return &fs.PathError{Op: "back up to", Path: path, Err: fs.ErrExist}
 	}
-	if err := boltfile.RefuseJournalName(path); err != nil {
-		return fmt.Errorf("back up to %s: %w", path, err)
+	err := boltfile.RefuseJournalName(path)
+	if err == nil {
+		err = s.copyBeside(ctx, path, nil, progress, func(temp string) error {
+			// A link, unlike a rename, fails if the name has been taken meanwhile.
+			err := os.Link(temp, path)
+			if err != nil && !errors.Is(err, fs.ErrExist) {
+				err = os.Rename(temp, path) // the file system has no links
+			}
+			if err != nil {
+				return err
+			}
+			return journal.SyncDir(path)
+		})
 	}
-	sweepBackups(filepath.Dir(path))
-	temp := filepath.Join(filepath.Dir(path), backupPrefix+rand.Text())
-	lock, err := gc.Hold(temp+wake.LockSuffix, s.fileInfo())
 	if err != nil {
 		return fmt.Errorf("back up to %s: %w", path, err)
 	}
+	return nil
+}
+
+// copyBeside makes a verified copy of the database in the folder of path, and has install move it
+// into place. The copy gets the permissions of like, or if that is nil of the database.
+func (s *Store) copyBeside(ctx context.Context, path string, like fs.FileInfo, progress Progress, install func(temp string) error) (err error) {
+	if s.reader != nil {
+		return s.reader.useForLong(ctx, func(ctx context.Context, inner *Store) error {
+			return inner.copyBeside(ctx, path, like, progress, install)
+		})
+	}
+	defer s.catch(&err, debug.SetPanicOnFault(true))
+	if like == nil {
+		like = ownerMayWrite{s.fileInfo()}
+	}
+	sweepBackups(filepath.Dir(path))
+	temp := filepath.Join(filepath.Dir(path), backupPrefix+rand.Text())
+	lock, err := gc.Hold(temp+wake.LockSuffix, like)
+	if err != nil {
+		return err
+	}
 	defer func() { _ = lock.Release() }()
-	err = boltfile.Build(temp, s.fileInfo(), func(file *os.File) error {
+	err = boltfile.Build(temp, like, func(file *os.File) error {
 		chain := index.New(nil, index.Host{})
 		err := s.withSnapshot(ctx, func(snap *snapshot) error {
 			failpoint.Hit("backup.copying")
@@ -54,19 +82,17 @@ func (s *Store) Backup(ctx context.Context, path string, progress Progress) (err
 		return s.finishBackup(ctx, temp, chain, func(done, total int64) { progress.Report((total+done)/2, total) })
 	})
 	if err != nil {
-		return fmt.Errorf("back up to %s: %w", path, err)
+		return err
 	}
 	defer os.Remove(temp)
 	failpoint.Hit("backup.built")
-	// A link, unlike a rename, fails if the name has been taken meanwhile.
-	if err = os.Link(temp, path); err != nil && !errors.Is(err, fs.ErrExist) {
-		err = os.Rename(temp, path) // the file system has no links
-	}
-	if err != nil {
-		return err
-	}
-	return journal.SyncDir(path)
+	return install(temp)
 }
+
+// ownerMayWrite describes a file, but as writable. A copy of a read-only database must be.
+type ownerMayWrite struct{ fs.FileInfo }
+
+func (f ownerMayWrite) Mode() fs.FileMode { return f.FileInfo.Mode() | 0o600 }
 
 // finishBackup verifies a copy of the database file, and folds into it the segments that
 // followed the original.

@@ -142,6 +142,9 @@ var ErrBodyGone = errors.New("the body has been removed")
 // ReadBody returns a copy of a body of any size. It takes the write lock only for slices
 // that it has to read from the database file.
 func (s *Store) ReadBody(ctx context.Context, body Body) (payload []byte, err error) {
+	if s.reader != nil {
+		return s.reader.readBody(ctx, body)
+	}
 	defer s.catch(&err, debug.SetPanicOnFault(true))
 	return s.readBody(ctx, body)
 }

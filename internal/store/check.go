@@ -34,6 +34,9 @@ func (tx *Tx) Stats() Stats {
 // Check verifies bbolt's pages, every row's checksum, every list and body, and the journal,
 // and then runs the checks of the systems above. It joins the faults that it finds.
 func (s *Store) Check(ctx context.Context, progress Progress) error {
+	if s.reader != nil {
+		return s.reader.useForLong(ctx, func(ctx context.Context, inner *Store) error { return inner.Check(ctx, progress) })
+	}
 	return s.withSnapshot(ctx, func(snap *snapshot) error {
 		if err := fold.Verify(snap.ctx, snap.file, progress); err != nil {
 			return err

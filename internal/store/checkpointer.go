@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -234,7 +233,7 @@ func (s *Store) Checkpoint(ctx context.Context) error {
 // deletes garbage until the file has wantFree free bytes.
 func (s *Store) fullCheckpoint(ctx context.Context, wantFree int64) error {
 	if s.private {
-		return fmt.Errorf("%s is open only for inspection: %w", s.path, errors.ErrUnsupported)
+		return ErrReadOnly
 	}
 	err := s.locked(ctx, func(*Tx) error {
 		s.requestCheckpoint(wantFree)

@@ -36,7 +36,9 @@ func (s *Store) CleanUpBriefly(fn func(*Tx) error) error {
 // keepTrying retries fn in the background, unless err, the result of its first
 // attempt, is final.
 func (s *Store) keepTrying(err error, fn func(*Tx) error) error {
-	final := func(err error) bool { return err == nil || errors.Is(err, ErrClosed) || errors.Is(err, ErrLost) }
+	final := func(err error) bool {
+		return err == nil || errors.Is(err, ErrClosed) || errors.Is(err, ErrLost) || errors.Is(err, ErrReadOnly)
+	}
 	if final(err) {
 		return err
 	}

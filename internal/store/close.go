@@ -19,6 +19,12 @@ import (
 // handle on a database folds the journal in and deletes it.
 func (s *Store) Close() error {
 	s.closeOnce.Do(func() {
+		if s.reader != nil {
+			s.shutDown(ErrClosed)
+			s.background.Wait()
+			s.closeErr = s.reader.close()
+			return
+		}
 		suspend.OpeningOrClosing.Enter()
 		defer suspend.OpeningOrClosing.Leave()
 		s.closeErr = s.closeFiles()
@@ -138,7 +144,9 @@ func (s *Store) shutDown(err error) {
 		s.view = nil
 		s.claimed.Release()
 		s.releaseFolder()
-		s.j.Close()
+		if s.j.Close(); s.observed != nil {
+			s.observed.Close()
+		}
 		s.index, s.tx.Tx = index.New(s.j, index.Host{}), nil
 		if s.ticker != nil {
 			s.ticker.Stop()

@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"syscall"
+	"time"
 
 	"github.com/rlitego/rlite-go/internal/store/boltfile"
 	"github.com/rlitego/rlite-go/internal/store/dberr"
@@ -28,11 +29,8 @@ func (s *Store) recover() (err error) {
 	}
 	j, disposable := s.j, !leftover.Found // leave nothing beside a file that is not ours
 	defer func() {
-		if (err != nil || s.private) && disposable {
+		if err != nil && disposable {
 			_ = j.Remove()
-		}
-		if s.private {
-			j.Close()
 		}
 	}()
 	state, err := s.claimFile()
@@ -44,12 +42,6 @@ func (s *Store) recover() (err error) {
 	found, err := readChain(leftover, state.meta)
 	if err != nil {
 		return err
-	}
-	if state.meta.Format < Format && s.opts.NoUpgrade {
-		if found.problem != "" {
-			s.opts.Logger.Warn("rlite: the journal cannot be applied in full", "reason", found.problem, "database", s.path)
-		}
-		return s.openPrivate(state.meta, found.frozen)
 	}
 	if len(leftover.File) > 0 {
 		if err := s.keepLeftover(leftover, found.problem); err != nil {
@@ -127,23 +119,6 @@ func (s *Store) complete(found foundChain) (fileState, error) {
 	return describeFile(f, m)
 }
 
-// openPrivate makes s a private handle on a file of an older format. The file's shared flock
-// keeps it as it is for as long as the handle is open.
-func (s *Store) openPrivate(m boltfile.Meta, frozen []index.Frozen) (err error) {
-	snap := &snapshot{frozen: frozen}
-	if snap.file, err = boltfile.Open(context.Background(), s.path, boltfile.Read, s.opts.BusyTimeout); err != nil {
-		return err
-	}
-	if snap.journal, err = journal.NewPrivate(nil, s.opts.JournalSize); err != nil {
-		snap.file.Close()
-		return err
-	}
-	s.claimed.Release()
-	s.format = m.Format
-	snap.journal.Shared().Generation.Store(m.Generation)
-	return s.becomePrivate(snap)
-}
-
 // startJournal formats the journal. On a full disk it uses the blocks that the leftover has,
 // or else some of the database file's reserve.
 func (s *Store) startJournal(state fileState, leftover *journal.Leftover) error {
@@ -202,15 +177,7 @@ func (s *Store) claimFile() (fileState, error) {
 	if err != nil {
 		return fileState{}, err
 	}
-	// Processes that have lost their journal release their claim at their next
-	// maintenance tick.
-	err = journal.Retry(ctx, s.opts.BusyTimeout, func() error {
-		if s.claimed.Contested() {
-			return fmt.Errorf("%w: it is in use with another journal, because its journal was deleted or because it has a second name (a hard link, or a mount of the file without its folder)", ErrBusy)
-		}
-		return nil
-	})
-	if err != nil {
+	if err := awaitUnclaimed(ctx, s.opts.BusyTimeout, s.claimed.Contested); err != nil {
 		return fileState{}, err
 	}
 	f, err := boltfile.Open(ctx, s.path, boltfile.Read, s.opts.BusyTimeout)
@@ -228,6 +195,17 @@ func (s *Store) claimFile() (fileState, error) {
 	}
 	state, err := describeFile(f, m)
 	return state, cmp.Or(err, damage)
+}
+
+// awaitUnclaimed waits while contested reports that others claim the database file. Processes
+// that have lost their journal release their claim at their next maintenance tick.
+func awaitUnclaimed(ctx context.Context, timeout time.Duration, contested func() bool) error {
+	return journal.Retry(ctx, timeout, func() error {
+		if contested() {
+			return fmt.Errorf("%w: it is in use with another journal, because its journal was deleted or because it has a second name (a hard link, or a mount of the file without its folder)", ErrBusy)
+		}
+		return nil
+	})
 }
 
 // create makes the database under another name and moves it into place, so that

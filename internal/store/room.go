@@ -125,7 +125,7 @@ func chainLimitFor(heavy, adds bool) int {
 func (s *Store) makeRoom(r *roomRequest, out *outcome) (err error) {
 	switch {
 	case s.private && r.adds:
-		return fmt.Errorf("%s is open only for inspection: %w", s.path, errors.ErrUnsupported)
+		return ErrReadOnly
 	case s.private:
 		return nil // its segment grows as needed
 	case s.j.SyncFailed() && !r.checkpointed: // only a checkpoint can save what was not synced

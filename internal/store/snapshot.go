@@ -159,6 +159,7 @@ func (s *Store) withSnapshot(ctx context.Context, use func(*snapshot) error) (er
 			return err
 		}
 		defer snap.file.Close()
+		snap.journal.CopySlots()
 		return use(snap)
 	}
 	t, err := s.takeOver(ctx, boltfile.WriteWithSnapshot)
@@ -198,19 +199,27 @@ func (s *Store) copyChain(snap *snapshot) error {
 		if err != nil {
 			return err
 		}
-		snap.frozen, intact = nil, true
-		for _, seg := range chain {
-			f := index.Frozen{Log: bytes.Clone(seg.Log[:seg.End])}
-			if intact = seg.Intact(); !intact {
-				break
-			}
-			if _, f.First, err = journal.ReadLabel(f.Log); err != nil {
-				return Corrupt("%v", err)
-			}
-			snap.frozen = append(snap.frozen, f)
+		if intact, err = snap.freeze(chain); err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+// freeze copies the segments of chain, and reports whether all stayed in place meanwhile.
+func (snap *snapshot) freeze(chain []journal.Segment) (intact bool, err error) {
+	snap.frozen = nil
+	for _, seg := range chain {
+		f := index.Frozen{Log: bytes.Clone(seg.Log[:seg.End])}
+		if !seg.Intact() {
+			return false, nil
+		}
+		if _, f.First, err = journal.ReadLabel(f.Log); err != nil {
+			return false, Corrupt("%v", err)
+		}
+		snap.frozen = append(snap.frozen, f)
+	}
+	return true, nil
 }
 
 // load adds the snapshot's segments to x, and verifies that every record in them is valid.

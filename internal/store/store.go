@@ -43,12 +43,12 @@ type Options struct {
 	BusyTimeout         time.Duration // bounds each wait for another process's lock
 	SyncAlways          bool          // sync the journal at every commit
 	MaintenanceInterval time.Duration // between two maintenance ticks; default 1 s
-	// NoUpgrade keeps Open from upgrading a file of an older format. The handle then has a
-	// private view of such a file, which is only good for inspecting it.
-	NoUpgrade bool
-	Logger    *slog.Logger
-	Limits    Limits
-	Clock     *clock.Clock // see [Store.Now]
+	// ReadOnly makes a handle that refuses Update and Add, and never creates, recovers or
+	// upgrades the database: see readonly.go.
+	ReadOnly bool
+	Logger   *slog.Logger
+	Limits   Limits
+	Clock    *clock.Clock // see [Store.Now]
 }
 
 // A Store is one handle on a database. It is safe for concurrent use.
@@ -60,10 +60,12 @@ type Store struct {
 	openedAlone bool
 	// private means that the handle reads one fixed state, and that what it writes stays in
 	// its own memory.
-	private bool
-	frozen  []index.Frozen // of a private handle: the segments that are part of that state
-	format  int
-	info    atomic.Pointer[fs.FileInfo]
+	private  bool
+	frozen   []index.Frozen   // of a private handle: the segments that are part of that state
+	observed *journal.Journal // of a private handle on a database in use: it tells who is alive
+	reader   *reader          // of a read-only handle, which is private too
+	format   int
+	info     atomic.Pointer[fs.FileInfo]
 
 	// mu guards the fields below. A transaction takes it after the write lock; the
 	// reader of an inbox takes it alone.
@@ -99,7 +101,19 @@ type Store struct {
 
 // Open opens the database at path, and creates it if it is missing or empty.
 func Open(path string, opts Options) (*Store, error) {
-	opts.setDefaults()
+	if opts.setDefaults(); opts.ReadOnly {
+		return openReadOnly(path, opts)
+	}
+	s, err := openShared(path, opts)
+	if err != nil {
+		return nil, fmt.Errorf("open %s: %w", path, err)
+	}
+	return s, nil
+}
+
+// openShared opens an ordinary handle. With opts.ReadOnly, it fails with errNotInUse rather
+// than be the first.
+func openShared(path string, opts Options) (*Store, error) {
 	s := newStore(opts)
 	suspend.OpeningOrClosing.Enter()
 	defer suspend.OpeningOrClosing.Leave()
@@ -110,12 +124,10 @@ func Open(path string, opts Options) (*Store, error) {
 		} else if s.ticker != nil {
 			s.ticker.Stop()
 		}
-		return nil, fmt.Errorf("open %s: %w", path, err)
+		return nil, err
 	}
-	if !s.private {
-		s.holdFolder()
-		s.background.Go(s.runMaintenance)
-	}
+	s.holdFolder()
+	s.background.Go(s.runMaintenance)
 	return s, nil
 }
 
@@ -171,12 +183,18 @@ func (s *Store) open(path string) (err error) {
 	s.use(j)
 	s.openedAlone = alone
 	failpoint.Hit("open.entered")
+	if alone && s.opts.ReadOnly {
+		if j.Created() {
+			_ = j.Remove()
+		}
+		return errNotInUse
+	}
 	if alone {
 		err = s.recover()
 	} else if err = s.j.Attach(); errors.Is(err, journal.ErrHeader) {
 		err = Corrupt("%v; close the database in every process and open it again", err)
 	}
-	if err != nil || s.private {
+	if err != nil {
 		return err
 	}
 	s.attached = true
@@ -203,6 +221,9 @@ type System struct {
 	// Check returns a [Corrupt] error for each fault in the system's data. Its transaction is
 	// on a snapshot, and does not take turns with the handle's others.
 	Check func(*Tx) []error
+	// Reset empties the caches that transactions which only read have filled. A read-only handle
+	// calls it, between transactions, when it moves to another copy of the data.
+	Reset func()
 }
 
 // Register adds a system to this handle. Any of its fields may be nil.
@@ -221,7 +242,7 @@ func (s *Store) registered() []System {
 // Path returns the database's absolute path, with symbolic links resolved.
 func (s *Store) Path() string { return s.path }
 
-// Private reports whether the handle only inspects: see [Options.NoUpgrade]. It must leave
+// Private reports whether the handle only inspects: see [Options.ReadOnly]. It must leave
 // all files as they are.
 func (s *Store) Private() bool { return s.private }
 

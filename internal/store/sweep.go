@@ -15,6 +15,9 @@ import (
 // Sweep removes the data, slots and files of dead owners, in slices. It returns the total
 // that the systems' Sweep hooks report.
 func (s *Store) Sweep(ctx context.Context) (found int, err error) {
+	if s.reader != nil {
+		return 0, ErrReadOnly
+	}
 	defer s.catch(&err, debug.SetPanicOnFault(true))
 	dead, _ := s.j.Dead(false)
 	systems := s.registered()
@@ -60,6 +63,9 @@ func (s *Store) sweepSlots(ctx context.Context) error {
 // SweepAtOpen is Sweep for a handle that has just been opened and has its systems. It does
 // nothing unless a handle has died, and leaves the rest of a long sweep to the background.
 func (s *Store) SweepAtOpen() (found int, err error) {
+	if s.reader != nil {
+		return 0, s.reader.use(context.Background(), func(*Store) error { return nil })
+	}
 	defer s.catch(&err, debug.SetPanicOnFault(true))
 	if dead, complete := s.j.Dead(false); !s.openedAlone && complete && len(dead) == 0 {
 		return 0, nil
@@ -91,7 +97,7 @@ func (s *Store) sweepSoon() {
 // Collect is Sweep, and also searches the folder for files that nothing refers to.
 func (s *Store) Collect(ctx context.Context) (found int, err error) {
 	defer s.catch(&err, debug.SetPanicOnFault(true))
-	if found, err = s.Sweep(ctx); err == nil && !s.private {
+	if found, err = s.Sweep(ctx); err == nil {
 		s.hub.RemoveOrphans(s.j.Slots)
 	}
 	return found, err

@@ -85,6 +85,9 @@ func (s *Store) View(ctx context.Context, fn func(*Tx) error) error {
 }
 
 func (s *Store) transact(ctx context.Context, room roomRequest, fn func(*Tx) error) error {
+	if s.reader != nil {
+		return s.reader.transact(ctx, room, fn)
+	}
 	for {
 		if err := s.run(ctx, room, fn); err == nil {
 			return nil

@@ -45,6 +45,10 @@ func (tx *Tx) NotifyOne(event Event) {
 
 // await blocks until w ends. The caller does not hold the write lock.
 func (s *Store) await(ctx context.Context, w *wake.Waiter) error {
+	if s.private {
+		RunWaitHook(ctx)
+		return errMustPoll
+	}
 	if s.hub.Spin(w) {
 		return nil
 	}

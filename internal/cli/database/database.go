@@ -22,8 +22,6 @@ import (
 	"github.com/rlitego/rlite-go/internal/cli/exit"
 	"github.com/rlitego/rlite-go/internal/cli/flags"
 	"github.com/rlitego/rlite-go/internal/cli/output"
-	"github.com/rlitego/rlite-go/internal/engine"
-	"github.com/rlitego/rlite-go/internal/engine/option"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/pubsub"
@@ -180,14 +178,20 @@ func ExplainFolder(path string, err error) error {
 // a file.
 func (o *Opener) OpenExisting() (*rlite.DB, error) { return o.openExisting() }
 
-// Inspect is like [Opener.OpenExisting], for a command that changes nothing. It does not
-// upgrade a file of an older format. The handle on such a file shows one fixed state, and
-// keeps other processes from writing to the file until it is closed.
-func (o *Opener) Inspect() (*rlite.DB, error) {
-	return o.openExisting(rlite.Option(option.New(func(c *engine.Config) error {
-		c.Store.NoUpgrade = true
-		return nil
-	})))
+// Inspect is like [Opener.OpenExisting], for a command that changes nothing. It opens a file
+// read-only.
+func (o *Opener) Inspect() (*rlite.DB, error) { return o.openExisting(rlite.WithReadOnly()) }
+
+// Restore replaces the database file with a backup.
+func (o *Opener) Restore(ctx context.Context, backup string, progress rlite.Progress) error {
+	path, url, err := o.location()
+	if err != nil {
+		return err
+	}
+	if url != "" {
+		return fmt.Errorf("restore is for a database file, not for Redis: %w", errors.ErrUnsupported)
+	}
+	return ExplainFolder(path, rlite.Restore(ctx, path, backup, progress, o.options()...))
 }
 
 func (o *Opener) openExisting(more ...rlite.Option) (*rlite.DB, error) {

@@ -230,7 +230,7 @@ func (p *spacePolicy) run(transact func() error) error {
 	switch err := transact(); {
 	case dberr.IsDiskFull(err):
 		*p = noSpace
-	case errors.Is(err, errors.ErrUnsupported):
+	case errors.Is(err, store.ErrReadOnly):
 		*p = freeSpace
 	default:
 		return err

@@ -207,6 +207,21 @@ func (f *File) Info() fs.FileInfo { return f.info }
 // Size returns the bytes of the file that bbolt uses.
 func (f *File) Size() int64 { return f.tx.Size() }
 
+// Lock takes the shared flock again after [File.Unlock]. The file may have changed meanwhile.
+func (f *File) Lock(ctx context.Context) error { return f.flock(ctx, unix.LOCK_SH) }
+
+// AwaitWriters waits until nobody else has the file's flock, and moves f to the latest state.
+// That state then lasts while f has the flock.
+func (f *File) AwaitWriters(ctx context.Context) error {
+	if err := f.flock(ctx, unix.LOCK_EX); err != nil {
+		return err
+	}
+	if err := f.Lock(ctx); err != nil {
+		return err
+	}
+	return f.Refresh()
+}
+
 // Unlock releases the flock. f can still be read while another File makes one commit,
 // but not a second, which may overwrite the pages of the state that f reads.
 func (f *File) Unlock() { _ = unix.Flock(int(f.file.Fd()), unix.LOCK_UN) }

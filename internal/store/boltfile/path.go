@@ -1,6 +1,7 @@
 package boltfile
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -10,6 +11,8 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
@@ -54,6 +57,45 @@ func Resolve(path string) (string, error) {
 // than maxBaseName. Call it before creating anything beside the file, because SQLite
 // also uses the name "NAME-journal". It returns nil and no error for a missing file.
 func Inspect(path string, maxBaseName int) (fs.FileInfo, error) {
+	info, err := inspectPlace(path, maxBaseName)
+	if info == nil {
+		return nil, err
+	}
+	return info, inspectContent(path, os.O_RDWR)
+}
+
+// InspectForReading refuses a file that cannot be a database, or is missing or empty.
+func InspectForReading(path string) error {
+	info, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	if err := cmp.Or(RefuseJournalName(path), refuseIrregular(info)); err != nil {
+		return err
+	}
+	if info.Size() == 0 {
+		return fmt.Errorf("%w: it is empty", dberr.ErrNotDatabase)
+	}
+	return inspectContent(path, os.O_RDONLY)
+}
+
+// InspectForReplacing is Inspect, but accepts a file that is too damaged to be recognised.
+func InspectForReplacing(path string, maxBaseName int) (fs.FileInfo, error) {
+	info, err := Inspect(path, maxBaseName)
+	if errors.Is(err, errNotBolt) {
+		err = nil
+	}
+	return info, err
+}
+
+// MayWrite reports whether this process may change the file, and make files beside it.
+func MayWrite(path string) bool {
+	return unix.Access(path, unix.W_OK) == nil && unix.Access(filepath.Dir(path), unix.W_OK) == nil
+}
+
+var errNotBolt = fmt.Errorf("%w: it is not a bbolt file", dberr.ErrNotDatabase)
+
+func inspectPlace(path string, maxBaseName int) (fs.FileInfo, error) {
 	if n := len(filepath.Base(path)); n > maxBaseName {
 		return nil, fmt.Errorf("%w: the name has %d bytes and the FIFOs named after it allow %d", syscall.ENAMETOOLONG, n, maxBaseName)
 	}
@@ -64,36 +106,48 @@ func Inspect(path string, maxBaseName int) (fs.FileInfo, error) {
 		return nil, fmt.Errorf("%w (%s), where processes cannot share memory; put it on a local disk", dberr.ErrNetworkFS, kind)
 	}
 	info, err := os.Stat(path)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
+	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
-	case err != nil:
-		return nil, err
-	case info.IsDir():
-		return nil, fmt.Errorf("%w: it is a directory", dberr.ErrNotDatabase)
-	case !info.Mode().IsRegular():
-		return nil, fmt.Errorf("%w: it is not a regular file", dberr.ErrNotDatabase)
-	}
-	file, err := os.OpenFile(path, os.O_RDWR, 0)
-	if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) {
-		return nil, fmt.Errorf("every process needs to write to it, subscribers too: %w", err)
 	} else if err != nil {
 		return nil, err
+	}
+	if err := refuseIrregular(info); err != nil {
+		return nil, err
+	}
+	return info, nil
+}
+
+func refuseIrregular(info fs.FileInfo) error {
+	switch {
+	case info.IsDir():
+		return fmt.Errorf("%w: it is a directory", dberr.ErrNotDatabase)
+	case !info.Mode().IsRegular():
+		return fmt.Errorf("%w: it is not a regular file", dberr.ErrNotDatabase)
+	}
+	return nil
+}
+
+func inspectContent(path string, flags int) error {
+	file, err := os.OpenFile(path, flags, 0)
+	if flags != os.O_RDONLY && (errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS)) {
+		return fmt.Errorf("every process needs to write to it, subscribers too: %w", err)
+	} else if err != nil {
+		return err
 	}
 	defer file.Close()
 	var start [pageSize + 32]byte
 	n, err := file.ReadAt(start[:], 0)
 	if err != nil && !errors.Is(err, io.EOF) {
-		return nil, err
+		return err
 	}
 	isBolt := func(at int) bool { return binary.NativeEndian.Uint32(start[at+pageHeader:]) == boltMagic }
 	switch {
 	case n == 0, isBolt(0), isBolt(pageSize):
-		return info, nil
+		return nil
 	case string(start[:15]) == "SQLite format 3":
-		return nil, fmt.Errorf("%w: it is a SQLite database", dberr.ErrNotDatabase)
+		return fmt.Errorf("%w: it is a SQLite database", dberr.ErrNotDatabase)
 	}
-	return nil, fmt.Errorf("%w: it is not a bbolt file", dberr.ErrNotDatabase)
+	return errNotBolt
 }
 
 // RefuseJournalName fails for a path that another database would use for its journal.

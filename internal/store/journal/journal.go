@@ -34,13 +34,14 @@ var ErrOlderVersion = fmt.Errorf("%w: an older version of rlite has it open; clo
 // is alone then calls ReadLeftover and Format, and any other calls Attach. Both finish
 // with Join.
 type Journal struct {
-	path    string
-	file    *os.File // nil in a private journal
-	info    fs.FileInfo
-	created bool   // by this handle
-	locks   ranges // opened separately: a mapping would keep file's locks alive
-	self    Owner
-	timeout time.Duration
+	path     string
+	file     *os.File // nil in a private journal
+	info     fs.FileInfo
+	observer bool   // see Observe
+	created  bool   // by this handle
+	locks    ranges // opened separately: a mapping would keep file's locks alive
+	self     Owner
+	timeout  time.Duration
 
 	writeQueue, syncQueue chan struct{}
 	giveWay               atomic.Bool // the next Lock lets a waiter go first
@@ -181,7 +182,11 @@ func (j *Journal) mmap(segmentSize int) error {
 	if j.file != nil {
 		fd, flags = int(j.file.Fd()), unix.MAP_SHARED
 	}
-	start, err := unix.MmapPtr(fd, 0, nil, size, unix.PROT_READ|unix.PROT_WRITE, flags)
+	access := unix.PROT_READ | unix.PROT_WRITE
+	if j.observer {
+		access = unix.PROT_READ
+	}
+	start, err := unix.MmapPtr(fd, 0, nil, size, access, flags)
 	if err != nil {
 		return fmt.Errorf("map %s: %w", j.path, err)
 	}

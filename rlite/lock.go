@@ -22,11 +22,19 @@ func (db *DB) PersistentMutex(name string) *lock.PersistentMutex {
 	return (*lock.PersistentMutex)(db.lock(engine.KindSemaphore, name))
 }
 
+// TransientSemaphore returns a semaphore of 1 to [lock.MaxTransientSlots] slots that needs no
+// creating, and goes with its last user. Its names are separate from those of Semaphore.
+func (db *DB) TransientSemaphore(name string, slots int) *lock.TransientSemaphore {
+	id := engine.LockID{Kind: engine.KindTransient, Name: name, Slots: slots}
+	return (*lock.TransientSemaphore)(engine.NewHandle(engine.Lock{Engine: db.engines.Locks, ID: id}))
+}
+
 func (db *DB) lock(kind engine.LockKind, name string) *engine.Handle[engine.Lock] {
 	return engine.NewHandle(engine.Lock{Engine: db.engines.Locks, ID: engine.LockID{Kind: kind, Name: name}})
 }
 
-// Locks describes the mutexes that are held and then the semaphores, each by name.
+// Locks describes the mutexes that are held, the semaphores, and then the transient semaphores
+// that are held, each by name.
 func (db *DB) Locks(ctx context.Context) ([]lock.Info, error) {
 	all, err := db.engines.Locks.List(ctx)
 	return engine.ConvertAll(all, func(info engine.LockInfo) lock.Info {

@@ -1,7 +1,9 @@
 package rlite
 
 import (
+	"cmp"
 	"context"
+	"slices"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/rlite/rpc"
@@ -22,5 +24,9 @@ func (db *DB) Endpoints(ctx context.Context) ([]rpc.EndpointInfo, error) {
 func (db *DB) callsInfo(ctx context.Context) (rpc.Info, error) {
 	info, err := db.engines.Calls.Info(ctx)
 	endpoints := engine.ConvertAll(info.Endpoints, func(e engine.EndpointInfo) rpc.EndpointInfo { return rpc.EndpointInfo(e) })
-	return rpc.Info{Endpoints: endpoints, Streams: info.Streams}, err
+	workers := engine.ConvertAll(info.Workers, func(w engine.WorkerInfo) rpc.WorkerInfo { return rpc.WorkerInfo(w) })
+	slices.SortFunc(workers, func(a, b rpc.WorkerInfo) int {
+		return cmp.Or(cmp.Compare(a.Endpoint, b.Endpoint), a.Since.Compare(b.Since))
+	})
+	return rpc.Info{Endpoints: endpoints, Streams: info.Streams, Workers: workers}, err
 }

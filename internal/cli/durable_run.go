@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"os"
 	"os/exec"
 	"slices"
 	"strconv"
@@ -29,7 +30,7 @@ type durableRunner struct {
 	worker       *workerFlags
 	command      job.Command
 	count        int
-	timeout      time.Duration
+	limit        waitLimit
 	parkStatuses []int
 
 	taking        context.Context
@@ -37,14 +38,14 @@ type durableRunner struct {
 	outputClosed  atomic.Bool
 	announceDrain sync.Once
 
-	mu        sync.Mutex // guards the fields below
-	finished  sync.Cond  // a command has ended
-	running   int
-	succeeded int
-	idle      *time.Timer // for --timeout; it runs while no command does
+	mu               sync.Mutex // guards the fields below
+	finished         sync.Cond  // a command has ended
+	started, running int
+	succeeded        int
+	idle             *time.Timer // for --timeout; it runs while no command does
 }
 
-// errCountReached is the cause with which a run stops at --count.
+// errCountReached is the cause with which a run stops at --count, or with --no-wait.
 var errCountReached = errors.New("--count has been reached")
 
 func newDurableRunCommand(a *app) *cobra.Command {
@@ -64,7 +65,7 @@ a subscription refuses new messages when it is full.
 
 At SIGINT or SIGTERM, run takes no more messages and finishes those it has.`,
 		Example: `  rlite durable run mailer --channel orders --concurrency 4 -- ./send.sh
-  rlite durable run mailer --timeout 10s -- ./send.sh     # from cron`,
+  rlite durable run mailer --no-wait -- ./send.sh     # from cron`,
 		Args: usage.NameAndCommand,
 	}
 	r := &durableRunner{app: a, worker: addWorkerFlags(cmd, "messages")}
@@ -83,7 +84,7 @@ At SIGINT or SIGTERM, run takes no more messages and finishes those it has.`,
 	f.Var((*flags.Duration)(&maxBackoff), "max-backoff", "longest delay after a failure")
 	f.IntSliceVar(&r.parkStatuses, "park-status", nil, "park the message at once if CMD exits with this `status`; may be repeated")
 	f.Var((*flags.Count)(&r.count), "count", "exit after acknowledging this many messages")
-	f.Var((*flags.Duration)(&r.timeout), "timeout", "exit with status 3 after this long without a message")
+	r.limit.addFlags(cmd, "exit with status 3 after this long without a message", "exit once no message is ready, with status 3 if none was")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		if !f.Changed("backoff") {
 			backoff = min(backoff, maxBackoff)
@@ -127,8 +128,11 @@ func (r *durableRunner) run(ctx context.Context, d *pubsub.Durable, options []pu
 	r.app.stdout.Sink.OnClose(func() { r.outputClosed.Store(true) })
 	r.taking, r.stop = context.WithCancelCause(ctx)
 	defer r.stop(nil)
-	if r.timeout > 0 {
-		r.idle = time.AfterFunc(r.timeout, func() { r.stop(exit.Nothingf("timed out: no message for %v", r.timeout)) })
+	if r.limit.timeout > 0 {
+		r.idle = time.AfterFunc(r.limit.timeout, func() { r.stop(exit.Nothingf("timed out: no message for %v", r.limit.timeout)) })
+	}
+	if r.limit.noWait {
+		go r.stopWhenIdle(d)
 	}
 	if err := d.Serve(r.taking, r.handle, options...); err != nil {
 		return suggestUpdate("durable", err)
@@ -136,6 +140,31 @@ func (r *durableRunner) run(ctx context.Context, d *pubsub.Durable, options []pu
 		return cause
 	}
 	return nil
+}
+
+// idlePoll is how often a run with --no-wait asks whether it is done.
+const idlePoll = 100 * time.Millisecond
+
+// stopWhenIdle stops the run once its member has had no message for idlePoll, and there is no backlog.
+// Messages that are due again count as ready only in that the member takes them meanwhile.
+func (r *durableRunner) stopWhenIdle(d *pubsub.Durable) {
+	for last := -1; r.taking.Err() == nil; time.Sleep(idlePoll) {
+		info, err := d.Info(r.taking) // Serve reports a failure
+		r.mu.Lock()
+		started, running := r.started, r.running
+		r.mu.Unlock()
+		idle := slices.ContainsFunc(info.Members, func(m pubsub.MemberInfo) bool { return m.PID == os.Getpid() && m.Unacked == 0 })
+		switch {
+		case err != nil || !idle || running > 0 || info.Backlog > 0:
+			last = -1
+		case started != last:
+			last = started
+		case started == 0:
+			r.stop(endWithoutWaiting(0))
+		default:
+			r.stop(errCountReached)
+		}
+	}
 }
 
 // handle is the [pubsub.Handler].
@@ -180,6 +209,7 @@ func (r *durableRunner) begin() bool {
 	if r.taking.Err() != nil {
 		return false
 	}
+	r.started++
 	if r.running++; r.idle != nil {
 		r.idle.Stop()
 	}
@@ -195,7 +225,7 @@ func (r *durableRunner) end(succeeded bool) {
 		}
 	}
 	if r.running--; r.running == 0 && r.idle != nil {
-		r.idle.Reset(r.timeout)
+		r.idle.Reset(r.limit.timeout)
 	}
 	r.finished.Broadcast()
 }

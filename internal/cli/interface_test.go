@@ -153,6 +153,10 @@ func fillDatabase(t *testing.T, dir string) {
 	dbtest.Must(db.Send(ctx, pubsub.Publication{Channel: "x", Headers: map[string]string{"x": "y"}, Key: "x", At: time.Now().Add(time.Hour)}))
 	dbtest.Must(db.PriorityQueue("x").Update(ctx, 1, 1))
 	dbtest.Must(db.Endpoint("x").Send(ctx, rpc.Message{}, rpc.WithPickupTimeout(time.Hour)))
+	ready, served := make(chan struct{}), make(chan error)
+	go func() { served <- db.Endpoint("idle").Serve(ctx, nil, rpc.WithReady(func() { close(ready) })) }()
+	t.Cleanup(func() { dbtest.OK(<-served) })
+	<-ready
 	for _, l := range []acquirer{db.Mutex("x"), db.Semaphore("x")} {
 		dbtest.Must(l.Acquire(ctx))
 		ended := make(chan error)

@@ -37,7 +37,7 @@ type acquirer interface {
 
 // asRunCommand turns cmd into "run NAME -- CMD...", which runs CMD while holding the
 // lock that find returns.
-func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) *cobra.Command {
+func asRunCommand(cmd *cobra.Command, find func(ctx context.Context, name string) (acquirer, error)) *cobra.Command {
 	var timeout flags.Duration
 	var noWait bool
 	grace := flags.Duration(defaultGrace)
@@ -53,20 +53,20 @@ func asRunCommand(cmd *cobra.Command, find func(name string) (acquirer, error)) 
 		if err != nil {
 			return err
 		}
-		wanted, err := find(args[0])
-		if err != nil {
-			return err
-		}
 		// Catch signals before waiting, so that none is lost between acquiring the lock
 		// and starting the child.
 		passedOn := make(chan os.Signal, 16)
 		signals.NotifyOfEnd(passedOn)
+		ctx, cancel := timeout.WithTimeout(cmd.Context())
+		defer cancel()
+		wanted, err := find(ctx, args[0])
+		if err != nil {
+			return err
+		}
 		acquire := wanted.Acquire
 		if noWait {
 			acquire = wanted.TryAcquire
 		}
-		ctx, cancel := timeout.WithTimeout(cmd.Context())
-		defer cancel()
 		held, err := acquire(ctx)
 		switch {
 		case errors.Is(err, context.DeadlineExceeded):

@@ -27,7 +27,7 @@ while it is full and "get" while it is empty. Each item goes to one consumer.`,
   find . -name '*.jpg' | rlite queue put jobs --close   # in one terminal
   rlite queue run jobs -- sh -c 'echo resizing $(cat)'  # in another`,
 	}
-	cmd.AddCommand(withIfNotExists(newQueueCreateCommand(a)), newQueuePutCommand(a), newQueueGetCommand(a), newQueueRunCommand(a), &cobra.Command{
+	cmd.AddCommand(withIfNotExists(newQueueCreateCommand(a)), newQueuePutCommand(a), newQueueGetCommand(a), newQueueRunCommand(a), newQueuePeekCommand(a), newQueueWaitCommand(a), &cobra.Command{
 		Use:     "close NAME",
 		Short:   "Take no more items, and let consumers finish",
 		Example: "  rlite queue close jobs",

@@ -101,7 +101,10 @@ func (a *app) call(ctx context.Context, endpoint *rpc.Endpoint, payload []string
 	if err != nil {
 		return err
 	}
-	defer response.Body.Close()
+	defer response.Close()
+	if n := len(response.Attachments); n > 0 {
+		a.warn("warning: not printing the response's " + output.Plural(n, "attachment"))
+	}
 	if a.stdout.Terminal {
 		err = output.CopyPrintable(a.stdout, response.Reader())
 	} else {

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"time"
@@ -39,14 +40,11 @@ At SIGINT or SIGTERM, serve takes no more requests and finishes those it has.`,
 		if err != nil {
 			return err
 		}
-		if len(args[0]) > int(a.db.MaxNameSize) { // get the error of Serve without printing "serving"
-			return db.Endpoint(args[0]).Serve(cmd.Context(), nil)
-		}
 		options := []rpc.ServeOption{rpc.WithConcurrency(int(worker.concurrency))}
 		if worker.drain > 0 {
 			options = append(options, rpc.WithDrainTimeout(time.Duration(worker.drain)))
 		}
-		fmt.Fprintf(a.stderr, "serving %s\n", output.Printable(args[0]))
+		options = append(options, rpc.WithReady(func() { fmt.Fprintf(a.stderr, "serving %s\n", output.Printable(args[0])) }))
 		return db.Endpoint(args[0]).Serve(cmd.Context(), a.commandHandler(command), options...)
 	}
 	return cmd
@@ -55,6 +53,9 @@ At SIGINT or SIGTERM, serve takes no more requests and finishes those it has.`,
 // commandHandler returns a handler that runs command once for each request.
 func (a *app) commandHandler(command job.Command) rpc.Handler {
 	return func(ctx context.Context, request rpc.Content) (rpc.Message, error) {
+		if len(request.Attachments) > 0 {
+			return rpc.Message{}, errors.New("a command cannot be given attachments")
+		}
 		j, err := command.Start(ctx, request.Reader())
 		if err != nil {
 			return rpc.Message{}, err

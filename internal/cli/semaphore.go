@@ -35,24 +35,49 @@ func newSemaphoreCommand(a *app) *cobra.Command {
 		Long: `Change the number of slots. Shrinking removes the highest: their holders lose the
 lock, and each slot stays taken until it is released. With 0, everyone waits.`,
 		Example: "  rlite semaphore resize gpus 1 && rlite semaphore drain gpus",
-	}, a.db.OpenExisting, (*lock.Semaphore).Resize), asRunCommand(&cobra.Command{
-		Short:   "Run a command while holding a slot",
-		Long:    "Wait for a slot of the semaphore NAME, and hold it while CMD runs.",
-		Example: "  rlite semaphore run gpus --timeout 10m -- ./train.py",
-	}, func(name string) (acquirer, error) {
-		db, err := a.db.OpenExisting()
-		if err != nil {
-			return nil, err
-		}
-		return db.Semaphore(name), nil
-	}), asView(a, &cobra.Command{
+	}, a.db.OpenExisting, (*lock.Semaphore).Resize), newSemaphoreRunCommand(a), asView(a, &cobra.Command{
 		Use:     "info NAME",
 		Short:   "Show a semaphore's slots, holders and waiters",
 		Example: "  rlite semaphore info gpus --json",
 	}, func(ctx context.Context, db *rlite.DB, args []string) (lock.Info, error) {
-		return db.Semaphore(args[0]).Info(ctx)
+		info, err := db.Semaphore(args[0]).Info(ctx)
+		if errors.Is(err, lock.ErrNotFound) {
+			if transient, err := db.TransientSemaphore(args[0], 1).Info(ctx); err != nil || len(transient.Holders) > 0 {
+				return transient, err
+			}
+		}
+		return info, err
 	}, asReport(a, report.Lock)), newSemaphoreDeleteCommand(a), newSemaphoreDrainCommand(a),
-		newListCommand(a, "semaphore", "List the semaphores", locksOf(lock.KindSemaphore), report.Locks))
+		newListCommand(a, "semaphore", "List the semaphores", locksOf(lock.KindSemaphore, lock.KindTransientSemaphore), report.Locks))
+	return cmd
+}
+
+func newSemaphoreRunCommand(a *app) *cobra.Command {
+	var slots int
+	cmd := asRunCommand(&cobra.Command{
+		Short: "Run a command while holding a slot",
+		Long: `Wait for a slot of the semaphore NAME, and hold it while CMD runs. With --slots,
+NAME is a transient semaphore, which needs no creating and goes with its last user.`,
+		Example: `  rlite semaphore run gpus --timeout 10m -- ./train.py
+  rlite semaphore run uploads --slots 4 -- ./upload.sh`,
+	}, func(_ context.Context, name string) (acquirer, error) {
+		if slots > lock.MaxTransientSlots {
+			return nil, exit.Usagef("--slots is %d; want at most %d, or create the semaphore", slots, lock.MaxTransientSlots)
+		}
+		open := a.db.OpenExisting
+		if slots > 0 {
+			open = a.db.Open
+		}
+		switch db, err := open(); {
+		case err != nil:
+			return nil, err
+		case slots > 0:
+			return db.TransientSemaphore(name, slots), nil
+		default:
+			return db.Semaphore(name), nil
+		}
+	})
+	cmd.Flags().Var((*flags.Count)(&slots), "slots", "use a transient semaphore with this many slots")
 	return cmd
 }
 

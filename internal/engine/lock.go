@@ -13,7 +13,7 @@ type Locks interface {
 	Delete(ctx context.Context, name string) error
 	Drain(ctx context.Context, name string) error
 	Info(ctx context.Context, id LockID) (LockInfo, error)
-	// List describes all semaphores, and the mutexes that are held.
+	// List describes all semaphores, and the other locks that are held.
 	List(ctx context.Context) ([]LockInfo, error)
 	// Close releases every lock and ends every wait.
 	Close() error
@@ -21,8 +21,9 @@ type Locks interface {
 
 // A LockID names a mutex or a semaphore.
 type LockID struct {
-	Kind LockKind
-	Name string
+	Kind  LockKind
+	Name  string
+	Slots int // that the user of a transient semaphore asks for
 }
 
 // Wrap puts the lock's kind and name in front of err, as [WrapError] does.
@@ -64,6 +65,7 @@ type LockKind string
 const (
 	KindMutex     LockKind = "mutex"
 	KindSemaphore LockKind = "semaphore"
+	KindTransient LockKind = "transient-semaphore"
 )
 
 // LockInfo is lock.Info.

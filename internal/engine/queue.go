@@ -14,7 +14,10 @@ type Queues interface {
 	// Settle consumes the first n items of a reservation, and puts the others back in the
 	// queue.
 	Settle(ctx context.Context, ref *QueueRef, token uint64, n int) error
+	// Peek is Get without the wait, and leaves the items where they are.
+	Peek(ctx context.Context, ref *QueueRef, most int) ([][]byte, error)
 	Close(ctx context.Context, ref *QueueRef) error
+	WaitClosed(ctx context.Context, ref *QueueRef) error
 	Delete(ctx context.Context, ref *QueueRef) error
 	Info(ctx context.Context, ref *QueueRef) (QueueInfo, error)
 	// List describes every queue, in the order of their names.

@@ -35,7 +35,9 @@ type Calls interface {
 	Logger() *slog.Logger
 
 	// NewCall prepares a call, and sends nothing yet.
-	NewCall(endpoint string, request Envelope, pickup time.Duration) Pending
+	NewCall(endpoint string, request Envelope, config CallConfig) Pending
+	// AddWorker has Info list a worker until remove is called, or this handle closes or dies.
+	AddWorker(ctx context.Context, endpoint string, concurrency int) (remove func(), err error)
 	// Collect returns ErrNoRequest if there is none and wait is not set.
 	Collect(ctx context.Context, endpoint string, wait bool) (Claim, Envelope, error)
 
@@ -51,6 +53,12 @@ type Calls interface {
 	Info(ctx context.Context) (CallsInfo, error)
 	// Close ends every call, on either side.
 	Close() error
+}
+
+// A CallConfig holds the options of one call.
+type CallConfig struct {
+	Pickup      time.Duration
+	ResponseTTL time.Duration // 0 for none
 }
 
 // A Pending is the engine's side of an rpc.Call.
@@ -75,14 +83,23 @@ type Claim interface {
 
 // An Endpoint is what an rpc.Endpoint holds.
 type Endpoint struct {
-	Engine Calls
-	Name   string
+	Engine  Calls
+	Name    string
+	Resolve func(ctx context.Context, ref string) (io.ReadCloser, error) // nil unless the user gave one
 }
 
 // CallsInfo is rpc.Info.
 type CallsInfo struct {
 	Endpoints []EndpointInfo
 	Streams   int
+	Workers   []WorkerInfo // in any order
+}
+
+// WorkerInfo is rpc.WorkerInfo.
+type WorkerInfo struct {
+	Endpoint         string
+	PID, Concurrency int
+	Since            time.Time
 }
 
 // EndpointInfo is rpc.EndpointInfo.

@@ -4,6 +4,7 @@
 //
 //   - a [Mutex] needs no setting up, and exists only while it is held;
 //   - a [Semaphore] has slots that an administrator creates, resizes and deletes;
+//   - a [TransientSemaphore] has several slots, but like a mutex exists only while it is held;
 //   - a [PersistentMutex] is a semaphore of one slot, enabled and disabled centrally.
 //
 // Acquiring any of them gives a [Lock]. Waiters are served in the order in which

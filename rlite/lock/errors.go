@@ -1,6 +1,10 @@
 package lock
 
-import "github.com/rlitego/rlite-go/internal/engine"
+import (
+	"errors"
+
+	"github.com/rlitego/rlite-go/internal/engine"
+)
 
 // The errors of locks. Package rlite has those of the database.
 var (
@@ -14,6 +18,9 @@ var (
 	// ErrExists means that Create found a semaphore of that name. It is an
 	// rlite.ErrExists.
 	ErrExists = engine.NewError(engine.ErrExists, "already exists")
+
+	// ErrMismatch means that a transient semaphore is in use with another number of slots.
+	ErrMismatch = errors.New("it is in use with another number of slots")
 
 	// ErrLost means that the holder must stop its work and release the lock: its slot
 	// was removed, its lease on Redis could not be renewed, or its database is closed or

@@ -12,8 +12,9 @@ type Kind string
 
 // The kinds. A [PersistentMutex] is a semaphore.
 const (
-	KindMutex     Kind = "mutex"
-	KindSemaphore Kind = "semaphore"
+	KindMutex              Kind = "mutex"
+	KindSemaphore          Kind = "semaphore"
+	KindTransientSemaphore Kind = "transient-semaphore"
 )
 
 // Info describes a mutex or a semaphore at one moment. Dead holders and waiters are left

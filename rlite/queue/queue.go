@@ -136,6 +136,21 @@ func (q *Queue) get(ctx context.Context, ref *engine.QueueRef, most int, wait bo
 
 func checkMost(most int) error { return option.AtLeast("the size of a batch", most, 1) }
 
+// MaxPeek is the most items that [Queue.PeekBatch] can be asked for.
+const MaxPeek = 1000
+
+// Peek returns the item that TryGet would, or the same error, and leaves the item in the queue.
+func (q *Queue) Peek(ctx context.Context) ([]byte, error) { return only(q.PeekBatch(ctx, 1)) }
+
+// PeekBatch is Peek for up to most items, in order. Reserved items are left out.
+func (q *Queue) PeekBatch(ctx context.Context, most int) ([][]byte, error) {
+	if err := option.Within("the size of a batch", most, 1, MaxPeek); err != nil {
+		return nil, q.wrap(err)
+	}
+	items, err := q.state().Engine.Peek(ctx, q.target(), most)
+	return items, q.wrap(err)
+}
+
 // Items yields what Get returns, until the queue is closed and empty. Any other
 // error is yielded and ends the loop. It takes no item ahead of the loop, so
 // leaving early loses none.
@@ -156,6 +171,12 @@ func (q *Queue) Items(ctx context.Context) iter.Seq2[[]byte, error] {
 // returns ErrClosed too.
 func (q *Queue) Close(ctx context.Context) error {
 	return q.wrap(q.state().Engine.Close(ctx, q.target()))
+}
+
+// WaitClosed waits until the queue is closed, and takes nothing from it. It may still hold items
+// then. If the queue is deleted first, the error is [ErrDeleted].
+func (q *Queue) WaitClosed(ctx context.Context) error {
+	return q.wrap(q.state().Engine.WaitClosed(ctx, q.target()))
 }
 
 // Delete removes the queue with its items and counters. Every call that waits on

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -27,10 +28,13 @@ func (e *Endpoint) Name() string { return e.state().Name }
 // after its payload, within the message limit; [Endpoint.Do] has no such limit.
 func (e *Endpoint) Call(ctx context.Context, payload []byte, options ...CallOption) ([]byte, error) {
 	response, err := e.Do(ctx, Message{Payload: payload}, options...)
+	defer response.Close()
+	if len(response.Attachments) > 0 {
+		return nil, &Error{e.state().Name, true, errors.New("the response has attachments; receive them with Do")}
+	}
 	if response.Body == nil {
 		return response.Payload, err
 	}
-	defer response.Body.Close()
 	size, limit := int64(len(response.Payload))+response.Body.Size(), e.state().Engine.Limits().MaxMessage
 	if size > int64(limit) {
 		return nil, &Error{e.state().Name, true, fmt.Errorf("%w: the response has %d bytes, and the limit is %d; stream it with Do", store.ErrTooLarge, size, limit)}
@@ -42,7 +46,7 @@ func (e *Endpoint) Call(ctx context.Context, payload []byte, options ...CallOpti
 	return all.Bytes(), nil
 }
 
-// Do is Call for messages that may have bodies. Close the response's.
+// Do is Call for messages that may have bodies or attachments. Close the response.
 func (e *Endpoint) Do(ctx context.Context, request Message, options ...CallOption) (Content, error) {
 	call, err := e.prepare(ctx, request, options)
 	if err != nil {
@@ -74,7 +78,7 @@ func (e *Endpoint) prepare(ctx context.Context, request Message, options []CallO
 	if err != nil {
 		return nil, &Error{Endpoint: e.state().Name, Err: err}
 	}
-	return &Call{endpoint: e, pending: e.state().Engine.NewCall(e.state().Name, envelope, config.pickup), stream: envelope.Stream}, nil
+	return &Call{endpoint: e, pending: e.state().Engine.NewCall(e.state().Name, envelope, engine.CallConfig(config)), stream: envelope.Stream}, nil
 }
 
 // A Call is a request that has been sent. It is safe for concurrent use.
@@ -89,7 +93,7 @@ type Call struct {
 }
 
 // Wait waits for the response, and can be called once. If ctx ends first, it cancels
-// the call. Close the response's body.
+// the call. Close the response.
 func (c *Call) Wait(ctx context.Context) (Content, error) {
 	if c.waited.Swap(true) {
 		return Content{}, &Error{c.endpoint.state().Name, true, ErrFinished}
@@ -102,7 +106,7 @@ func (c *Call) Wait(ctx context.Context) (Content, error) {
 	if response.Outcome != engine.Succeeded {
 		return Content{}, c.fail(&HandlerError{Message: string(response.Payload), Panicked: response.Outcome == engine.Panicked})
 	}
-	return fromEnvelope(ctx, c.endpoint.state().Engine, response, true), nil
+	return fromEnvelope(ctx, c.endpoint.state(), response, true), nil
 }
 
 // Cancel withdraws the request, or ends its handler's context, or drops a response that

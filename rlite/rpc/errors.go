@@ -34,8 +34,21 @@ var (
 	// ErrFinished means that a request was answered twice, or a call waited for twice.
 	ErrFinished = errors.New("the call is already finished")
 
+	// ErrResponseExpired means that the response was dropped, because Wait had not taken it
+	// within the time of [WithResponseTTL].
+	ErrResponseExpired = errors.New("the response was not read in time")
+
+	// ErrNoResolver means that a stream was sent by reference, and its receiver has not agreed
+	// to open references: see [Endpoint.WithResolver].
+	ErrNoResolver = errors.New("the stream is a reference, and the endpoint has no resolver")
+
 	// ErrSize means that a body was longer or shorter than it should be.
 	ErrSize = errors.New("the body has the wrong size")
+)
+
+var (
+	errBodyOrRef = errors.New("it needs either a body or a reference")
+	errSameID    = errors.New("another has the same id")
 )
 
 // An Error is the failure of a call. Every error of Call, Do, Send and Wait is one.

@@ -13,6 +13,16 @@ import (
 type Info struct {
 	Endpoints []EndpointInfo `json:"endpoints"` // those that have calls, by name
 	Streams   int            `json:"streams"`   // bodies being kept, or yet to be removed
+	Workers   []WorkerInfo   `json:"workers"`   // idle or busy, by endpoint and then by age
+}
+
+// WorkerInfo describes a worker: a Serve that is collecting, or a Collect that has waited for a
+// tenth of a second.
+type WorkerInfo struct {
+	Endpoint    string    `json:"endpoint"`
+	PID         int       `json:"pid"` // as the worker's own PID namespace knows it
+	Concurrency int       `json:"concurrency"`
+	Since       time.Time `json:"since"`
 }
 
 // EndpointInfo counts one endpoint's calls.
@@ -31,4 +41,16 @@ func (e *Endpoint) Info(ctx context.Context) (EndpointInfo, error) {
 		return EndpointInfo(all.Endpoints[i]), nil
 	}
 	return EndpointInfo{Name: e.state().Name}, e.wrap(err)
+}
+
+// Workers lists those who serve the endpoint, idle or busy, the oldest first.
+func (e *Endpoint) Workers(ctx context.Context) (workers []WorkerInfo, err error) {
+	all, err := e.state().Engine.Info(ctx)
+	for _, w := range all.Workers {
+		if w.Endpoint == e.state().Name {
+			workers = append(workers, WorkerInfo(w))
+		}
+	}
+	slices.SortFunc(workers, func(a, b WorkerInfo) int { return a.Since.Compare(b.Since) })
+	return workers, e.wrap(err)
 }

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 )
@@ -40,6 +41,9 @@ type Message struct {
 	Size int64
 	// Progress, if any, follows the copying of Body.
 	Progress Progress
+
+	// Attachments are further streams, each with an id, up to [MaxAttachments].
+	Attachments []Attachment
 }
 
 // Content is a request or a response that has arrived.
@@ -47,6 +51,26 @@ type Content struct {
 	Payload []byte            // the receiver's to keep
 	Headers map[string]string // nil if there are none
 	Body    *Stream           // nil if there is none, which reads as empty
+	// Attachments are in the order in which they were sent, and may be read in any.
+	Attachments []*Stream
+}
+
+// Attachment returns the attachment with an id, or nil.
+func (c Content) Attachment(id string) *Stream {
+	for _, s := range c.Attachments {
+		if s.ID() == id {
+			return s
+		}
+	}
+	return nil
+}
+
+// Close closes the body and the attachments.
+func (c Content) Close() error {
+	for _, s := range c.Attachments {
+		_ = s.Close() // it cannot fail
+	}
+	return c.Body.Close()
 }
 
 // Reader returns the payload followed by the body.
@@ -54,74 +78,112 @@ func (c Content) Reader() io.Reader { return io.MultiReader(bytes.NewReader(c.Pa
 
 const copyBuffer = 256 << 10
 
-// hasBody reports whether m has a body. A nil [Stream], as in a received message that is
+// isBody reports whether there is a body. A nil [Stream], as in a received message that is
 // forwarded, counts as none.
-func (m Message) hasBody() bool { return m.Body != nil && m.Body != io.Reader((*Stream)(nil)) }
+func isBody(body io.Reader) bool { return body != nil && body != io.Reader((*Stream)(nil)) }
 
+// hasStreams reports whether m has anything to copy to the stream store.
+func (m Message) hasStreams() bool {
+	return isBody(m.Body) || slices.ContainsFunc(m.Attachments, func(a Attachment) bool { return isBody(a.Body) })
+}
+
+// closeBody closes the bodies of m and of its attachments. They have been read, or are not wanted.
 func (m Message) closeBody() {
-	if closer, ok := m.Body.(io.Closer); ok {
-		_ = closer.Close() // it has been read, or is not wanted
+	closeReader := func(body io.Reader) {
+		if closer, ok := body.(io.Closer); ok {
+			_ = closer.Close()
+		}
+	}
+	closeReader(m.Body)
+	for _, a := range m.Attachments {
+		closeReader(a.Body)
 	}
 }
 
-// toEnvelope checks a message and stores its body.
-func (m Message) toEnvelope(ctx context.Context, e engine.Calls) (engine.Envelope, error) {
+// toEnvelope checks a message and stores its streams.
+func (m Message) toEnvelope(ctx context.Context, e engine.Calls) (_ engine.Envelope, err error) {
 	defer m.closeBody()
 	if err := e.Limits().CheckMessage(m.Payload); err != nil {
 		return engine.Envelope{}, fmt.Errorf("%w; send it as a body", err)
 	}
-	headers, err := engine.EncodeHeaders(m.Headers)
-	if err != nil {
+	envelope := engine.Envelope{Payload: m.Payload}
+	if envelope.Headers, err = engine.EncodeHeaders(m.Headers); err != nil {
 		return engine.Envelope{}, err
 	}
-	if m.Size < 0 || m.Size > 0 && !m.hasBody() {
+	if m.Size < 0 || m.Size > 0 && !isBody(m.Body) {
 		return engine.Envelope{}, wrongSize(0, m.Size)
 	}
-	if !m.hasBody() {
-		return engine.Envelope{Payload: m.Payload, Headers: headers}, nil
-	}
-	var random [engine.StreamIDSize]byte
-	_, _ = rand.Read(random[:]) // it never fails
-	id, stored := hex.EncodeToString(random[:]), false
-	defer func() {
-		if !stored { // even if Body panics
-			e.RemoveStream(id)
+	var list manifest
+	if len(m.Attachments) > 0 {
+		if list, err = newManifest(m); err != nil {
+			return engine.Envelope{}, err
 		}
-	}()
-	size, err := m.store(ctx, e, id)
-	if err != nil {
-		return engine.Envelope{}, fmt.Errorf("store the body: %w", err)
 	}
-	stored = true
-	return engine.Envelope{Payload: m.Payload, Headers: headers, Stream: id, Size: size}, nil
+	if m.hasStreams() {
+		var random [engine.StreamIDSize]byte
+		_, _ = rand.Read(random[:]) // it never fails
+		id := hex.EncodeToString(random[:])
+		defer func() {
+			if envelope.Stream == "" { // even if a body panics
+				e.RemoveStream(id)
+			}
+		}()
+		if envelope.Size, err = m.store(ctx, e, id, list); err != nil {
+			return engine.Envelope{}, fmt.Errorf("store the body: %w", err)
+		}
+		envelope.Stream = id
+	}
+	if len(m.Attachments) > 0 {
+		envelope.Headers = list.before(envelope.Headers)
+	}
+	return envelope, nil
 }
 
-func (m Message) store(ctx context.Context, e engine.Calls, id string) (done int64, err error) {
+// store copies the streams to the store. It returns the size of the body, and notes those of the
+// attachments in list.
+func (m Message) store(ctx context.Context, e engine.Calls, id string, list manifest) (size int64, err error) {
 	w, err := e.CreateStream(ctx, id)
 	if err != nil {
 		return 0, err
 	}
 	defer func() { err = errors.Join(err, w.Close()) }()
-	for buffer := make([]byte, copyBuffer); ctx.Err() == nil; {
-		n, readErr := m.Body.Read(buffer)
+	buffer := make([]byte, copyBuffer)
+	if isBody(m.Body) {
+		if size, err = (Attachment{Body: m.Body, Size: m.Size, Progress: m.Progress}).copyTo(ctx, w, buffer); err != nil {
+			return 0, err
+		}
+	}
+	for i, a := range m.Attachments {
+		if isBody(a.Body) {
+			if list.entries[i].Size, err = a.copyTo(ctx, w, buffer); err != nil {
+				return 0, engine.WrapError("attachment", a.ID, err)
+			}
+		}
+	}
+	return size, nil
+}
+
+func (a Attachment) copyTo(ctx context.Context, w io.Writer, buffer []byte) (done int64, err error) {
+	for ctx.Err() == nil {
+		n, readErr := a.Body.Read(buffer)
 		done += int64(n)
-		if m.Size > 0 && done > m.Size {
-			return 0, wrongSize(done, m.Size)
+		if a.Size > 0 && done > a.Size {
+			return 0, wrongSize(done, a.Size)
 		}
 		if n > 0 {
 			if _, err := w.Write(buffer[:n]); err != nil {
 				return 0, err
 			}
-			if m.Progress != nil {
-				m.Progress(done, m.Size)
+			if a.Progress != nil {
+				a.Progress(done, a.Size)
 			}
 		}
 		switch {
 		case readErr == nil:
 		case readErr != io.EOF: // a wrapped EOF is a failure
 			return 0, readErr
-		case done < m.Size:
-			return 0, wrongSize(done, m.Size)
+		case done < a.Size:
+			return 0, wrongSize(done, a.Size)
 		default:
 			return done, nil
 		}

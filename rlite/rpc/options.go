@@ -3,6 +3,7 @@ package rpc
 import (
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/engine/option"
 )
 
@@ -12,7 +13,7 @@ const DefaultPickupTimeout = 2 * time.Minute
 // longestPickup keeps a deadline within what 64 bits of nanoseconds hold.
 const longestPickup = 100 * 365 * 24 * time.Hour
 
-type callConfig struct{ pickup time.Duration }
+type callConfig engine.CallConfig
 
 // A CallOption configures one call.
 type CallOption struct{ apply option.Option[callConfig] }
@@ -22,13 +23,23 @@ type CallOption struct{ apply option.Option[callConfig] }
 // does. The default is [DefaultPickupTimeout].
 func WithPickupTimeout(timeout time.Duration) CallOption {
 	return CallOption{func(c *callConfig) error {
-		c.pickup = min(timeout, longestPickup)
+		c.Pickup = min(timeout, longestPickup)
 		return option.Positive("the pickup timeout", timeout)
 	}}
 }
 
+// WithResponseTTL has a response dropped if [Call.Wait] has not taken it so long after it came.
+// Wait then fails with [ErrResponseExpired]. By default a response is kept for as long as its
+// caller lives.
+func WithResponseTTL(ttl time.Duration) CallOption {
+	return CallOption{func(c *callConfig) error {
+		c.ResponseTTL = min(ttl, longestPickup)
+		return option.Positive("the response's time to live", ttl)
+	}}
+}
+
 func configureCall(options []CallOption) (callConfig, error) {
-	c := callConfig{pickup: DefaultPickupTimeout}
+	c := callConfig{Pickup: DefaultPickupTimeout}
 	err := option.Apply(&c, options, func(o CallOption) option.Option[callConfig] { return o.apply })
 	return c, err
 }
@@ -36,6 +47,7 @@ func configureCall(options []CallOption) (callConfig, error) {
 type serveConfig struct {
 	concurrency int
 	drain       time.Duration
+	ready       func()
 }
 
 // A ServeOption configures [Endpoint.Serve].
@@ -56,6 +68,14 @@ func WithDrainTimeout(timeout time.Duration) ServeOption {
 	return ServeOption{func(c *serveConfig) error {
 		c.drain = timeout
 		return option.Positive("the drain timeout", timeout)
+	}}
+}
+
+// WithReady has Serve call ready once [Endpoint.Workers] lists it, before it collects a request.
+func WithReady(ready func()) ServeOption {
+	return ServeOption{func(c *serveConfig) error {
+		c.ready = ready
+		return nil
 	}}
 }
 

@@ -23,7 +23,26 @@ type Request struct {
 
 // Collect waits for the endpoint's oldest request, until ctx ends.
 func (e *Endpoint) Collect(ctx context.Context) (*Request, error) {
+	defer e.listWhileIdle(ctx)()
 	return e.collect(ctx, context.WithoutCancel(ctx), true)
+}
+
+// idleDelay is how long a Collect waits before it is listed as a worker. A busy one is spared that work.
+const idleDelay = 100 * time.Millisecond
+
+// listWhileIdle lists a worker from idleDelay on, until stop is called.
+func (e *Endpoint) listWhileIdle(ctx context.Context) (stop func()) {
+	waiting, cancel := context.WithCancel(ctx)
+	timer := time.AfterFunc(idleDelay, func() {
+		if remove, err := e.state().Engine.AddWorker(waiting, e.state().Name, 1); err == nil {
+			<-waiting.Done()
+			remove()
+		}
+	})
+	return func() {
+		timer.Stop()
+		cancel()
+	}
 }
 
 // TryCollect is Collect, but returns [ErrNoRequest] rather than wait.
@@ -40,7 +59,7 @@ func (e *Endpoint) collect(ctx, parent context.Context, wait bool) (*Request, er
 	if err != nil {
 		return nil, e.wrap(err)
 	}
-	return &Request{Content: fromEnvelope(parent, e.state().Engine, request, false), endpoint: e, ctx: requestContext{parent: parent, claim: claim}}, nil
+	return &Request{Content: fromEnvelope(parent, e.state(), request, false), endpoint: e, ctx: requestContext{parent: parent, claim: claim}}, nil
 }
 
 func (e *Endpoint) wrap(err error) error { return engine.WrapError("endpoint", e.state().Name, err) }
@@ -79,7 +98,7 @@ func (r *Request) Fail(ctx context.Context, cause error) error {
 
 // toEnvelope stores the response's body, unless the request's context ends first.
 func (r *Request) toEnvelope(ctx context.Context, response Message) (engine.Envelope, error) {
-	if response.hasBody() {
+	if response.hasStreams() {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithCancel(ctx)
 		defer cancel()
@@ -90,7 +109,7 @@ func (r *Request) toEnvelope(ctx context.Context, response Message) (engine.Enve
 
 func (r *Request) finish(ctx context.Context, response engine.Envelope) error {
 	r.ctx.end()
-	_ = r.Body.Close()
+	_ = r.Content.Close() //nolint:staticcheck // it is not the request that is closed
 	return r.endpoint.wrap(r.ctx.claim.Respond(ctx, response))
 }
 

@@ -27,6 +27,22 @@ func (e *Endpoint) Serve(ctx context.Context, handler Handler, options ...ServeO
 	if err != nil {
 		return e.wrap(err)
 	}
+	if err := e.state().Engine.Limits().CheckName(e.state().Name); err != nil {
+		return e.wrap(err)
+	}
+	remove, err := e.state().Engine.AddWorker(ctx, e.state().Name, config.concurrency)
+	for errors.Is(err, store.ErrBusy) {
+		remove, err = e.state().Engine.AddWorker(ctx, e.state().Name, config.concurrency)
+	}
+	if err != nil && ctx.Err() != nil {
+		return nil
+	} else if err != nil {
+		return e.wrap(err)
+	}
+	if remove = sync.OnceFunc(remove); config.ready != nil {
+		defer remove() // if ready panics
+		config.ready()
+	}
 	s := &server{endpoint: e, handler: handler, spare: config.concurrency}
 	s.collecting, s.stop = context.WithCancel(ctx)
 	defer s.stop()
@@ -41,6 +57,7 @@ func (e *Endpoint) Serve(ctx context.Context, handler Handler, options ...ServeO
 	if config.drain > 0 {
 		defer time.AfterFunc(config.drain, func() { abort(ErrDrainTimeout) }).Stop()
 	}
+	remove()
 	s.workers.Wait()
 	return s.err
 }

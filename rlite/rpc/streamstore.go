@@ -16,7 +16,8 @@ type StreamStore interface {
 	Name() string
 	// Create starts a body, which must be readable once the writer is closed.
 	Create(ctx context.Context, id string) (io.WriteCloser, error)
-	// Open reads a body from its start.
+	// Open reads a body from its start. If the result is an [io.Seeker], attachments are reached
+	// without reading those before them.
 	Open(ctx context.Context, id string) (io.ReadCloser, error)
 	// Remove deletes a body, whole or partly written. A missing one is not an error.
 	Remove(ctx context.Context, id string) error

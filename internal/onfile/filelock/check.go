@@ -33,6 +33,9 @@ func check(tx *store.Tx) (faults []error) {
 				free++
 			}
 		}
+		if k[0] == transientTag && exists && len(held) == 0 {
+			fault("it is stored, and has no holder")
+		}
 		for slot := range s.indexed {
 			if held[slot] == (tx.Get(freeBucket, k.row(uint64(slot))) != nil) {
 				fault("the list of free slots is wrong about slot %d", slot)
@@ -64,7 +67,7 @@ func wellFormed(bucket store.Bucket, row, value []byte) bool {
 	case !ok:
 	case bucket == semaphoresBucket:
 		d := store.NewDecoder(value)
-		ok = d.Uint() <= lock.MaxSlots && d.OK() && len(rest) == 0 && k[0] == semaphoreTag
+		ok = d.Uint() <= lock.MaxSlots && d.OK() && len(rest) == 0 && k[0] != mutexTag
 	case len(rest) != numberSize:
 		ok = false
 	case bucket == holdersBucket:

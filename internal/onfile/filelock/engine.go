@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -39,6 +40,7 @@ func New(s *store.Store) *Engine {
 type acquisition struct {
 	*fileHold
 	wait            bool
+	slots           int    // of a transient semaphore, and otherwise 0
 	ticket          uint64 // 0 until the caller waits or has a slot
 	maybeRolledBack bool   // an error may have undone the transaction that took the ticket
 	refusal         error  // returned after the transaction, so that the transaction still commits
@@ -55,7 +57,7 @@ func (e *Engine) Acquire(ctx context.Context, id engine.LockID, wait bool) (engi
 	if !e.used.Load() {
 		e.used.Store(true)
 	}
-	a := acquisition{fileHold: &fileHold{engine: e, key: keyOf(id)}, wait: wait}
+	a := acquisition{fileHold: &fileHold{engine: e, key: keyOf(id)}, wait: wait, slots: id.Slots}
 	err := e.store.Update(ctx, a.step)
 	for wait && a.ticket != 0 && errors.Is(err, store.ErrBusy) { // retry, to keep the place in the queue
 		a.maybeRolledBack = true
@@ -87,27 +89,23 @@ func (a *acquisition) step(tx *store.Tx) error {
 // enqueue takes a ticket, and with it a free slot or else a place among the waiters.
 func (a *acquisition) enqueue(tx *store.Tx, s shape) error {
 	k := a.key
-	if !s.exists {
+	switch {
+	case !s.exists && a.slots == 0:
 		return lock.ErrNotFound
+	case !s.exists:
+		s = shape{exists: true, slots: a.slots}
+		k.putShape(tx, s)
+	case a.slots != 0 && a.slots != s.slots:
+		return a.refuseUnlessDead(tx, fmt.Errorf("%w: %d, not %d", lock.ErrMismatch, s.slots, a.slots))
 	}
 	slot, err := k.freeSlot(tx, &s)
 	if err != nil {
 		return err
 	}
 	if slot < 0 && !a.wait {
-		// If this frees a slot, the transaction runs again.
-		err := walkRows(tx, &a.survey.holders, holdersBucket, k, parseHolder, func(k key, h holder) error {
-			if h.liveOwner(tx) == 0 {
-				return k.handOn(tx, h)
-			}
-			return nil
-		})
-		if err == nil {
-			a.refusal = lock.ErrNoSlot
-		}
-		return err
+		return a.refuseUnlessDead(tx, lock.ErrNoSlot)
 	}
-	a.ticket = tx.NextID(1)
+	a.ticket, a.survey = tx.NextID(1), survey{}
 	now := tx.Now().UnixNano()
 	if slot < 0 {
 		k.putWaiter(tx, waiter{ticket: a.ticket, owner: tx.Self(), since: now})
@@ -117,6 +115,21 @@ func (a *acquisition) enqueue(tx *store.Tx, s shape) error {
 	a.slot, a.token = slot, a.ticket
 	k.occupy(tx, s, holder{slot: slot, owner: tx.Self(), token: a.token, ticket: a.ticket, since: now})
 	return nil
+}
+
+// refuseUnlessDead refuses the acquisition. But if it finds dead holders, it removes them and has
+// the transaction run again.
+func (a *acquisition) refuseUnlessDead(tx *store.Tx, refusal error) error {
+	err := walkRows(tx, &a.survey.holders, holdersBucket, a.key, parseHolder, func(k key, h holder) error {
+		if h.liveOwner(tx) == 0 {
+			return k.handOn(tx, h)
+		}
+		return nil
+	})
+	if err == nil {
+		a.refusal = refusal
+	}
+	return err
 }
 
 // recheck runs after each wake-up. It accepts the slot granted to the ticket, or waits

@@ -21,9 +21,9 @@ const (
 )
 
 const (
-	mutexTag, semaphoreTag = 'm', 's'
-	numberSize             = 8 // of the slot or ticket that follows a key
-	flagRemoved            = 1
+	mutexTag, semaphoreTag, transientTag = 'm', 's', 't'
+	numberSize                           = 8 // of the slot or ticket that follows a key
+	flagRemoved                          = 1
 )
 
 var be = binary.BigEndian
@@ -33,8 +33,11 @@ type key []byte
 
 func keyOf(id engine.LockID) key {
 	tag := byte(mutexTag)
-	if id.Kind == engine.KindSemaphore {
+	switch id.Kind {
+	case engine.KindSemaphore:
 		tag = semaphoreTag
+	case engine.KindTransient:
+		tag = transientTag
 	}
 	return store.AppendField(append(make([]byte, 0, len(id.Name)+4), tag), id.Name)
 }
@@ -44,15 +47,19 @@ func splitKey(row []byte) (k key, rest []byte, ok bool) {
 	d := store.NewDecoder(row[1:])
 	d.Field()
 	rest = d.Rest()
-	return row[:len(row)-len(rest)], rest, d.OK() && (row[0] == mutexTag || row[0] == semaphoreTag)
+	return row[:len(row)-len(rest)], rest, d.OK() && (row[0] == mutexTag || row[0] == semaphoreTag || row[0] == transientTag)
 }
 
 func (k key) id() engine.LockID {
 	d := store.NewDecoder(k[1:])
-	if k[0] == mutexTag {
-		return engine.LockID{Kind: engine.KindMutex, Name: string(d.Field())}
+	id := engine.LockID{Kind: engine.KindSemaphore, Name: string(d.Field())}
+	switch k[0] {
+	case mutexTag:
+		id.Kind = engine.KindMutex
+	case transientTag:
+		id.Kind = engine.KindTransient
 	}
-	return engine.LockID{Kind: engine.KindSemaphore, Name: string(d.Field())}
+	return id
 }
 
 // A keySet holds the keys of locks.
@@ -89,6 +96,7 @@ func (k key) removalEvent() store.Event { return store.EventOf("lock", string(k)
 func ticketEvent(ticket uint64) store.Event { return store.Event(ticket) }
 
 // A shape is a row of semaphoresBucket. A mutex has no row, always exists, and has one slot.
+// A transient semaphore has a row while it has holders.
 type shape struct {
 	exists bool
 	slots  int

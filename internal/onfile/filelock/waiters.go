@@ -47,7 +47,7 @@ func (k key) freeSlot(tx *store.Tx, s *shape) (int, error) {
 		}
 	}
 	read := slot - s.indexed
-	if read >= fewSlots {
+	if read >= fewSlots && k[0] != transientTag { // one transaction must be able to remove a transient semaphore
 		s.indexed = slot
 		k.putShape(tx, *s)
 	}
@@ -131,8 +131,15 @@ func (k key) handOn(tx *store.Tx, h holder) error {
 		k.grant(tx, s, h.slot, next)
 	} else if tx.Delete(holdersBucket, row); h.slot < s.indexed {
 		tx.Put(freeBucket, row, nil)
+	} else if k[0] == transientTag && !k.isHeld(tx) {
+		tx.Delete(semaphoresBucket, k)
 	}
 	return nil
+}
+
+func (k key) isHeld(tx *store.Tx) bool {
+	row, _ := tx.First(holdersBucket, k)
+	return row != nil
 }
 
 // cancelTicket gives up a ticket, whether it is still waiting or has just been granted a

@@ -33,6 +33,14 @@ func (e *Engine) update(ctx context.Context, ref *engine.QueueRef, fn func(*stat
 	return e.store.Update(ctx, func(tx *store.Tx) error { return e.run(tx, ref, fn) })
 }
 
+// view is update for a call that only reads.
+func (e *Engine) view(ctx context.Context, ref *engine.QueueRef, fn func(*state) error) error {
+	if err := e.limits.CheckName(ref.Name); err != nil {
+		return err
+	}
+	return e.store.View(ctx, func(tx *store.Tx) error { return e.run(tx, ref, fn) })
+}
+
 // run loads a queue, runs fn on it and saves it. While the queue is not tidy, it does a slice
 // of that work instead, and has the transaction run again.
 func (e *Engine) run(tx *store.Tx, ref *engine.QueueRef, fn func(*state) error) error {
@@ -95,6 +103,7 @@ func (e *Engine) Close(ctx context.Context, ref *engine.QueueRef) error {
 		}
 		s.flags, s.producer, s.changed = s.flags|closedFlag, store.ClientName(), true
 		s.wakeAll()
+		s.tx.Notify(s.endEvent())
 		return nil
 	})
 }
@@ -120,6 +129,7 @@ func (e *Engine) Delete(ctx context.Context, ref *engine.QueueRef) error {
 		s.list.Drop()
 		tx.Delete(queuesBucket, s.key)
 		s.wakeAll()
+		s.tx.Notify(s.endEvent())
 		return nil
 	})
 	if id := ref.ID; err == nil && hasParts {
@@ -130,14 +140,9 @@ func (e *Engine) Delete(ctx context.Context, ref *engine.QueueRef) error {
 
 // Info implements [engine.Queues].
 func (e *Engine) Info(ctx context.Context, ref *engine.QueueRef) (info engine.QueueInfo, err error) {
-	if err := e.limits.CheckName(ref.Name); err != nil {
-		return engine.QueueInfo{}, err
-	}
-	err = e.store.View(ctx, func(tx *store.Tx) error {
-		return e.run(tx, ref, func(s *state) error {
-			info = s.info()
-			return nil
-		})
+	err = e.view(ctx, ref, func(s *state) error {
+		info = s.info()
+		return nil
 	})
 	return info, err
 }

@@ -63,6 +63,9 @@ func (s *state) setClient(role *[]byte, client []byte) {
 func (s *state) itemsEvent() store.Event { return store.EventOf("queue items", s.name) }
 func (s *state) roomEvent() store.Event  { return store.EventOf("queue room", s.name) }
 
+// endEvent is notified when the queue is closed or deleted.
+func (s *state) endEvent() store.Event { return store.EventOf("queue end", s.name) }
+
 func (s *state) wakeAll() {
 	s.tx.Notify(s.itemsEvent())
 	s.tx.Notify(s.roomEvent())

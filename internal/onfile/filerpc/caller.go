@@ -23,19 +23,20 @@ var errNotStored = fmt.Errorf("%w: the request could not be stored", store.ErrBu
 
 // filePending is the [engine.Pending] on a database file.
 type filePending struct {
-	engine   *Engine
-	endpoint string
-	request  engine.Envelope
-	pickup   time.Duration
+	engine      *Engine
+	endpoint    string
+	request     engine.Envelope
+	pickup, ttl time.Duration
 
-	key       callKey // zero until it is sent
-	sent      time.Time
-	withdrawn atomic.Bool
+	key          callKey // zero until it is sent
+	sent         time.Time
+	withdrawn    atomic.Bool
+	stopDropping func() // see dropWhenUnread; set by Send, if there is a ttl
 }
 
 // NewCall implements [engine.Calls].
-func (e *Engine) NewCall(endpoint string, request engine.Envelope, pickup time.Duration) engine.Pending {
-	return &filePending{engine: e, endpoint: endpoint, request: request, pickup: pickup}
+func (e *Engine) NewCall(endpoint string, request engine.Envelope, config engine.CallConfig) engine.Pending {
+	return &filePending{engine: e, endpoint: endpoint, request: request, pickup: config.Pickup, ttl: config.ResponseTTL}
 }
 
 func (p *filePending) isSent() bool { return p.key != callKey{} }
@@ -44,6 +45,14 @@ func (p *filePending) isSent() bool { return p.key != callKey{} }
 func (p *filePending) age() time.Duration { return p.engine.store.Now().Sub(p.sent) }
 
 func (p *filePending) Send(ctx context.Context) error {
+	err := p.stageAndSend(ctx)
+	if err == nil && p.ttl != 0 {
+		p.dropWhenUnread()
+	}
+	return err
+}
+
+func (p *filePending) stageAndSend(ctx context.Context) error {
 	staged, err := p.engine.store.Stage(ctx, p.request.Payload)
 	if err != nil {
 		return err
@@ -60,7 +69,7 @@ func (p *filePending) send(tx *store.Tx, staged *store.Pin) error {
 		return err
 	}
 	p.key, p.sent = keyOf(tx.Self(), tx.NextID(1)), tx.Now()
-	c := call{key: p.key, since: p.sent.UnixNano(), endpoint: []byte(p.endpoint)}
+	c := call{key: p.key, since: p.sent.UnixNano(), endpoint: []byte(p.endpoint), ttl: int64(p.ttl)}
 	c.put(tx)
 	envelope, body := split(tx, p.request, staged)
 	tx.PutRow(requestsBucket, store.Row{Key: c.requestKey(), Value: request{tx.Self(), c.since + int64(p.pickup), envelope}.encode(), Body: body})
@@ -71,6 +80,9 @@ func (p *filePending) send(tx *store.Tx, staged *store.Pin) error {
 
 func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err error) {
 	s, collected := p.engine.store, false
+	if p.stopDropping != nil {
+		p.stopDropping()
+	}
 	var unread store.Body
 	step := func(tx *store.Tx) error {
 		if !p.isSent() {
@@ -80,7 +92,7 @@ func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err e
 			return p.awaitWorker(tx, nil)
 		}
 		c, ok := getCall(tx, p.key)
-		switch {
+		switch p.engine.dropIfUnread(tx, &c); {
 		case p.engine.closed.Load():
 			return store.ErrClosed
 		case !ok && p.withdrawn.Load():
@@ -90,8 +102,13 @@ func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err e
 		case c.state == answered:
 			if response, unread = joined(tx, c.response, c.body); unread.None() {
 				tx.Delete(callsBucket, p.key[:])
+			} else if c.ttl != 0 {
+				c.ttl = 0
+				c.put(tx)
 			}
 			return nil
+		case c.state == dropped:
+			return rpc.ErrResponseExpired
 		case c.state == running && !tx.Alive(c.worker):
 			return rpc.ErrWorkerDied
 		case c.state == running:
@@ -103,7 +120,7 @@ func (p *filePending) Wait(ctx context.Context) (response engine.Envelope, err e
 		return p.awaitWorker(tx, &c)
 	}
 	if store.NeedsBody(len(p.request.Payload), 1) && !p.isSent() { // it may have to be staged
-		if err := p.Send(ctx); err != nil {
+		if err := p.stageAndSend(ctx); err != nil {
 			return engine.Envelope{}, err
 		}
 	}
@@ -168,7 +185,9 @@ func (p *filePending) Withdraw() (mayHaveRun bool) {
 	if !p.isSent() {
 		return false
 	}
-	p.withdrawn.Store(true)
+	if p.withdrawn.Store(true); p.stopDropping != nil {
+		p.stopDropping()
+	}
 	var uncollected, hadBody atomic.Bool // the transaction may run in the background
 	err := p.engine.store.CleanUpBriefly(func(tx *store.Tx) error {
 		if c, ok := getCall(tx, p.key); ok {

@@ -26,5 +26,10 @@ func check(tx *store.Tx) (faults []error) {
 			fault(streamsBucket, key, "is malformed")
 		}
 	}
+	for key, value := range tx.Scan(workersBucket, nil) {
+		if _, _, ok := parseWorker(key, value); !ok {
+			fault(workersBucket, key, "is malformed")
+		}
+	}
 	return faults
 }

@@ -93,8 +93,12 @@ func (e *Engine) removeDeadCaller(tx *store.Tx, c call) {
 // whose worker is dead stays until its caller ends it.
 func (e *Engine) sweep(ctx context.Context) (dead int, err error) {
 	var from []byte
+	var workers store.Walk
 	var last store.Owner // the latest that has been counted
 	err = e.store.View(ctx, func(tx *store.Tx) error {
+		if err := walkWorkers(tx, &workers, func(store.Owner, engine.WorkerInfo) bool { return true }); err != nil {
+			return err
+		}
 		for caller, ok := firstCaller(tx, from); ok; caller, ok = firstCaller(tx, from) {
 			if !tx.Alive(caller) {
 				if caller != last {
@@ -151,10 +155,13 @@ func (e *Engine) Close() error {
 
 // releaseAll returns the transaction that ends this handle's calls and disowns its streams.
 func releaseAll() func(*store.Tx) error {
-	var streams store.Walk
+	var streams, workers store.Walk
 	return func(tx *store.Tx) error {
 		if !dropAll(tx, tx.Self()) {
 			return tx.Continue()
+		}
+		if err := walkWorkers(tx, &workers, func(owner store.Owner, _ engine.WorkerInfo) bool { return owner != tx.Self() }); err != nil {
+			return err
 		}
 		return walkStreams(tx, &streams, func(s streamRow) {
 			if s.owner == tx.Self() {

@@ -12,13 +12,20 @@ import (
 
 // Info implements [engine.Calls].
 func (e *Engine) Info(ctx context.Context) (engine.CallsInfo, error) {
-	info, endpoints := engine.CallsInfo{Endpoints: []engine.EndpointInfo{}}, map[string]engine.EndpointInfo{}
-	var calls, streams store.Walk
+	info, endpoints := engine.CallsInfo{Endpoints: []engine.EndpointInfo{}, Workers: []engine.WorkerInfo{}}, map[string]engine.EndpointInfo{}
+	var calls, streams, workers store.Walk
 	err := e.store.View(ctx, func(tx *store.Tx) error {
 		err := walkCalls(tx, &calls, nil, func(c call) {
-			if tx.Alive(c.key.caller()) {
+			if e.dropIfUnread(tx, &c); c.state != dropped && tx.Alive(c.key.caller()) { // the caller may be stopped
 				endpoints[string(c.endpoint)] = countCall(endpoints[string(c.endpoint)], c)
 			}
+		})
+		if err != nil {
+			return err
+		}
+		err = walkWorkers(tx, &workers, func(_ store.Owner, w engine.WorkerInfo) bool {
+			info.Workers = append(info.Workers, w)
+			return true
 		})
 		if err != nil {
 			return err

@@ -34,7 +34,7 @@ func TestLargePayloads(t *testing.T) {
 	ctx, e := t.Context(), open(t, filepath.Join(t.TempDir(), "test.db"))
 	for _, size := range []int{40 << 10, 5 << 20} {
 		question, answer := bytes.Repeat([]byte("q"), size), bytes.Repeat([]byte("a"), size)
-		call := e.NewCall("e", engine.Envelope{Payload: question}, time.Hour)
+		call := e.NewCall("e", engine.Envelope{Payload: question}, engine.CallConfig{Pickup: time.Hour})
 		ok(t, call.Send(ctx))
 		claim, request, err := e.Collect(ctx, "e", false)
 		ok(t, err)
@@ -54,11 +54,11 @@ func TestCollectGetsPastManyDeadAndExpiredCalls(t *testing.T) {
 	ctx, path := t.Context(), filepath.Join(t.TempDir(), "test.db")
 	e, dying := open(t, path), open(t, path)
 	for range n {
-		ok(t, dying.NewCall("e", engine.Envelope{}, time.Hour).Send(ctx))
-		ok(t, e.NewCall("e", engine.Envelope{}, 0).Send(ctx))
+		ok(t, dying.NewCall("e", engine.Envelope{}, engine.CallConfig{Pickup: time.Hour}).Send(ctx))
+		ok(t, e.NewCall("e", engine.Envelope{}, engine.CallConfig{}).Send(ctx))
 	}
 	ok(t, dying.store.Close())
-	ok(t, e.NewCall("e", engine.Envelope{Payload: []byte("live")}, time.Hour).Send(ctx))
+	ok(t, e.NewCall("e", engine.Envelope{Payload: []byte("live")}, engine.CallConfig{Pickup: time.Hour}).Send(ctx))
 	if _, request, err := e.Collect(ctx, "e", false); err != nil || string(request.Payload) != "live" {
 		t.Fatalf("Collect = %q, %v", request.Payload, err)
 	}

@@ -13,6 +13,7 @@ const (
 	callsBucket    store.Bucket = "rpc.calls"
 	requestsBucket store.Bucket = "rpc.requests"
 	streamsBucket  store.Bucket = "rpc.streams"
+	workersBucket  store.Bucket = "rpc.workers"
 )
 
 var be = binary.BigEndian
@@ -47,7 +48,11 @@ const (
 	running
 	answered
 	expired
+	dropped // the response was not read in time
 )
+
+// hasTTL is added to the stored state of a call whose row has a ttl.
+const hasTTL = 8
 
 func (s state) waiting() bool { return s <= watched }
 
@@ -58,6 +63,7 @@ type call struct {
 	worker   store.Owner
 	since    int64
 	endpoint []byte
+	ttl      int64           // of the response, in nanoseconds, or 0; once answered, when it ends
 	response engine.Envelope // once answered
 	// body is a large payload: the response's once answered, and the request's while running.
 	body store.Body
@@ -66,10 +72,13 @@ type call struct {
 func parseCall(key callKey, value []byte) (call, bool) {
 	d := store.NewDecoder(value)
 	c := call{key: key, state: state(d.Uint()), worker: store.Owner(d.Uint()), since: int64(d.Uint()), endpoint: d.Field()}
+	if c.state&hasTTL != 0 {
+		c.state, c.ttl = c.state-hasTTL, int64(d.Uint())
+	}
 	if c.state == answered {
 		c.response = parseEnvelope(&d)
 	}
-	return c, d.OK() && c.state <= expired
+	return c, d.OK() && c.state <= dropped
 }
 
 func getCall(tx *store.Tx, key callKey) (call, bool) {
@@ -128,8 +137,15 @@ func joined(tx *store.Tx, e engine.Envelope, body store.Body) (_ engine.Envelope
 
 func (c *call) put(tx *store.Tx) {
 	value := make([]byte, 0, rowOverhead+len(c.endpoint)+len(c.response.Payload)+len(c.response.Headers))
-	value = binary.AppendUvarint(binary.AppendUvarint(value, uint64(c.state)), uint64(c.worker))
+	stored := c.state
+	if c.ttl != 0 {
+		stored += hasTTL
+	}
+	value = binary.AppendUvarint(binary.AppendUvarint(value, uint64(stored)), uint64(c.worker))
 	value = store.AppendField(binary.AppendUvarint(value, uint64(c.since)), c.endpoint)
+	if c.ttl != 0 {
+		value = binary.AppendUvarint(value, uint64(c.ttl))
+	}
 	if c.state == answered {
 		value = appendEnvelope(value, c.response)
 	}

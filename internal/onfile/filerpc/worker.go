@@ -127,7 +127,9 @@ func (cl *fileClaim) answer(response engine.Envelope, staged *store.Pin, body st
 	return func(tx *store.Tx) error {
 		c, awaited := cl.awaited(tx)
 		if awaited {
-			c.state = answered
+			if c.state = answered; c.ttl != 0 {
+				c.ttl += tx.Now().UnixNano()
+			}
 			c.response, c.body = split(tx, response, staged)
 			c.put(tx)
 			tx.Notify(cl.key.event())

@@ -24,12 +24,13 @@ const (
 // were missed before it or during an outage.
 type notifier struct {
 	start   sync.Once
-	changed chan struct{} // tells syncSubscriptions that wanted has grown
+	changed chan struct{} // tells syncSubscriptions that wanted or unwanted has grown
 	redial  atomic.Bool   // tells it, with a signal on changed, to replace its connection
 
 	mu       sync.Mutex // guards the fields below, and those of each watchedChannel
 	channels map[string]*watchedChannel
 	wanted   []string // channels that are not subscribed to yet
+	unwanted []string // channels to unsubscribe from at once
 }
 
 // A watchedChannel is a notification channel and the watches on it.
@@ -127,6 +128,18 @@ func (w *Watch) Close() {
 	}
 }
 
+// Unsubscribe is Close without the delay, for channels that are never watched again.
+func (w *Watch) Unsubscribe() {
+	p := &w.server.notifier
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, name := range w.Channels {
+		delete(p.channels, name)
+	}
+	p.unwanted = append(p.unwanted, w.Channels...)
+	Signal(p.changed)
+}
+
 // Signal sends on a channel of capacity one, unless it is full.
 func Signal(ch chan<- struct{}) {
 	select {
@@ -157,9 +170,12 @@ func (c *Server) syncSubscriptions() {
 				_ = conn.Close()
 				conn = connect()
 			}
-			wanted := p.takeWanted(redial)
+			unwanted, wanted := p.takeUnwanted(), p.takeWanted(redial) // in this order, so that none is left subscribed
 			if len(wanted) > 0 && conn.Subscribe(c.Lifetime, wanted...) != nil {
 				_ = conn.Subscribe(c.Lifetime, wanted...) // a reconnection within the first call left these out
+			}
+			if len(unwanted) > 0 {
+				_ = conn.Unsubscribe(c.Lifetime, unwanted...)
 			}
 		case <-round:
 			idle, more := p.takeIdle()
@@ -174,6 +190,13 @@ func (c *Server) syncSubscriptions() {
 			round = time.After(linger)
 		}
 	}
+}
+
+func (p *notifier) takeUnwanted() (unwanted []string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	unwanted, p.unwanted = p.unwanted, nil
+	return unwanted
 }
 
 // takeWanted returns the channels that are not subscribed to yet, or with all set, every

@@ -6,6 +6,7 @@ import (
 	"context"
 	_ "embed"
 	"errors"
+	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -34,22 +35,22 @@ type Engine struct {
 // New returns the engine on a server.
 func New(c *core.Server) *Engine { return &Engine{Server: c} }
 
-// A lockName is m for a mutex or s for a semaphore, and then the name.
+// A lockName is m for a mutex, s for a semaphore or t for a transient one, and then the name.
 type lockName string
 
+var tags = map[engine.LockKind]string{engine.KindMutex: "m", engine.KindSemaphore: "s", engine.KindTransient: "t"}
+
 func (e *Engine) nameOf(id engine.LockID) (lockName, error) {
-	tag := "m"
-	if id.Kind == engine.KindSemaphore {
-		tag = "s"
-	}
-	return lockName(tag + id.Name), e.Limits.CheckName(id.Name)
+	return lockName(tags[id.Kind] + id.Name), e.Limits.CheckName(id.Name)
 }
 
 func (n lockName) id() engine.LockID {
-	if name, ok := strings.CutPrefix(string(n), "s"); ok {
-		return engine.LockID{Kind: engine.KindSemaphore, Name: name}
+	for kind, tag := range tags {
+		if name, ok := strings.CutPrefix(string(n), tag); ok {
+			return engine.LockID{Kind: kind, Name: name}
+		}
 	}
-	return engine.LockID{Kind: engine.KindMutex, Name: strings.TrimPrefix(string(n), "m")}
+	return engine.LockID{Kind: engine.KindMutex, Name: string(n)}
 }
 
 // renewalInterval is the time between two renewals of a lease.
@@ -58,6 +59,9 @@ func (e *Engine) renewalInterval() time.Duration { return e.Lease / 6 }
 // command returns the keys and arguments of an operation of lock.lua.
 func (e *Engine) command(op string, name lockName, args ...any) (keys []string, all []any) {
 	keys = []string{e.Key("lock", "server"), e.Key("lock", "semaphores"), e.Key("lock", "active")}
+	if strings.HasPrefix(string(name), "t") { // releases without them would take these for mutexes
+		keys[2] = e.Key("lock", "transient")
+	}
 	for _, part := range []string{"entries", "leases", "line", "held"} {
 		keys = append(keys, e.Key("lock", part, string(name)))
 	}
@@ -85,7 +89,7 @@ func (e *Engine) Acquire(ctx context.Context, id engine.LockID, wait bool) (engi
 	}
 	defer endCall()
 	h := &lease{engine: e, name: name, ticket: core.NewID()}
-	refusal, err := h.acquire(ctx, wait)
+	refusal, err := h.acquire(ctx, wait, id.Slots)
 	if err != nil {
 		unsure := errors.Is(err, core.ErrUnavailable)
 		if left := e.StartCleanup(func() error { return h.leave(unsure) }); !unsure {
@@ -101,13 +105,13 @@ func (e *Engine) Acquire(ctx context.Context, id engine.LockID, wait bool) (engi
 
 // acquire waits in line for a slot. Its polls also renew the ticket's lease. After a
 // refusal the ticket is gone from Redis; after an err the caller must remove it.
-func (h *lease) acquire(ctx context.Context, wait bool) (refusal, err error) {
+func (h *lease) acquire(ctx context.Context, wait bool, slots int) (refusal, err error) {
 	e := h.engine
 	granted := e.Watch(e.Channel("lock", h.ticket))
 	defer granted.Close()
 	for {
 		asked := time.Now()
-		v, err := e.run(ctx, "acquire", h.name, h.ticket, os.Getpid(), wait)
+		v, err := e.run(ctx, "acquire", h.name, h.ticket, os.Getpid(), wait, slots)
 		switch {
 		case err != nil:
 			return nil, err
@@ -115,6 +119,8 @@ func (h *lease) acquire(ctx context.Context, wait bool) (refusal, err error) {
 			if err := granted.Wait(ctx, min(v.Duration(1), e.renewalInterval(), core.PollInterval)); err != nil {
 				return nil, err
 			}
+		case v.Status() == "mismatch":
+			return fmt.Errorf("%w: %d, not %d", lock.ErrMismatch, v.Number(1), slots), nil
 		case v.Status() != "held":
 			return lockErrors[v.Status()], nil
 		case time.Since(asked) < 2*e.renewalInterval(): // after a slower reply, renew first
@@ -193,7 +199,7 @@ func (e *Engine) describe(ctx context.Context, name lockName) (info engine.LockI
 	return info, exists && id.Kind == engine.KindSemaphore || len(info.Holders)+len(info.Waiters) > 0, nil
 }
 
-// List describes every semaphore, and every mutex that is in use.
+// List describes every semaphore, and every other lock that is in use.
 func (e *Engine) List(ctx context.Context) ([]engine.LockInfo, error) {
 	var names []string
 	err := e.Retry(ctx, func(ctx context.Context) error {
@@ -202,7 +208,11 @@ func (e *Engine) List(ctx context.Context) ([]engine.LockInfo, error) {
 			return err
 		}
 		active, err := e.Client.ZRange(ctx, e.Key("lock", "active"), 0, -1).Result()
-		names = append(semaphores, active...)
+		if err != nil {
+			return err
+		}
+		transient, err := e.Client.ZRange(ctx, e.Key("lock", "transient"), 0, -1).Result()
+		names = slices.Concat(semaphores, active, transient)
 		return err
 	})
 	if err != nil {

@@ -12,6 +12,9 @@ local slots = 1 -- nil for a semaphore that does not exist
 if id:sub(1, 1) == 's' then
   slots = tonumber(redis.call('HGET', semaphores, id))
 end
+-- A transient semaphore keeps its number of slots among its entries, and so loses it with them.
+local transient = id:sub(1, 1) == 't'
+if transient then slots = tonumber(redis.call('HGET', entries, 'slots')) end
 
 -- An entry describes a holder, or a waiter if its token is 0.
 local function getEntry(ticket)
@@ -130,12 +133,18 @@ end
 
 local ops = {}
 
-function ops.acquire(ticket, pid, wait)
+function ops.acquire(ticket, pid, wait, wanted)
   if redis.call('EXISTS', barred .. ticket) == 1 then return {'unavailable'} end
   local entry = getEntry(ticket)
   if entry and entry.removed == 1 then -- before its holder knew of the slot: it gets its place back
     drop(ticket)
     entry.token, entry.removed = 0, 0
+  end
+  if transient and redis.call('EXISTS', leases) == 0 then
+    slots = tonumber(wanted)
+    redis.call('HSET', entries, 'slots', wanted)
+  elseif transient and slots ~= tonumber(wanted) then
+    return {'mismatch', slots or 0}
   end
   if not slots then return {'missing'} end
   entry = entry or {pid = tonumber(pid), since = now, place = nextNumber(), token = 0, removed = 0}
@@ -233,6 +242,7 @@ if last then
   end
 else
   redis.call('ZREM', active, id)
+  if transient then redis.call('DEL', entries) end
 end
 redis.call('ZREMRANGEBYSCORE', active, '-inf', now - 1)
 return reply

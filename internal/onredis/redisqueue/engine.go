@@ -40,6 +40,7 @@ var queueScript = core.NewOpsScript(queueLua)
 
 var (
 	errRoleTaken      = errors.New("another client has not handed back its token")
+	errOpen           = errors.New("the queue is still open")
 	errMalformedBound = errors.New("the queue's :bound key does not hold a whole number")
 )
 
@@ -74,7 +75,7 @@ func (e *Engine) run(ctx context.Context, op string, ref *engine.QueueRef, args 
 	if err := e.Limits.CheckName(ref.Name); err != nil {
 		return nil, err
 	}
-	v, err := queueScript.Run(ctx, e.Server, op == "info" || op == "sweep", e.space.keys(ref.Name), e.arguments(op, ref, args))
+	v, err := queueScript.Run(ctx, e.Server, op == "info" || op == "peek" || op == "sweep", e.space.keys(ref.Name), e.arguments(op, ref, args))
 	if err != nil {
 		return nil, err
 	}
@@ -206,6 +207,26 @@ func (e *Engine) Settle(ctx context.Context, ref *engine.QueueRef, token uint64,
 // Close closes a queue to producers.
 func (e *Engine) Close(ctx context.Context, ref *engine.QueueRef) error {
 	return e.administer(ctx, "close", ref)
+}
+
+// WaitClosed waits until a queue is closed.
+func (e *Engine) WaitClosed(ctx context.Context, ref *engine.QueueRef) error {
+	return e.retryBlocked(ctx, "room", ref.Name, errOpen, true, func() (bool, error) {
+		info, err := e.Info(ctx, ref)
+		if err == nil && !info.Closed {
+			err = errOpen
+		}
+		return false, err
+	})
+}
+
+// Peek returns the items at the front, and leaves them there.
+func (e *Engine) Peek(ctx context.Context, ref *engine.QueueRef, most int) (items [][]byte, err error) {
+	v, err := e.run(ctx, "peek", ref, most)
+	for i := 2; i < len(v); i++ {
+		items = append(items, []byte(v.Text(i)))
+	}
+	return items, err
 }
 
 // Delete removes a queue and its items.

@@ -184,6 +184,13 @@ end
 function ops.get() return take(false) end
 function ops.reserve() return take(true) end
 
+function ops.peek()
+	local items, reply = call('LRANGE', list, 0 - ARGV[7], -1), {'ok', id}
+	if #items == 0 then return {exists(closed) and reserved == 0 and 'closed' or 'empty', id} end
+	for i = #items, 1, -1 do reply[#reply + 1] = items[i] end
+	return reply
+end
+
 function ops.settle()
 	local n, back = tonumber(ARGV[8]), {}
 	local items = end_reservation(ARGV[7], n, back)

@@ -15,6 +15,7 @@ import (
 var callFailures = map[string]error{
 	"lost":      errCallLost,
 	"expired":   rpc.ErrNotCollected,
+	"dropped":   rpc.ErrResponseExpired,
 	"died":      rpc.ErrWorkerDied,
 	"withdrawn": context.Canceled,
 	"cancelled": context.Canceled,
@@ -26,7 +27,7 @@ type pendingCall struct {
 	engine       *Engine
 	id, endpoint string
 	request      engine.Envelope
-	pickup       time.Duration
+	pickup, ttl  time.Duration
 	stored       bool // the request is in Redis, and may be queued
 
 	active     context.Context // ends when the call is withdrawn
@@ -38,8 +39,8 @@ type pendingCall struct {
 }
 
 // NewCall returns a call that has not been sent yet.
-func (e *Engine) NewCall(endpoint string, request engine.Envelope, pickup time.Duration) engine.Pending {
-	p := &pendingCall{engine: e, id: core.NewID(), endpoint: endpoint, request: request, pickup: pickup}
+func (e *Engine) NewCall(endpoint string, request engine.Envelope, config engine.CallConfig) engine.Pending {
+	p := &pendingCall{engine: e, id: core.NewID(), endpoint: endpoint, request: request, pickup: config.Pickup, ttl: config.ResponseTTL}
 	p.active, p.deactivate = context.WithCancel(context.Background())
 	return p
 }
@@ -61,7 +62,7 @@ func (p *pendingCall) Send(ctx context.Context) error {
 	if err := e.startHeartbeats(p.heartbeatKey(), heartbeatEntry{p.id, func() { p.Withdraw() }}); err != nil {
 		return err
 	}
-	v, err := e.run(ctx, "enqueue", p.id, prepared.Text(1), (p.pickup + time.Millisecond - 1).Milliseconds())
+	v, err := e.run(ctx, "enqueue", p.id, prepared.Text(1), (p.pickup + time.Millisecond - 1).Milliseconds(), (p.ttl + time.Millisecond - 1).Milliseconds())
 	if err != nil {
 		return err
 	}
@@ -85,7 +86,7 @@ func (p *pendingCall) Wait(ctx context.Context) (engine.Envelope, error) {
 		if err := changes.Wait(ctx, min(pause, core.PollInterval)); err != nil {
 			return engine.Envelope{}, e.OrClosed(err)
 		}
-		v, err := e.run(ctx, "poll", p.id)
+		v, err := e.run(ctx, "poll", p.id, true)
 		if err == nil {
 			err = callFailures[v.Status()]
 		}

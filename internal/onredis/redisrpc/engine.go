@@ -172,7 +172,8 @@ func (e *Engine) Info(ctx context.Context) (engine.CallsInfo, error) {
 	for _, name := range slices.Sorted(maps.Keys(endpoints)) {
 		all.Endpoints = append(all.Endpoints, endpoints[name])
 	}
-	return all, nil
+	all.Workers, err = e.workers(ctx)
+	return all, err
 }
 
 // parseEnvelope reads a request or a response, which follows the id of its call.

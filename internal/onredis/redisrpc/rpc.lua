@@ -3,7 +3,7 @@
 -- operation acts on one state alone, so running it again changes nothing more:
 --
 --   new -> queued -> running -> answered -> deleted by its caller
---    |       |          |
+--    |       |          |          +-> dropped (not read in time)
 --    |       |          +-> cancelled, abandoned (a silent caller), died (a silent worker)
 --    +-------+-> withdrawn, expired (neither has run), lost (by a restart)
 --
@@ -25,7 +25,7 @@ local function extendTTL(key, ttl)
   if redis.call('PTTL', key) < ttl then redis.call('PEXPIRE', key, ttl) end
 end
 
-local fields = {'state', 'endpoint', 'since', 'run', 'pickup', 'caller', 'worker', 'claim', 'reply', 'promotion'}
+local fields = {'state', 'endpoint', 'since', 'run', 'pickup', 'caller', 'worker', 'claim', 'reply', 'promotion', 'ttl', 'drop'}
 local function load(id)
   local values = redis.call('HMGET', callKey(id), unpack(fields))
   if not values[1] then return nil end
@@ -81,6 +81,11 @@ local function current(id)
     finish(call, 'died')
   elseif call.state == 'running' and now >= tonumber(call.caller) then
     finish(call, 'abandoned')
+  elseif call.state == 'answered' and call.ttl and not call.drop then -- its worker knows no ttl
+    redis.call('HSET', call.key, 'drop', now + call.ttl)
+  elseif call.state == 'answered' and call.ttl and now >= tonumber(call.drop) then
+    finish(call, 'dropped')
+    if call.reply then redis.call('ZADD', streams, 'XX', now, call.reply) end
   end
   return call
 end
@@ -116,12 +121,13 @@ function ops.prepare(id, endpoint, payload, stream, size, headers)
   return {'done', since}
 end
 
-function ops.enqueue(id, since, pickup)
+function ops.enqueue(id, since, pickup, ttl)
   local call = current(id)
   if not call or call.since ~= since or call.state == 'lost' then return {'lost'} end
   if call.state == 'new' then
     call.state = 'queued'
     redis.call('HSET', call.key, 'state', call.state, 'pickup', now + pickup)
+    if ttl ~= '0' then redis.call('HSET', call.key, 'ttl', ttl) end
     redis.call('PEXPIRE', call.key, math.min(pickup, day) + margin)
     redis.call('RPUSH', queueKey(call.endpoint), id)
     redis.call('ZREMRANGEBYSCORE', index, '-inf', now)
@@ -132,9 +138,10 @@ function ops.enqueue(id, since, pickup)
 end
 
 -- poll returns the response, or else the state and the time until a deadline may change it.
-function ops.poll(id)
+function ops.poll(id, byCaller)
   local call = current(id)
   if not call then return {'lost'} end
+  if call.state == 'answered' and call.ttl and byCaller then redis.call('HDEL', call.key, 'ttl') end
   if call.state == 'answered' then return envelope(call.state, call) end
   if call.state == 'queued' then return {call.state, tostring(math.min(call.pickup - now, workerTimeout))} end
   if call.state == 'running' then return {call.state, tostring(math.min(call.worker, call.caller) - now)} end
@@ -212,6 +219,7 @@ function ops.respond(id, claim, outcome, payload, stream, size, reply, headers)
     call.reply = reply
     redis.call('HSET', call.key, 'state', 'answered', 'outcome', outcome, 'payload', payload, 'stream', stream, 'size', size)
     if reply ~= '' then redis.call('HSET', call.key, 'reply', reply) end
+    if call.ttl then redis.call('HSET', call.key, 'drop', now + call.ttl) end
     if headers ~= '' then redis.call('HSET', call.key, 'response_headers', headers) end
     redis.call('PEXPIRE', call.key, math.max(responseTTL, callerTimeout + margin))
     notifyWaiters('response', id)
@@ -233,12 +241,15 @@ function ops.heartbeat(...)
   for _, item in ipairs({...}) do
     local role, id = item:sub(1, 1), item:sub(2)
     local call = role ~= 's' and load(id)
+    if call and call.state == 'answered' then call = current(id) end
     if role == 's' then
       touchStream(id, 'XX')
     elseif call and role == 'w' and call.state == 'running' then
       workerHeartbeat(call)
     elseif call and role == 'c' and (call.state == 'queued' or call.state == 'running' or call.state == 'answered') then
       callerHeartbeat(call)
+    elseif call and role == 'c' and call.state == 'dropped' then
+      extendTTL(call.key, callerTimeout + margin)
     end
   end
   return {'done'}
@@ -267,7 +278,8 @@ function ops.info()
   local reply = {'done', tostring(redis.call('ZCARD', streams))}
   for _, id in ipairs(redis.call('ZRANGEBYSCORE', index, now + 1, '+inf')) do
     local call = load(id)
-    for _, value in ipairs(call and {call.endpoint, call.state, call.since} or {}) do reply[#reply + 1] = value end
+    if call and call.state == 'answered' then call = current(id) end
+    for _, value in ipairs(call and call.state ~= 'dropped' and {call.endpoint, call.state, call.since} or {}) do reply[#reply + 1] = value end
   end
   return reply
 end

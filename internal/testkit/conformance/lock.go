@@ -27,6 +27,7 @@ func Lock(t *testing.T, newDB Opener) {
 		"ShrinkAndGrow":              lockTest.shrinkAndGrow,
 		"DeleteAndCreate":            lockTest.deleteAndCreate,
 		"PersistentMutex":            lockTest.persistentMutex,
+		"TransientSemaphore":         lockTest.transientSemaphore,
 		"CloseReleases":              lockTest.closeReleases,
 		"ExclusionWithCancellations": lockTest.exclusionWithCancellations,
 	} {
@@ -289,4 +290,32 @@ func (t lockTest) exclusionWithCancellations() {
 	}
 	workers.Wait()
 	t.is(dbtest.Must(t.a.Mutex("m").Acquire(t.ctx)).Release(t.ctx), nil)
+}
+
+func (t lockTest) transientSemaphore() {
+	mine, theirs, larger := t.a.TransientSemaphore("s", 2), t.b.TransientSemaphore("s", 2), t.b.TransientSemaphore("s", 70)
+	first := t.take(mine, 0)
+	second := t.take(theirs, 1)
+	t.refused(mine, lock.ErrNoSlot)
+	t.refused(larger, lock.ErrMismatch)
+	t.refused(t.a.Semaphore("s"), lock.ErrNotFound)
+	if all := dbtest.Must(t.a.Locks(t.ctx)); len(all) != 1 || all[0].Kind != lock.KindTransientSemaphore || all[0].Name != "s" || all[0].Slots != 2 {
+		t.Errorf("the locks are %+v", all)
+	}
+	waiter := t.join(t.ctx, theirs)
+	t.is(errors.Join(first.Release(t.ctx), second.Release(t.ctx)), nil)
+	t.is(dbtest.Must(waiter()).Release(t.ctx), nil)
+
+	// It has gone with its last user, so the next may choose another size.
+	for slot := range 70 {
+		t.take(larger, slot)
+	}
+	t.is(t.b.Close(), nil)
+	if all := dbtest.Must(t.a.Locks(t.ctx)); len(all) != 0 {
+		t.Errorf("left behind: %+v", all)
+	}
+	t.take(mine, 0)
+	if _, err := t.a.TransientSemaphore("none", 0).TryAcquire(t.ctx); err == nil {
+		t.Error("a semaphore without slots was acquired")
+	}
 }

@@ -29,6 +29,8 @@ func Queue(t *testing.T, newDB Opener) {
 		"Close":            queueTest.close,
 		"Delete":           queueTest.delete,
 		"DeleteUnderACall": queueTest.deleteUnderACall,
+		"Peek":             queueTest.peek,
+		"WaitClosed":       queueTest.waitClosed,
 		"Cancel":           queueTest.cancel,
 		"ClosedDatabase":   queueTest.closedDatabase,
 		"Iterator":         queueTest.iterator,
@@ -389,4 +391,40 @@ func (t queueTest) manyOnEitherSide() {
 	if total := len(all); total != len(handles)*each || len(slices.Compact(all)) != total {
 		t.Errorf("got %d items, want each of %d once", total, len(handles)*each)
 	}
+}
+
+func (t queueTest) peek() {
+	q, other := t.create(0)
+	t.is(errorOf(q.Peek(t.ctx)), queue.ErrEmpty)
+	t.is(errorOf(t.db.Queue("missing").Peek(t.ctx)), queue.ErrNotFound)
+	large := strings.Repeat("x", 5<<20)
+	t.is(errorOf(q.PutBatch(t.ctx, asItems("a", "b", ""))), nil)
+	t.is(errorOf(q.PutBatch(t.ctx, asItems(large, "e"))), nil)
+	t.is(q.Put(t.ctx, []byte("f")), nil)
+	first := dbtest.Must(q.Reserve(t.ctx, 1))
+	dbtest.Must(q.Reserve(t.ctx, 1))
+	t.same(dbtest.Must(other.PeekBatch(t.ctx, 2)), "", large)
+	t.is(first.Release(t.ctx), nil)
+	before := dbtest.Must(q.Info(t.ctx))
+	t.same(dbtest.Must(other.PeekBatch(t.ctx, queue.MaxPeek)), "a", "", large, "e", "f")
+	if after := dbtest.Must(q.Info(t.ctx)); after != before {
+		t.Errorf("peeking changed %+v to %+v", before, after)
+	}
+	t.drain(q, queue.ErrEmpty, "a", "", large, "e", "f")
+}
+
+func (t queueTest) waitClosed() {
+	t.is(t.db.Queue("q").WaitClosed(t.ctx), queue.ErrNotFound)
+	q, other := t.create(0)
+	deleted := t.blocked(t.ctx, other.WaitClosed)
+	t.is(q.Delete(t.ctx), nil)
+	t.is(deleted(), queue.ErrDeleted)
+
+	q, other = t.create(0, "item")
+	closed := t.blocked(t.ctx, other.WaitClosed)
+	t.is(q.Close(t.ctx), nil)
+	t.is(closed(), nil)
+	t.is(q.WaitClosed(t.ctx), nil)
+	t.drain(q, queue.ErrClosed, "item")
+	t.is(errorOf(q.Peek(t.ctx)), queue.ErrClosed)
 }

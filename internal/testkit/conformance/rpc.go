@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"runtime"
 	"slices"
 	"strconv"
@@ -32,6 +33,10 @@ func RPC(t *testing.T, newDB Opener) {
 		"ConcurrencyAndDrain":    rpcTest.concurrencyAndDrain,
 		"DrainTimeout":           rpcTest.drainTimeout,
 		"ExactlyOneWorker":       rpcTest.exactlyOneWorker,
+		"Attachments":            rpcTest.attachments,
+		"References":             rpcTest.references,
+		"ResponseTTL":            rpcTest.responseTTL,
+		"IdleWorkers":            rpcTest.idleWorkers,
 		"Bodies":                 rpcTest.bodies,
 		"BadBodies":              rpcTest.badBodies,
 		"UnwantedBodies":         rpcTest.unwantedBodies,
@@ -45,7 +50,7 @@ func RPC(t *testing.T, newDB Opener) {
 			observer := open()
 			testproc.Eventually(t, "nothing is left", func() bool {
 				left := dbtest.Must(observer.Info(t.Context())).Calls
-				return len(left.Endpoints) == 0 && left.Streams == 0
+				return len(left.Endpoints) == 0 && left.Streams == 0 && len(left.Workers) == 0
 			})
 		})
 	}
@@ -332,4 +337,38 @@ func (t rpcTest) exactlyOneWorker() {
 			t.Errorf("%s ran, and its caller was told that it did not", id)
 		}
 	}
+}
+
+func (t rpcTest) responseTTL() {
+	brief, patient := t.send("1", rpc.WithResponseTTL(10*time.Millisecond)), t.send("2", rpc.WithResponseTTL(time.Hour))
+	t.is(dbtest.Must(t.worker.Collect(t.ctx)).Respond(t.ctx, rpc.Message{Body: strings.NewReader("late")}), nil)
+	t.is(dbtest.Must(t.worker.Collect(t.ctx)).Respond(t.ctx, rpc.Message{Payload: []byte("kept")}), nil)
+	testproc.Eventually(t.T, "the response is dropped with its body", func() bool {
+		dbtest.Must(t.b.GC(t.ctx))
+		calls := dbtest.Must(t.b.Info(t.ctx)).Calls
+		return calls.Endpoints[0].Finished == 1 && calls.Streams == 0
+	})
+	t.fails(brief, rpc.ErrResponseExpired, true)
+	t.answers(patient, "kept")
+}
+
+func (t rpcTest) idleWorkers() {
+	count := func(want int) {
+		testproc.Eventually(t.T, fmt.Sprint(want, " workers"), func() bool { return len(dbtest.Must(t.caller.Workers(t.ctx))) == want })
+	}
+	count(0)
+	stop, result := t.serve(t.worker, echoRequest, rpc.WithConcurrency(3))
+	count(1)
+	if w := dbtest.Must(t.a.Info(t.ctx)).Calls.Workers[0]; w.Endpoint != "e" || w.Concurrency != 3 || w.PID != os.Getpid() {
+		t.Errorf("the worker is %+v", w)
+	}
+	stop()
+	t.is(result(), nil)
+	count(0)
+
+	collected := make(chan error, 1)
+	go func() { collected <- errorOf(t.worker.Collect(t.ctx)) }()
+	count(1)
+	t.is(t.b.Close(), nil)
+	t.is(<-collected, rlite.ErrClosed)
 }

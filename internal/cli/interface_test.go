@@ -151,6 +151,7 @@ func fillDatabase(t *testing.T, dir string) {
 	dbtest.Must(db.Send(ctx, pubsub.Publication{Channel: "x", Payload: []byte("to wait"), Headers: map[string]string{"x": "y"}}))
 	dbtest.OK(errors.Join(db.Queue("x").Create(ctx, 0), db.Queue("x").Put(ctx, []byte("item")), db.Semaphore("x").Create(ctx, 1)))
 	dbtest.Must(db.Send(ctx, pubsub.Publication{Channel: "x", Headers: map[string]string{"x": "y"}, Key: "x", At: time.Now().Add(time.Hour)}))
+	dbtest.OK(db.Queue("x").Put(ctx, []byte("to peek at")))
 	dbtest.Must(db.PriorityQueue("x").Update(ctx, 1, 1))
 	dbtest.Must(db.Endpoint("x").Send(ctx, rpc.Message{}, rpc.WithPickupTimeout(time.Hour)))
 	ready, served := make(chan struct{}), make(chan error)

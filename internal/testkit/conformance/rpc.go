@@ -50,7 +50,7 @@ func RPC(t *testing.T, newDB Opener) {
 			observer := open()
 			testproc.Eventually(t, "nothing is left", func() bool {
 				left := dbtest.Must(observer.Info(t.Context())).Calls
-				return len(left.Endpoints) == 0 && left.Streams == 0 && len(left.Workers) == 0
+				return len(left.Endpoints) == 0 && left.Streams == 0
 			})
 		})
 	}
@@ -371,4 +371,5 @@ func (t rpcTest) idleWorkers() {
 	count(1)
 	t.is(t.b.Close(), nil)
 	t.is(<-collected, rlite.ErrClosed)
+	count(0)
 }

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -171,6 +172,9 @@ func (c *serveCommand) password() (string, error) {
 			return "", fmt.Errorf("read the password: %w", err)
 		}
 		source = c.passwordFile
+	}
+	if strings.TrimSpace(password) != password {
+		c.warn("warning: the password in " + source + " starts or ends with a space, which is part of it")
 	}
 	if len(password) > resp.MaxGuestBulk {
 		return "", fmt.Errorf("the password in %s is longer than %d bytes", source, resp.MaxGuestBulk)

@@ -3,6 +3,7 @@ package gocloud_test
 import (
 	"context"
 	"fmt"
+	"log"
 	"net/url"
 
 	cdk "gocloud.dev/pubsub"
@@ -19,10 +20,14 @@ func Example() {
 	ctx, path := context.Background(), url.QueryEscape(db.Path())
 
 	mailer, err := cdk.OpenSubscription(ctx, "rlite://mailer?channel=orders&db="+path)
-	example.Check(err)
+	if err != nil {
+		log.Fatal(err)
+	}
 	defer mailer.Shutdown(ctx)
 	orders, err := cdk.OpenTopic(ctx, "rlite://orders?db="+path)
-	example.Check(err)
+	if err != nil {
+		log.Fatal(err)
+	}
 	defer orders.Shutdown(ctx)
 
 	example.Check(orders.Send(ctx, &cdk.Message{Body: []byte("one lamp"), Metadata: map[string]string{"tenant": "7"}}))

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"log"
 
 	sdk "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/sdk/trace/tracetest"
@@ -23,16 +24,23 @@ func Example() {
 	recorder := tracetest.NewSpanRecorder() // a real program has an exporter
 	tracer := rliteotel.New(rliteotel.WithTracerProvider(sdk.NewTracerProvider(sdk.WithSpanProcessor(recorder))))
 
-	mailer := db.Durable("mailer")
-	example.Check(mailer.Create(ctx, pubsub.WithChannels("orders")))
-	_, err := tracer.Send(ctx, db, pubsub.Publication{Channel: "orders", Payload: []byte("one lamp")})
-	example.Check(err)
-
-	example.Check(tracer.Serve(ctx, mailer, func(_ context.Context, job pubsub.Delivery) error {
-		fmt.Printf("%s\n", job.Payload)
+	example.Check(db.Durable("mailer").Create(ctx, pubsub.WithChannels("orders")))
+	mail := func(_ context.Context, order []byte) error {
+		fmt.Printf("%s\n", order)
 		stop()
 		return nil
-	}))
+	}
+
+	_, err := tracer.Send(ctx, db, pubsub.Publication{Channel: "orders", Payload: []byte("one lamp")})
+	if err != nil {
+		log.Fatal(err)
+	}
+	err = tracer.Serve(ctx, db.Durable("mailer"), func(ctx context.Context, job pubsub.Delivery) error {
+		return mail(ctx, job.Payload) // ctx continues the publisher's trace
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
 
 	send, process := recorder.Ended()[0], recorder.Ended()[1]
 	fmt.Printf("%q is the parent of %q: %v\n", send.Name(), process.Name(), process.Parent().SpanID() == send.SpanContext().SpanID())

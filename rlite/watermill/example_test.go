@@ -3,6 +3,7 @@ package watermill_test
 import (
 	"context"
 	"fmt"
+	"log"
 
 	"github.com/ThreeDotsLabs/watermill"
 	"github.com/ThreeDotsLabs/watermill/message"
@@ -16,16 +17,22 @@ func Example() {
 	db, done := example.Open()
 	defer done()
 	ctx := context.Background()
-	publisher, err := rlitemill.NewPublisher(db, rlitemill.PublisherConfig{})
-	example.Check(err)
-	subscriber, err := rlitemill.NewSubscriber(db, rlitemill.SubscriberConfig{ConsumerGroup: "billing"})
-	example.Check(err)
-
 	router, err := message.NewRouter(message.RouterConfig{}, watermill.NopLogger{})
 	example.Check(err)
-	router.AddHandler("bill", "orders", subscriber, "invoices", publisher, func(order *message.Message) ([]*message.Message, error) {
+	bill := func(order *message.Message) ([]*message.Message, error) {
 		return message.Messages{message.NewMessage(watermill.NewUUID(), fmt.Appendf(nil, "invoice for %s", order.Payload))}, nil
-	})
+	}
+
+	publisher, err := rlitemill.NewPublisher(db, rlitemill.PublisherConfig{})
+	if err != nil {
+		log.Fatal(err)
+	}
+	subscriber, err := rlitemill.NewSubscriber(db, rlitemill.SubscriberConfig{ConsumerGroup: "billing"})
+	if err != nil {
+		log.Fatal(err)
+	}
+	router.AddHandler("bill", "orders", subscriber, "invoices", publisher, bill)
+
 	go func() { example.Check(router.Run(ctx)) }()
 	<-router.Running()
 

@@ -2,6 +2,7 @@ package release
 
 import (
 	"encoding/json"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -81,7 +82,7 @@ func TestAdaptersCanBeInstalled(t *testing.T) {
 			t.Errorf("%s requires no version of the library that go get could fetch; run .ci/pin", dir)
 		}
 		for _, file := range dbtest.Must(filepath.Glob(filepath.Join(dir, "*.go"))) {
-			if !strings.HasSuffix(file, "_test.go") && strings.Contains(read(file), `"`+module+"internal/") {
+			if !strings.HasSuffix(file, "_test.go") && strings.Contains(string(dbtest.Must(os.ReadFile(file))), `"`+module+"internal/") {
 				t.Errorf("%s imports an internal package, which a later library may change", file)
 			}
 		}

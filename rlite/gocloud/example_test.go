@@ -23,18 +23,18 @@ func Example() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	defer mailer.Shutdown(ctx)
 	orders, err := cdk.OpenTopic(ctx, "rlite://orders?db="+path)
 	if err != nil {
 		log.Fatal(err)
 	}
-	defer orders.Shutdown(ctx)
 
 	example.Check(orders.Send(ctx, &cdk.Message{Body: []byte("one lamp"), Metadata: map[string]string{"tenant": "7"}}))
 	msg, err := mailer.Receive(ctx)
 	example.Check(err)
 	fmt.Printf("%s, for tenant %s\n", msg.Body, msg.Metadata["tenant"])
 	msg.Ack()
+	example.Check(orders.Shutdown(ctx))
+	example.Check(mailer.Shutdown(ctx))
 	// Output: one lamp, for tenant 7
 }
 
@@ -46,7 +46,6 @@ func ExampleOpenTopic() {
 	example.Check(db.Durable("mailer").Create(ctx, pubsub.WithChannels("orders")))
 	orders, err := gocloud.OpenTopic(db, "orders", nil)
 	example.Check(err)
-	defer orders.Shutdown(ctx)
 
 	for range 2 {
 		example.Check(orders.Send(ctx, &cdk.Message{Body: []byte("one lamp"), BeforeSend: func(as func(any) bool) error {
@@ -57,6 +56,7 @@ func ExampleOpenTopic() {
 			return nil
 		}}))
 	}
+	example.Check(orders.Shutdown(ctx))
 	info, err := db.Durable("mailer").Info(ctx)
 	example.Check(err)
 	fmt.Println("backlog:", info.Backlog)

@@ -26,7 +26,7 @@ import (
 
 // shutDownLater shuts a topic or a subscription down when the test ends.
 func shutDownLater[T interface{ Shutdown(context.Context) error }](t *testing.T, v T) T {
-	t.Cleanup(func() { dbtest.OK(v.Shutdown(context.Background())) })
+	t.Cleanup(func() { dbtest.OK(v.Shutdown(context.WithoutCancel(t.Context()))) })
 	return v
 }
 

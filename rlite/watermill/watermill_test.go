@@ -1,7 +1,6 @@
 package watermill_test
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -160,7 +159,7 @@ func TestABadMessageFailsTheWholePublish(t *testing.T) {
 func TestTheChannelClosesWhenTheSubscriptionIsGone(t *testing.T) {
 	for want, end := range map[error]func(*rlite.DB, *pubsub.Durable) error{
 		rlite.ErrClosed:   func(db *rlite.DB, _ *pubsub.Durable) error { return db.Close() },
-		rlite.ErrNotFound: func(_ *rlite.DB, d *pubsub.Durable) error { return d.Delete(context.Background()) },
+		rlite.ErrNotFound: func(_ *rlite.DB, d *pubsub.Durable) error { return d.Delete(t.Context()) },
 	} {
 		db, logger := adaptertest.New(t), watermill.NewCaptureLogger()
 		_, subscriber := pair(t, db, rlitemill.PublisherConfig{}, rlitemill.SubscriberConfig{Logger: sharedLogger{logger}})

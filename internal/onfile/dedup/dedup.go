@@ -119,10 +119,10 @@ func Remember(tx *store.Tx, sends []engine.SendStep, now engine.Micros) {
 	sum.put(tx)
 }
 
-// reclaim removes expired ids until it has done enough, and reports whether none is left.
-func (s *summary) reclaim(tx *store.Tx, now engine.Micros, enough func(removed int) bool) (done bool) {
+// reclaim removes expired ids until it has done enough.
+func (s *summary) reclaim(tx *store.Tx, now engine.Micros, enough func(removed int) bool) {
 	if s.earliest > now {
-		return true
+		return
 	}
 	removed := 0
 	for key := range tx.Scan(expiryBucket, nil) {
@@ -130,14 +130,13 @@ func (s *summary) reclaim(tx *store.Tx, now engine.Micros, enough func(removed i
 			continue // reporting damage is for check
 		}
 		if s.earliest = engine.Micros(be.Uint64(key)); s.earliest > now || enough(removed) {
-			return s.earliest > now
+			return
 		}
 		tx.Delete(idsBucket, key[8:])
 		tx.Delete(expiryBucket, key)
 		s.count, removed = s.count-1, removed+1
 	}
 	s.earliest = math.MaxInt64
-	return true
 }
 
 // Count removes the ids that have expired, in slices, and returns how many others there are.

@@ -43,7 +43,8 @@ func appendBulk(dst []byte, s string) []byte {
 func replyPrefix(kind engine.Kind, pattern string) []byte {
 	if kind == engine.KindMessage {
 		return []byte(messagePrefix)
-	} else if kind == engine.KindSMessage {
+	}
+	if kind == engine.KindSMessage {
 		return []byte(smessagePrefix)
 	}
 	return appendBulk([]byte(pmessagePrefix), pattern)

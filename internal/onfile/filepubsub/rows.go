@@ -226,19 +226,6 @@ func unsubscribe(tx *store.Tx, id string, kind engine.Kind, names []string) {
 	}
 }
 
-func unsubscribeAll(tx *store.Tx, id string) {
-	for _, kind := range kinds {
-		unsubscribe(tx, id, kind, subscriptions(tx, id, kind))
-	}
-}
-
-// remove deletes a subscriber's rows. The store frees its inbox together with its slot in
-// the journal.
-func remove(tx *store.Tx, id string) {
-	unsubscribeAll(tx, id)
-	tx.Delete(subscriptionsBucket, []byte(id))
-}
-
 // removeSubscriptions deletes as many of a subscriber's subscriptions as the transaction has
 // time for, and reports whether that was all.
 func removeSubscriptions(tx *store.Tx, id string) (done bool) {

@@ -25,9 +25,10 @@ const (
 	MetaBucket Bucket = "meta"
 	// ListBucket is the catalog: it holds the head and tail of each list.
 	ListBucket Bucket = "lists"
-	// BodyBucket holds the chunks of bodies, and RefBucket the number of references to each.
+	// BodyBucket holds the chunks of bodies.
 	BodyBucket Bucket = "bodies"
-	RefBucket  Bucket = "bodies.refs"
+	// RefBucket holds the number of references to each body.
+	RefBucket Bucket = "bodies.refs"
 	// PinBucket has a row for each body that a handle is writing or reading.
 	PinBucket Bucket = "bodies.pins"
 	// GarbageBucket names the data that is no longer reachable, and not yet deleted.

@@ -45,7 +45,7 @@ func IsDiskFull(err error) bool {
 	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EFBIG)
 }
 
-// Catch, when deferred, turns an [Abort] into an error. Any other panic goes on.
+// Catch turns an [Abort] into an error, if it is deferred. Any other panic goes on.
 func Catch(err *error) {
 	switch p := recover().(type) {
 	case nil:

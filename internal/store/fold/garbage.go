@@ -79,7 +79,7 @@ func (w *writer) reclaimOne(key []byte, b *budget) (done bool) {
 			return true
 		}
 		_, needed := w.needed[id]
-		return !(needed && w.partial) && w.deleteRows(boltfile.BodyBucket, key[1:], b, nil)
+		return (!needed || !w.partial) && w.deleteRows(boltfile.BodyBucket, key[1:], b, nil)
 	case index.GarbageList:
 		r := w.bucket(boltfile.ListBucket).Get(key[1:])
 		if r.Key == nil {

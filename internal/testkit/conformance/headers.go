@@ -2,6 +2,7 @@ package conformance
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"strconv"
 	"strings"
@@ -93,7 +94,12 @@ func (t logTest) headersOfCalls() {
 			return rpc.Message{Payload: request.Payload, Headers: request.Headers}, nil
 		})
 	}()
-	defer func() { stop(); <-served }()
+	defer func() {
+		stop()
+		if err := <-served; err != nil && !errors.Is(err, context.Canceled) {
+			t.Error(err)
+		}
+	}()
 	call := func(payload []byte, headers map[string]string) map[string]string {
 		return dbtest.Must(dbtest.Must(t.db.Endpoint("e").Send(t.ctx, rpc.Message{Payload: payload, Headers: headers})).Wait(t.ctx)).Headers
 	}

@@ -76,7 +76,7 @@ func relay(ctx context.Context, shop *sql.DB) error {
 		return err
 	}
 	defer db.Close()
-	err = db.Durable("shipping").Create(ctx, pubsub.WithChannels("orders"), pubsub.WithDurableOverflow(pubsub.Block))
+	err = db.Durable("shipping").Create(ctx, pubsub.WithChannels("purchases"), pubsub.WithDurableOverflow(pubsub.Block))
 	if err != nil && !errors.Is(err, pubsub.ErrExists) {
 		return err
 	}
@@ -93,7 +93,7 @@ func relay(ctx context.Context, shop *sql.DB) error {
 // relayOldest sends one message and deletes its row. If the relay dies in between, the next one
 // sends the message again, and rlite drops the repeat.
 func relayOldest(ctx context.Context, shop *sql.DB, db *rlite.DB) error {
-	p := pubsub.Publication{Channel: "orders", DedupWindow: 24 * time.Hour}
+	p := pubsub.Publication{Channel: "purchases", DedupWindow: 24 * time.Hour}
 	err := shop.QueryRowContext(ctx, "SELECT id, payload FROM outbox ORDER BY seq LIMIT 1").Scan(&p.DedupID, &p.Payload)
 	if err != nil {
 		return err

@@ -47,7 +47,7 @@ func TestRelayThatStopsHalfwaySendsEachOrderOnce(t *testing.T) {
 	testproc.Eventually(t, "the outbox is empty again", emptied)
 
 	var got []string
-	member := dbtest.Must(db.Durable("shipping").Join(ctx, pubsub.WithChannels("orders")))
+	member := dbtest.Must(db.Durable("shipping").Join(ctx, pubsub.WithChannels("purchases")))
 	for _, d := range dbtest.Must(member.TryReceiveBatch(ctx, 10)) {
 		got = append(got, string(d.Payload))
 	}

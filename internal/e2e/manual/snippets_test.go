@@ -9,7 +9,6 @@ import (
 	"go/token"
 	"go/types"
 	"io"
-	"io/fs"
 	"os"
 	"path"
 	"path/filepath"
@@ -47,7 +46,7 @@ func snippetsOf(page string) (all []snippet) {
 var snippetImports = []string{
 	"bytes", "context", "encoding/json", "errors", "fmt", "io", "log", "net/http", "os", "os/signal", "syscall", "testing", "time",
 	module + "/pubsub", module + "/rlite", module + "/rlite/lock", module + "/rlite/priority", module + "/rlite/queue",
-	module + "/rlite/redis", module + "/rlite/rpc",
+	module + "/rlite/redis", module + "/rlite/rlitetest", module + "/rlite/rpc",
 }
 
 const module = "github.com/rlitego/rlite-go"
@@ -172,22 +171,21 @@ func looksAtErr(statement ast.Stmt) bool {
 	return false
 }
 
-// examples returns the text of the recipes and of all Examples, without indentation.
-func examples() string {
+// excerptSources returns the text of the recipes and of the adapters' Examples, without indentation.
+func excerptSources() string {
 	var text strings.Builder
-	dbtest.OK(filepath.WalkDir(root, func(path string, _ fs.DirEntry, err error) error {
-		if name := filepath.Base(path); strings.HasSuffix(name, ".go") && (strings.Contains(name, "example") || strings.Contains(path, "recipes")) {
+	for _, pattern := range []string{"docs/recipes/*/main.go", "rlite/*/example_test.go"} {
+		for _, path := range dbtest.Must(filepath.Glob(filepath.Join(root, pattern))) {
 			text.WriteString(read(path))
 		}
-		return err
-	}))
+	}
 	return indentation.ReplaceAllString(text.String(), "")
 }
 
-// A snippet that needs another module must be an excerpt of a recipe or an Example, which is compiled there.
+// A snippet that needs another module must be an excerpt of a file that is compiled there.
 func TestSnippetsCompileAndCheckErrors(t *testing.T) {
 	t.Parallel()
-	c, compiled := newChecker(t), examples()
+	c, compiled := newChecker(t), excerptSources()
 	for _, page := range pages() {
 		for _, s := range snippetsOf(page) {
 			if err := c.check(s); err != nil && !strings.Contains(compiled, indentation.ReplaceAllString(s.code, "")) {

@@ -5,15 +5,20 @@ import (
 	"context"
 	"io"
 	"os"
+	"testing"
 
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/queue"
+	"github.com/rlitego/rlite-go/rlite/rlitetest"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
 var (
 	ctx      context.Context
+	t        *testing.T
+	clock    *rlitetest.Clock
+	handler  pubsub.Handler
 	db       *rlite.DB
 	sub      *pubsub.Subscriber
 	worker   *pubsub.Member

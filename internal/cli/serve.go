@@ -61,11 +61,8 @@ permissions. SIGTERM or Ctrl-C sends clients what they are owed, then stops.`,
   rlite serve --listen :6380 --password-file secret --tls-cert cert.pem --tls-key key.pem`,
 		Args: usage.Operands(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			// An unset shell variable must not quietly turn a protection off.
-			for _, name := range []string{"password-file", "tls-cert", "tls-key", "tls-client-ca"} {
-				if flag := cmd.Flag(name); flag.Changed && flag.Value.String() == "" {
-					return exit.Usagef("--%s is empty", name)
-				}
+			if err := refuseEmpty(cmd, "password-file", "tls-cert", "tls-key", "tls-client-ca"); err != nil {
+				return err
 			}
 			return c.run(cmd.Context())
 		},
@@ -91,7 +88,7 @@ func (c *serveCommand) run(ctx context.Context) error {
 			_ = e.Listener.Close() // for a failure before Serve, which closes them too
 		}
 	}()
-	password, err := c.password()
+	password, err := loadPassword(c.passwordFile)
 	if err != nil {
 		return err
 	}
@@ -162,16 +159,16 @@ func (c *serveCommand) listen(address string, policy server.Policy, protocol ser
 	return nil
 }
 
-// password returns "" if there is none. There is no flag for the password
+// loadPassword returns "" if there is none. There is no flag for the password
 // itself, since any user can read a command line.
-func (c *serveCommand) password() (string, error) {
+func loadPassword(file string) (string, error) {
 	password, source := os.Getenv(passwordVariable), "$"+passwordVariable
-	if c.passwordFile != "" {
+	if file != "" {
 		var err error
-		if password, err = readPassword(c.passwordFile); err != nil {
+		if password, err = readPassword(file); err != nil {
 			return "", fmt.Errorf("read the password: %w", err)
 		}
-		source = c.passwordFile
+		source = file
 	}
 	if strings.TrimSpace(password) != password {
 		c.warn("warning: the password in " + source + " starts or ends with a space, which is part of it")

@@ -32,6 +32,8 @@ func (b *builder) file(info *rlite.Info) {
 func (b *builder) pubSub(info *rlite.Info, up bool) {
 	ps := &info.PubSub
 	b.single(up, Counter, "published_messages_total", "Messages published.", float64(ps.Published))
+	b.single(up, Gauge, "scheduled_messages", "Messages that are not yet due.", float64(ps.Scheduled))
+	b.single(up, Gauge, "dedup_ids", "Dedup ids whose windows are not over.", float64(ps.DedupIDs))
 	b.single(up, Gauge, "channels", "Channels that have a subscriber.", float64(len(ps.Channels)))
 	b.single(up, Gauge, "patterns", "Patterns that have a subscriber.", float64(len(ps.Patterns)))
 

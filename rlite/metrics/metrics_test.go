@@ -52,6 +52,7 @@ func TestEverySystem(t *testing.T) {
 	dbtest.OK(dbtest.Must(member.Receive(ctx)).Ack(ctx))
 	dbtest.OK(dbtest.Must(member.Receive(ctx)).Park(ctx, errors.New("bounced")))
 	dbtest.Must(member.Receive(ctx))
+	dbtest.Must(db.Send(ctx, pubsub.Publication{Channel: "orders", DedupID: "1", At: time.Now().Add(time.Hour)}))
 	jobs := db.Queue("jobs")
 	dbtest.OK(jobs.Create(ctx, 10))
 	dbtest.Must(jobs.PutBatch(ctx, make([][]byte, 6)))
@@ -66,7 +67,7 @@ func TestEverySystem(t *testing.T) {
 	mailer := info.PubSub.Durables[0]
 	wantSeries(t, series(&info, mailer.HeldSince.Add(time.Minute), 10), `rlite_durable_longest_hold_seconds{durable="mailer"} 60`)
 	wantSeries(t, series(&info, mailer.Oldest.Add(90*time.Second), 10),
-		"rlite_up 1", "rlite_published_messages_total 7", "rlite_channels 1",
+		"rlite_up 1", "rlite_published_messages_total 7", "rlite_channels 1", "rlite_scheduled_messages 1", "rlite_dedup_ids 1",
 		fmt.Sprint("rlite_file_size_bytes ", dbtest.Must(os.Stat(db.Path())).Size()),
 		`rlite_subscribers{subscriber="cache"} 2`, `rlite_subscriber_backlog_messages{subscriber="cache"} 14`,
 		`rlite_durable_backlog_messages{durable="mailer"} 4`, `rlite_durable_unacked_messages{durable="mailer"} 1`,

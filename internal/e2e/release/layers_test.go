@@ -32,7 +32,8 @@ var layers = [][]string{
 	{"internal/cli/exit"},
 	{"internal/wire/server"},
 
-	// Metrics.
+	// The status page and the metrics.
+	{"internal/web"},
 	{"rlite/metrics"},
 
 	// The engine on Redis.

@@ -1,0 +1,2 @@
+// Package browser tests the status page in Chromium, which must be on the PATH.
+package browser

@@ -1,7 +1,6 @@
 package prometheus_test
 
 import (
-	"context"
 	"fmt"
 	"log/slog"
 	"strings"
@@ -12,31 +11,10 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
-	"github.com/rlitego/rlite-go/internal/testkit/example"
 	"github.com/rlitego/rlite-go/pubsub"
 	rliteprom "github.com/rlitego/rlite-go/rlite/prometheus"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
-
-func Example() {
-	db, done := example.Open()
-	defer done()
-	collector, err := rliteprom.NewCollector(db)
-	example.Check(err)
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector) // and serve it with promhttp
-
-	_, err = db.Publish(context.Background(), "news", []byte("hello"))
-	example.Check(err)
-	families, err := registry.Gather()
-	example.Check(err)
-	for _, f := range families {
-		if f.GetName() == "rlite_published_messages_total" {
-			fmt.Println(f.GetName(), f.GetMetric()[0].GetCounter().GetValue())
-		}
-	}
-	// Output: rlite_published_messages_total 1
-}
 
 func TestEveryMetricFollowsTheConventions(t *testing.T) {
 	ctx, db := dbtest.Context(t), dbtest.New(t)

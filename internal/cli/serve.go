@@ -88,7 +88,7 @@ func (c *serveCommand) run(ctx context.Context) error {
 			_ = e.Listener.Close() // for a failure before Serve, which closes them too
 		}
 	}()
-	password, err := loadPassword(c.passwordFile)
+	password, err := c.loadPassword(c.passwordFile)
 	if err != nil {
 		return err
 	}
@@ -161,7 +161,7 @@ func (c *serveCommand) listen(address string, policy server.Policy, protocol ser
 
 // loadPassword returns "" if there is none. There is no flag for the password
 // itself, since any user can read a command line.
-func loadPassword(file string) (string, error) {
+func (a *app) loadPassword(file string) (string, error) {
 	password, source := os.Getenv(passwordVariable), "$"+passwordVariable
 	if file != "" {
 		var err error
@@ -171,7 +171,7 @@ func loadPassword(file string) (string, error) {
 		source = file
 	}
 	if strings.TrimSpace(password) != password {
-		c.warn("warning: the password in " + source + " starts or ends with a space, which is part of it")
+		a.warn("warning: the password in " + source + " starts or ends with a space, which is part of it")
 	}
 	if len(password) > resp.MaxGuestBulk {
 		return "", fmt.Errorf("the password in %s is longer than %d bytes", source, resp.MaxGuestBulk)

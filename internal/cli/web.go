@@ -84,7 +84,7 @@ func refuseEmpty(cmd *cobra.Command, names ...string) error {
 }
 
 func (c *webCommand) run(ctx context.Context) (err error) {
-	if c.config.Password, err = loadPassword(c.passwordFile); err != nil {
+	if c.config.Password, err = c.loadPassword(c.passwordFile); err != nil {
 		return err
 	}
 	policy := server.Policy{Public: c.config.Password != ""}
@@ -98,7 +98,7 @@ func (c *webCommand) run(ctx context.Context) (err error) {
 	}
 	var secure *tls.Config
 	if c.tlsCert != "" {
-		if secure, err = server.LoadTLS(c.tlsCert, c.tlsKey, ""); err != nil {
+		if secure, err = server.LoadTLS(readPEM, c.tlsCert, c.tlsKey, ""); err != nil {
 			return err
 		}
 	}

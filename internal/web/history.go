@@ -94,6 +94,9 @@ func (h history) rates(now time.Time) plot {
 	values := plot{}
 	for i := 1; i < len(h); i++ {
 		rate, _ := h[:i+1].rate()
+		if i == 1 { // the rate is that of the time since the first point
+			values = append(values, [2]float32{ageInPlot(now, h[0]), float32(rate)})
+		}
 		values = append(values, [2]float32{ageInPlot(now, h[i]), float32(rate)})
 	}
 	return values

@@ -61,7 +61,7 @@ func saveScreenshots(b *tab, folder string) {
 		picture := dbtest.Must(chromedp.Run(b.ctx, chromedp.CaptureScreenshot()))
 		dbtest.OK(os.WriteFile(filepath.Join(folder, name+".png"), picture, 0o644))
 	}
-	save("readme", "light", 1120, 664)
+	save("readme", "light", 1120, 596)
 	save("wide", "light", 1360, 1750)
 	save("wide-dark", "dark", 1360, 900)
 	save("narrow", "light", 390, 1750)

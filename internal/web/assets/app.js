@@ -59,7 +59,8 @@ const number = n => n.toLocaleString('en-US');
 function plot(points = [], kind = '') {
   const [width, height, margin] = [100, 30, 1.5];
   const span = Math.min(state.status.span, Math.max(10, state.status.tiles[1].plot[0][0]));
-  const top = Math.max(...points.map(([, value]) => value)) || 1;
+  const leastTop = kind.startsWith('backlog') ? 50 : 1; // so that a few messages do not look like a peak
+  const top = Math.max(leastTop, ...points.map(([, value]) => value));
   const xy = points.map(([age, value]) => [width * (1 - age / span), height - margin - (height - 2 * margin) * value / top]);
   const line = 'M' + xy.map(([x, y]) => `${x.toFixed(1)} ${y.toFixed(1)}`).join('L');
   return h('svg', {class: `plot ${kind}`, viewBox: `0 0 ${width} ${height}`, preserveAspectRatio: 'none', 'aria-hidden': 'true'},

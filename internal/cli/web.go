@@ -18,7 +18,6 @@ import (
 	"github.com/rlitego/rlite-go/internal/cli/flags"
 	"github.com/rlitego/rlite-go/internal/cli/output"
 	"github.com/rlitego/rlite-go/internal/cli/usage"
-	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/web"
 	"github.com/rlitego/rlite-go/internal/wire/server"
 	"github.com/rlitego/rlite-go/rlite"
@@ -102,9 +101,11 @@ func (c *webCommand) run(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	if err := c.withDatabase(ctx, func(db *rlite.DB) error { policy.AccessFrom = fileOf(db); return nil }); err != nil {
+	db, err := c.open()
+	if err != nil {
 		return err
 	}
+	policy.AccessFrom = fileOf(db)
 	ln, err := server.Listen(c.address, policy)
 	if err != nil {
 		return err
@@ -138,35 +139,29 @@ func (c *webCommand) completeHosts() error {
 }
 
 // withDatabase is a [web.Source]. It opens the database again after its files have been replaced.
-// A handle on a file of an older format never sees a change, and holds writers up, so each use
-// has a new one.
-func (c *webCommand) withDatabase(ctx context.Context, use func(*rlite.DB) error) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.handle == nil {
-		open := c.db.Inspect
-		if c.config.AllowChanges {
-			open = c.db.OpenExisting
-		}
-		db, err := open()
-		if err != nil {
-			return err
-		}
-		if fileOf(db) != "" {
-			if info, err := db.Info(ctx); err != nil {
-				return errors.Join(err, c.db.Close())
-			} else if info.Format != store.Format {
-				return errors.Join(use(db), c.db.Close())
-			}
-		}
-		c.handle = db
+func (c *webCommand) withDatabase(use func(*rlite.DB) error) error {
+	db, err := c.open()
+	if err != nil {
+		return err
 	}
-	db := c.handle
-	c.mu.Unlock()
-	err := use(db)
-	c.mu.Lock()
-	if errors.Is(err, rlite.ErrLost) && c.handle == db {
-		c.handle, _ = nil, c.db.Close() // which can only report the loss again
+	if err = use(db); errors.Is(err, rlite.ErrLost) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if c.handle == db {
+			c.handle = nil
+			_ = c.db.Close() // which can only report the loss again
+		}
 	}
 	return err
+}
+
+func (c *webCommand) open() (db *rlite.DB, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.handle == nil && c.config.AllowChanges {
+		c.handle, err = c.db.OpenExisting()
+	} else if c.handle == nil {
+		c.handle, err = c.db.Inspect()
+	}
+	return c.handle, err
 }

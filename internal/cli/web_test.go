@@ -15,6 +15,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 	"github.com/rlitego/rlite-go/internal/testkit/sample"
 	"github.com/rlitego/rlite-go/internal/testkit/servertest"
+	"github.com/rlitego/rlite-go/pubsub"
 )
 
 // startWeb runs "rlite web" on a free loopback port, and returns its URL.
@@ -28,11 +29,11 @@ func startWeb(t *testing.T, dir string, args ...string) (*process, string) {
 	return p, strings.Fields(line)[2]
 }
 
-func awaitMetric(t *testing.T, client *http.Client, url, want string) {
+func awaitText(t *testing.T, client *http.Client, url, want string) {
 	t.Helper()
 	var text string
 	if !eventually(func() bool {
-		response := dbtest.Must(client.Get(url + "/metrics"))
+		response := dbtest.Must(client.Get(url))
 		defer response.Body.Close()
 		text = string(dbtest.Must(io.ReadAll(response.Body)))
 		return strings.Contains(text, want)
@@ -49,8 +50,8 @@ func TestWebWithTLSAndAPassword(t *testing.T) {
 	dbtest.OK(os.WriteFile(filepath.Join(dir, "secret"), []byte("sesame\n"), 0o600))
 	p, url := startWeb(t, dir, "--password-file", "secret", "--tls-cert", cert, "--tls-key", key)
 	client := &http.Client{Transport: &http.Transport{TLSClientConfig: config}}
-	awaitMetric(t, client, url, "give the password")
-	awaitMetric(t, client, strings.Replace(url, "//", "//me:sesame@", 1), `rlite_queue_backlog_messages{queue="jobs"} 0`)
+	awaitText(t, client, url+"/metrics", "give the password")
+	awaitText(t, client, strings.Replace(url, "//", "//me:sesame@", 1)+"/metrics", `rlite_queue_backlog_messages{queue="jobs"} 0`)
 	p.signal(syscall.SIGTERM)
 	p.exits(0, "")
 }
@@ -69,13 +70,13 @@ func TestWebFollowsAReplacedDatabase(t *testing.T) {
 	dir := t.TempDir()
 	startProcess(t, dir, "queue", "create", "old").exits(0, "")
 	_, url := startWeb(t, dir)
-	awaitMetric(t, http.DefaultClient, url, `queue="old"`)
+	awaitText(t, http.DefaultClient, url+"/metrics", `queue="old"`)
 	for _, file := range dbtest.Must(filepath.Glob(filepath.Join(dir, database.DefaultPath+"*"))) {
 		dbtest.OK(os.RemoveAll(file))
 	}
-	awaitMetric(t, http.DefaultClient, url, "rlite_up 0")
+	awaitText(t, http.DefaultClient, url+"/metrics", "rlite_up 0")
 	startProcess(t, dir, "queue", "create", "new").exits(0, "")
-	awaitMetric(t, http.DefaultClient, url, `queue="new"`)
+	awaitText(t, http.DefaultClient, url+"/metrics", `queue="new"`)
 }
 
 func TestWebNeverUpgrades(t *testing.T) {
@@ -83,9 +84,22 @@ func TestWebNeverUpgrades(t *testing.T) {
 	path := unpackOld(t, "killed")
 	before := sample.Folder(path)
 	p, url := startWeb(t, t.TempDir(), "--db", path)
-	awaitMetric(t, http.DefaultClient, url, `rlite_durable_parked_messages{durable="mailer"} 1`)
+	awaitText(t, http.DefaultClient, url+"/metrics", `rlite_durable_parked_messages{durable="mailer"} 1`)
 	p.signal(syscall.SIGTERM)
 	if p.exits(0, ""); !maps.Equal(before, sample.Folder(path)) {
 		t.Error("web has changed the files")
 	}
+}
+
+func TestReadOnlyWebShowsNewMessages(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	startProcess(t, dir, "log", "create", "abc", "--channel", "orders").exits(0, "")
+	_, url := startWeb(t, dir)
+	ctx, db := dbtest.Context(t), dbtest.Open(t, filepath.Join(dir, database.DefaultPath))
+	member := dbtest.Must(db.Durable("abc").Join(ctx, pubsub.WithChannels("orders")))
+	dbtest.Must(db.Publish(ctx, "orders", []byte("hello")))
+	dbtest.OK(dbtest.Must(member.Receive(ctx)).Park(ctx, nil))
+	awaitText(t, http.DefaultClient, url+"/api/log?key=YWJj", "hello")
+	awaitText(t, http.DefaultClient, url+"/api/parked?key=YWJj", "hello")
 }

@@ -77,7 +77,7 @@ func (s *server) browse(ctx context.Context, r *http.Request, read func(db *rlit
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	return s.source(ctx, func(db *rlite.DB) error { return read(db, name, after) })
+	return s.source(func(db *rlite.DB) error { return read(db, name, after) })
 }
 
 // logEntries returns a page of a log, by default the last.
@@ -163,7 +163,7 @@ func (s *server) changeParked(ctx context.Context, r *http.Request) (n int, err 
 	if err != nil {
 		return 0, err
 	}
-	err = s.source(ctx, func(db *rlite.DB) (err error) {
+	err = s.source(func(db *rlite.DB) (err error) {
 		switch c.Action {
 		case "retry":
 			n, err = db.Durable(name).Retry(ctx, c.ID)

@@ -60,7 +60,7 @@ func (s *sampler) take(ctx context.Context) time.Duration {
 	defer cancel()
 	start := time.Now()
 	var info rlite.Info
-	err := s.source(ctx, func(db *rlite.DB) (err error) {
+	err := s.source(func(db *rlite.DB) (err error) {
 		info, err = db.Info(ctx)
 		return err
 	})

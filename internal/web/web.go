@@ -25,7 +25,7 @@ import (
 var assets embed.FS
 
 // A Source calls use with the open database, and returns its error. It is called concurrently.
-type Source func(ctx context.Context, use func(*rlite.DB) error) error
+type Source func(use func(*rlite.DB) error) error
 
 // Config holds the settings of a server.
 type Config struct {

@@ -1,7 +1,6 @@
 package web
 
 import (
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -30,7 +29,7 @@ func serve(t *testing.T, db *rlite.DB, config Config) client {
 	config.Log, config.StuckAfter, config.MaxNames = slog.New(slog.DiscardHandler), time.Minute, 10
 	done := make(chan error)
 	go func() {
-		done <- Serve(t.Context(), ln, func(_ context.Context, use func(*rlite.DB) error) error { return use(db) }, config)
+		done <- Serve(t.Context(), ln, func(use func(*rlite.DB) error) error { return use(db) }, config)
 	}()
 	t.Cleanup(func() { dbtest.OK(<-done) })
 	return client{t, "http://" + ln.Addr().String()}
@@ -196,7 +195,7 @@ func TestAnswersStaySmallWithManyChannels(t *testing.T) {
 
 func TestRequestsDuringALongRestReadNothing(t *testing.T) {
 	db, reads := dbtest.New(t), 0
-	s := newSampler(func(_ context.Context, use func(*rlite.DB) error) error {
+	s := newSampler(func(use func(*rlite.DB) error) error {
 		reads++
 		time.Sleep(idleInterval / restFactor) // a large database
 		return use(db)

@@ -26,7 +26,7 @@ func serve(t *testing.T, db *rlite.DB, config web.Config) (address string, stop 
 	config.Log = slog.New(slog.DiscardHandler)
 	go func() {
 		defer close(done)
-		dbtest.OK(web.Serve(ctx, ln, func(_ context.Context, use func(*rlite.DB) error) error { return use(db) }, config))
+		dbtest.OK(web.Serve(ctx, ln, func(use func(*rlite.DB) error) error { return use(db) }, config))
 	}()
 	stop = func() {
 		cancel()

@@ -91,7 +91,7 @@ func TestWebNeverUpgrades(t *testing.T) {
 	}
 }
 
-func TestReadOnlyWebShowsNewMessages(t *testing.T) {
+func TestWebShowsNewMessagesWhileReadOnly(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	startProcess(t, dir, "log", "create", "abc", "--channel", "orders").exits(0, "")

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
-	"github.com/rlitego/rlite-go/internal/onfile/filepubsub"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/durable"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
@@ -24,7 +24,7 @@ const idlePoll = time.Millisecond
 func WaitIdle(ctx context.Context, subscription *pubsub.Durable) error {
 	named := (*engine.Handle[engine.NamedDurable])(subscription).Value()
 	for state := "it has not been looked at"; ; time.Sleep(idlePoll) {
-		switch idle, err := filepubsub.Idle(ctx, named.Engine); {
+		switch idle, err := durable.Idle(ctx, named.Engine); {
 		case err == nil && idle:
 			return nil
 		case err == nil:

@@ -60,6 +60,8 @@ var layers = [][]string{
 		"internal/onfile/filepubsub", "internal/onfile/filequeue", "internal/onfile/filepriority",
 		"internal/onfile/filerpc", "internal/onfile/filelock",
 	},
+	{"internal/onfile/filepubsub/durable"},
+	{"internal/onfile/filepubsub/schema"},
 
 	// The systems' public types, and the interfaces that they call.
 	{"pubsub", "rlite/queue", "rlite/priority", "rlite/rpc", "rlite/lock"},

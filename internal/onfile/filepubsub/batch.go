@@ -3,11 +3,14 @@ package filepubsub
 import (
 	"cmp"
 	"context"
+	"encoding/binary"
 	"errors"
 	"slices"
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/durable"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
@@ -29,47 +32,34 @@ import (
 //	batches           u64 id   -> owner, and the time of its commit or 0
 //	batch.messages    the list u64 id: field(channel) field(attributes) payload, for each message
 const (
-	batchesBucket       store.Bucket = "batches"
 	batchMessagesBucket store.Bucket = "batch.messages"
 )
 
 type batchRow struct {
 	owner     store.Owner
-	committed nanos
+	committed schema.Nanos
 }
 
-func batchKey(id uint64) []byte { return be.AppendUint64(nil, id) }
-
 func batchList(id uint64) store.ListName {
-	return store.ListName{Bucket: batchMessagesBucket, Key: string(batchKey(id))}
+	return store.ListName{Bucket: batchMessagesBucket, Key: string(schema.BatchKey(id))}
 }
 
 func (b batchRow) put(tx *store.Tx, id uint64) {
-	tx.Put(batchesBucket, batchKey(id), store.AppendUints(nil, uint64(b.owner), uint64(b.committed)))
+	tx.Put(schema.BatchesBucket, schema.BatchKey(id), store.AppendUints(nil, uint64(b.owner), uint64(b.committed)))
 }
 
 func getBatch(tx *store.Tx, id uint64) (b batchRow, exists bool) {
-	value := tx.Get(batchesBucket, batchKey(id))
+	value := tx.Get(schema.BatchesBucket, schema.BatchKey(id))
 	d := store.NewDecoder(value)
-	if b = (batchRow{store.Owner(d.Uint()), nanos(d.Uint())}); value != nil {
-		tx.CheckDecoded(&d, batchesBucket, batchKey(id))
+	if b = (batchRow{store.Owner(d.Uint()), schema.Nanos(d.Uint())}); value != nil {
+		tx.CheckDecoded(&d, schema.BatchesBucket, schema.BatchKey(id))
 	}
 	return b, value != nil
 }
 
 func dropBatch(tx *store.Tx, id uint64) {
 	tx.List(batchList(id)).Drop()
-	tx.Delete(batchesBucket, batchKey(id))
-}
-
-// awaitsBatch reports whether the subscriber has not got all of its part of r.batch yet.
-func (r *record) awaitsBatch(tx *store.Tx) bool {
-	if r.batch != 0 {
-		if _, exists := getBatch(tx, r.batch); !exists {
-			r.batch = 0
-		}
-	}
-	return r.batch != 0
+	tx.Delete(schema.BatchesBucket, schema.BatchKey(id))
 }
 
 // A largeBatch is the state of its publisher.
@@ -97,7 +87,7 @@ func (e *Engine) publishLarge(ctx context.Context, all batch) error {
 			return nil
 		})
 	}
-	if errors.Is(err, errStale) {
+	if errors.Is(err, durable.ErrStale) {
 		return e.publishLarge(ctx, all)
 	} else if err != nil {
 		return err
@@ -172,7 +162,7 @@ func (e *Engine) stageBatch(ctx context.Context, b *largeBatch) error {
 				if next != first {
 					pin = nil
 				}
-				attributes = appendAttributes(attributes[:0], m)
+				attributes = schema.AppendAttributes(attributes[:0], m)
 				if head = store.AppendField(store.AppendField(head[:0], m.Channel), attributes); store.NeedsBody(len(m.Payload), copies) {
 					list.AppendWith(tx.Body(m.Payload, pin), head)
 				} else {
@@ -200,10 +190,10 @@ func (e *Engine) commitBatch(ctx context.Context, b *largeBatch) error {
 			for again := true; again; {
 				plan.reset()
 				for id, bytes := range needs {
-					if r := livingRecord(tx, id); r != nil && r.replays != replays[id] {
-						return errStale
+					if r := schema.LivingRecord(tx, id); r != nil && r.Replays != replays[id] {
+						return durable.ErrStale
 					} else if r != nil {
-						plan.need(&recipient{record: r}, tx.List(r.inbox()), bytes)
+						plan.need(&recipient{Record: r}, tx.List(r.Inbox()), bytes)
 					}
 				}
 				if b.behind = plan.unfinishedBatch(tx); b.behind != 0 {
@@ -216,10 +206,10 @@ func (e *Engine) commitBatch(ctx context.Context, b *largeBatch) error {
 			}
 			recipients = make(map[string]bool, len(plan.recipients))
 			for _, to := range plan.recipients {
-				to.batch, recipients[to.id] = b.id, true
-				to.put(tx)
+				to.Batch, recipients[to.ID] = b.id, true
+				to.Put(tx)
 			}
-			batchRow{owner: tx.Self(), committed: nanosNow(tx)}.put(tx, b.id)
+			batchRow{owner: tx.Self(), committed: schema.Now(tx)}.put(tx, b.id)
 			tx.Count(uint64(len(b.messages)))
 			b.done = true
 			return nil
@@ -236,7 +226,7 @@ func (e *Engine) commitBatch(ctx context.Context, b *largeBatch) error {
 	for i, r := range b.routes {
 		n, ok := counts[r]
 		for j := 0; !ok && j < len(r.targets); j++ {
-			if recipients[r.targets[j].to.id] {
+			if recipients[r.targets[j].to.ID] {
 				n++
 			}
 		}
@@ -257,7 +247,7 @@ func (b *largeBatch) needs() map[string]uint64 {
 	needs := map[string]uint64{}
 	for r, s := range sums {
 		for _, t := range r.targets {
-			needs[t.to.id] += s.bytes + s.messages*uint64(len(t.prefix))
+			needs[t.to.ID] += s.bytes + s.messages*uint64(len(t.prefix))
 		}
 	}
 	return needs
@@ -300,14 +290,14 @@ const maxSliceMessages = 4096
 // narrowed caches, for each route, the one that has only the batch's recipients.
 func (e *Engine) deliverSlice(tx *store.Tx, id uint64, row batchRow, narrowed map[*route]*route, l *lookup) (store.Position, error) {
 	plan, list := &e.plan, tx.List(batchList(id))
-	at, next := list.Head(), trailer{id: tx.NextID(maxSliceMessages), time: row.committed}
+	at, next := list.Head(), schema.Trailer{ID: tx.NextID(maxSliceMessages), Time: row.committed}
 	e.router.begin()
 	plan.reset()
 	for n := 0; n < maxSliceMessages && at != list.Tail(); n++ {
 		data, body, after := list.Entry(at)
 		d := store.NewDecoder(data)
-		m := engine.Publication{Channel: string(d.Field()), Headers: headersIn(d.Field()), Payload: d.Rest()}
-		tx.CheckDecoded(&d, batchMessagesBucket, batchKey(id))
+		m := engine.Publication{Channel: string(d.Field()), Headers: schema.HeadersIn(d.Field()), Payload: d.Rest()}
+		tx.CheckDecoded(&d, batchMessagesBucket, schema.BatchKey(id))
 		all, err := e.router.route(tx, m.Channel, l)
 		if all == nil {
 			if err != nil {
@@ -317,7 +307,7 @@ func (e *Engine) deliverSlice(tx *store.Tx, id uint64, row batchRow, narrowed ma
 		}
 		r := narrowed[all]
 		if r == nil {
-			r = newRoute(tx, slices.DeleteFunc(slices.Clone(all.targets), func(t routeTarget) bool { return t.to.batch != id }))
+			r = newRoute(tx, slices.DeleteFunc(slices.Clone(all.targets), func(t routeTarget) bool { return t.to.Batch != id }))
 			narrowed[all] = r
 		}
 		plan.add(r, &m)
@@ -328,23 +318,23 @@ func (e *Engine) deliverSlice(tx *store.Tx, id uint64, row batchRow, narrowed ma
 	}
 	plan.sumUp(tx)
 	for _, to := range plan.recipients {
-		if to.full = to.overflow == engine.DropOldest; to.full && !to.durable {
-			tx.KeepNewest(tx.List(to.inbox()), to.limit)
+		if to.full = to.Overflow == engine.DropOldest; to.full && !to.Durable {
+			tx.KeepNewest(tx.List(to.Inbox()), to.Limit)
 		}
 	}
 	plan.finishDurables(tx)
-	plan.finishLogs(tx, nanosNow(tx))
+	plan.finishLogs(tx, schema.Now(tx))
 	return at, nil
 }
 
 // sweepBatches finishes the committed batches of dead publishers, and drops their others.
 func (e *Engine) sweepBatches(ctx context.Context) error {
 	var committed []uint64
-	err := e.store.Walk(ctx, batchesBucket, nil, func(tx *store.Tx, key, _ []byte) error {
+	err := e.store.Walk(ctx, schema.BatchesBucket, nil, func(tx *store.Tx, key, _ []byte) error {
 		if len(key) != 8 {
 			return nil // reporting damage is for Check
 		}
-		id := be.Uint64(key)
+		id := binary.BigEndian.Uint64(key)
 		switch row, _ := getBatch(tx, id); {
 		case tx.Alive(row.owner):
 		case row.committed != 0:
@@ -363,7 +353,7 @@ func (e *Engine) sweepBatches(ctx context.Context) error {
 // checkBatches verifies that every staged message is well formed and belongs to a batch.
 func checkBatches(tx *store.Tx) (faults []error) {
 	for _, name := range tx.ListNames(batchMessagesBucket) {
-		if tx.Get(batchesBucket, []byte(name.Key)) == nil {
+		if tx.Get(schema.BatchesBucket, []byte(name.Key)) == nil {
 			faults = append(faults, store.Corrupt("%s has the list %x, which belongs to no batch", batchMessagesBucket, name.Key))
 		}
 		for list, at := tx.List(name), tx.List(name).Head(); at != list.Tail(); {
@@ -376,4 +366,23 @@ func checkBatches(tx *store.Tx) (faults []error) {
 		}
 	}
 	return faults
+}
+
+// replayCounts returns, for each log among the batch's recipients, how many subscriptions had been
+// created from it when the batch was routed. A later one would miss the batch, which is neither in
+// its history nor addressed to it.
+func (b *largeBatch) replayCounts() map[string]uint64 {
+	counts, seen := map[string]uint64{}, map[*route]bool{}
+	for _, r := range b.routes {
+		if seen[r] {
+			continue
+		}
+		seen[r] = true
+		for _, t := range r.targets {
+			if _, known := counts[t.to.ID]; t.to.IsLog && !known { // the first route is the oldest
+				counts[t.to.ID] = t.to.Replays
+			}
+		}
+	}
+	return counts
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -53,7 +54,7 @@ func (rt *router) loadDirectory(tx *store.Tx) {
 		d.next = []byte{0}
 	}
 	rows := 0
-	for key := range tx.ScanFrom(topicBucket(rt.kind), nil, d.next) {
+	for key := range tx.ScanFrom(schema.TopicBucket(rt.kind), nil, d.next) {
 		fields := store.NewDecoder(key)
 		channel := string(fields.Field())
 		var r *route

@@ -1,8 +1,7 @@
 // Package filepubsub implements publish and subscribe, both plain and durable, on a
 // database file. A publish appends to the list of each matching subscriber (publish.go,
-// router.go). A plain subscriber reads its list through inbox.go, and a member of a
-// durable subscription through member.go. A log is a list that reading does not trim
-// (log_tx.go).
+// router.go). A plain subscriber reads its list through inbox.go. Package durable has the
+// readers of durable subscriptions and logs, and package schema the rows and entries that all share.
 package filepubsub
 
 import (
@@ -15,12 +14,16 @@ import (
 	"sync/atomic"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/durable"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
 // An Engine is the [engine.PubSub] on a database file.
 type Engine struct {
+	*durable.Subscriptions
+
 	store      *store.Store
 	limits     store.Limits
 	inboxLimit int64
@@ -44,8 +47,13 @@ func New(s *store.Store, inboxLimit int64) *Engine {
 		store: s, limits: s.Limits(), inboxLimit: cmp.Or(inboxLimit, pubsub.DefaultInboxLimit),
 		attached: map[attachment]struct{}{}, shardRouter: router{kind: engine.KindSMessage},
 	}
+	e.Subscriptions = durable.NewSubscriptions(s, durable.Host{
+		Register:     func(m durable.Member) bool { return e.register(m) },
+		Unregister:   func(m durable.Member) bool { return e.unregister(m) },
+		DeliverBatch: e.deliverBatch,
+	})
 	s.Register(store.System{
-		Buckets: []store.Bucket{subscribersBucket, psubscribersBucket, subscriptionsBucket, messagesBucket},
+		Buckets: []store.Bucket{schema.SubscribersBucket, schema.PsubscribersBucket, schema.SubscriptionsBucket, schema.MessagesBucket},
 		Sweep:   e.sweep,
 		Check:   check,
 	})
@@ -55,16 +63,16 @@ func New(s *store.Store, inboxLimit int64) *Engine {
 // sweep removes every dead subscriber and member, and returns how many there were.
 func (e *Engine) sweep(ctx context.Context) (int, error) {
 	subscribers, subscribersErr := e.sweepSubscribers(ctx)
-	members, membersErr := sweepDurables(ctx, e.store)
-	return subscribers + members, cmp.Or(subscribersErr, membersErr, e.sweepBatches(ctx), sweepLogs(ctx, e.store))
+	members, membersErr := durable.Sweep(ctx, e.store)
+	return subscribers + members, cmp.Or(subscribersErr, membersErr, e.sweepBatches(ctx), durable.SweepLogs(ctx, e.store))
 }
 
 // An attachment is an inbox or a member: something that closes with the engine.
 type attachment interface {
-	// stop ends the attachment's calls. It does not need the write lock.
-	stop() error
-	// removeRows deletes the attachment's rows.
-	removeRows(*store.Tx)
+	// Stop ends the attachment's calls. It does not need the write lock.
+	Stop() error
+	// RemoveRows deletes the attachment's rows.
+	RemoveRows(*store.Tx)
 }
 
 // register records a for Close to close. It returns false if the engine is already closed.
@@ -104,10 +112,10 @@ func (e *Engine) detach(all ...attachment) (err error) {
 	if len(all) == 0 {
 		return nil
 	}
-	var holders []*fileMember
+	var holders []durable.Member
 	for _, a := range all {
-		err = errors.Join(err, a.stop())
-		if m, ok := a.(*fileMember); ok && m.holds.Load() {
+		err = errors.Join(err, a.Stop())
+		if m, ok := a.(durable.Member); ok && m.Holds() {
 			holders = append(holders, m)
 		}
 	}
@@ -116,7 +124,7 @@ func (e *Engine) detach(all ...attachment) (err error) {
 			if tx.OverBudget() {
 				return tx.Continue()
 			}
-			all[0].removeRows(tx)
+			all[0].RemoveRows(tx)
 		}
 		return nil
 	}
@@ -129,8 +137,30 @@ func (e *Engine) detach(all ...attachment) (err error) {
 	// A cleanup that is still pending when the handle closes tells the others that it did not die.
 	if e.store.CleanUp(context.Background(), removeRows) == nil {
 		for _, m := range holders {
-			m.releaseHeld()
+			m.ReleaseHeld()
 		}
 	}
 	return err
+}
+
+// sweepSubscribers removes every dead plain subscriber, and returns how many there were.
+func (e *Engine) sweepSubscribers(ctx context.Context) (removed int, err error) {
+	var from []byte
+	err = e.store.View(ctx, func(tx *store.Tx) error {
+		for key, value := range schema.RecordsFrom(tx, from) {
+			from = append(from[:0:0], key...)
+			if tx.OverBudget() {
+				return tx.Continue()
+			}
+			// Reporting damage is for Check.
+			if r, err := schema.ParseRecord(key, value); err == nil && !r.Durable && tx.RemoveIfDead(r.Addr) {
+				if !schema.RemoveSubscriber(tx, r.ID) {
+					return tx.Continue()
+				}
+				removed++
+			}
+		}
+		return nil
+	})
+	return removed, err
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
@@ -18,9 +19,9 @@ type fileInbox struct {
 	engine   *Engine
 	id       string
 	inbox    *store.Inbox
-	parser   replyParser // used only inside inbox.Next, which serialises its callers
-	cutOff   atomic.Bool // the reader has reached the overflow reply
-	rowsLeft atomic.Bool // it has more subscriptions than removeRows could delete
+	parser   schema.ReplyParser // used only inside inbox.Next, which serialises its callers
+	cutOff   atomic.Bool        // the reader has reached the overflow reply
+	rowsLeft atomic.Bool        // it has more subscriptions than removeRows could delete
 }
 
 // OpenInbox implements [engine.PubSub].
@@ -29,20 +30,20 @@ func (e *Engine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind 
 		return nil, err
 	}
 	// A few names go in with the record, which works on a full disk too.
-	in, few := &fileInbox{engine: e}, rowBytes(names) <= 8<<10
+	in, few := &fileInbox{engine: e}, schema.RowBytes(names) <= 8<<10
 	err := e.store.Update(ctx, func(tx *store.Tx) error {
-		in.inbox = tx.OpenInbox(messagesBucket)
+		in.inbox = tx.OpenInbox(schema.MessagesBucket)
 		in.inbox.ReadBody = config.ReadBody
-		in.inbox.OnGarbage = in.parser.forget
+		in.inbox.OnGarbage = in.parser.Forget
 		addr := in.inbox.Address()
 		in.id = addr.ID.String()
-		r := record{
-			id: in.id, addr: addr, limit: uint64(cmp.Or(config.InboxLimit, e.inboxLimit)), overflow: config.Overflow,
-			pid: os.Getpid(), since: tx.Now(), name: config.Name, process: store.ProgramName(),
+		r := schema.Record{
+			ID: in.id, Addr: addr, Limit: uint64(cmp.Or(config.InboxLimit, e.inboxLimit)), Overflow: config.Overflow,
+			PID: os.Getpid(), Since: tx.Now(), Name: config.Name, Process: store.ProgramName(),
 		}
-		r.put(tx)
+		r.Put(tx)
 		if few {
-			subscribe(tx, in.id, kind, names)
+			schema.Subscribe(tx, in.id, kind, names)
 		}
 		return nil
 	})
@@ -69,14 +70,6 @@ func (e *Engine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind 
 
 func (in *fileInbox) ID() string { return in.id }
 
-// rowBytes returns about how much the journal needs for subscriptions to names.
-func rowBytes(names []string) (size int) {
-	for _, name := range names {
-		size += 2 * (len(name) + 64)
-	}
-	return size
-}
-
 // atomicNames is how many names one transaction always takes, whatever its budget. A message is
 // never published in the middle of a change of that many.
 const atomicNames = 256
@@ -86,17 +79,17 @@ func (in *fileInbox) Subscribe(ctx context.Context, kind engine.Kind, names []st
 		return err
 	}
 	var added []string
-	room := min(rowBytes(names[:min(len(names), atomicNames)]), store.MaxLockedRead)
-	err := in.changeNames(ctx, names, func(tx *store.Tx, r *record) error {
-		if r.cutOff {
+	room := min(schema.RowBytes(names[:min(len(names), atomicNames)]), store.MaxLockedRead)
+	err := in.changeNames(ctx, names, func(tx *store.Tx, r *schema.Record) error {
+		if r.CutOff {
 			return pubsub.ErrOverflow
 		}
 		return tx.Admit(room)
 	}, func(tx *store.Tx, name []string) {
-		if len(names) > atomicNames && tx.Get(subscriptionsBucket, subscriptionKey(in.id, kind, name[0])) == nil {
+		if len(names) > atomicNames && tx.Get(schema.SubscriptionsBucket, schema.SubscriptionKey(in.id, kind, name[0])) == nil {
 			added = append(added, name[0])
 		}
-		subscribe(tx, in.id, kind, name)
+		schema.Subscribe(tx, in.id, kind, name)
 	})
 	if err != nil && len(added) > 0 { // a failed call should have changed nothing
 		_ = in.Unsubscribe(context.WithoutCancel(ctx), kind, added)
@@ -105,15 +98,15 @@ func (in *fileInbox) Subscribe(ctx context.Context, kind engine.Kind, names []st
 }
 
 func (in *fileInbox) Unsubscribe(ctx context.Context, kind engine.Kind, names []string) error {
-	return in.changeNames(ctx, names, func(tx *store.Tx, _ *record) error {
+	return in.changeNames(ctx, names, func(tx *store.Tx, _ *schema.Record) error {
 		tx.Notify(in.inbox.Address().Room()) // a publisher blocked on this inbox may no longer match it
 		return nil
-	}, func(tx *store.Tx, name []string) { unsubscribe(tx, in.id, kind, name) })
+	}, func(tx *store.Tx, name []string) { schema.Unsubscribe(tx, in.id, kind, name) })
 }
 
 // changeNames calls change for each name, in as many transactions as that takes. Each starts with
 // begin.
-func (in *fileInbox) changeNames(ctx context.Context, names []string, begin func(*store.Tx, *record) error, change func(*store.Tx, []string)) error {
+func (in *fileInbox) changeNames(ctx context.Context, names []string, begin func(*store.Tx, *schema.Record) error, change func(*store.Tx, []string)) error {
 	for {
 		var behind uint64
 		err := in.engine.store.Update(ctx, func(tx *store.Tx) error {
@@ -121,8 +114,8 @@ func (in *fileInbox) changeNames(ctx context.Context, names []string, begin func
 			if err != nil {
 				return err
 			}
-			if r.awaitsBatch(tx) {
-				behind = r.batch
+			if r.AwaitsBatch(tx) {
+				behind = r.Batch
 				return nil
 			}
 			if err := begin(tx, r); err != nil {
@@ -149,26 +142,26 @@ func (in *fileInbox) Backlog(ctx context.Context) (n int, err error) {
 	err = in.engine.store.View(ctx, func(tx *store.Tx) error {
 		r, err := in.record(tx)
 		if err == nil {
-			n = int(r.backlog(in.inbox.Len(tx)))
+			n = int(backlogOf(r, in.inbox.Len(tx)))
 		}
 		return err
 	})
 	return n, in.explain(err)
 }
 
-// backlog returns how many of an inbox's entries are messages.
-func (r *record) backlog(entries uint64) uint64 {
-	if r.cutOff && entries > 0 {
+// backlogOf returns how many of an inbox's entries are messages.
+func backlogOf(r *schema.Record, entries uint64) uint64 {
+	if r.CutOff && entries > 0 {
 		return entries - 1
 	}
 	return entries
 }
 
-func (in *fileInbox) record(tx *store.Tx) (*record, error) {
+func (in *fileInbox) record(tx *store.Tx) (*schema.Record, error) {
 	if in.inbox.Closed() {
 		return nil, store.ErrClosed
 	}
-	return getRecord(tx, in.id)
+	return schema.GetRecord(tx, in.id)
 }
 
 // explain turns ErrClosed into ErrOverflow if the inbox was closed because it overflowed.
@@ -183,8 +176,8 @@ func (in *fileInbox) Next(ctx context.Context, buffer []byte) (msg engine.Messag
 	var last bool
 	msg.Payload = buffer
 	found, dropped, err := in.inbox.Next(ctx, func(prefix, data, payload []byte) bool {
-		last = string(data) == overflowReply
-		return last || in.parser.parse(&msg, prefix, data, payload)
+		last = string(data) == schema.OverflowReply
+		return last || in.parser.Parse(&msg, prefix, data, payload)
 	})
 	switch {
 	case err != nil:
@@ -216,7 +209,7 @@ func (in *fileInbox) Close() error {
 	err := in.engine.detach(in)
 	if in.rowsLeft.Load() {
 		_ = in.engine.store.CleanUpBriefly(func(tx *store.Tx) error { // it goes on in the background
-			if !removeSubscriber(tx, in.id) {
+			if !schema.RemoveSubscriber(tx, in.id) {
 				return tx.Continue()
 			}
 			return nil
@@ -225,10 +218,10 @@ func (in *fileInbox) Close() error {
 	return err
 }
 
-func (in *fileInbox) stop() error { return in.inbox.Close() }
+func (in *fileInbox) Stop() error { return in.inbox.Close() }
 
-func (in *fileInbox) removeRows(tx *store.Tx) {
-	if !removeSubscriber(tx, in.id) {
+func (in *fileInbox) RemoveRows(tx *store.Tx) {
+	if !schema.RemoveSubscriber(tx, in.id) {
 		in.rowsLeft.Store(true)
 		tx.Supervise() // in case the whole database is being closed
 	}

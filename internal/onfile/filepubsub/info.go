@@ -2,12 +2,12 @@ package filepubsub
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"slices"
 	"strings"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/pattern"
 	"github.com/rlitego/rlite-go/internal/store"
 )
@@ -18,7 +18,7 @@ type livingSubscribers map[string]bool
 func (l livingSubscribers) has(tx *store.Tx, id string) bool {
 	living, known := l[id]
 	if !known {
-		living = livingRecord(tx, id) != nil
+		living = schema.LivingRecord(tx, id) != nil
 		l[id] = living
 	}
 	return living
@@ -27,8 +27,8 @@ func (l livingSubscribers) has(tx *store.Tx, id string) bool {
 // names returns the channels or the patterns that have a living subscriber, in no useful order.
 func (e *Engine) names(ctx context.Context, kind engine.Kind) ([]string, error) {
 	names, living := []string{}, livingSubscribers{}
-	err := e.store.Walk(ctx, topicBucket(kind), nil, func(tx *store.Tx, key, _ []byte) error {
-		if name, id := parseTopicKey(key); (len(names) == 0 || names[len(names)-1] != name) && living.has(tx, id) {
+	err := e.store.Walk(ctx, schema.TopicBucket(kind), nil, func(tx *store.Tx, key, _ []byte) error {
+		if name, id := schema.ParseTopicKey(key); (len(names) == 0 || names[len(names)-1] != name) && living.has(tx, id) {
 			names = append(names, name)
 		}
 		return nil
@@ -66,14 +66,14 @@ func (e *Engine) numSub(ctx context.Context, kind engine.Kind, channels []string
 	next, from := 0, []byte(nil) // the channel to count, and the row to go on at
 	err := e.store.View(ctx, func(tx *store.Tx) error {
 		for ; next < len(channels); next, from = next+1, nil {
-			prefix := topicKey(channels[next], "")
+			prefix := schema.TopicKey(channels[next], "")
 			if from == nil {
 				from = prefix
 			}
 			if tx.OverBudget() {
 				return tx.Continue()
 			}
-			for key := range tx.ScanFrom(topicBucket(kind), prefix, from) {
+			for key := range tx.ScanFrom(schema.TopicBucket(kind), prefix, from) {
 				if living.has(tx, string(key[len(prefix):])) {
 					counts[next]++
 				}
@@ -103,23 +103,23 @@ func (e *Engine) Info(ctx context.Context) (engine.PubSubInfo, error) {
 		return engine.PubSubInfo{}, err
 	}
 	info := engine.PubSubInfo{Subscribers: []engine.SubscriberInfo{}}
-	var names [len(kinds)][]string
-	var current *record // whose names follow, unless they count for nothing
-	err := e.store.Walk(ctx, subscriptionsBucket, nil, func(tx *store.Tx, key, value []byte) error {
-		if len(key) <= idDigits {
-			r, err := parseRecord(key, value)
-			if current = nil; err != nil || removeIfGone(tx, r) {
+	var names [len(schema.Kinds)][]string
+	var current *schema.Record // whose names follow, unless they count for nothing
+	err := e.store.Walk(ctx, schema.SubscriptionsBucket, nil, func(tx *store.Tx, key, value []byte) error {
+		if len(key) <= schema.IDDigits {
+			r, err := schema.ParseRecord(key, value)
+			if current = nil; err != nil || schema.RemoveIfGone(tx, r) {
 				return err
 			}
-			if !r.durable {
-				info.Subscribers = append(info.Subscribers, r.subscriberInfo(tx))
+			if !r.Durable {
+				info.Subscribers = append(info.Subscribers, subscriberInfo(tx, r))
 			}
-			if !r.cutOff {
+			if !r.CutOff {
 				current = r
 			}
-		} else if kind := strings.IndexByte("cp", key[idDigits]); kind >= 0 && current != nil && current.id == string(key[:idDigits]) {
-			name := string(key[idDigits+1:])
-			if names[kind] = append(names[kind], name); !current.durable {
+		} else if kind := strings.IndexByte("cp", key[schema.IDDigits]); kind >= 0 && current != nil && current.ID == string(key[:schema.IDDigits]) {
+			name := string(key[schema.IDDigits+1:])
+			if names[kind] = append(names[kind], name); !current.Durable {
 				s := &info.Subscribers[len(info.Subscribers)-1]
 				own := [...]*[]string{&s.Channels, &s.Patterns}[kind]
 				*own = append(*own, name)
@@ -139,13 +139,13 @@ func (e *Engine) Info(ctx context.Context) (engine.PubSubInfo, error) {
 }
 
 // subscriberInfo describes a plain subscriber, without its names.
-func (r *record) subscriberInfo(tx *store.Tx) engine.SubscriberInfo {
-	list := tx.List(r.inbox())
+func subscriberInfo(tx *store.Tx, r *schema.Record) engine.SubscriberInfo {
+	list := tx.List(r.Inbox())
 	head, tail := list.Head(), list.Tail()
 	return engine.SubscriberInfo{
-		ID: r.id, Name: r.name, PID: r.pid, Process: r.process, Since: r.since, Channels: []string{}, Patterns: []string{},
-		Backlog: int64(r.backlog(tail.Seq - head.Seq)), BacklogBytes: int64(tail.Bytes() - head.Bytes()),
-		Received: head.Seq, CutOff: r.cutOff,
+		ID: r.ID, Name: r.Name, PID: r.PID, Process: r.Process, Since: r.Since, Channels: []string{}, Patterns: []string{},
+		Backlog: int64(backlogOf(r, tail.Seq-head.Seq)), BacklogBytes: int64(tail.Bytes() - head.Bytes()),
+		Received: head.Seq, CutOff: r.CutOff,
 	}
 }
 
@@ -160,15 +160,4 @@ func countTopics(names []string) []engine.Topic {
 		topics[len(topics)-1].Subscribers++
 	}
 	return topics
-}
-
-// Durables implements [engine.PubSub].
-func (e *Engine) Durables(ctx context.Context) (all []engine.NamedDurable, err error) {
-	err = e.store.Walk(ctx, durablesBucket, nil, func(_ *store.Tx, key, _ []byte) error {
-		name, _ := parseTopicKey(key)
-		all = append(all, engine.NamedDurable{Engine: e.Durable(name), Name: name})
-		return nil
-	})
-	slices.SortFunc(all, func(a, b engine.NamedDurable) int { return cmp.Compare(a.Name, b.Name) })
-	return all, err
 }

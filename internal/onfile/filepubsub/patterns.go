@@ -3,6 +3,7 @@ package filepubsub
 import (
 	"bytes"
 
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/pattern"
 	"github.com/rlitego/rlite-go/internal/store"
 )
@@ -28,8 +29,8 @@ func (c *patternCache) noteChanges(keys []string, known bool) bool {
 // update works on bringing the set up to date, and reports whether it is.
 func (c *patternCache) update(tx *store.Tx) bool {
 	if c.loading != nil {
-		for key := range tx.ScanFrom(psubscribersBucket, nil, c.loading) {
-			name, _ := parseTopicKey(key)
+		for key := range tx.ScanFrom(schema.PsubscribersBucket, nil, c.loading) {
+			name, _ := schema.ParseTopicKey(key)
 			if c.set.Add(name); tx.OverBudget() {
 				c.loading = append(bytes.Clone(key), 0)
 				return false
@@ -38,8 +39,8 @@ func (c *patternCache) update(tx *store.Tx) bool {
 		c.loading = nil
 	}
 	for len(c.changed) > 0 {
-		name, _ := parseTopicKey([]byte(c.changed[0]))
-		if key, _ := tx.First(psubscribersBucket, topicKey(name, "")); key != nil {
+		name, _ := schema.ParseTopicKey([]byte(c.changed[0]))
+		if key, _ := tx.First(schema.PsubscribersBucket, schema.TopicKey(name, "")); key != nil {
 			c.set.Add(name)
 		} else {
 			c.set.Remove(name)

@@ -4,6 +4,8 @@ import (
 	"fmt"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/durable"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
@@ -21,7 +23,7 @@ type plan struct {
 	full       []*recipient // plain subscribers that have no room for their part
 	refuser    *recipient   // that the last pubsub.ErrFull was about
 
-	durableTx durableTx
+	durableTx durable.Tx
 
 	// head and tail go before and after a payload. head is for headSize bytes on the channel
 	// that is at headChannel in it.
@@ -48,9 +50,9 @@ func (p *plan) add(r *route, m *engine.Publication) (first bool) {
 
 // entrySize returns the size of a message in an inbox, without its prefix.
 func (r *route) entrySize(m *engine.Publication) uint64 {
-	size := bulkSize(len(m.Channel)) + bulkSize(len(m.Payload))
+	size := schema.BulkSize(len(m.Channel)) + schema.BulkSize(len(m.Payload))
 	if r.durable {
-		size += attributesSize(m) + trailerSize
+		size += schema.AttributesSize(m) + schema.TrailerSize
 	}
 	return uint64(size)
 }
@@ -68,13 +70,13 @@ func (p *plan) sumUp(tx *store.Tx) {
 func (p *plan) need(to *recipient, list *store.List, bytes uint64) {
 	if to.round != p.round {
 		to.round, to.need, to.full = p.round, 0, false
-		if p.recipients = append(p.recipients, to); to.isLog {
+		if p.recipients = append(p.recipients, to); to.IsLog {
 			p.logs = append(p.logs, to)
-		} else if to.durable {
+		} else if to.Durable {
 			p.durables = append(p.durables, to)
 		}
 	}
-	if to.need += bytes; !to.full && !to.durable && !list.Fits(to.need, to.limit) {
+	if to.need += bytes; !to.full && !to.Durable && !list.Fits(to.need, to.Limit) {
 		to.full, p.full = true, append(p.full, to)
 	}
 }
@@ -82,8 +84,8 @@ func (p *plan) need(to *recipient, list *store.List, bytes uint64) {
 // unfinishedBatch returns a large batch that some recipient has not got all of yet, or 0.
 func (p *plan) unfinishedBatch(tx *store.Tx) uint64 {
 	for _, to := range p.recipients {
-		if to.batch != 0 && to.awaitsBatch(tx) {
-			return to.batch
+		if to.Batch != 0 && to.AwaitsBatch(tx) {
+			return to.Batch
 		}
 	}
 	return 0
@@ -97,19 +99,19 @@ func (p *plan) applyOverflow(tx *store.Tx, onFull OnFull) (again bool, err error
 	// publish that does not happen.
 	var blocked *recipient
 	for _, to := range p.durables {
-		switch to.full = !p.durableTx.open(tx, to.record).admits(to.need); {
+		switch to.full = !p.durableTx.Open(tx, to.Record).Admits(to.need); {
 		case !to.full || onFull == Exceed:
-		case to.overflow == engine.Refuse, to.overflow == engine.Block && onFull == Fail:
+		case to.Overflow == engine.Refuse, to.Overflow == engine.Block && onFull == Fail:
 			return false, p.refuse(to)
-		case to.overflow == engine.Block:
+		case to.Overflow == engine.Block:
 			blocked = to
 		}
 	}
 	if blocked != nil {
-		return false, tx.Wait(store.Wait{Event: blocked.roomEvent()})
+		return false, tx.Wait(store.Wait{Event: blocked.RoomEvent()})
 	}
 	for _, to := range p.full {
-		if list, limit := tx.List(to.inbox()), max(to.limit, to.need); to.overflow == engine.Block && onFull != Exceed && !list.Fits(to.need, limit) {
+		if list, limit := tx.List(to.Inbox()), max(to.Limit, to.need); to.Overflow == engine.Block && onFull != Exceed && !list.Fits(to.need, limit) {
 			if onFull == Fail {
 				return false, p.refuse(to)
 			}
@@ -117,11 +119,11 @@ func (p *plan) applyOverflow(tx *store.Tx, onFull OnFull) (again bool, err error
 		}
 	}
 	for _, to := range p.full {
-		switch list := tx.List(to.inbox()); {
-		case to.overflow == engine.DropOldest:
-			tx.KeepNewest(list, to.limit)
-		case to.overflow == engine.CutOff, onFull == Exceed && !list.Fits(to.need, store.MaxInbox):
-			cutOff(tx, *to.record)
+		switch list := tx.List(to.Inbox()); {
+		case to.Overflow == engine.DropOldest:
+			tx.KeepNewest(list, to.Limit)
+		case to.Overflow == engine.CutOff, onFull == Exceed && !list.Fits(to.need, store.MaxInbox):
+			cutOff(tx, *to.Record)
 			again = true
 		}
 	}
@@ -131,27 +133,27 @@ func (p *plan) applyOverflow(tx *store.Tx, onFull OnFull) (again bool, err error
 // refuse returns the error of a publish that a recipient has no room for.
 func (p *plan) refuse(to *recipient) error {
 	p.refuser = to
-	return fmt.Errorf("%w: %.100q", pubsub.ErrFull, to.name)
+	return fmt.Errorf("%w: %.100q", pubsub.ErrFull, to.Name)
 }
 
 // cutOff ends a subscriber's subscriptions. Rows of them that this leaves count for nothing,
 // and go when the subscriber does.
-func cutOff(tx *store.Tx, r record) {
+func cutOff(tx *store.Tx, r schema.Record) {
 	tx.CountCutOff()
-	r.cutOff = true
-	r.put(tx)
-	removeSubscriptions(tx, r.id)
-	tx.FanOut(tx.NewFanout([]store.Target{{List: r.inbox()}}), []byte(overflowReply))
+	r.CutOff = true
+	r.Put(tx)
+	schema.RemoveSubscriptions(tx, r.ID)
+	tx.FanOut(tx.NewFanout([]store.Target{{List: r.Inbox()}}), []byte(schema.OverflowReply))
 }
 
 // send appends a message to the targets of a route. Its payload is either payload or body. If
 // the route is durable it gets its attributes and the trailer next, which moves on.
-func (p *plan) send(tx *store.Tx, r *route, m *engine.Publication, payload []byte, body store.Body, next *trailer) {
-	head, tail := p.headOf(m.Channel, len(payload)+int(body.Size)), crlf
+func (p *plan) send(tx *store.Tx, r *route, m *engine.Publication, payload []byte, body store.Body, next *schema.Trailer) {
+	head, tail := p.headOf(m.Channel, len(payload)+int(body.Size)), schema.CRLF
 	if r.durable {
-		p.tail = next.append(appendAttributes(append(p.tail[:0], crlf...), m))
+		p.tail = next.Append(schema.AppendAttributes(append(p.tail[:0], schema.CRLF...), m))
 		tail = p.tail
-		next.id++
+		next.ID++
 	}
 	tx.FanOutWith(r.fanout, body, head, payload, tail)
 }
@@ -159,9 +161,9 @@ func (p *plan) send(tx *store.Tx, r *route, m *engine.Publication, payload []byt
 // headOf returns what goes before a payload of size bytes in a reply. It is valid until the next call.
 func (p *plan) headOf(channel string, size int) []byte {
 	if size != p.headSize || string(p.headChannel) != channel || p.head == nil {
-		p.head = appendLength(p.head[:0], len(channel))
+		p.head = schema.AppendLength(p.head[:0], len(channel))
 		at := len(p.head)
-		p.head = appendLength(append(append(p.head, channel...), '\r', '\n'), size)
+		p.head = schema.AppendLength(append(append(p.head, channel...), '\r', '\n'), size)
 		p.headChannel, p.headSize = p.head[at:][:len(channel)], size
 	}
 	return p.head
@@ -170,17 +172,17 @@ func (p *plan) headOf(channel string, size int) []byte {
 // finishDurables wakes members of the durable recipients, and sheds what is past their limits.
 func (p *plan) finishDurables(tx *store.Tx) {
 	for _, to := range p.durables {
-		if tx.NotifyOne(to.workEvent()); to.full {
-			p.durableTx.open(tx, to.record).trimToLimit()
-			p.durableTx.save()
+		if tx.NotifyOne(to.WorkEvent()); to.full {
+			p.durableTx.Open(tx, to.Record).TrimToLimit()
+			p.durableTx.Save()
 		}
 	}
 }
 
 // finishLogs wakes the followers of the logs, and trims what is past their limits.
-func (p *plan) finishLogs(tx *store.Tx, now nanos) {
+func (p *plan) finishLogs(tx *store.Tx, now schema.Nanos) {
 	for _, to := range p.logs {
-		tx.Notify(to.workEvent())
-		openLog(tx, to.record, now).trim()
+		tx.Notify(to.WorkEvent())
+		durable.OpenLog(tx, to.Record, now).Trim()
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -54,13 +55,13 @@ func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (i
 // publishCached publishes a small message if its route is cached, and leads only to inboxes that are
 // known to have room. Otherwise done is false, and it has done nothing.
 func (e *Engine) publishCached(ctx context.Context, channel string, payload []byte) (n int, done bool, err error) {
-	done, err = e.store.Deliver(ctx, len(channel)+len(payload)+entryOverhead, payload, crlf, func(tx *store.Tx) (*store.Fanout, []byte) {
+	done, err = e.store.Deliver(ctx, len(channel)+len(payload)+entryOverhead, payload, schema.CRLF, func(tx *store.Tx) (*store.Fanout, []byte) {
 		r := e.router.cached(tx, channel)
 		if r == nil || store.NeedsBody(len(payload), len(r.targets)) {
 			return nil, nil
 		}
 		head := e.plan.headOf(channel, len(payload))
-		if !r.hasRoom(tx, uint64(len(head)+len(payload)+len(crlf))) {
+		if !r.hasRoom(tx, uint64(len(head)+len(payload)+len(schema.CRLF))) {
 			return nil, nil
 		}
 		n = len(r.targets)
@@ -168,11 +169,11 @@ func (e *Engine) tryPublish(tx *store.Tx, b batch, p *publish) error {
 			return err
 		}
 	}
-	var next trailer
+	var next schema.Trailer
 	if len(plan.durables) > 0 {
-		next = trailer{id: tx.NextID(len(b.messages)), time: plan.durableTx.now}
+		next = schema.Trailer{ID: tx.NextID(len(b.messages)), Time: plan.durableTx.Now}
 	} else if len(plan.logs) > 0 {
-		next = trailer{id: tx.NextID(len(b.messages)), time: nanosNow(tx)}
+		next = schema.Trailer{ID: tx.NextID(len(b.messages)), Time: schema.Now(tx)}
 	}
 	for i, r := range plan.routes {
 		payload, body := b.messages[i].Payload, store.Body{}
@@ -186,7 +187,7 @@ func (e *Engine) tryPublish(tx *store.Tx, b batch, p *publish) error {
 		b.counts[i], plan.routes[i] = len(r.targets), nil
 	}
 	plan.finishDurables(tx)
-	plan.finishLogs(tx, next.time)
+	plan.finishLogs(tx, next.Time)
 	if needed := len(plan.durables)+len(plan.logs) > 0 || len(plan.full) > 0; needed != e.needsPlan.Load() {
 		e.needsPlan.Store(needed)
 	}
@@ -203,7 +204,7 @@ func (e *Engine) planRoutes(tx *store.Tx, b batch, p *publish) (planned bool, er
 		router = &e.shardRouter
 	}
 	for {
-		version, work := tx.Version(subscriptionsBucket), 0
+		version, work := tx.Version(schema.SubscriptionsBucket), 0
 		router.begin()
 		plan.reset()
 		var previous *route
@@ -220,14 +221,14 @@ func (e *Engine) planRoutes(tx *store.Tx, b batch, p *publish) (planned bool, er
 				work += len(r.targets)
 			}
 			if b.bodies != nil {
-				r.bytes += uint64(bulkSize(int(b.bodies[i].Size)) - bulkSize(0))
+				r.bytes += uint64(schema.BulkSize(int(b.bodies[i].Size)) - schema.BulkSize(0))
 			}
 			if previous = r; work > maxPublishWork && len(b.messages) > 1 {
 				p.tooWide = true
 				return false, nil
 			}
 		}
-		if version == tx.Version(subscriptionsBucket) { // or else a dead subscriber was removed
+		if version == tx.Version(schema.SubscriptionsBucket) { // or else a dead subscriber was removed
 			plan.sumUp(tx)
 			return true, nil
 		}

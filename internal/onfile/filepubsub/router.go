@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/pattern"
 	"github.com/rlitego/rlite-go/internal/store"
 )
@@ -36,7 +37,7 @@ type routeTarget struct {
 // A recipient is a subscriber that appears in cached routes, with the room that the
 // current publish needs in its inbox.
 type recipient struct {
-	*record
+	*schema.Record
 	routes    []*route // that it is in
 	solo      *route   // to it alone, by the name of a channel
 	lastBuild uint64   // the last route it was added to, if durable; prevents a second copy
@@ -182,10 +183,10 @@ func (r *route) hasRoom(tx *store.Tx, size uint64) bool {
 	least := uint64(math.MaxInt32)
 	for i, list := range tx.Lists(r.fanout) {
 		to := r.targets[i].to
-		if to.batch != 0 && to.awaitsBatch(tx) {
+		if to.Batch != 0 && to.AwaitsBatch(tx) {
 			return false
 		}
-		least = min(least, list.Room(need, to.limit))
+		least = min(least, list.Room(need, to.Limit))
 	}
 	r.allowance = tx.Allow(least)
 	return need <= least
@@ -219,7 +220,7 @@ func (rt *router) forgetAll() {
 func (rt *router) forgetChanged(tx *store.Tx) {
 	w := &rt.watches
 	if w.subscriptions == nil {
-		w.subscriptions, w.channels, w.patterns = tx.Watch(subscriptionsBucket), tx.Watch(topicBucket(rt.kind)), tx.Watch(psubscribersBucket)
+		w.subscriptions, w.channels, w.patterns = tx.Watch(schema.SubscriptionsBucket), tx.Watch(schema.TopicBucket(rt.kind)), tx.Watch(schema.PsubscribersBucket)
 	}
 	rt.last.route = nil
 	records, recordsKnown := tx.Changed(w.subscriptions)
@@ -233,7 +234,7 @@ func (rt *router) forgetChanged(tx *store.Tx) {
 		return
 	}
 	for _, key := range channels {
-		channel, _ := parseTopicKey([]byte(key))
+		channel, _ := schema.ParseTopicKey([]byte(key))
 		if rt.directory.complete || rt.directory.next != nil {
 			rt.remember(channel, nil)
 		} else {
@@ -307,19 +308,19 @@ func (rt *router) matchPatterns(channel string, l *lookup) (patterns []string, o
 // it got through them.
 func (rt *router) addTargets(tx *store.Tx, kind engine.Kind, name string, l *lookup) (ok bool, err error) {
 	var prefix []byte
-	for key := range tx.Scan(topicBucket(kind), topicKey(name, "")) {
-		id := key[max(0, len(key)-idDigits):]
+	for key := range tx.Scan(schema.TopicBucket(kind), schema.TopicKey(name, "")) {
+		id := key[max(0, len(key)-schema.IDDigits):]
 		to := rt.recipients[string(id)]
 		if to == nil {
 			if to, err = rt.load(tx, string(id)); err != nil || l.overBudget(tx) {
 				return false, err
 			}
 		}
-		if to.cutOff || to.durable && to.lastBuild == rt.builds || removeIfGone(tx, to.record) {
+		if to.CutOff || to.Durable && to.lastBuild == rt.builds || schema.RemoveIfGone(tx, to.Record) {
 			continue
 		}
 		if to.lastBuild = rt.builds; prefix == nil {
-			prefix = replyPrefix(kind, name)
+			prefix = schema.ReplyPrefix(kind, name)
 		}
 		rt.targets = append(rt.targets, routeTarget{to, prefix})
 	}
@@ -327,12 +328,12 @@ func (rt *router) addTargets(tx *store.Tx, kind engine.Kind, name string, l *loo
 }
 
 func (rt *router) load(tx *store.Tx, id string) (*recipient, error) {
-	r, err := getRecord(tx, id)
+	r, err := schema.GetRecord(tx, id)
 	if err != nil {
 		return nil, err
 	}
-	to := &recipient{record: r}
-	rt.recipients[id], rt.routeBytes = to, rt.routeBytes+len(r.name)+len(r.process)+300
+	to := &recipient{Record: r}
+	rt.recipients[id], rt.routeBytes = to, rt.routeBytes+len(r.Name)+len(r.Process)+300
 	return to, nil
 }
 
@@ -340,7 +341,7 @@ func (rt *router) load(tx *store.Tx, id string) (*recipient, error) {
 func (rt *router) routeTo(tx *store.Tx, targets []routeTarget) *route {
 	rt.key = rt.key[:0]
 	for _, t := range targets {
-		rt.key = append(append(rt.key, t.to.id...), t.prefix...)
+		rt.key = append(append(rt.key, t.to.ID...), t.prefix...)
 	}
 	if r := rt.routes[string(rt.key)]; r != nil && !r.stale {
 		return r
@@ -359,7 +360,7 @@ func (rt *router) routeTo(tx *store.Tx, targets []routeTarget) *route {
 func newRoute(tx *store.Tx, targets []routeTarget) *route {
 	r, lists := &route{targets: targets}, make([]store.Target, len(targets))
 	for i, t := range targets {
-		lists[i], r.durable = store.Target{List: t.to.inbox(), Prefix: t.prefix}, r.durable || t.to.durable
+		lists[i], r.durable = store.Target{List: t.to.Inbox(), Prefix: t.prefix}, r.durable || t.to.Durable
 		r.prefixes += uint64(len(t.prefix))
 	}
 	r.fanout = tx.NewFanout(lists)

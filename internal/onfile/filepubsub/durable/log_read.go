@@ -1,11 +1,13 @@
-package filepubsub
+package durable
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"slices"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
@@ -24,8 +26,8 @@ type logReader struct {
 	from   engine.Start
 	follow bool
 
-	record  *record // nil before the first transaction
-	version uint64  // of the bucket subscriptions, when record was read
+	record  *schema.Record // nil before the first transaction
+	version uint64         // of the bucket subscriptions, when record was read
 	at      store.Position
 	end     uint64 // the last sequence number to read, unless follow is set
 	synced  uint64 // the entries up to this number are on disk
@@ -35,7 +37,7 @@ type logReader struct {
 	frames []byte         // the page's entries, each after its length as a u32
 	bodies []copiedBody   // of those that have one
 	unread store.Body     // of the page's only entry, if that is too large to read under the lock
-	parser replyParser
+	parser schema.ReplyParser
 }
 
 // A copiedBody is the payload of the entry seq.
@@ -84,16 +86,16 @@ func (r *logReader) Read(ctx context.Context, wait bool) (engine.LogPage, error)
 // open returns the log, and at the first call finds the reader's start.
 func (r *logReader) open(tx *store.Tx) (lt logTx, err error) {
 	first := r.record == nil
-	if version := tx.Version(subscriptionsBucket); first || version != r.version {
+	if version := tx.Version(schema.SubscriptionsBucket); first || version != r.version {
 		current, err := r.log.find(tx)
 		if err != nil {
 			return lt, err
-		} else if !first && current.id != r.record.id {
+		} else if !first && current.ID != r.record.ID {
 			return lt, pubsub.ErrNotFound
 		}
 		r.record, r.version = current, version
 	}
-	if lt = openLog(tx, r.record, nanosNow(tx)); first {
+	if lt = OpenLog(tx, r.record, schema.Now(tx)); first {
 		r.at, r.page.Missed, err = lt.place(r.from)
 		r.end = lt.list.Tail().Seq
 	}
@@ -126,13 +128,13 @@ func (r *logReader) copyPage(tx *store.Tx, wait bool) error {
 			}
 			r.unread, r.bodies = body, append(r.bodies, copiedBody{seq: next.Seq})
 		}
-		r.frames, r.at = append(be.AppendUint32(r.frames, uint32(len(data))), data...), next
+		r.frames, r.at = append(binary.BigEndian.AppendUint32(r.frames, uint32(len(data))), data...), next
 		if !body.None() && r.unread.None() {
 			r.bodies = append(r.bodies, copiedBody{next.Seq, tx.ReadBody(body)})
 		}
 	}
 	if wait && r.at == r.start && r.page.Missed == 0 {
-		return tx.Wait(store.Wait{Event: lt.workEvent()})
+		return tx.Wait(store.Wait{Event: lt.WorkEvent()})
 	}
 	tx.GiveWay()
 	return nil
@@ -145,13 +147,13 @@ func (r *logReader) parsePage() error {
 	entries := slices.Grow(r.page.Entries, count)[:count]
 	for i := range entries {
 		const lengthSize = 4
-		e, data := &entries[i], frames[lengthSize:][:be.Uint32(frames)]
-		e.Seq, e.Time, frames = r.start.Seq+uint64(i)+1, trailerOf(data).time.time(), frames[lengthSize+len(data):]
+		e, data := &entries[i], frames[lengthSize:][:binary.BigEndian.Uint32(frames)]
+		e.Seq, e.Time, frames = r.start.Seq+uint64(i)+1, schema.TrailerOf(data).Time.Time(), frames[lengthSize+len(data):]
 		var payload []byte
 		if len(bodies) > 0 && bodies[0].seq == e.Seq {
 			payload, bodies = bodies[0].payload, bodies[1:]
 		}
-		if !r.parser.parseStored(&e.Message, &e.Headers, data, payload) {
+		if !r.parser.ParseStored(&e.Message, &e.Headers, data, payload) {
 			return store.Corrupt("entry %d is malformed", e.Seq)
 		}
 	}

@@ -1,12 +1,15 @@
-package filepubsub
+package durable
 
-import "github.com/rlitego/rlite-go/internal/engine"
+import (
+	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
+)
 
 // This file ends the attempts that are not acknowledged, by the rules at [engine.IsolateAfter]. The
 // caller deletes the message's unacked row.
 
 // giveBack ends an attempt as its member asks.
-func (dt *durableTx) giveBack(m *memberRow, p pendingMessage, verdict engine.Verdict) {
+func (dt *Tx) giveBack(m *memberRow, p pendingMessage, verdict engine.Verdict) {
 	if m.subtract(p); verdict.Kind == engine.VerdictRelease {
 		dt.excuse(p)
 		return
@@ -16,14 +19,14 @@ func (dt *durableTx) giveBack(m *memberRow, p pendingMessage, verdict engine.Ver
 	case verdict.Kind == engine.VerdictPark || dt.usedUp(p.failures()):
 		dt.park(p)
 	case verdict.Delay > 0:
-		dt.retry(p, dt.now.add(verdict.Delay))
+		dt.retry(p, dt.Now.Add(verdict.Delay))
 	default:
 		dt.retry(p, 0)
 	}
 }
 
 // takeBack ends an attempt whose member has closed, died or missed the deadline.
-func (dt *durableTx) takeBack(m *memberRow, p pendingMessage) {
+func (dt *Tx) takeBack(m *memberRow, p pendingMessage) {
 	if m.subtract(p); m.state == memberClosed && p.closes < engine.FreeCloses {
 		p.closes++
 		dt.excuse(p)
@@ -53,29 +56,29 @@ func (s memberState) reason() string {
 	return engine.ReasonDied
 }
 
-func (dt *durableTx) usedUp(failures uint64) bool {
-	return dt.maxAttempts > 0 && failures >= dt.maxAttempts
+func (dt *Tx) usedUp(failures uint64) bool {
+	return dt.MaxAttempts > 0 && failures >= dt.MaxAttempts
 }
 
-func (dt *durableTx) noteFailure(p *pendingMessage, reason string) {
+func (dt *Tx) noteFailure(p *pendingMessage, reason string) {
 	if dt.tx.DiskFull() { // the reserve is for emptying the disk
 		reason = engine.ShortenReason(reason, 64)
 	}
-	p.lastError, p.failedAt = []byte(reason), dt.now
+	p.lastError, p.failedAt = []byte(reason), dt.Now
 }
 
 // excuse retries a message at once, and does not count the attempt.
-func (dt *durableTx) excuse(p pendingMessage) {
+func (dt *Tx) excuse(p pendingMessage) {
 	p.uncounted++
 	dt.retry(p, 0)
 }
 
-func (dt *durableTx) retry(p pendingMessage, due nanos) {
+func (dt *Tx) retry(p pendingMessage, due schema.Nanos) {
 	dt.addWaiting(retryingBucket, due, p)
 	dt.keepKeyForRetry(p.key())
 }
 
-func (dt *durableTx) park(p pendingMessage) {
+func (dt *Tx) park(p pendingMessage) {
 	dt.addWaiting(parkedBucket, 0, p)
 	dt.finishKey(p.key())
 }
@@ -85,8 +88,8 @@ func (p pendingMessage) needsIsolation() bool { return p.shared >= engine.Isolat
 
 // wakeAllFor wakes every member if p needs isolation. When it comes, only some of them can take it,
 // and when it goes, the others can stop draining.
-func (dt *durableTx) wakeAllFor(p pendingMessage) {
+func (dt *Tx) wakeAllFor(p pendingMessage) {
 	if p.needsIsolation() {
-		dt.tx.Notify(dt.workEvent())
+		dt.tx.Notify(dt.WorkEvent())
 	}
 }

@@ -1,4 +1,4 @@
-package filepubsub
+package durable
 
 import (
 	"slices"
@@ -9,7 +9,7 @@ import (
 )
 
 // CheckAcks returns an error unless the member holds every delivery.
-func (e *Engine) CheckAcks(tx *store.Tx, steps *engine.MemberSteps) error {
+func (e *Subscriptions) CheckAcks(tx *store.Tx, steps *engine.MemberSteps) error {
 	m, ok := steps.Member.(*fileMember)
 	if !ok || m.engine != e {
 		return steps.Fail(0, engine.ErrOtherDB)
@@ -27,7 +27,7 @@ func (e *Engine) CheckAcks(tx *store.Tx, steps *engine.MemberSteps) error {
 			rest = dt.batchAt(m.number, r.ID)
 		}
 		at := slices.IndexFunc(rest, func(p pendingMessage) bool { return p.id() == r.ID })
-		if at < 0 || rest[at].attempts != uint64(r.Attempt) || rest[at].deadline.passed(dt.now) {
+		if at < 0 || rest[at].attempts != uint64(r.Attempt) || rest[at].deadline.Passed(dt.Now) {
 			return steps.Fail(i, pubsub.ErrNotHeld)
 		}
 		rest = rest[at+1:]
@@ -37,12 +37,12 @@ func (e *Engine) CheckAcks(tx *store.Tx, steps *engine.MemberSteps) error {
 
 // Ack acknowledges deliveries that have passed CheckAcks in this transaction. It goes on with what
 // that has read, unless the counters may have changed since.
-func (e *Engine) Ack(tx *store.Tx, steps *engine.MemberSteps) {
+func (e *Subscriptions) Ack(tx *store.Tx, steps *engine.MemberSteps) {
 	m := steps.Member.(*fileMember)
 	dt := &m.durableTx
-	checkedAt, batch := dt.now, dt.batch
+	checkedAt, batch := dt.Now, dt.batch
 	if tx.Version(membersBucket) != m.checkedVersion {
-		dt.open(tx, m.record)
+		dt.Open(tx, m.record)
 	}
 	row := m.row(dt)
 	for rest := steps.Receipts; len(rest) > 0; batch = nil {
@@ -56,5 +56,5 @@ func (e *Engine) Ack(tx *store.Tx, steps *engine.MemberSteps) {
 		rest = rest[n:]
 	}
 	m.putRow(dt, &row)
-	dt.save()
+	dt.Save()
 }

@@ -1,10 +1,11 @@
-package filepubsub
+package durable
 
 import (
 	"context"
 	"errors"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/pubsub"
@@ -53,7 +54,7 @@ func (m *fileMember) giveBack(d engine.Delivery) {
 		tx.Fail(err)
 		if row := m.row(dt); m.settle(dt, &row, receipts, engine.Verdict{Kind: engine.VerdictRelease}, 0) > 0 {
 			m.putRow(dt, &row)
-			dt.save()
+			dt.Save()
 		}
 		return nil
 	})
@@ -68,7 +69,7 @@ type taking struct {
 	scanned bool // it has started a scan for messages to reclaim, and has not waited since
 	deliveries
 	dropped uint64
-	due     nanos // when the next delayed retry is due
+	due     schema.Nanos // when the next delayed retry is due
 
 	draining   bool // the next message is a suspect, for which the member must first hold nothing
 	unfinished bool // the transaction has run out of time while it set messages aside
@@ -83,12 +84,12 @@ type taking struct {
 // run is the transaction. It scans for messages to reclaim before it gives up, and otherwise
 // once per reclaimInterval. It releases another slice of them only when it has handed out the
 // last, so that consuming needs little space.
-func (t *taking) run(dt *durableTx) error {
+func (t *taking) run(dt *Tx) error {
 	m, r, tx := t.member, &t.member.reclaimer, dt.tx
 	if err := t.askForRoom(tx); err != nil {
 		return err
 	}
-	if dt.now-m.reclaimedAt > nanos(reclaimInterval) {
+	if dt.Now-m.reclaimedAt > schema.Nanos(reclaimInterval) {
 		t.startScan(dt)
 	}
 	for released := false; ; {
@@ -113,7 +114,7 @@ func (t *taking) run(dt *durableTx) error {
 			return tx.Continue()
 		case !t.scanned:
 			t.startScan(dt)
-		case len(r.sources) == 0 || full && !row.deadline.passed(dt.now):
+		case len(r.sources) == 0 || full && !row.deadline.Passed(dt.Now):
 			return t.giveUp(dt, &row)
 		case released:
 			return tx.Continue()
@@ -137,33 +138,33 @@ func (t *taking) askForRoom(tx *store.Tx) error {
 	return nil
 }
 
-func (t *taking) startScan(dt *durableTx) {
+func (t *taking) startScan(dt *Tx) {
 	if !t.scanned {
-		t.scanned, t.member.reclaimedAt = true, dt.now
+		t.scanned, t.member.reclaimedAt = true, dt.Now
 		t.member.reclaimer.startScan()
 	}
 }
 
 // passOn wakes other members if there may be work for them.
-func (t *taking) passOn(dt *durableTx) {
+func (t *taking) passOn(dt *Tx) {
 	if dt.backlogLen()+dt.retrying+dt.ready > 0 || len(t.member.reclaimer.sources) > 0 {
-		dt.tx.NotifyOne(dt.workEvent())
+		dt.tx.NotifyOne(dt.WorkEvent())
 	}
 }
 
 // giveUp ends a transaction that has found nothing to take.
-func (t *taking) giveUp(dt *durableTx, row *memberRow) error {
+func (t *taking) giveUp(dt *Tx, row *memberRow) error {
 	m := t.member
 	if !t.wait {
 		return nil
 	}
 	m.reclaimer.noteChanges(dt)
 	if t.stuck { // nothing announces that the disk has space again
-		t.due, t.diskFull = t.due.sooner(dt.now.add(rescanDelay)), false
+		t.due, t.diskFull = t.due.Sooner(dt.Now.Add(rescanDelay)), false
 	}
-	next := store.Wait{Event: dt.workEvent(), Owners: m.reclaimer.owners, Until: t.due.sooner(m.reclaimer.deadline).time()}
+	next := store.Wait{Event: dt.WorkEvent(), Owners: m.reclaimer.owners, Until: t.due.Sooner(m.reclaimer.deadline).Time()}
 	if t.scanned = false; m.isFull(row) || t.draining {
-		m.waitsFull, next = true, store.Wait{Event: dt.workEvent(), Until: row.deadline.time(), Busy: true}
+		m.waitsFull, next = true, store.Wait{Event: dt.WorkEvent(), Until: row.deadline.Time(), Busy: true}
 		t.passOn(dt) // the wake-up may have been meant for someone with room
 	}
 	return dt.tx.Wait(next)

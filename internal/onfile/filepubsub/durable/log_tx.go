@@ -1,4 +1,4 @@
-package filepubsub
+package durable
 
 import (
 	"context"
@@ -6,21 +6,19 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
-// A log is a subscriber in the buckets of rows.go, whose list reading does not trim. Its entries
+// A log is a subscriber in the buckets of package schema, whose list reading does not trim. Its entries
 // are those of a backlog. An entry's sequence number is 1 more than its place in the list.
 //
 //	logs          field(name)  -> id
 //	logs.entries  the list id  -> its entries
 const (
-	logsBucket       store.Bucket = "logs"
-	logEntriesBucket store.Bucket = "logs.entries"
+	logsBucket store.Bucket = "logs"
 )
-
-func logList(id string) store.ListName { return store.ListName{Bucket: logEntriesBucket, Key: id} }
 
 // A logTx is one log inside one transaction.
 //
@@ -28,29 +26,30 @@ func logList(id string) store.ListName { return store.ListName{Bucket: logEntrie
 // still have older ones, which no reader is shown. So a limit is exact, and takes effect without
 // a write.
 type logTx struct {
-	*record
+	*schema.Record
 	tx   *store.Tx
 	list *store.List
-	now  nanos
+	now  schema.Nanos
 }
 
-func openLog(tx *store.Tx, r *record, now nanos) logTx {
-	return logTx{record: r, tx: tx, list: tx.List(r.inbox()), now: now}
+// OpenLog starts work on the log r.
+func OpenLog(tx *store.Tx, r *schema.Record, now schema.Nanos) logTx {
+	return logTx{Record: r, tx: tx, list: tx.List(r.Inbox()), now: now}
 }
 
 // keeps reports whether the entry at a position before the tail is within the limits. The limit
 // in bytes never removes the newest.
 func (lt logTx) keeps(at store.Position) bool {
 	tail := lt.list.Tail()
-	if left := tail.Seq - at.Seq; at.Seq < lt.floor || lt.maxEntries > 0 && left > lt.maxEntries ||
-		lt.limit > 0 && left > 1 && tail.Bytes()-at.Bytes() > lt.limit {
+	if left := tail.Seq - at.Seq; at.Seq < lt.Floor || lt.MaxEntries > 0 && left > lt.MaxEntries ||
+		lt.Limit > 0 && left > 1 && tail.Bytes()-at.Bytes() > lt.Limit {
 		return false
 	}
-	return lt.maxAge == 0 || lt.timeAt(at).add(lt.maxAge) >= lt.now
+	return lt.MaxAge == 0 || lt.timeAt(at).Add(lt.MaxAge) >= lt.now
 }
 
 // timeAt returns when the entry at a position was published.
-func (lt logTx) timeAt(at store.Position) nanos { return lt.record.timeAt(lt.list, at) }
+func (lt logTx) timeAt(at store.Position) schema.Nanos { return lt.Record.TimeAt(lt.list, at) }
 
 // head returns the position of the log's oldest entry, or the tail if it has none.
 func (lt logTx) head() store.Position { return lt.firstKept(lt.list.Head()) }
@@ -87,7 +86,7 @@ func (lt logTx) place(from engine.Start) (at store.Position, missed uint64, err 
 	case engine.StartAfter:
 		return lt.placeAfter(from.Seq, from.Time)
 	case engine.StartSince:
-		since := nanos(from.Time.UnixNano())
+		since := schema.Nanos(from.Time.UnixNano())
 		return seek(lt.list, lt.head(), func(at store.Position) bool { return lt.timeAt(at) >= since }), 0, nil
 	}
 	return lt.head(), 0, nil
@@ -103,7 +102,7 @@ func (lt logTx) placeAfter(seq uint64, published time.Time) (at store.Position, 
 		return head, head.Seq - seq, nil
 	}
 	at = seekSeq(lt.list, head, seq-1)
-	if !published.IsZero() && !lt.timeAt(at).time().Equal(published) {
+	if !published.IsZero() && !lt.timeAt(at).Time().Equal(published) {
 		return at, 0, fmt.Errorf("%w: its entry %d is another", pubsub.ErrRewound, seq)
 	}
 	return lt.list.Skip(at), 0, nil
@@ -114,32 +113,32 @@ func seekSeq(list *store.List, at store.Position, seq uint64) store.Position {
 	return seek(list, at, func(at store.Position) bool { return at.Seq >= seq })
 }
 
-// trim frees the space of the entries that are past the limits. It reports false if it has left
+// Trim frees the space of the entries that are past the limits. It reports false if it has left
 // some of them for another transaction.
-func (lt logTx) trim() (done bool) {
+func (lt logTx) Trim() (done bool) {
 	head, done := lt.head(), true
-	if lt.replayed && head != lt.list.Head() {
+	if lt.Replayed && head != lt.list.Head() {
 		head, done = lt.handOver(head)
 	}
 	lt.list.Trim(head)
 	return done
 }
 
-// sweepLogs trims the logs that no publish has trimmed: those that have aged, and those that still
+// SweepLogs trims the logs that no publish has trimmed: those that have aged, and those that still
 // have history to hand over.
-func sweepLogs(ctx context.Context, s *store.Store) error {
+func SweepLogs(ctx context.Context, s *store.Store) error {
 	return s.Walk(ctx, logsBucket, nil, func(tx *store.Tx, _, id []byte) error {
-		r, err := getRecord(tx, string(id))
-		if err != nil || !r.isLog {
+		r, err := schema.GetRecord(tx, string(id))
+		if err != nil || !r.IsLog {
 			return nil //nolint:nilerr // reporting damage is for Check
 		}
-		lt := openLog(tx, r, nanosNow(tx))
-		if r.replayed && !tx.DiskFull() && lt.head() != lt.list.Head() {
+		lt := OpenLog(tx, r, schema.Now(tx))
+		if r.Replayed && !tx.DiskFull() && lt.head() != lt.list.Head() {
 			if err := tx.Admit(smallBytes); err != nil {
 				return err
 			}
 		}
-		if !lt.trim() {
+		if !lt.Trim() {
 			return tx.Continue()
 		}
 		return nil

@@ -1,4 +1,4 @@
-package filepubsub
+package durable
 
 import (
 	"context"
@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
@@ -27,7 +28,7 @@ const (
 
 // fileMember is the [engine.Member] on a database file.
 type fileMember struct {
-	engine   *Engine
+	engine   *Subscriptions
 	config   engine.MemberConfig
 	id       string // of the subscription
 	number   uint64
@@ -37,15 +38,15 @@ type fileMember struct {
 	takes    atomic.Int32 // calls of Take in progress that may wait
 
 	// These fields are used only inside transactions, so the write lock guards them.
-	durableTx      durableTx
-	record         *record
+	durableTx      Tx
+	record         *schema.Record
 	version        uint64 // of the bucket subscriptions, when record was read
 	checkedVersion uint64 // of the bucket members, at the last CheckAcks
 	reclaimer      reclaimer
-	reclaimedAt    nanos
+	reclaimedAt    schema.Nanos
 	waitsFull      bool // a Take waits for the member to hold less
 	lossReported   bool // cleared by the next delivery
-	parser         replyParser
+	parser         schema.ReplyParser
 }
 
 func (d *fileDurable) Join(ctx context.Context, config engine.MemberConfig) (engine.Member, error) {
@@ -54,12 +55,12 @@ func (d *fileDurable) Join(ctx context.Context, config engine.MemberConfig) (eng
 		return nil, err
 	}
 	m := &fileMember{engine: e, config: config, number: rand.Uint64()}
-	err := d.transact(ctx, e.store.Update, func(dt *durableTx) error {
-		m.id = dt.id
-		dt.putMember(&memberRow{number: m.number, owner: dt.tx.Self(), since: dt.now, name: []byte(config.Name), process: []byte(store.ProgramName())})
+	err := d.transact(ctx, e.store.Update, func(dt *Tx) error {
+		m.id = dt.ID
+		dt.putMember(&memberRow{number: m.number, owner: dt.tx.Self(), since: dt.Now, name: []byte(config.Name), process: []byte(store.ProgramName())})
 		return nil
 	})
-	if err == nil && !e.register(m) {
+	if err == nil && !e.host.Register(m) {
 		err = store.ErrClosed
 	}
 	if err != nil {
@@ -68,24 +69,24 @@ func (d *fileDurable) Join(ctx context.Context, config engine.MemberConfig) (eng
 	return m, nil
 }
 
-// open returns the member's durableTx, unless the subscription has been deleted.
-func (m *fileMember) open(tx *store.Tx) (*durableTx, error) {
-	if version := tx.Version(subscriptionsBucket); m.record == nil || m.version != version {
+// open returns the member's Tx, unless the subscription has been deleted.
+func (m *fileMember) open(tx *store.Tx) (*Tx, error) {
+	if version := tx.Version(schema.SubscriptionsBucket); m.record == nil || m.version != version {
 		key := []byte(m.id)
-		value := tx.Get(subscriptionsBucket, key)
+		value := tx.Get(schema.SubscriptionsBucket, key)
 		if value == nil || isDeleted(tx, m.id) {
 			return nil, pubsub.ErrNotFound
 		}
-		r, err := parseRecord(key, value)
+		r, err := schema.ParseRecord(key, value)
 		if err != nil {
 			return nil, err
 		}
 		m.record, m.version = r, version
 	}
-	return m.durableTx.open(tx, m.record), nil
+	return m.durableTx.Open(tx, m.record), nil
 }
 
-func (m *fileMember) update(ctx context.Context, fn func(*durableTx) error) error {
+func (m *fileMember) update(ctx context.Context, fn func(*Tx) error) error {
 	return m.engine.store.Update(ctx, func(tx *store.Tx) error {
 		if m.closed.Load() {
 			return store.ErrClosed
@@ -98,7 +99,7 @@ func (m *fileMember) update(ctx context.Context, fn func(*durableTx) error) erro
 	})
 }
 
-func (m *fileMember) row(dt *durableTx) memberRow {
+func (m *fileMember) row(dt *Tx) memberRow {
 	key := dt.rowKey(m.number)
 	return parseMember(dt.tx, key, dt.tx.Get(membersBucket, key))
 }
@@ -108,11 +109,11 @@ func (m *fileMember) isFull(row *memberRow) bool {
 }
 
 func (m *fileMember) Settle(ctx context.Context, deliveries []engine.Receipt, verdict engine.Verdict) (late int, err error) {
-	var began nanos
+	var began schema.Nanos
 	rest := deliveries
-	err = m.update(ctx, func(dt *durableTx) error {
+	err = m.update(ctx, func(dt *Tx) error {
 		if began == 0 { // a deadline that passes between two slices makes nothing late
-			began = dt.now
+			began = dt.Now
 		}
 		row, changed := m.row(dt), false
 		whole := verdict.Kind == engine.VerdictAck && len(deliveries) <= atomicAcks && !dt.tx.DiskFull()
@@ -137,7 +138,7 @@ func (m *fileMember) Settle(ctx context.Context, deliveries []engine.Receipt, ve
 const atomicAcks = 256
 
 // putRow writes the member's row, and wakes its own calls that have waited for it to hold less.
-func (m *fileMember) putRow(dt *durableTx, row *memberRow) {
+func (m *fileMember) putRow(dt *Tx, row *memberRow) {
 	row.several = row.unacked > 1
 	dt.putMember(row)
 	if holds := row.unacked > 0; holds != m.holds.Load() {
@@ -145,21 +146,21 @@ func (m *fileMember) putRow(dt *durableTx, row *memberRow) {
 	}
 	if m.waitsFull && !m.isFull(row) {
 		m.waitsFull = false
-		dt.tx.Notify(dt.workEvent())
+		dt.tx.Notify(dt.WorkEvent())
 	}
 }
 
 // settle applies the verdict to the first of deliveries, or to a whole batch if they
 // acknowledge one. It returns the number settled, which is 0 if the member did not hold
 // the first at the time now.
-func (m *fileMember) settle(dt *durableTx, row *memberRow, deliveries []engine.Receipt, verdict engine.Verdict, now nanos) int {
+func (m *fileMember) settle(dt *Tx, row *memberRow, deliveries []engine.Receipt, verdict engine.Verdict, now schema.Nanos) int {
 	return m.settleIn(dt, row, dt.batchAt(m.number, deliveries[0].ID), deliveries, verdict, now)
 }
 
 // settleIn is settle for a caller that has read the batch in which the first delivery would be.
-func (m *fileMember) settleIn(dt *durableTx, row *memberRow, batch []pendingMessage, deliveries []engine.Receipt, verdict engine.Verdict, now nanos) int {
+func (m *fileMember) settleIn(dt *Tx, row *memberRow, batch []pendingMessage, deliveries []engine.Receipt, verdict engine.Verdict, now schema.Nanos) int {
 	holds := func(p pendingMessage, d engine.Receipt) bool {
-		return p.id() == d.ID && p.attempts == uint64(d.Attempt) && !p.deadline.passed(now)
+		return p.id() == d.ID && p.attempts == uint64(d.Attempt) && !p.deadline.Passed(now)
 	}
 	i := slices.IndexFunc(batch, func(p pendingMessage) bool { return holds(p, deliveries[0]) })
 	if i < 0 {
@@ -181,7 +182,7 @@ func (m *fileMember) settleIn(dt *durableTx, row *memberRow, batch []pendingMess
 		row.acked += uint64(n)
 	case engine.VerdictExtend:
 		if p.deadline != 0 {
-			p.deadline = dt.now.add(m.config.AckDeadline)
+			p.deadline = dt.Now.Add(m.config.AckDeadline)
 			dt.putPending(unackedBucket, key, p)
 		}
 	default:
@@ -192,30 +193,32 @@ func (m *fileMember) settleIn(dt *durableTx, row *memberRow, batch []pendingMess
 }
 
 func (m *fileMember) Close() error {
-	if !m.engine.unregister(m) {
+	if !m.engine.host.Unregister(m) {
 		return nil
 	}
-	_ = m.stop()
+	_ = m.Stop()
 	// The member's owner, the database handle, stays alive. So no sweep would release these
 	// messages, and the cleanup must not be skipped.
 	err := m.engine.store.CleanUp(context.Background(), func(tx *store.Tx) error {
-		m.removeRows(tx)
+		m.RemoveRows(tx)
 		return nil
 	})
 	if err == nil {
-		m.releaseHeld()
+		m.ReleaseHeld()
 	}
 	return err
 }
 
-func (m *fileMember) stop() error {
+func (m *fileMember) Holds() bool { return m.holds.Load() }
+
+func (m *fileMember) Stop() error {
 	m.panicked.Store(engine.Panicking())
 	m.closed.Store(true)
 	return nil
 }
 
-// removeRows marks the member as closed. From then on anyone may release what it holds.
-func (m *fileMember) removeRows(tx *store.Tx) {
+// RemoveRows marks the member as closed. From then on anyone may release what it holds.
+func (m *fileMember) RemoveRows(tx *store.Tx) {
 	dt, err := m.open(tx)
 	if errors.Is(err, pubsub.ErrNotFound) {
 		return
@@ -229,17 +232,17 @@ func (m *fileMember) removeRows(tx *store.Tx) {
 		row.state = memberPanicked
 	}
 	dt.storeMember(&row)
-	dt.save()
+	dt.Save()
 	if m.takes.Load() > 0 { // nothing else would end their waits
-		tx.Notify(dt.workEvent())
+		tx.Notify(dt.WorkEvent())
 	} else if row.unacked > 0 {
-		tx.NotifyOne(dt.workEvent())
+		tx.NotifyOne(dt.WorkEvent())
 	}
 }
 
-// releaseHeld releases the messages of a member that has been marked as closed. What it cannot,
+// ReleaseHeld releases the messages of a member that has been marked as closed. What it cannot,
 // as on a full disk, the members who take them release.
-func (m *fileMember) releaseHeld() {
+func (m *fileMember) ReleaseHeld() {
 	if !m.holds.Load() {
 		return
 	}

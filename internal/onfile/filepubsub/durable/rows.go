@@ -1,15 +1,15 @@
-package filepubsub
+package durable
 
 import (
 	"bytes"
 	"encoding/binary"
 	"iter"
-	"time"
 
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// A durable subscription is a subscriber in the buckets of rows.go, whose list (the
+// A durable subscription is a subscriber in the buckets of package schema, whose list (the
 // backlog) holds the messages not yet delivered. A delivery moves a message from the
 // backlog into a row of the buckets below, and from row to row until it is acknowledged.
 // So a message is always in exactly one place.
@@ -20,10 +20,10 @@ import (
 //	unacked     id member message         -> a pendingMessage, or a batch of them
 //	retrying    prefix due message        -> a pendingMessage
 //	parked      prefix message            -> a pendingMessage
-//	blocked     prefix message            -> a pendingMessage that waits for its key (durable_keys.go)
+//	blocked     prefix message            -> a pendingMessage that waits for its key (keys.go)
 //	changes     id                        -> a change of names in progress
 //
-// prefix is the id until the first purge: see [durableTx.waitingKey].
+// prefix is the id until the first purge: see [Tx.waitingKey].
 // member, message and due are big-endian 64-bit numbers. due is 0 for "at once".
 const (
 	durablesBucket store.Bucket = "durables"
@@ -35,73 +35,46 @@ const (
 	changesBucket  store.Bucket = "changes"
 )
 
-var be = binary.BigEndian
-
 // rowKey returns id followed by numbers.
 func rowKey(id string, numbers ...uint64) []byte {
-	return appendRowKey(make([]byte, 0, idDigits+8*len(numbers)), id, numbers...)
+	return appendRowKey(make([]byte, 0, schema.IDDigits+8*len(numbers)), id, numbers...)
 }
 
 func appendRowKey(dst []byte, id string, numbers ...uint64) []byte {
 	dst = append(dst, id...)
 	for _, n := range numbers {
-		dst = be.AppendUint64(dst, n)
+		dst = binary.BigEndian.AppendUint64(dst, n)
 	}
 	return dst
 }
 
 // keyNumber returns the first of the numbers in a row's key, or 0.
 func keyNumber(key []byte) uint64 {
-	if len(key) < idDigits+8 {
+	if len(key) < schema.IDDigits+8 {
 		return 0
 	}
-	return be.Uint64(key[idDigits:])
+	return binary.BigEndian.Uint64(key[schema.IDDigits:])
 }
-
-// nanos is a time as rows store it, in Unix nanoseconds. 0 stands for no time.
-type nanos uint64
-
-func nanosNow(tx *store.Tx) nanos { return nanos(tx.Now().UnixNano()) }
-
-func (n nanos) add(d time.Duration) nanos { return min(n+nanos(d), 1<<63-1) }
-
-func (n nanos) time() time.Time {
-	if n == 0 {
-		return time.Time{}
-	}
-	return time.Unix(0, int64(n))
-}
-
-// sooner returns the earlier of two times, of which either may be none.
-func (n nanos) sooner(m nanos) nanos {
-	if n == 0 || m != 0 && m < n {
-		return m
-	}
-	return n
-}
-
-// passed reports whether n is a time, and no later than now.
-func (n nanos) passed(now nanos) bool { return n != 0 && n <= now }
 
 // A pendingMessage has left the backlog and is not yet acknowledged: it is unacked,
 // retrying, parked or blocked.
 type pendingMessage struct {
-	attempts  uint64     // deliveries so far; never reset, so id and attempts identify a delivery
-	uncounted uint64     // attempts that do not count toward MaxAttempts
-	deadline  nanos      // for the acknowledgement; 0 unless a member holds the message
-	entry     []byte     // a reply and its trailer
-	body      store.Body // the payload, if entry lacks it; the message is then alone in its row
+	attempts  uint64       // deliveries so far; never reset, so id and attempts identify a delivery
+	uncounted uint64       // attempts that do not count toward MaxAttempts
+	deadline  schema.Nanos // for the acknowledgement; 0 unless a member holds the message
+	entry     []byte       // a reply and its trailer
+	body      store.Body   // the payload, if entry lacks it; the message is then alone in its row
 
-	received  nanos  // when its member got it; 0 unless a member holds the message
-	shared    uint64 // failures that it has shared with other messages since its last Nak
-	closes    uint64 // how often a member has been closed with it in hand
-	failedAt  nanos
+	received  schema.Nanos // when its member got it; 0 unless a member holds the message
+	shared    uint64       // failures that it has shared with other messages since its last Nak
+	closes    uint64       // how often a member has been closed with it in hand
+	failedAt  schema.Nanos
 	lastError []byte
 }
 
 func (p pendingMessage) size() uint64 { return uint64(len(p.entry)) + uint64(p.body.Size) }
 
-func (p pendingMessage) id() uint64 { return trailerOf(p.entry).id }
+func (p pendingMessage) id() uint64 { return schema.TrailerOf(p.entry).ID }
 
 // failures returns the attempts that count toward MaxAttempts, with the one in progress.
 func (p pendingMessage) failures() uint64 { return p.attempts - p.uncounted }
@@ -122,20 +95,20 @@ func parsePending(tx *store.Tx, bucket store.Bucket, row store.Row) pendingMessa
 
 func readPending(d *store.Decoder) pendingMessage {
 	if attempts := d.Uint(); attempts != 0 { // format 1
-		return pendingMessage{attempts: attempts, uncounted: d.Uint(), deadline: nanos(d.Uint()), entry: d.Field()}
+		return pendingMessage{attempts: attempts, uncounted: d.Uint(), deadline: schema.Nanos(d.Uint()), entry: d.Field()}
 	}
 	return pendingMessage{
-		attempts: d.Uint(), uncounted: d.Uint(), deadline: nanos(d.Uint()), entry: d.Field(),
-		received: nanos(d.Uint()), shared: d.Uint(), closes: d.Uint(), failedAt: nanos(d.Uint()), lastError: d.Field(),
+		attempts: d.Uint(), uncounted: d.Uint(), deadline: schema.Nanos(d.Uint()), entry: d.Field(),
+		received: schema.Nanos(d.Uint()), shared: d.Uint(), closes: d.Uint(), failedAt: schema.Nanos(d.Uint()), lastError: d.Field(),
 	}
 }
 
 // waiting yields the keys and messages of retrying, parked or blocked, from the key whose first number
 // is from.
-func (dt *durableTx) waiting(bucket store.Bucket, from uint64) iter.Seq2[[]byte, pendingMessage] {
+func (dt *Tx) waiting(bucket store.Bucket, from uint64) iter.Seq2[[]byte, pendingMessage] {
 	return func(yield func([]byte, pendingMessage) bool) {
 		start := bytes.Clone(dt.waitingKey(from))
-		for row := range dt.tx.Rows(bucket, start[:idDigits], start) {
+		for row := range dt.tx.Rows(bucket, start[:schema.IDDigits], start) {
 			if !yield(row.Key, parsePending(dt.tx, bucket, row)) {
 				return
 			}
@@ -171,7 +144,7 @@ func getCounters(tx *store.Tx, key []byte) counters {
 }
 
 func (c counters) appendCounters(dst []byte) []byte {
-	return store.AppendUints(dst, c.retrying, c.parked, c.bytes, c.dropped, c.unreported, c.acked, c.generation, c.revision, flag(c.shedding), flag(c.replaying), c.blocked, c.ready)
+	return store.AppendUints(dst, c.retrying, c.parked, c.bytes, c.dropped, c.unreported, c.acked, c.generation, c.revision, schema.Flag(c.shedding), schema.Flag(c.replaying), c.blocked, c.ready)
 }
 
 // A memberState says whether a member is still there. The row of one that is not lasts until
@@ -192,8 +165,8 @@ type memberRow struct {
 	unacked  uint64
 	bytes    uint64 // size of the unacknowledged messages
 	acked    uint64
-	deadline nanos // no later than the earliest deadline of its deliveries
-	since    nanos
+	deadline schema.Nanos // no later than the earliest deadline of its deliveries
+	since    schema.Nanos
 	name     []byte
 	process  []byte
 	state    memberState
@@ -211,7 +184,7 @@ func parseMember(tx *store.Tx, key, value []byte) memberRow {
 	d := store.NewDecoder(value)
 	m := memberRow{
 		number: keyNumber(key), owner: store.Owner(d.Uint()), unacked: d.Uint(), bytes: d.Uint(), acked: d.Uint(),
-		deadline: nanos(d.Uint()), since: nanos(d.Uint()), name: d.Field(), process: d.Field(),
+		deadline: schema.Nanos(d.Uint()), since: schema.Nanos(d.Uint()), name: d.Field(), process: d.Field(),
 	}
 	if m.several = m.unacked > 1; d.More() { // format 1 ends before these
 		if m.state = memberState(d.Uint()); d.More() {
@@ -224,7 +197,7 @@ func parseMember(tx *store.Tx, key, value []byte) memberRow {
 
 func (m *memberRow) append(dst []byte) []byte {
 	dst = store.AppendUints(dst, uint64(m.owner), m.unacked, m.bytes, m.acked, uint64(m.deadline), uint64(m.since))
-	return store.AppendUints(store.AppendField(store.AppendField(dst, m.name), m.process), uint64(m.state), flag(m.several), flag(m.isolating))
+	return store.AppendUints(store.AppendField(store.AppendField(dst, m.name), m.process), uint64(m.state), schema.Flag(m.several), schema.Flag(m.isolating))
 }
 
 // members yields a subscription's members whose numbers are at least from.
@@ -239,10 +212,10 @@ func members(tx *store.Tx, id string, from uint64) iter.Seq[memberRow] {
 }
 
 // durableRecords yields the record of each durable subscription.
-func durableRecords(tx *store.Tx) iter.Seq[*record] {
-	return func(yield func(*record) bool) {
+func durableRecords(tx *store.Tx) iter.Seq[*schema.Record] {
+	return func(yield func(*schema.Record) bool) {
 		for _, id := range tx.Scan(durablesBucket, nil) {
-			r, err := getRecord(tx, string(id))
+			r, err := schema.GetRecord(tx, string(id))
 			if tx.Fail(err); !yield(r) {
 				return
 			}

@@ -1,4 +1,4 @@
-package filepubsub
+package durable
 
 import (
 	"bytes"
@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
@@ -14,8 +15,8 @@ import (
 func (d *fileDurable) Parked(ctx context.Context, after uint64, limit int) ([]engine.Delivery, error) {
 	for {
 		var page deliveries
-		var parser replyParser
-		err := d.refreshed(ctx, func(dt *durableTx, _ spacePolicy) error {
+		var parser schema.ReplyParser
+		err := d.refreshed(ctx, func(dt *Tx, _ spacePolicy) error {
 			for _, p := range dt.waiting(parkedBucket, after+1) {
 				if page.add(dt, &parser, p); len(page.all) == limit || page.size+page.errorBytes > maxBatchBytes {
 					break
@@ -35,27 +36,27 @@ func (d *fileDurable) Parked(ctx context.Context, after uint64, limit int) ([]en
 }
 
 func (d *fileDurable) Retry(ctx context.Context, ids []uint64) (int, error) {
-	return d.eachParked(ctx, ids, (*durableTx).unpark)
+	return d.eachParked(ctx, ids, (*Tx).unpark)
 }
 
 func (d *fileDurable) DeleteParked(ctx context.Context, ids []uint64) (int, error) {
-	return d.eachParked(ctx, ids, func(dt *durableTx, key []byte, p pendingMessage) { dt.removeWaiting(parkedBucket, key, p) })
+	return d.eachParked(ctx, ids, func(dt *Tx, key []byte, p pendingMessage) { dt.removeWaiting(parkedBucket, key, p) })
 }
 
 // A parkedAction takes a message out of the bucket parked, in which it has the key.
-type parkedAction func(dt *durableTx, key []byte, p pendingMessage)
+type parkedAction func(dt *Tx, key []byte, p pendingMessage)
 
 // eachParked acts on the parked messages with the ids, or on all if there are no ids. It changes
 // nothing unless all of ids are parked, and passes over one that stops being parked while it works.
 func (d *fileDurable) eachParked(ctx context.Context, ids []uint64, act parkedAction) (n int, err error) {
-	if err := d.refreshed(ctx, func(*durableTx, spacePolicy) error { return nil }); err != nil {
+	if err := d.refreshed(ctx, func(*Tx, spacePolicy) error { return nil }); err != nil {
 		return 0, err
 	}
 	if len(ids) == 0 {
 		return d.allParked(ctx, act)
 	}
 	unchecked := ids
-	err = d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
+	err = d.transact(ctx, d.engine.store.Update, func(dt *Tx) error {
 		for ; len(unchecked) > 0; unchecked = unchecked[1:] {
 			if dt.spent() {
 				return dt.tx.Continue()
@@ -83,7 +84,7 @@ func (d *fileDurable) eachParked(ctx context.Context, ids []uint64, act parkedAc
 // the messages again.
 func (d *fileDurable) allParked(ctx context.Context, act parkedAction) (n int, err error) {
 	var from uint64
-	err = d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
+	err = d.transact(ctx, d.engine.store.Update, func(dt *Tx) error {
 		for key, p := range dt.waiting(parkedBucket, from) {
 			if from = p.id(); dt.spent() {
 				return dt.tx.Continue()
@@ -98,7 +99,7 @@ func (d *fileDurable) allParked(ctx context.Context, act parkedAction) (n int, e
 
 // unpark moves a parked message (a dead letter) to the retrying, or behind its key if that is busy,
 // with a fresh allowance of attempts.
-func (dt *durableTx) unpark(key []byte, p pendingMessage) {
+func (dt *Tx) unpark(key []byte, p pendingMessage) {
 	dt.removeWaiting(parkedBucket, key, p)
 	p.uncounted, p.shared, p.closes = p.attempts, 0, 0
 	if messageKey := p.key(); dt.keyIsBusy(messageKey) {

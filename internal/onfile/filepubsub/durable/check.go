@@ -1,25 +1,27 @@
-package filepubsub
+package durable
 
 import (
+	"encoding/binary"
 	"slices"
 
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// checkDurables verifies that each durable subscription's counts are true, that no
+// Check verifies that each durable subscription's counts are true, that no
 // message is in two places, and that nothing is left of a deleted one.
-func checkDurables(tx *store.Tx) (faults []error) {
+func Check(tx *store.Tx) (faults []error) {
 	ids, discarded := map[string]bool{}, tx.Discarded(unackedBucket)
 	for r := range durableRecords(tx) {
-		ids[r.id] = true
-		if !r.durable || r.isLog || string(tx.Get(durablesBucket, topicKey(r.name, ""))) != r.id {
-			faults = append(faults, store.Corrupt("%s and %s disagree about %.60q", durablesBucket, subscriptionsBucket, r.name))
+		ids[r.ID] = true
+		if !r.Durable || r.IsLog || string(tx.Get(durablesBucket, schema.TopicKey(r.Name, ""))) != r.ID {
+			faults = append(faults, store.Corrupt("%s and %s disagree about %.60q", durablesBucket, schema.SubscriptionsBucket, r.Name))
 			continue
 		}
-		dt := new(durableTx).open(tx, r)
+		dt := new(Tx).Open(tx, r)
 		ids[string(dt.waitingKey())] = true
 		if fault := dt.check(discarded); fault != "" {
-			faults = append(faults, store.Corrupt("the durable subscription %.60q %s", r.name, fault))
+			faults = append(faults, store.Corrupt("the durable subscription %.60q %s", r.Name, fault))
 		}
 	}
 	orphan := func(bucket store.Bucket, id string) {
@@ -28,36 +30,36 @@ func checkDurables(tx *store.Tx) (faults []error) {
 			faults = append(faults, store.Corrupt("%s has rows for %q, which is no durable subscription", bucket, id))
 		}
 	}
-	for r, err := range records(tx) {
-		if err == nil && r.durable && !r.isLog {
-			ids[r.id] = ids[r.id] || isDeleted(tx, r.id)
-			orphan(subscriptionsBucket, r.id)
+	for r, err := range schema.Records(tx) {
+		if err == nil && r.Durable && !r.IsLog {
+			ids[r.ID] = ids[r.ID] || isDeleted(tx, r.ID)
+			orphan(schema.SubscriptionsBucket, r.ID)
 		}
 	}
 	for _, bucket := range []store.Bucket{membersBucket, unackedBucket, retryingBucket, parkedBucket, blockedBucket, heldKeysBucket, linesBucket, readyBucket, changesBucket} {
 		discarded := tx.Discarded(bucket)
 		for key := range tx.Scan(bucket, nil) {
 			if !discarded(key) {
-				orphan(bucket, string(key[:min(len(key), idDigits)]))
+				orphan(bucket, string(key[:min(len(key), schema.IDDigits)]))
 			}
 		}
 	}
-	for _, name := range tx.ListNames(messagesBucket) {
-		if name == (store.ListName{Bucket: messagesBucket, Key: name.Key}) { // not an inbox
-			orphan(messagesBucket, name.Key)
+	for _, name := range tx.ListNames(schema.MessagesBucket) {
+		if name == (store.ListName{Bucket: schema.MessagesBucket, Key: name.Key}) { // not an inbox
+			orphan(schema.MessagesBucket, name.Key)
 		}
 	}
 	return faults
 }
 
 // check returns the first fault, as the end of a sentence. discarded is for the bucket unacked.
-func (dt *durableTx) check(discarded func(key []byte) bool) (fault string) {
+func (dt *Tx) check(discarded func(key []byte) bool) (fault string) {
 	var found counters
 	var delivered []uint64
 	keys := keyCensus{}
 	unacked, unackedBytes := map[uint64]uint64{}, map[uint64]uint64{}
 	for _, bucket := range []store.Bucket{unackedBucket, retryingBucket, parkedBucket, blockedBucket} {
-		prefix := rowKey(dt.id)
+		prefix := rowKey(dt.ID)
 		if bucket != unackedBucket {
 			prefix = slices.Clone(dt.waitingKey())
 		}
@@ -68,7 +70,7 @@ func (dt *durableTx) check(discarded func(key []byte) bool) (fault string) {
 			key, batch := row.Key, parseBatch(dt.tx, nil, row)
 			p := batch[len(batch)-1]
 			for _, each := range batch {
-				if !hasTrailer(each.entry, int(each.body.Size)) || len(key) < idDigits+8 || be.Uint64(key[len(key)-8:]) != p.id() {
+				if !schema.HasTrailer(each.entry, int(each.body.Size)) || len(key) < schema.IDDigits+8 || binary.BigEndian.Uint64(key[len(key)-8:]) != p.id() {
 					return "has a malformed message in " + string(bucket)
 				}
 				keys.add(bucket, each)
@@ -93,7 +95,7 @@ func (dt *durableTx) check(discarded func(key []byte) bool) (fault string) {
 	if found.retrying != dt.retrying || found.parked != dt.parked || found.blocked != dt.blocked || found.bytes != dt.bytes {
 		return "has counters that do not match its messages"
 	}
-	for m := range members(dt.tx, dt.id, 0) {
+	for m := range members(dt.tx, dt.ID, 0) {
 		if unacked[m.number] != m.unacked || unackedBytes[m.number] != m.bytes {
 			return "has a member whose count does not match its messages"
 		}
@@ -134,10 +136,10 @@ func (s span) inOrder(last *uint64) bool {
 	at := s.head
 	for at.Seq < s.tail.Seq {
 		entry, body, next := s.list.Entry(at)
-		if at = next; !hasTrailer(entry, int(body.Size)) || trailerOf(entry).id <= *last {
+		if at = next; !schema.HasTrailer(entry, int(body.Size)) || schema.TrailerOf(entry).ID <= *last {
 			return false
 		}
-		*last = trailerOf(entry).id
+		*last = schema.TrailerOf(entry).ID
 	}
 	return at == s.tail
 }

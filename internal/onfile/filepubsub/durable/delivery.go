@@ -1,10 +1,11 @@
-package filepubsub
+package durable
 
 import (
 	"bytes"
 	"context"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -18,12 +19,12 @@ type deliveries struct {
 	unread     pendingMessage // the last message, if its body is still to be read
 }
 
-func (ds *deliveries) add(dt *durableTx, parser *replyParser, p pendingMessage) {
-	s := trailerOf(p.entry)
+func (ds *deliveries) add(dt *Tx, parser *schema.ReplyParser, p pendingMessage) {
+	s := schema.TrailerOf(p.entry)
 	ds.size += p.size()
 	ds.all = append(ds.all, engine.Delivery{
-		ID: s.id, Time: s.time.time(), Attempt: int(p.attempts),
-		Failures: int(max(p.failures(), 1) - 1), LastError: string(p.lastError), FailedAt: p.failedAt.time(),
+		ID: s.ID, Time: s.Time.Time(), Attempt: int(p.attempts),
+		Failures: int(max(p.failures(), 1) - 1), LastError: string(p.lastError), FailedAt: p.failedAt.Time(),
 	})
 	ds.errorBytes += uint64(len(p.lastError))
 	var payload []byte
@@ -33,8 +34,8 @@ func (ds *deliveries) add(dt *durableTx, parser *replyParser, p pendingMessage) 
 	} else if !p.body.None() {
 		payload = dt.tx.ReadBody(p.body)
 	}
-	if last := &ds.all[len(ds.all)-1]; !parser.parseStored(&last.Message, &last.Headers, p.entry, payload) {
-		dt.tx.Fail(store.Corrupt("message %d of %.60q is not a reply", s.id, dt.name))
+	if last := &ds.all[len(ds.all)-1]; !parser.ParseStored(&last.Message, &last.Headers, p.entry, payload) {
+		dt.tx.Fail(store.Corrupt("message %d of %.60q is not a reply", s.ID, dt.Name))
 	}
 }
 
@@ -44,7 +45,7 @@ func (ds *deliveries) readLast(ctx context.Context, s *store.Store) error {
 		return nil
 	}
 	payload, err := s.ReadBody(ctx, ds.unread.body)
-	if last := &ds.all[len(ds.all)-1]; err == nil && !new(replyParser).parseStored(&last.Message, &last.Headers, ds.unread.entry, payload) {
+	if last := &ds.all[len(ds.all)-1]; err == nil && !new(schema.ReplyParser).ParseStored(&last.Message, &last.Headers, ds.unread.entry, payload) {
 		return store.Corrupt("message %d is not a reply", last.ID)
 	}
 	return err

@@ -1,9 +1,10 @@
-package filepubsub
+package durable
 
 import (
 	"context"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
@@ -35,11 +36,11 @@ func (r replayRow) key() []byte { return []byte(r.log + r.durable) }
 func parseReplay(tx *store.Tx, key, value []byte) replayRow {
 	d := store.NewDecoder(value)
 	r := replayRow{next: d.Position(), end: d.Position()}
-	if len(key) != 2*idDigits || r.next.Seq >= r.end.Seq {
+	if len(key) != 2*schema.IDDigits || r.next.Seq >= r.end.Seq {
 		d.Fail()
 	}
 	tx.CheckDecoded(&d, replaysBucket, key)
-	r.log, r.durable = string(key[:idDigits]), string(key[idDigits:])
+	r.log, r.durable = string(key[:schema.IDDigits]), string(key[schema.IDDigits:])
 	return r
 }
 
@@ -50,20 +51,20 @@ func (r replayRow) store(tx *store.Tx) {
 		return
 	}
 	tx.Delete(replaysBucket, r.key())
-	if tx.Get(subscriptionsBucket, []byte(r.log)) == nil {
+	if tx.Get(schema.SubscriptionsBucket, []byte(r.log)) == nil {
 		releaseDeletedLog(tx, r.log)
 	} else if other, _ := tx.First(replaysBucket, []byte(r.log)); other == nil {
-		log, err := getRecord(tx, r.log)
+		log, err := schema.GetRecord(tx, r.log)
 		tx.Fail(err)
-		log.replayed = false
-		log.put(tx)
+		log.Replayed = false
+		log.Put(tx)
 	}
 }
 
 // releaseDeletedLog removes the entries of a deleted log that are before all its ranges, and its
 // list if it has no range.
 func releaseDeletedLog(tx *store.Tx, id string) {
-	list := tx.List(logList(id))
+	list := tx.List(schema.LogList(id))
 	head := list.Tail()
 	for key, value := range tx.Scan(replaysBucket, []byte(id)) {
 		if r := parseReplay(tx, key, value); r.next.Seq < head.Seq {
@@ -83,7 +84,7 @@ func releaseDeletedLog(tx *store.Tx, id string) {
 func (lt logTx) handOver(head store.Position) (free store.Position, done bool) {
 	tx, copied := lt.tx, false
 	free, done = head, true
-	for key, value := range tx.Scan(replaysBucket, []byte(lt.id)) {
+	for key, value := range tx.Scan(replaysBucket, []byte(lt.ID)) {
 		r := parseReplay(tx, key, value)
 		from, wanted := r.next, min(head.Seq, r.end.Seq)
 		for r.next.Seq < wanted && done && !tx.DiskFull() {
@@ -112,7 +113,7 @@ func (l *fileLog) Replay(ctx context.Context, name string, config engine.Durable
 	}
 	d := &fileDurable{engine: l.engine, name: name}
 	return l.change(ctx, func(lt logTx) error {
-		tx, names := lt.tx, topicsOf(lt.tx, lt.id)
+		tx, names := lt.tx, topicsOf(lt.tx, lt.ID)
 		if d.find(tx) != nil {
 			return pubsub.ErrExists
 		}
@@ -124,37 +125,18 @@ func (l *fileLog) Replay(ctx context.Context, name string, config engine.Durable
 			return err
 		}
 		r := d.create(tx)
-		r.limit, r.maxAge, r.maxAttempts, r.overflow, r.log = uint64(config.MaxBytes), config.MaxAge, uint64(config.MaxAttempts), config.Overflow, lt.id
-		r.put(tx)
-		names.subscribe(tx, r.id)
-		dt := new(durableTx).open(tx, r)
+		r.Limit, r.MaxAge, r.MaxAttempts, r.Overflow, r.Log = uint64(config.MaxBytes), config.MaxAge, uint64(config.MaxAttempts), config.Overflow, lt.ID
+		r.Put(tx)
+		names.subscribe(tx, r.ID)
+		dt := new(Tx).Open(tx, r)
 		if dt.replaying = at != lt.list.Tail(); dt.replaying {
-			replayRow{log: lt.id, durable: r.id, next: at, end: lt.list.Tail()}.store(tx)
+			replayRow{log: lt.ID, durable: r.ID, next: at, end: lt.list.Tail()}.store(tx)
 		}
-		lt.replays, lt.replayed = lt.replays+1, lt.replayed || dt.replaying
-		lt.put(tx)
+		lt.Replays, lt.Replayed = lt.Replays+1, lt.Replayed || dt.replaying
+		lt.Put(tx)
 		dt.drop(missed)
-		dt.trimToLimit()
-		dt.save()
+		dt.TrimToLimit()
+		dt.Save()
 		return nil
 	})
-}
-
-// replayCounts returns, for each log among the batch's recipients, how many subscriptions had been
-// created from it when the batch was routed. A later one would miss the batch, which is neither in
-// its history nor addressed to it.
-func (b *largeBatch) replayCounts() map[string]uint64 {
-	counts, seen := map[string]uint64{}, map[*route]bool{}
-	for _, r := range b.routes {
-		if seen[r] {
-			continue
-		}
-		seen[r] = true
-		for _, t := range r.targets {
-			if _, known := counts[t.to.id]; t.to.isLog && !known { // the first route is the oldest
-				counts[t.to.id] = t.to.replays
-			}
-		}
-	}
-	return counts
 }

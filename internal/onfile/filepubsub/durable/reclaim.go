@@ -1,4 +1,4 @@
-package filepubsub
+package durable
 
 import (
 	"bytes"
@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
@@ -27,24 +28,24 @@ type reclaimer struct {
 
 	// What the latest scan has found of the active members that hold messages:
 	owners   []store.Owner
-	deadline nanos
+	deadline schema.Nanos
 	version  uint64 // of the bucket members, when the scan last paused or ended
 }
 
 // A source is a member with messages to release.
 type source struct {
 	member   uint64
-	next     uint64 // its messages with lower ids have been dealt with
-	deadline nanos  // the earliest of those that it keeps
+	next     uint64       // its messages with lower ids have been dealt with
+	deadline schema.Nanos // the earliest of those that it keeps
 }
 
 // rescanDelay limits a wait that rests on a scan which may be out of date.
 const rescanDelay = time.Second
 
 // noteChanges asks for another scan soon if members have changed since this one saw them.
-func (r *reclaimer) noteChanges(dt *durableTx) {
+func (r *reclaimer) noteChanges(dt *Tx) {
 	if r.version != dt.tx.Version(membersBucket) {
-		r.deadline = r.deadline.sooner(dt.now.add(rescanDelay))
+		r.deadline = r.deadline.Sooner(dt.Now.Add(rescanDelay))
 	}
 }
 
@@ -56,7 +57,7 @@ func (r *reclaimer) startScan() {
 
 // scan goes on with the scan, and reports whether it has finished. Unless all is set, it does
 // not ask whether members that hold nothing are alive.
-func (r *reclaimer) scan(dt *durableTx, all bool) (done bool) {
+func (r *reclaimer) scan(dt *Tx, all bool) (done bool) {
 	if r.dirty {
 		*r = reclaimer{scanning: true, dead: r.dead}
 	}
@@ -66,7 +67,7 @@ func (r *reclaimer) scan(dt *durableTx, all bool) (done bool) {
 	if r.from != 0 {
 		r.noteChanges(dt)
 	}
-	for m := range members(dt.tx, dt.id, r.from) {
+	for m := range members(dt.tx, dt.ID, r.from) {
 		if dt.spent() {
 			r.from, r.version = m.number, dt.tx.Version(membersBucket)
 			return false
@@ -77,12 +78,12 @@ func (r *reclaimer) scan(dt *durableTx, all bool) (done bool) {
 		if dt.noticeDeath(&m) {
 			r.dead++
 		}
-		if m.unacked > 0 && (m.state != memberActive || m.deadline.passed(dt.now)) {
+		if m.unacked > 0 && (m.state != memberActive || m.deadline.Passed(dt.Now)) {
 			r.add(m.number)
 		}
 		if m.unacked > 0 && m.state == memberActive {
-			if r.owners = append(r.owners, m.owner); !m.deadline.passed(dt.now) {
-				r.deadline = r.deadline.sooner(m.deadline)
+			if r.owners = append(r.owners, m.owner); !m.deadline.Passed(dt.Now) {
+				r.deadline = r.deadline.Sooner(m.deadline)
 			}
 		}
 	}
@@ -91,7 +92,7 @@ func (r *reclaimer) scan(dt *durableTx, all bool) (done bool) {
 }
 
 // noticeDeath retires an active member whose handle has ended, and reports whether it did.
-func (dt *durableTx) noticeDeath(m *memberRow) bool {
+func (dt *Tx) noticeDeath(m *memberRow) bool {
 	if m.state != memberActive || dt.tx.Alive(m.owner) {
 		return false
 	}
@@ -103,7 +104,7 @@ func (dt *durableTx) noticeDeath(m *memberRow) bool {
 }
 
 // storeMember writes a member's row, or deletes it if the member is gone and holds nothing.
-func (dt *durableTx) storeMember(m *memberRow) {
+func (dt *Tx) storeMember(m *memberRow) {
 	if m.state == memberActive || m.unacked > 0 {
 		dt.putMember(m)
 		return
@@ -112,7 +113,7 @@ func (dt *durableTx) storeMember(m *memberRow) {
 	dt.acked += m.acked
 }
 
-func (dt *durableTx) member(number uint64) (m memberRow, found bool) {
+func (dt *Tx) member(number uint64) (m memberRow, found bool) {
 	key := dt.rowKey(number)
 	value := dt.tx.Get(membersBucket, key)
 	if value == nil {
@@ -137,7 +138,7 @@ func (r *reclaimer) floor() uint64 {
 
 // release releases a slice of the sources' messages, and reports whether those were the last.
 // It commits the transaction so far.
-func (r *reclaimer) release(dt *durableTx) (done bool) {
+func (r *reclaimer) release(dt *Tx) (done bool) {
 	if len(r.sources) == 0 {
 		return true
 	}
@@ -152,7 +153,7 @@ func (r *reclaimer) release(dt *durableTx) (done bool) {
 		copy(r.sources, r.sources[1:i+1])
 		r.sources[i] = s
 	}
-	dt.save()
+	dt.Save()
 	dt.tx.Commit()
 	r.dirty = false
 	failpoint.Hit("durable.released")
@@ -160,7 +161,7 @@ func (r *reclaimer) release(dt *durableTx) (done bool) {
 }
 
 // releaseRow deals with the next row of a source, and reports whether more may follow.
-func (r *reclaimer) releaseRow(dt *durableTx, s *source) (more bool) {
+func (r *reclaimer) releaseRow(dt *Tx, s *source) (more bool) {
 	m, found := dt.member(s.member)
 	if !found {
 		return false
@@ -172,7 +173,7 @@ func (r *reclaimer) releaseRow(dt *durableTx, s *source) (more bool) {
 	batch := dt.batchAt(m.number, s.next)
 	if batch == nil {
 		if gone {
-			dt.tx.Fail(store.Corrupt("a member of %.60q lacks %d of its messages", dt.name, m.unacked))
+			dt.tx.Fail(store.Corrupt("a member of %.60q lacks %d of its messages", dt.Name, m.unacked))
 		}
 		// What the member took meanwhile has a later deadline than any that was seen. If none
 		// was seen, the old deadline stays, and leads to another pass.
@@ -181,14 +182,14 @@ func (r *reclaimer) releaseRow(dt *durableTx, s *source) (more bool) {
 			dt.putMember(&m)
 		}
 		if m.unacked > 0 {
-			r.deadline = r.deadline.sooner(m.deadline)
+			r.deadline = r.deadline.Sooner(m.deadline)
 		}
 		return false
 	}
 	last := batch[len(batch)-1]
 	s.next = last.id() + 1
-	if !gone && !last.deadline.passed(dt.now) { // a batch has one deadline
-		s.deadline = s.deadline.sooner(last.deadline)
+	if !gone && !last.deadline.Passed(dt.Now) { // a batch has one deadline
+		s.deadline = s.deadline.Sooner(last.deadline)
 		return true
 	}
 	dt.tx.Delete(unackedBucket, dt.rowKey(m.number, last.id()))
@@ -240,7 +241,7 @@ func (p *spacePolicy) run(transact func() error) error {
 
 // refresh does a slice of the work. It returns nil once all is done, and otherwise an error for
 // the transaction's function to return.
-func (r *refresher) refresh(dt *durableTx) error {
+func (r *refresher) refresh(dt *Tx) error {
 	if !r.started {
 		r.started = true
 		r.startScan()
@@ -262,9 +263,9 @@ func (r *refresher) refresh(dt *durableTx) error {
 	return nil
 }
 
-// sweepDurables removes dead members, and finishes the changes of names that were interrupted.
+// Sweep removes dead members, and finishes the changes of names that were interrupted.
 // It returns the number of dead members.
-func sweepDurables(ctx context.Context, s *store.Store) (dead int, err error) {
+func Sweep(ctx context.Context, s *store.Store) (dead int, err error) {
 	changing, err := listRows(ctx, s, changesBucket, func(key, _ []byte) []byte { return key })
 	if err != nil {
 		return 0, err
@@ -276,7 +277,7 @@ func sweepDurables(ctx context.Context, s *store.Store) (dead int, err error) {
 	for _, id := range append(changing, ids...) {
 		var r refresher
 		err := r.space.run(func() error {
-			return updateByID(ctx, s.View, id, func(dt *durableTx) error {
+			return updateByID(ctx, s.View, id, func(dt *Tx) error {
 				if err := dt.finishChange(r.space); err != nil {
 					return err
 				}

@@ -1,7 +1,8 @@
-package filepubsub
+package schema
 
 import (
 	"bytes"
+	"encoding/binary"
 	"hash/maphash"
 	"strconv"
 
@@ -15,20 +16,22 @@ const (
 	messagePrefix  = "*3\r\n$7\r\nmessage\r\n"
 	pmessagePrefix = "*4\r\n$8\r\npmessage\r\n"
 	smessagePrefix = "*3\r\n$8\r\nsmessage\r\n"
-	overflowReply  = "-OVERFLOW inbox full\r\n" // the last entry of a subscriber that is cut off
+	OverflowReply  = "-OVERFLOW inbox full\r\n" // the last entry of a subscriber that is cut off
 )
 
-var crlf = []byte("\r\n")
+// CRLF ends each part of a reply.
+var CRLF = []byte("\r\n")
 
-func appendLength(dst []byte, n int) []byte {
+// AppendLength appends the start of a bulk string of n bytes.
+func AppendLength(dst []byte, n int) []byte {
 	if dst = append(dst, '$'); n >= 10 && n < 100 {
 		return append(dst, '0'+byte(n/10), '0'+byte(n%10), '\r', '\n')
 	}
 	return append(strconv.AppendInt(dst, int64(n), 10), '\r', '\n')
 }
 
-// bulkSize returns the size of a bulk string of n bytes.
-func bulkSize(n int) int {
+// BulkSize returns the size of a bulk string of n bytes.
+func BulkSize(n int) int {
 	size := n + len("$0\r\n\r\n")
 	for ; n >= 10; n /= 10 {
 		size++
@@ -37,10 +40,11 @@ func bulkSize(n int) int {
 }
 
 func appendBulk(dst []byte, s string) []byte {
-	return append(append(appendLength(dst, len(s)), s...), '\r', '\n')
+	return append(append(AppendLength(dst, len(s)), s...), '\r', '\n')
 }
 
-func replyPrefix(kind engine.Kind, pattern string) []byte {
+// ReplyPrefix returns the part of a reply that comes before the channel.
+func ReplyPrefix(kind engine.Kind, pattern string) []byte {
 	if kind == engine.KindMessage {
 		return []byte(messagePrefix)
 	}
@@ -58,22 +62,22 @@ func cutBulk(data []byte, omitted int) (bulk, rest []byte) {
 		n = n*10 + int(data[i]-'0')
 	}
 	n -= omitted
-	if i += len(crlf); i == 3 || n < 0 || n > len(data)-i-len(crlf) || data[0] != '$' {
+	if i += len(CRLF); i == 3 || n < 0 || n > len(data)-i-len(CRLF) || data[0] != '$' {
 		return nil, nil
 	}
-	return data[i : i+n], data[i+n+len(crlf):]
+	return data[i : i+n], data[i+n+len(CRLF):]
 }
 
-// A reply points into an entry. Its pattern is nil for a "message".
-type reply struct {
+// A Reply points into an entry. Its pattern is nil for a "message".
+type Reply struct {
 	pattern, channel, payload []byte
-	trailer                   []byte // with the attributes before it
+	Trailer                   []byte // with the attributes before it
 	shard                     bool   // it is an "smessage"
 }
 
-// split parses an entry, and reports whether it is well formed. The entry is prefix
+// Split parses an entry, and reports whether it is well formed. The entry is prefix
 // followed by data, and prefix may be empty. bodySize is that of the entry's body, or 0.
-func (r *reply) split(prefix, data []byte, bodySize int) bool {
+func (r *Reply) Split(prefix, data []byte, bodySize int) bool {
 	whole := len(prefix) == 0
 	if whole {
 		prefix = data
@@ -94,40 +98,43 @@ func (r *reply) split(prefix, data []byte, bodySize int) bool {
 		data = prefix
 	}
 	r.channel, data = cutBulk(data, 0)
-	r.payload, r.trailer = cutBulk(data, bodySize)
-	return r.payload != nil && (len(r.trailer) == 0 || len(r.trailer) >= trailerSize)
+	r.payload, r.Trailer = cutBulk(data, bodySize)
+	return r.payload != nil && (len(r.Trailer) == 0 || len(r.Trailer) >= TrailerSize)
 }
 
-// A trailer holds a message's id and time of publication. It ends the entry if any
+// A Trailer holds a message's id and time of publication. It ends the entry if any
 // recipient is a durable subscription or a log.
-type trailer struct {
-	id   uint64
-	time nanos
+type Trailer struct {
+	ID   uint64
+	Time Nanos
 }
 
-const trailerSize = 16
+// TrailerSize is the size of an encoded [Trailer].
+const TrailerSize = 16
 
-func (s trailer) append(dst []byte) []byte {
-	return be.AppendUint64(be.AppendUint64(dst, s.id), uint64(s.time))
+// Append appends the encoded trailer.
+func (s Trailer) Append(dst []byte) []byte {
+	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(dst, s.ID), uint64(s.Time))
 }
 
-// trailerOf returns the trailer of an entry that has one.
-func trailerOf(entry []byte) trailer {
-	if len(entry) < trailerSize {
-		return trailer{}
+// TrailerOf returns the trailer of an entry that has one.
+func TrailerOf(entry []byte) Trailer {
+	if len(entry) < TrailerSize {
+		return Trailer{}
 	}
-	s := entry[len(entry)-trailerSize:]
-	return trailer{id: be.Uint64(s), time: nanos(be.Uint64(s[8:]))}
+	s := entry[len(entry)-TrailerSize:]
+	return Trailer{ID: binary.BigEndian.Uint64(s), Time: Nanos(binary.BigEndian.Uint64(s[8:]))}
 }
 
-func hasTrailer(entry []byte, bodySize int) bool {
-	var r reply
-	return r.split(nil, entry, bodySize) && len(r.trailer) > 0
+// HasTrailer reports whether an entry is a reply with a trailer.
+func HasTrailer(entry []byte, bodySize int) bool {
+	var r Reply
+	return r.Split(nil, entry, bodySize) && len(r.Trailer) > 0
 }
 
-// A replyParser turns entries into messages. Most entries start as the one before did, and then
+// A ReplyParser turns entries into messages. Most entries start as the one before did, and then
 // need no parsing.
-type replyParser struct {
+type ReplyParser struct {
 	// last is the latest message, without its payload. Its entry had prefix and, in size bytes of
 	// data, head and then payloadSize bytes of payload.
 	last              engine.Message
@@ -140,10 +147,10 @@ type replyParser struct {
 	names *nameCache // nil until the channel or the pattern has changed once
 }
 
-// parse sets msg from an entry, and reports whether that was a reply. body is nil, or stands for
+// Parse sets msg from an entry, and reports whether that was a reply. body is nil, or stands for
 // the entry's body, and msg then keeps it. Any other payload is copied, into the one that msg has
 // if it fits there.
-func (p *replyParser) parse(msg *engine.Message, prefix, data, body []byte) bool {
+func (p *ReplyParser) Parse(msg *engine.Message, prefix, data, body []byte) bool {
 	alike := len(data) == p.size && body == nil && len(p.head) > 0 &&
 		string(data[:len(p.head)]) == string(p.head) && string(prefix) == string(p.prefix)
 	if !alike && !p.parseHead(prefix, data, len(body)) {
@@ -151,7 +158,7 @@ func (p *replyParser) parse(msg *engine.Message, prefix, data, body []byte) bool
 	}
 	msg.Kind, msg.Channel, msg.Pattern = p.last.Kind, p.last.Channel, p.last.Pattern
 	if body != nil {
-		p.forget()
+		p.Forget()
 		msg.Payload = body
 		return true
 	}
@@ -173,11 +180,11 @@ func (p *replyParser) parse(msg *engine.Message, prefix, data, body []byte) bool
 }
 
 // parseReply is parse, and also returns what follows the reply.
-func (p *replyParser) parseReply(msg *engine.Message, prefix, data, body []byte) (extra []byte, ok bool) {
-	if !p.parse(msg, prefix, data, body) {
+func (p *ReplyParser) parseReply(msg *engine.Message, prefix, data, body []byte) (extra []byte, ok bool) {
+	if !p.Parse(msg, prefix, data, body) {
 		return nil, false
 	}
-	return data[len(p.head)+p.payloadSize+len(crlf):], true
+	return data[len(p.head)+p.payloadSize+len(CRLF):], true
 }
 
 // A reader that has had blockAfter messages allocates small payloads blockPayloads at a time.
@@ -189,12 +196,12 @@ const (
 )
 
 // parseHead parses all of an entry but its payload.
-func (p *replyParser) parseHead(prefix, data []byte, bodySize int) bool {
-	var r reply
-	if !r.split(prefix, data, bodySize) {
+func (p *ReplyParser) parseHead(prefix, data []byte, bodySize int) bool {
+	var r Reply
+	if !r.Split(prefix, data, bodySize) {
 		return false
 	}
-	headSize := len(data) - len(r.trailer) - len(crlf) - len(r.payload)
+	headSize := len(data) - len(r.Trailer) - len(CRLF) - len(r.payload)
 	p.prefix, p.head = append(p.prefix[:0], prefix...), append(p.head[:0], data[:headSize]...)
 	p.size, p.payloadSize = len(data), len(r.payload)
 	p.last.Kind, p.last.Channel = engine.KindMessage, p.intern(p.last.Channel, r.channel)
@@ -206,8 +213,8 @@ func (p *replyParser) parseHead(prefix, data []byte, bodySize int) bool {
 	return true
 }
 
-// forget makes the next entry be parsed in full.
-func (p *replyParser) forget() { p.size = 0 }
+// Forget makes the next entry be parsed in full.
+func (p *ReplyParser) Forget() { p.size = 0 }
 
 // A nameCache has some recent channels and patterns, each at the place that its hash selects.
 type nameCache [256]string
@@ -218,7 +225,7 @@ const maxCachedName = 1 << 10
 var nameSeed = maphash.MakeSeed()
 
 // intern returns name as a string, and allocates that only if it is neither last nor in the cache.
-func (p *replyParser) intern(last string, name []byte) string {
+func (p *ReplyParser) intern(last string, name []byte) string {
 	switch {
 	case string(name) == last:
 		return last

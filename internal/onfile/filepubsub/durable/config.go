@@ -1,4 +1,4 @@
-package filepubsub
+package durable
 
 import (
 	"bytes"
@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 	"github.com/rlitego/rlite-go/pubsub"
@@ -28,8 +29,8 @@ const editAdd, editRemove = 0, 1
 // editWindow is how much of a stored list of edits is read at a time. It holds any one edit.
 const editWindow = 64 << 10
 
-// errStale means that the settings changed between reading and writing them.
-var errStale = errors.New("the settings have changed")
+// ErrStale means that the settings changed between reading and writing them.
+var ErrStale = errors.New("the settings have changed")
 
 // edits returns the edits that lead from one configuration to another, and their number.
 func edits(from, to *engine.DurableConfig) (list []byte, added, removed int) {
@@ -53,16 +54,16 @@ func edits(from, to *engine.DurableConfig) (list []byte, added, removed int) {
 
 // applyEdits applies the whole edits at the start of list until stop says so, and returns their
 // size.
-func (dt *durableTx) applyEdits(list []byte, stop func() bool) (size int) {
+func (dt *Tx) applyEdits(list []byte, stop func() bool) (size int) {
 	for d := store.NewDecoder(list); d.More() && (size == 0 || !stop()); size = d.Offset() {
 		op, kind, name := d.Uint(), d.Uint(), d.Field()
-		if !d.OK() || kind >= uint64(len(kinds)) {
+		if !d.OK() || kind >= uint64(len(schema.Kinds)) {
 			break
 		}
 		if op == editAdd {
-			subscribe(dt.tx, dt.id, kinds[kind], []string{string(name)})
+			schema.Subscribe(dt.tx, dt.ID, schema.Kinds[kind], []string{string(name)})
 		} else {
-			unsubscribe(dt.tx, dt.id, kinds[kind], []string{string(name)})
+			schema.Unsubscribe(dt.tx, dt.ID, schema.Kinds[kind], []string{string(name)})
 		}
 	}
 	return size
@@ -71,7 +72,7 @@ func (dt *durableTx) applyEdits(list []byte, stop func() bool) (size int) {
 // finishChange does a slice of the change in progress, if there is one. It returns nil once
 // there is none, ErrNotFound once a deletion is complete, and otherwise an error for the
 // transaction's function to return.
-func (dt *durableTx) finishChange(space spacePolicy) error {
+func (dt *Tx) finishChange(space spacePolicy) error {
 	row := dt.tx.Row(changesBucket, dt.rowKey())
 	switch {
 	case row.Value == nil:
@@ -91,7 +92,7 @@ func (dt *durableTx) finishChange(space spacePolicy) error {
 		size = dt.applyEdits(window, dt.spent)
 	}
 	if size == 0 {
-		return store.Corrupt("the change of the names of %.60q is malformed", dt.name)
+		return store.Corrupt("the change of the names of %.60q is malformed", dt.Name)
 	}
 	if done += size; done < int(row.Body.Size) {
 		dt.putChange(row.Body, done)
@@ -102,7 +103,7 @@ func (dt *durableTx) finishChange(space spacePolicy) error {
 	return dt.tx.Continue()
 }
 
-func (dt *durableTx) putChange(list store.Body, done int) {
+func (dt *Tx) putChange(list store.Body, done int) {
 	dt.tx.Supervise()
 	dt.tx.PutRow(changesBucket, store.Row{Key: dt.rowKey(), Value: store.AppendUints(nil, uint64(done)), Body: list})
 }
@@ -115,20 +116,20 @@ func isDeleted(tx *store.Tx, id string) bool {
 
 // removeNames removes a slice of a deleted subscription's names, and after the last all the
 // rest of it. It reports whether it has finished.
-func (dt *durableTx) removeNames() (done bool) {
+func (dt *Tx) removeNames() (done bool) {
 	tx := dt.tx
-	for _, kind := range kinds {
-		for key := range tx.Scan(subscriptionsBucket, subscriptionKey(dt.id, kind, "")) {
+	for _, kind := range schema.Kinds {
+		for key := range tx.Scan(schema.SubscriptionsBucket, schema.SubscriptionKey(dt.ID, kind, "")) {
 			if dt.spent() {
 				return false
 			}
-			unsubscribe(tx, dt.id, kind, []string{string(key[idDigits+1:])})
+			schema.Unsubscribe(tx, dt.ID, kind, []string{string(key[schema.IDDigits+1:])})
 		}
 	}
 	dt.list.Drop()
 	tx.Discard(membersBucket, dt.rowKey())
 	tx.Delete(changesBucket, dt.rowKey())
-	tx.Delete(subscriptionsBucket, dt.rowKey())
+	tx.Delete(schema.SubscriptionsBucket, dt.rowKey())
 	dt.saved = dt.counters // they must not be written again
 	return true
 }
@@ -144,25 +145,25 @@ type configReader struct {
 
 // read does a slice of the work. It returns nil once config is complete, and otherwise an error
 // for the transaction's function to return.
-func (c *configReader) read(dt *durableTx, space spacePolicy) error {
+func (c *configReader) read(dt *Tx, space spacePolicy) error {
 	if err := dt.finishChange(space); err != nil {
 		return err
 	}
-	if c.id != dt.id || c.revision != dt.revision {
-		*c = configReader{id: dt.id, revision: dt.revision, config: engine.DurableConfig{
+	if c.id != dt.ID || c.revision != dt.revision {
+		*c = configReader{id: dt.ID, revision: dt.revision, config: engine.DurableConfig{
 			Channels: []string{}, Patterns: []string{},
-			MaxBytes: int64(dt.limit), MaxAge: dt.maxAge, MaxAttempts: int(dt.maxAttempts), Overflow: dt.overflow,
+			MaxBytes: int64(dt.Limit), MaxAge: dt.MaxAge, MaxAttempts: int(dt.MaxAttempts), Overflow: dt.Overflow,
 		}}
 	}
-	for ; c.kind < len(kinds); c.kind, c.from = c.kind+1, nil {
-		names, prefix := &c.config.Channels, subscriptionKey(dt.id, kinds[c.kind], "")
-		if kinds[c.kind] == engine.KindPMessage {
+	for ; c.kind < len(schema.Kinds); c.kind, c.from = c.kind+1, nil {
+		names, prefix := &c.config.Channels, schema.SubscriptionKey(dt.ID, schema.Kinds[c.kind], "")
+		if schema.Kinds[c.kind] == engine.KindPMessage {
 			names = &c.config.Patterns
 		}
 		if c.from == nil {
 			c.from = prefix
 		}
-		for key := range dt.tx.ScanFrom(subscriptionsBucket, prefix, c.from) {
+		for key := range dt.tx.ScanFrom(schema.SubscriptionsBucket, prefix, c.from) {
 			if dt.spent() {
 				c.from = bytes.Clone(key)
 				return dt.tx.Continue()
@@ -184,7 +185,7 @@ func (d *fileDurable) Configure(ctx context.Context, change func(*engine.Durable
 		var space spacePolicy
 		var current *engine.DurableConfig
 		switch err := space.run(func() error {
-			return d.transact(ctx, e.store.View, func(dt *durableTx) error { return old.read(dt, space) })
+			return d.transact(ctx, e.store.View, func(dt *Tx) error { return old.read(dt, space) })
 		}); {
 		case err == nil:
 			current = new(old.config)
@@ -204,7 +205,7 @@ func (d *fileDurable) Configure(ctx context.Context, change func(*engine.Durable
 		if space == noSpace {
 			return fmt.Errorf("an earlier change of its names is unfinished: %w", syscall.ENOSPC)
 		}
-		if err := d.replaceConfig(ctx, &old, next); !errors.Is(err, errStale) {
+		if err := d.replaceConfig(ctx, &old, next); !errors.Is(err, ErrStale) {
 			return err
 		}
 	}
@@ -229,43 +230,43 @@ func (d *fileDurable) replaceConfig(ctx context.Context, old *configReader, next
 	var behind uint64 // a large batch that has to be delivered under the old names
 	err = s.Update(ctx, func(tx *store.Tx) error {
 		r := d.find(tx)
-		if r == nil && old.id != "" || r != nil && (r.id != old.id || getCounters(tx, rowKey(r.id)).revision != old.revision) {
-			return errStale
+		if r == nil && old.id != "" || r != nil && (r.ID != old.id || getCounters(tx, rowKey(r.ID)).revision != old.revision) {
+			return ErrStale
 		}
-		if r != nil && r.awaitsBatch(tx) {
-			behind = r.batch
-			return errStale
+		if r != nil && r.AwaitsBatch(tx) {
+			behind = r.Batch
+			return ErrStale
 		}
 		if added > 0 {
-			if err := tx.Admit(min(2*len(list)+4*idDigits*added, 4*smallBytes) + 2*len(d.name)); err != nil {
+			if err := tx.Admit(min(2*len(list)+4*schema.IDDigits*added, 4*smallBytes) + 2*len(d.name)); err != nil {
 				return err
 			}
 		}
 		if r == nil {
 			r = d.create(tx)
 		}
-		r.limit, r.maxAge, r.maxAttempts, r.overflow = uint64(next.MaxBytes), next.MaxAge, uint64(next.MaxAttempts), next.Overflow
-		r.put(tx)
-		dt := new(durableTx).open(tx, r)
+		r.Limit, r.MaxAge, r.MaxAttempts, r.Overflow = uint64(next.MaxBytes), next.MaxAge, uint64(next.MaxAttempts), next.Overflow
+		r.Put(tx)
+		dt := new(Tx).Open(tx, r)
 		if dt.revision++; staged != nil {
 			dt.putChange(staged.Body, 0)
 		} else {
 			dt.applyEdits(list, func() bool { return false })
 		}
-		tx.Notify(r.roomEvent())
-		dt.trimToLimit()
-		dt.save()
-		id, unfinished = r.id, staged != nil || dt.shedding
+		tx.Notify(r.RoomEvent())
+		dt.TrimToLimit()
+		dt.Save()
+		id, unfinished = r.ID, staged != nil || dt.shedding
 		return nil
 	})
 	if behind != 0 {
-		return cmp.Or(d.engine.deliverBatch(ctx, behind), err)
+		return cmp.Or(d.engine.host.DeliverBatch(ctx, behind), err)
 	}
 	if err != nil || !unfinished {
 		return err
 	}
 	// The change is certain now, so the end of ctx does not stop it.
-	err = updateByID(context.WithoutCancel(ctx), s.Update, id, func(dt *durableTx) error {
+	err = updateByID(context.WithoutCancel(ctx), s.Update, id, func(dt *Tx) error {
 		if err := dt.finishChange(askForSpace); err != nil {
 			return err
 		}
@@ -280,9 +281,9 @@ func (d *fileDurable) replaceConfig(ctx context.Context, old *configReader, next
 	return err
 }
 
-func (d *fileDurable) create(tx *store.Tx) *record {
+func (d *fileDurable) create(tx *store.Tx) *schema.Record {
 	id := store.NewID().String()
-	tx.Put(durablesBucket, topicKey(d.name, ""), []byte(id))
+	tx.Put(durablesBucket, schema.TopicKey(d.name, ""), []byte(id))
 	tx.Put(membersBucket, rowKey(id), counters{}.appendCounters(nil))
-	return &record{id: id, durable: true, event: durableEvent(id), since: tx.Now(), name: d.name}
+	return &schema.Record{ID: id, Durable: true, Event: schema.EventOf(id), Since: tx.Now(), Name: d.name}
 }

@@ -1,4 +1,4 @@
-package filepubsub
+package durable
 
 import (
 	"bytes"
@@ -12,16 +12,21 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
+
+// NewFront returns the engine that publishes. Only the external tests can import it, and they set this.
+var NewFront func(*store.Store) engine.PubSub
 
 // A jobsHandle is a handle with the durable subscription "jobs". Closing its store without its
 // engine is what a death looks like to the others.
 type jobsHandle struct {
 	*fileDurable
-	t    *testing.T
-	path string
+	front engine.PubSub
+	t     *testing.T
+	path  string
 }
 
 func openJobs(t *testing.T, path string, busyTimeout time.Duration) jobsHandle {
@@ -30,7 +35,8 @@ func openJobs(t *testing.T, path string, busyTimeout time.Duration) jobsHandle {
 	h := jobsHandle{t: t, path: path}
 	h.ok(err)
 	t.Cleanup(func() { _ = s.Close() })
-	h.fileDurable = &fileDurable{engine: New(s, 0), name: "jobs"}
+	h.front = NewFront(s)
+	h.fileDurable = h.front.Durable("jobs").(*fileDurable)
 	return h
 }
 
@@ -41,7 +47,7 @@ func newJobs(t *testing.T, maxAttempts int) jobsHandle {
 	h.set(func(c *engine.DurableConfig) {
 		c.Channels, c.MaxBytes, c.MaxAttempts, c.Overflow = []string{"c"}, 1<<30, maxAttempts, engine.DropOldest
 	})
-	t.Cleanup(func() { h.view(func(tx *store.Tx) error { return errors.Join(checkDurables(tx)...) }) })
+	t.Cleanup(func() { h.view(func(tx *store.Tx) error { return errors.Join(Check(tx)...) }) })
 	return h
 }
 
@@ -88,7 +94,7 @@ func (h jobsHandle) publish(n int) {
 	for i := range batch {
 		batch[i] = engine.Publication{Channel: "c", Payload: []byte(strconv.Itoa(i))}
 	}
-	_, err := h.engine.PublishBatch(h.t.Context(), batch)
+	_, err := h.front.PublishBatch(h.t.Context(), batch)
 	h.ok(err)
 }
 
@@ -117,7 +123,7 @@ func (h jobsHandle) dieHolding() {
 func (h jobsHandle) stored() (c counters) {
 	h.t.Helper()
 	h.view(func(tx *store.Tx) error {
-		c = getCounters(tx, rowKey(h.find(tx).id))
+		c = getCounters(tx, rowKey(h.find(tx).ID))
 		return nil
 	})
 	return c
@@ -203,7 +209,7 @@ func TestPublishLeavesLongSheddingToLaterCalls(t *testing.T) {
 	h.nakAll()
 	limit := h.info().Bytes
 	h.set(func(c *engine.DurableConfig) { c.MaxBytes = limit })
-	_, err := h.engine.Publish(t.Context(), "c", make([]byte, limit))
+	_, err := h.front.Publish(t.Context(), "c", make([]byte, limit))
 	if h.ok(err); h.stored().parked == 0 {
 		t.Error("one publish has dropped all the parked messages")
 	}
@@ -246,7 +252,7 @@ func TestBodiesMoveBetweenRows(t *testing.T) {
 	for i, size := range []int{1, 40 << 10, 2, 2 << 20, 3} {
 		payload := bytes.Repeat([]byte{byte(i)}, size)
 		payloads = append(payloads, payload)
-		_, err := h.engine.Publish(t.Context(), "c", payload)
+		_, err := h.front.Publish(t.Context(), "c", payload)
 		h.ok(err)
 	}
 	same := func(all []engine.Delivery) {
@@ -281,20 +287,20 @@ func TestLongChangeOfNamesIsFinishedByOthers(t *testing.T) {
 	h.set(func(c *engine.DurableConfig) { c.Channels = old })
 	// Leave what a process does that dies after committing to the change.
 	list, _, _ := edits(&engine.DurableConfig{Channels: old}, &engine.DurableConfig{Channels: next})
-	h.ok(h.transact(t.Context(), h.engine.store.Update, func(dt *durableTx) error {
+	h.ok(h.transact(t.Context(), h.engine.store.Update, func(dt *Tx) error {
 		dt.putChange(dt.tx.Body(list, nil), 0)
 		return nil
 	}))
-	h.ok(h.transact(t.Context(), h.engine.store.Update, func(dt *durableTx) error {
-		if dt.tx.Get(subscribersBucket, topicKey(next[0], dt.id)) == nil {
+	h.ok(h.transact(t.Context(), h.engine.store.Update, func(dt *Tx) error {
+		if dt.tx.Get(schema.SubscribersBucket, schema.TopicKey(next[0], dt.ID)) == nil {
 			t.Error("a name in both lists is missing")
 		}
-		if dt.tx.Get(subscribersBucket, topicKey("channel 003000", dt.id)) != nil { // it dies after one slice
+		if dt.tx.Get(schema.SubscribersBucket, schema.TopicKey("channel 003000", dt.ID)) != nil { // it dies after one slice
 			return nil
 		}
 		return dt.finishChange(freeSpace)
 	}))
-	_, err := sweepDurables(t.Context(), h.engine.store)
+	_, err := Sweep(t.Context(), h.engine.store)
 	h.ok(err)
 	h.view(func(tx *store.Tx) error {
 		if key, _ := tx.First(changesBucket, nil); key != nil {
@@ -310,7 +316,7 @@ func TestLongChangeOfNamesIsFinishedByOthers(t *testing.T) {
 	if _, err := m.Take(t.Context(), 1, true); !errors.Is(err, pubsub.ErrNotFound) {
 		t.Errorf("Take after Delete: %v", err)
 	}
-	if n, err := h.engine.Publish(t.Context(), next[len(next)-1], nil); n != 0 || err != nil {
+	if n, err := h.front.Publish(t.Context(), next[len(next)-1], nil); n != 0 || err != nil {
 		t.Errorf("Publish after Delete: %d, %v", n, err)
 	}
 }
@@ -321,7 +327,7 @@ func TestCloseBehindABusyLockIsNoDeath(t *testing.T) {
 	other := openJobs(t, h.path, 20*time.Millisecond)
 	other.take(other.join(0), 1)
 	h.view(func(*store.Tx) error { // holds the lock
-		_ = other.engine.Close()
+		_ = other.front.Close()
 		_ = other.engine.store.Close()
 		return nil
 	})

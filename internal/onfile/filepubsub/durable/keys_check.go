@@ -1,8 +1,9 @@
-package filepubsub
+package durable
 
 import (
 	"bytes"
 
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -32,9 +33,9 @@ func (c keyCensus) add(bucket store.Bucket, p pendingMessage) {
 	}
 }
 
-// check verifies that each key has one head, and that the rows of durable_keys.go say where its
+// check verifies that each key has one head, and that the rows of keys.go say where its
 // messages are. It returns the first fault, as the end of a sentence.
-func (c keyCensus) check(dt *durableTx) (fault string) {
+func (c keyCensus) check(dt *Tx) (fault string) {
 	const mismatch = "has rows for its keys that do not match its messages"
 	var heldRows, lineRows, readyRows uint64
 	for name, found := range c {
@@ -54,7 +55,7 @@ func (c keyCensus) check(dt *durableTx) (fault string) {
 		if held != (found.held == 1) || l.headWaits == held || l.length != inLine {
 			return mismatch
 		}
-		heldRows, lineRows, readyRows = heldRows+flag(held), lineRows+inLine+flag(!held || inLine > 0), readyRows+uint64(ready)
+		heldRows, lineRows, readyRows = heldRows+schema.Flag(held), lineRows+inLine+schema.Flag(!held || inLine > 0), readyRows+uint64(ready)
 	}
 	rows := func(bucket store.Bucket, prefix []byte) (n uint64) {
 		for range dt.tx.Scan(bucket, bytes.Clone(prefix)) {

@@ -1,9 +1,11 @@
-package filepubsub
+package durable
 
 import (
 	"bytes"
+	"encoding/binary"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
@@ -30,11 +32,11 @@ const (
 
 // key returns the message's key, which points into its entry, or nothing.
 func (p *pendingMessage) key() []byte {
-	var r reply
-	if !r.split(nil, p.entry, int(p.body.Size)) || len(r.trailer) <= trailerSize {
+	var r schema.Reply
+	if !r.Split(nil, p.entry, int(p.body.Size)) || len(r.Trailer) <= schema.TrailerSize {
 		return nil
 	}
-	key, _ := engine.CutKey(rawHeadersIn(r.trailer[:len(r.trailer)-trailerSize]))
+	key, _ := engine.CutKey(schema.RawHeadersIn(r.Trailer[:len(r.Trailer)-schema.TrailerSize]))
 	return key
 }
 
@@ -46,17 +48,17 @@ type line struct {
 }
 
 // heldKey and lineKey are like rowKey.
-func (dt *durableTx) heldKey(key []byte) []byte {
+func (dt *Tx) heldKey(key []byte) []byte {
 	dt.key = append(dt.rowKey(), key...)
 	return dt.key
 }
 
-func (dt *durableTx) lineKey(key []byte, message ...uint64) []byte {
+func (dt *Tx) lineKey(key []byte, message ...uint64) []byte {
 	dt.key = appendRowKey(store.AppendField(dt.waitingKey(), key), "", message...)
 	return dt.key
 }
 
-func (dt *durableTx) line(key []byte) line {
+func (dt *Tx) line(key []byte) line {
 	if dt.retrying+dt.blocked == 0 {
 		return line{}
 	}
@@ -64,7 +66,7 @@ func (dt *durableTx) line(key []byte) line {
 }
 
 // storedLine is line for a caller that has changed the counters already.
-func (dt *durableTx) storedLine(key []byte) line {
+func (dt *Tx) storedLine(key []byte) line {
 	value := dt.tx.Get(linesBucket, dt.lineKey(key))
 	if value == nil {
 		return line{}
@@ -75,33 +77,33 @@ func (dt *durableTx) storedLine(key []byte) line {
 	return l
 }
 
-func (dt *durableTx) storeLine(key []byte, l line) {
+func (dt *Tx) storeLine(key []byte, l line) {
 	if !l.headWaits && l.length == 0 {
 		dt.tx.Delete(linesBucket, dt.lineKey(key))
 		return
 	}
 	var value [24]byte
-	dt.tx.Put(linesBucket, dt.lineKey(key), store.AppendUints(value[:0], flag(l.headWaits), l.length, l.from))
+	dt.tx.Put(linesBucket, dt.lineKey(key), store.AppendUints(value[:0], schema.Flag(l.headWaits), l.length, l.from))
 }
 
-func (dt *durableTx) keyIsBusy(key []byte) bool {
+func (dt *Tx) keyIsBusy(key []byte) bool {
 	return len(key) > 0 && (dt.tx.Get(heldKeysBucket, dt.heldKey(key)) != nil || dt.line(key).headWaits)
 }
 
 // holdsKeys reports whether any member holds a message that has a key.
-func (dt *durableTx) holdsKeys() bool {
+func (dt *Tx) holdsKeys() bool {
 	first, _ := dt.tx.First(heldKeysBucket, dt.rowKey())
 	return first != nil
 }
 
 // holdKey notes that a member has taken the key's head.
-func (dt *durableTx) holdKey(key []byte) {
+func (dt *Tx) holdKey(key []byte) {
 	if len(key) > 0 {
 		dt.tx.Put(heldKeysBucket, dt.heldKey(key), nil)
 	}
 }
 
-func (dt *durableTx) setHeadWaits(key []byte, waits bool) {
+func (dt *Tx) setHeadWaits(key []byte, waits bool) {
 	if len(key) > 0 {
 		l := dt.storedLine(key)
 		l.headWaits = waits
@@ -110,7 +112,7 @@ func (dt *durableTx) setHeadWaits(key []byte, waits bool) {
 }
 
 // keepKeyForRetry notes that the key's head has gone from a member to the retrying.
-func (dt *durableTx) keepKeyForRetry(key []byte) {
+func (dt *Tx) keepKeyForRetry(key []byte) {
 	if len(key) > 0 {
 		dt.tx.Delete(heldKeysBucket, dt.heldKey(key))
 		dt.setHeadWaits(key, true)
@@ -118,7 +120,7 @@ func (dt *durableTx) keepKeyForRetry(key []byte) {
 }
 
 // finishKey notes that a member has acknowledged or parked the key's head.
-func (dt *durableTx) finishKey(key []byte) {
+func (dt *Tx) finishKey(key []byte) {
 	if len(key) == 0 {
 		return
 	}
@@ -126,12 +128,12 @@ func (dt *durableTx) finishKey(key []byte) {
 	if l := dt.line(key); l.length > 0 {
 		dt.advanceLine(key, l)
 	} else if dt.tx.DiskFull() { // a member may have been unable to set the key's next message aside
-		dt.tx.NotifyOne(dt.workEvent())
+		dt.tx.NotifyOne(dt.WorkEvent())
 	}
 }
 
 // advanceLine makes the first message in line ready, in place of a head that is gone.
-func (dt *durableTx) advanceLine(key []byte, l line) {
+func (dt *Tx) advanceLine(key []byte, l line) {
 	if l.headWaits = l.length > 0; l.headWaits {
 		from := bytes.Clone(dt.lineKey(key, l.from))
 		var first []byte
@@ -139,19 +141,19 @@ func (dt *durableTx) advanceLine(key []byte, l line) {
 			break
 		}
 		if len(first) != len(from) {
-			dt.tx.Fail(store.Corrupt("%.60q lacks a message that waits for the key %.60q", dt.name, key))
+			dt.tx.Fail(store.Corrupt("%.60q lacks a message that waits for the key %.60q", dt.Name, key))
 		}
-		id := be.Uint64(first[len(first)-8:])
+		id := binary.BigEndian.Uint64(first[len(first)-8:])
 		dt.tx.Delete(linesBucket, dt.lineKey(key, id))
 		dt.tx.Put(readyBucket, dt.waitingKey(id), nil)
 		l.length, l.from, dt.ready = l.length-1, id+1, dt.ready+1
-		dt.tx.NotifyOne(dt.workEvent())
+		dt.tx.NotifyOne(dt.WorkEvent())
 	}
 	dt.storeLine(key, l)
 }
 
 // block puts a message in line for its key, which is busy.
-func (dt *durableTx) block(key []byte, p pendingMessage) {
+func (dt *Tx) block(key []byte, p pendingMessage) {
 	l := dt.line(key)
 	if l.length == 0 || p.id() < l.from {
 		l.from = p.id()
@@ -163,13 +165,13 @@ func (dt *durableTx) block(key []byte, p pendingMessage) {
 }
 
 // unready deletes a message's row in keys.ready.
-func (dt *durableTx) unready(id uint64) {
+func (dt *Tx) unready(id uint64) {
 	dt.tx.Delete(readyBucket, dt.waitingKey(id))
 	dt.ready--
 }
 
 // leaveLine notes that a message has been dropped from one of waitingBuckets.
-func (dt *durableTx) leaveLine(bucket store.Bucket, p pendingMessage) {
+func (dt *Tx) leaveLine(bucket store.Bucket, p pendingMessage) {
 	key := p.key()
 	if len(key) == 0 || bucket == parkedBucket {
 		return
@@ -188,13 +190,13 @@ func (dt *durableTx) leaveLine(bucket store.Bucket, p pendingMessage) {
 }
 
 // undelivered returns the length of the backlog as users see it, with the blocked messages.
-func (dt *durableTx) undelivered() uint64 { return dt.backlogLen() + dt.blocked }
+func (dt *Tx) undelivered() uint64 { return dt.backlogLen() + dt.blocked }
 
 // oldestUndelivered returns when the first of those was published, if any.
-func (dt *durableTx) oldestUndelivered() nanos {
+func (dt *Tx) oldestUndelivered() schema.Nanos {
 	if dt.blocked > 0 {
 		for _, p := range dt.waiting(blockedBucket, 0) {
-			return trailerOf(p.entry).time
+			return schema.TrailerOf(p.entry).Time
 		}
 	}
 	return dt.oldest()

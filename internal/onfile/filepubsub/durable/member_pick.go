@@ -1,26 +1,27 @@
-package filepubsub
+package durable
 
 import (
 	"bytes"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
 // A picking chooses the messages that one transaction of a Take delivers.
 type picking struct {
 	*taking
-	dt       *durableTx
+	dt       *Tx
 	row      *memberRow
 	room     int // in messages
 	maxBytes uint64
-	deadline nanos
+	deadline schema.Nanos
 	moved    int // messages that have had a row of their own
 }
 
 // take delivers the retries that are due, then the messages whose key has become free, and then
 // messages from the backlog. To keep the order, it passes no message that is still to be released.
-func (t *taking) take(dt *durableTx, row *memberRow) {
+func (t *taking) take(dt *Tx, row *memberRow) {
 	m := t.member
 	t.due, t.draining, t.unfinished, t.stuck = 0, false, false, false
 	k := picking{taking: t, dt: dt, row: row, maxBytes: maxBatchBytes}
@@ -29,7 +30,7 @@ func (t *taking) take(dt *durableTx, row *memberRow) {
 		return
 	}
 	if m.config.AckDeadline > 0 {
-		k.deadline = dt.now.add(m.config.AckDeadline)
+		k.deadline = dt.Now.Add(m.config.AckDeadline)
 	}
 	if dt.tx.DiskFull() { // the journal may be small
 		k.room, k.maxBytes = min(k.room, smallSteps), maxRowBytes
@@ -45,11 +46,11 @@ func (t *taking) take(dt *durableTx, row *memberRow) {
 	if row.unacked == 0 {
 		row.deadline = 0
 	}
-	row.unacked, row.bytes, row.deadline = row.unacked+uint64(len(t.all)), row.bytes+t.size, row.deadline.sooner(k.deadline)
+	row.unacked, row.bytes, row.deadline = row.unacked+uint64(len(t.all)), row.bytes+t.size, row.deadline.Sooner(k.deadline)
 	m.putRow(dt, row)
 	dt.madeRoom()
 	if t.passOn(dt); k.moved > 0 { // no publish has woken a member to learn who holds these
-		dt.tx.NotifyOne(dt.workEvent())
+		dt.tx.NotifyOne(dt.WorkEvent())
 	}
 }
 
@@ -57,7 +58,7 @@ func (k *picking) more() bool {
 	return len(k.all) < k.room && k.size+k.errorBytes < k.maxBytes && k.moved < maxBatchRetries
 }
 
-// spent is [durableTx.spent] for the work that keys make.
+// spent is [Tx.spent] for the work that keys make.
 func (k *picking) spent() bool {
 	k.unfinished = k.dt.spent()
 	return k.unfinished
@@ -65,7 +66,7 @@ func (k *picking) spent() bool {
 
 // deliver starts an attempt. The caller stores the message.
 func (k *picking) deliver(p *pendingMessage) {
-	p.attempts, p.deadline, p.received = p.attempts+1, k.deadline, k.dt.now
+	p.attempts, p.deadline, p.received = p.attempts+1, k.deadline, k.dt.Now
 	k.add(k.dt, &k.member.parser, *p)
 }
 
@@ -84,14 +85,14 @@ func (k *picking) takeRetries() (done bool) {
 	dt := k.dt
 	for key, p := range dt.waiting(retryingBucket, 0) {
 		suspect := p.shared > 0
-		switch due := nanos(keyNumber(key)); {
-		case due > dt.now:
+		switch due := schema.Nanos(keyNumber(key)); {
+		case due > dt.Now:
 			k.due = due
 			return true
 		case !k.more() || p.id() >= k.member.reclaimer.floor() || suspect && len(k.all) > 0:
-			k.due = dt.now
+			k.due = dt.Now
 			return false
-		case dt.expires() && dt.tooOld(trailerOf(p.entry).time):
+		case dt.expires() && dt.tooOld(schema.TrailerOf(p.entry).Time):
 			dt.dropOne(retryingBucket, key, p)
 		case p.needsIsolation() && k.row.unacked > 0:
 			k.draining = true

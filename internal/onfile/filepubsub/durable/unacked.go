@@ -1,6 +1,9 @@
-package filepubsub
+package durable
 
-import "github.com/rlitego/rlite-go/internal/store"
+import (
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
+	"github.com/rlitego/rlite-go/internal/store"
+)
 
 // The messages that a member takes from the backlog in one call are stored in batches, each one
 // row of the bucket unacked, keyed by the id of the last message. No other message of the
@@ -15,9 +18,9 @@ const (
 )
 
 // A batchWriter stores the messages that a member takes from the backlog. It uses the
-// durableTx's value buffer until flush.
+// Tx's value buffer until flush.
 type batchWriter struct {
-	dt     *durableTx
+	dt     *Tx
 	member uint64
 	count  int
 	last   uint64
@@ -59,11 +62,11 @@ func parseBatch(tx *store.Tx, dst []pendingMessage, row store.Row) []pendingMess
 
 // batchAt returns the messages in the member's first unacked row whose last id is at least
 // id. The result is valid until the next call.
-func (dt *durableTx) batchAt(member, id uint64) []pendingMessage {
+func (dt *Tx) batchAt(member, id uint64) []pendingMessage {
 	key := dt.rowKey(member, id)
 	row := dt.tx.Row(unackedBucket, key)
 	if row.Value == nil {
-		for row = range dt.tx.Rows(unackedBucket, key[:idDigits+8], key) {
+		for row = range dt.tx.Rows(unackedBucket, key[:schema.IDDigits+8], key) {
 			break
 		}
 	}
@@ -76,7 +79,7 @@ func (dt *durableTx) batchAt(member, id uint64) []pendingMessage {
 
 // split gives each message of a batch its own row. The last message's row overwrites the
 // batch's.
-func (dt *durableTx) split(member uint64, batch []pendingMessage) {
+func (dt *Tx) split(member uint64, batch []pendingMessage) {
 	if len(batch) > 1 {
 		for _, p := range batch {
 			dt.putPending(unackedBucket, dt.rowKey(member, p.id()), p)

@@ -1,4 +1,4 @@
-package filepubsub
+package durable
 
 import (
 	"context"
@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 )
 
 // Idle reports whether the members of a subscription on a file have nothing to do at present: they
@@ -15,7 +16,7 @@ func Idle(ctx context.Context, subscription engine.Durable) (idle bool, err erro
 	if !onFile {
 		return false, fmt.Errorf("it is not in a database file: %w", errors.ErrUnsupported)
 	}
-	err = d.refreshed(ctx, func(dt *durableTx, _ spacePolicy) error {
+	err = d.refreshed(ctx, func(dt *Tx, _ spacePolicy) error {
 		idle = dt.idle()
 		return nil
 	})
@@ -24,17 +25,17 @@ func Idle(ctx context.Context, subscription engine.Durable) (idle bool, err erro
 
 // idle looks at all members in one transaction, since a message could pass between two slices. Only
 // users' tests call it.
-func (dt *durableTx) idle() bool {
+func (dt *Tx) idle() bool {
 	if dt.backlogLen()+dt.ready > 0 {
 		return false
 	}
-	for m := range members(dt.tx, dt.id, 0) {
+	for m := range members(dt.tx, dt.ID, 0) {
 		if m.unacked > 0 {
 			return false
 		}
 	}
 	for key := range dt.waiting(retryingBucket, 0) {
-		return nanos(keyNumber(key)) > dt.now // the first is due first
+		return schema.Nanos(keyNumber(key)) > dt.Now // the first is due first
 	}
 	return true
 }

@@ -1,4 +1,4 @@
-package filepubsub
+package durable
 
 import (
 	"cmp"
@@ -6,23 +6,24 @@ import (
 	"slices"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
 // fileLog is the [engine.Log] on a database file.
 type fileLog struct {
-	engine *Engine
+	engine *Subscriptions
 	name   string
 }
 
 // Log implements [engine.PubSub].
-func (e *Engine) Log(name string) engine.Log { return &fileLog{engine: e, name: name} }
+func (e *Subscriptions) Log(name string) engine.Log { return &fileLog{engine: e, name: name} }
 
 // Logs implements [engine.PubSub].
-func (e *Engine) Logs(ctx context.Context) (all []engine.NamedLog, err error) {
+func (e *Subscriptions) Logs(ctx context.Context) (all []engine.NamedLog, err error) {
 	err = e.store.Walk(ctx, logsBucket, nil, func(_ *store.Tx, key, _ []byte) error {
-		name, _ := parseTopicKey(key)
+		name, _ := schema.ParseTopicKey(key)
 		all = append(all, engine.NamedLog{Engine: e.Log(name), Name: name})
 		return nil
 	})
@@ -31,12 +32,12 @@ func (e *Engine) Logs(ctx context.Context) (all []engine.NamedLog, err error) {
 }
 
 // find returns the log's record.
-func (l *fileLog) find(tx *store.Tx) (*record, error) {
-	id := tx.Get(logsBucket, topicKey(l.name, ""))
+func (l *fileLog) find(tx *store.Tx) (*schema.Record, error) {
+	id := tx.Get(logsBucket, schema.TopicKey(l.name, ""))
 	if id == nil {
 		return nil, pubsub.ErrNotFound
 	}
-	return getRecord(tx, string(id))
+	return schema.GetRecord(tx, string(id))
 }
 
 // change runs fn on the log, at a moment when it is not in the middle of a large batch.
@@ -48,14 +49,14 @@ func (l *fileLog) change(ctx context.Context, fn func(logTx) error) error {
 			if err != nil {
 				return err
 			}
-			if r.awaitsBatch(tx) {
-				behind = r.batch
+			if r.AwaitsBatch(tx) {
+				behind = r.Batch
 				return nil
 			}
-			return fn(openLog(tx, r, nanosNow(tx)))
+			return fn(OpenLog(tx, r, schema.Now(tx)))
 		})
 		if err == nil && behind != 0 {
-			err = l.engine.deliverBatch(ctx, behind)
+			err = l.engine.host.DeliverBatch(ctx, behind)
 		}
 		if err != nil || behind == 0 {
 			return err
@@ -64,19 +65,19 @@ func (l *fileLog) change(ctx context.Context, fn func(logTx) error) error {
 }
 
 // topics are channels and patterns, indexed by their kind.
-type topics [len(kinds)][]string
+type topics [len(schema.Kinds)][]string
 
 func topicsOf(tx *store.Tx, id string) topics {
-	return topics{subscriptions(tx, id, engine.KindMessage), subscriptions(tx, id, engine.KindPMessage)}
+	return topics{schema.Subscriptions(tx, id, engine.KindMessage), schema.Subscriptions(tx, id, engine.KindPMessage)}
 }
 
 func (t topics) rowBytes() int {
-	return rowBytes(t[engine.KindMessage]) + rowBytes(t[engine.KindPMessage])
+	return schema.RowBytes(t[engine.KindMessage]) + schema.RowBytes(t[engine.KindPMessage])
 }
 
 // without returns the names that others, which are sorted, do not have.
 func (t topics) without(others topics) (rest topics) {
-	for _, kind := range kinds {
+	for _, kind := range schema.Kinds {
 		rest[kind] = slices.DeleteFunc(slices.Clone(t[kind]), func(name string) bool {
 			_, found := slices.BinarySearch(others[kind], name)
 			return found
@@ -86,14 +87,14 @@ func (t topics) without(others topics) (rest topics) {
 }
 
 func (t topics) subscribe(tx *store.Tx, id string) {
-	for _, kind := range kinds {
-		subscribe(tx, id, kind, t[kind])
+	for _, kind := range schema.Kinds {
+		schema.Subscribe(tx, id, kind, t[kind])
 	}
 }
 
 func (t topics) unsubscribe(tx *store.Tx, id string) {
-	for _, kind := range kinds {
-		unsubscribe(tx, id, kind, t[kind])
+	for _, kind := range schema.Kinds {
+		schema.Unsubscribe(tx, id, kind, t[kind])
 	}
 }
 
@@ -101,15 +102,11 @@ func (l *fileLog) checkNames(c engine.LogConfig) error {
 	return l.engine.limits.CheckNames(slices.Concat([]string{l.name}, c.Channels, c.Patterns)...)
 }
 
-func (r *record) setLogLimits(c engine.LogConfig) {
-	r.limit, r.maxAge, r.maxEntries = uint64(c.MaxBytes), c.MaxAge, uint64(c.MaxEntries)
-}
-
 func (l *fileLog) Create(ctx context.Context, config engine.LogConfig) error {
 	if err := l.checkNames(config); err != nil {
 		return err
 	}
-	names, key := topics{config.Channels, config.Patterns}, topicKey(l.name, "")
+	names, key := topics{config.Channels, config.Patterns}, schema.TopicKey(l.name, "")
 	return l.engine.store.Update(ctx, func(tx *store.Tx) error {
 		if tx.Get(logsBucket, key) != nil {
 			return pubsub.ErrExists
@@ -117,11 +114,11 @@ func (l *fileLog) Create(ctx context.Context, config engine.LogConfig) error {
 		if err := tx.Admit(names.rowBytes() + 2*len(l.name)); err != nil {
 			return err
 		}
-		r := record{id: store.NewID().String(), durable: true, isLog: true, overflow: engine.DropOldest, since: tx.Now(), name: l.name}
-		r.setLogLimits(config)
-		r.put(tx)
-		tx.Put(logsBucket, key, []byte(r.id))
-		names.subscribe(tx, r.id)
+		r := schema.Record{ID: store.NewID().String(), Durable: true, IsLog: true, Overflow: engine.DropOldest, Since: tx.Now(), Name: l.name}
+		setLogLimits(&r, config)
+		r.Put(tx)
+		tx.Put(logsBucket, key, []byte(r.ID))
+		names.subscribe(tx, r.ID)
 		return nil
 	})
 }
@@ -133,7 +130,7 @@ func (l *fileLog) Update(ctx context.Context, config engine.LogConfig) error {
 	}
 	names := topics{config.Channels, config.Patterns}
 	return l.change(ctx, func(lt logTx) error {
-		tx, old := lt.tx, topicsOf(lt.tx, lt.id)
+		tx, old := lt.tx, topicsOf(lt.tx, lt.ID)
 		added, removed := names.without(old), old.without(names)
 		ask := tx.Reserve
 		if added.rowBytes() > 0 {
@@ -142,12 +139,12 @@ func (l *fileLog) Update(ctx context.Context, config engine.LogConfig) error {
 		if err := ask(added.rowBytes() + removed.rowBytes() + len(l.name)); err != nil {
 			return err
 		}
-		lt.floor = lt.head().Seq
-		lt.setLogLimits(config)
-		lt.put(tx)
-		added.subscribe(tx, lt.id)
-		removed.unsubscribe(tx, lt.id)
-		lt.trim()
+		lt.Floor = lt.head().Seq
+		setLogLimits(lt.Record, config)
+		lt.Put(tx)
+		added.subscribe(tx, lt.ID)
+		removed.unsubscribe(tx, lt.ID)
+		lt.Trim()
 		return nil
 	})
 }
@@ -158,15 +155,15 @@ func (l *fileLog) Info(ctx context.Context) (info engine.LogInfo, err error) {
 		if err != nil {
 			return err
 		}
-		lt, names := openLog(tx, r, nanosNow(tx)), topicsOf(tx, r.id)
+		lt, names := OpenLog(tx, r, schema.Now(tx)), topicsOf(tx, r.ID)
 		head, tail := lt.head(), lt.list.Tail()
-		info = engine.LogInfo{Created: r.since, FirstSeq: head.Seq + 1, LastSeq: tail.Seq, Bytes: int64(tail.Bytes() - head.Bytes())}
+		info = engine.LogInfo{Created: r.Since, FirstSeq: head.Seq + 1, LastSeq: tail.Seq, Bytes: int64(tail.Bytes() - head.Bytes())}
 		info.Config = engine.LogConfig{
 			Channels: names[engine.KindMessage], Patterns: names[engine.KindPMessage],
-			MaxEntries: int64(r.maxEntries), MaxAge: r.maxAge, MaxBytes: int64(r.limit),
+			MaxEntries: int64(r.MaxEntries), MaxAge: r.MaxAge, MaxBytes: int64(r.Limit),
 		}
 		if head != tail {
-			info.Oldest = lt.timeAt(head).time()
+			info.Oldest = lt.timeAt(head).Time()
 		}
 		return nil
 	})
@@ -184,15 +181,19 @@ func (l *fileLog) Delete(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		names := topicsOf(tx, r.id)
+		names := topicsOf(tx, r.ID)
 		if err := tx.Reserve(names.rowBytes() + len(l.name)); err != nil {
 			return err
 		}
-		names.unsubscribe(tx, r.id)
-		tx.Delete(subscriptionsBucket, []byte(r.id))
-		tx.Delete(logsBucket, topicKey(l.name, ""))
-		releaseDeletedLog(tx, r.id)
-		tx.Notify(r.workEvent())
+		names.unsubscribe(tx, r.ID)
+		tx.Delete(schema.SubscriptionsBucket, []byte(r.ID))
+		tx.Delete(logsBucket, schema.TopicKey(l.name, ""))
+		releaseDeletedLog(tx, r.ID)
+		tx.Notify(r.WorkEvent())
 		return nil
 	})
+}
+
+func setLogLimits(r *schema.Record, c engine.LogConfig) {
+	r.Limit, r.MaxAge, r.MaxEntries = uint64(c.MaxBytes), c.MaxAge, uint64(c.MaxEntries)
 }

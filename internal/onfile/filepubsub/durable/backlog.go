@@ -1,6 +1,9 @@
-package filepubsub
+package durable
 
-import "github.com/rlitego/rlite-go/internal/store"
+import (
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
+	"github.com/rlitego/rlite-go/internal/store"
+)
 
 // A backlog is the subscription's own list, and before that any history that it has from a log
 // (log_history.go). This file makes one sequence of them.
@@ -26,20 +29,20 @@ func (s span) clip(at store.Position) store.Position {
 
 // history returns the entries that the log has handed over, and those that it still has. Unless
 // the subscription is replaying, both are empty.
-func (dt *durableTx) history() (handedOver, inLog span) {
+func (dt *Tx) history() (handedOver, inLog span) {
 	if !dt.replaying {
 		return span{}, span{}
 	}
-	key := replayRow{log: dt.log, durable: dt.id}.key()
+	key := replayRow{log: dt.Log, durable: dt.ID}.key()
 	if value := dt.tx.Get(replaysBucket, key); value != nil {
 		r := parseReplay(dt.tx, key, value)
-		inLog = span{dt.tx.List(logList(dt.log)), r.next, r.end}
+		inLog = span{dt.tx.List(schema.LogList(dt.Log)), r.next, r.end}
 	}
-	return wholeList(dt.tx.List(historyList(dt.id))), inLog
+	return wholeList(dt.tx.List(historyList(dt.ID))), inLog
 }
 
 // backlogLen returns the number of messages that have not been delivered yet.
-func (dt *durableTx) backlogLen() uint64 {
+func (dt *Tx) backlogLen() uint64 {
 	if !dt.replaying {
 		return dt.list.Len()
 	}
@@ -48,7 +51,7 @@ func (dt *durableTx) backlogLen() uint64 {
 }
 
 // backlogBytes returns the size of those messages.
-func (dt *durableTx) backlogBytes() uint64 {
+func (dt *Tx) backlogBytes() uint64 {
 	if !dt.replaying {
 		return dt.list.Bytes()
 	}
@@ -57,7 +60,7 @@ func (dt *durableTx) backlogBytes() uint64 {
 }
 
 // front returns the span with which the backlog starts. It is empty only if the backlog is.
-func (dt *durableTx) front() span {
+func (dt *Tx) front() span {
 	switch handedOver, inLog := dt.history(); {
 	case handedOver.len() > 0:
 		return handedOver
@@ -68,9 +71,9 @@ func (dt *durableTx) front() span {
 }
 
 // advance removes the messages before head from the span that front has returned.
-func (dt *durableTx) advance(s span, head store.Position) {
-	if s.list.Name().Bucket == logEntriesBucket {
-		replayRow{log: dt.log, durable: dt.id, next: head, end: s.tail}.store(dt.tx)
+func (dt *Tx) advance(s span, head store.Position) {
+	if s.list.Name().Bucket == schema.LogEntriesBucket {
+		replayRow{log: dt.Log, durable: dt.ID, next: head, end: s.tail}.store(dt.tx)
 	} else {
 		s.list.Trim(head)
 	}
@@ -83,7 +86,7 @@ func (dt *durableTx) advance(s span, head store.Position) {
 }
 
 // dropFront is advance for messages that are lost at a limit.
-func (dt *durableTx) dropFront(s span, head store.Position) {
+func (dt *Tx) dropFront(s span, head store.Position) {
 	if n := head.Seq - s.head.Seq; n > 0 {
 		dt.advance(s, head)
 		dt.drop(n)
@@ -91,41 +94,32 @@ func (dt *durableTx) dropFront(s span, head store.Position) {
 }
 
 // clearBacklog discards the whole backlog.
-func (dt *durableTx) clearBacklog() {
+func (dt *Tx) clearBacklog() {
 	for s := dt.front(); s.len() > 0; s = dt.front() {
 		dt.advance(s, s.tail)
 	}
 }
 
 // oldest returns when the first message of the backlog was published, if any.
-func (dt *durableTx) oldest() nanos {
+func (dt *Tx) oldest() schema.Nanos {
 	s := dt.front()
 	switch {
 	case s.len() == 0:
 		return 0
 	case dt.replaying:
 		entry, _ := s.list.At(s.head)
-		return trailerOf(entry).time
+		return schema.TrailerOf(entry).Time
 	}
-	return dt.timeAt(s.list, s.head)
-}
-
-// timeAt returns when the entry at a position of the record's own list was published.
-func (r *record) timeAt(list *store.List, at store.Position) nanos {
-	if r.headTime == 0 || r.headSeq != at.Seq {
-		entry, _ := list.At(at)
-		r.headSeq, r.headTime = at.Seq, trailerOf(entry).time
-	}
-	return r.headTime
+	return dt.TimeAt(s.list, s.head)
 }
 
 // expireBacklog drops the undelivered messages that are too old.
-func (dt *durableTx) expireBacklog() {
+func (dt *Tx) expireBacklog() {
 	for more := dt.expires(); more && dt.backlogLen() > 0 && dt.tooOld(dt.oldest()); {
 		s := dt.front()
 		head := s.clip(seek(s.list, s.head, func(at store.Position) bool {
 			entry, _ := s.list.At(at)
-			return at.Seq >= s.tail.Seq || !dt.tooOld(trailerOf(entry).time)
+			return at.Seq >= s.tail.Seq || !dt.tooOld(schema.TrailerOf(entry).Time)
 		}))
 		dt.dropFront(s, head)
 		more = head == s.tail
@@ -134,10 +128,10 @@ func (dt *durableTx) expireBacklog() {
 
 // shedBacklog drops undelivered messages until the rest are within the limit, or only the newest
 // is left.
-func (dt *durableTx) shedBacklog() {
-	for dt.backlogBytes() > dt.limit && dt.backlogLen() > 1 {
+func (dt *Tx) shedBacklog() {
+	for dt.backlogBytes() > dt.Limit && dt.backlogLen() > 1 {
 		s := dt.front()
-		head := s.clip(s.list.Advance(s.head, s.head.Bytes()+dt.backlogBytes()-dt.limit))
+		head := s.clip(s.list.Advance(s.head, s.head.Bytes()+dt.backlogBytes()-dt.Limit))
 		if head.Seq-s.head.Seq == dt.backlogLen() {
 			head = seekSeq(s.list, s.head, s.tail.Seq-1)
 		}

@@ -1,4 +1,4 @@
-package filepubsub
+package durable
 
 import (
 	"context"
@@ -7,26 +7,29 @@ import (
 	"slices"
 
 	"github.com/rlitego/rlite-go/internal/engine"
+	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/pubsub"
 )
 
 // fileDurable is the [engine.Durable] on a database file.
 type fileDurable struct {
-	engine *Engine
+	engine *Subscriptions
 	name   string
 }
 
 // Durable implements [engine.PubSub].
-func (e *Engine) Durable(name string) engine.Durable { return &fileDurable{engine: e, name: name} }
+func (e *Subscriptions) Durable(name string) engine.Durable {
+	return &fileDurable{engine: e, name: name}
+}
 
 // find returns the subscription's record, or nil.
-func (d *fileDurable) find(tx *store.Tx) *record {
-	id := tx.Get(durablesBucket, topicKey(d.name, ""))
+func (d *fileDurable) find(tx *store.Tx) *schema.Record {
+	id := tx.Get(durablesBucket, schema.TopicKey(d.name, ""))
 	if id == nil {
 		return nil
 	}
-	r, err := getRecord(tx, string(id))
+	r, err := schema.GetRecord(tx, string(id))
 	tx.Fail(err)
 	return r
 }
@@ -36,44 +39,44 @@ type runner func(context.Context, func(*store.Tx) error) error
 
 // transact runs fn on the subscription, and saves its counters. A subscription that does not
 // exist, or is deleted between two slices, is ErrNotFound.
-func (d *fileDurable) transact(ctx context.Context, run runner, fn func(*durableTx) error) error {
+func (d *fileDurable) transact(ctx context.Context, run runner, fn func(*Tx) error) error {
 	var id string
 	return run(ctx, func(tx *store.Tx) error {
 		r := d.find(tx)
-		if r == nil || id != "" && id != r.id {
+		if r == nil || id != "" && id != r.ID {
 			return pubsub.ErrNotFound
 		}
-		id = r.id
-		return new(durableTx).open(tx, r).saveAfter(fn)
+		id = r.ID
+		return new(Tx).Open(tx, r).saveAfter(fn)
 	})
 }
 
 // updateByID is transact for a subscription that may have lost its name to Delete.
-func updateByID(ctx context.Context, run runner, id string, fn func(*durableTx) error) error {
+func updateByID(ctx context.Context, run runner, id string, fn func(*Tx) error) error {
 	return run(ctx, func(tx *store.Tx) error {
-		value := tx.Get(subscriptionsBucket, []byte(id))
+		value := tx.Get(schema.SubscriptionsBucket, []byte(id))
 		if value == nil {
 			return pubsub.ErrNotFound
 		}
-		r, err := parseRecord([]byte(id), value)
+		r, err := schema.ParseRecord([]byte(id), value)
 		if err != nil {
 			return err
 		}
-		return new(durableTx).open(tx, r).saveAfter(fn)
+		return new(Tx).Open(tx, r).saveAfter(fn)
 	})
 }
 
-func (dt *durableTx) saveAfter(fn func(*durableTx) error) error {
+func (dt *Tx) saveAfter(fn func(*Tx) error) error {
 	err := fn(dt)
-	dt.save()
+	dt.Save()
 	return err
 }
 
 // refreshed is transact for a call that needs the subscription up to date.
-func (d *fileDurable) refreshed(ctx context.Context, fn func(*durableTx, spacePolicy) error) error {
+func (d *fileDurable) refreshed(ctx context.Context, fn func(*Tx, spacePolicy) error) error {
 	var r refresher
 	return r.space.run(func() error {
-		return d.transact(ctx, d.engine.store.View, func(dt *durableTx) error {
+		return d.transact(ctx, d.engine.store.View, func(dt *Tx) error {
 			if err := r.refresh(dt); err != nil {
 				return err
 			}
@@ -86,11 +89,11 @@ func (d *fileDurable) Info(ctx context.Context) (engine.DurableInfo, error) {
 	info := engine.DurableInfo{Members: []engine.MemberInfo{}}
 	var settings configReader
 	var from uint64
-	err := d.refreshed(ctx, func(dt *durableTx, space spacePolicy) error {
+	err := d.refreshed(ctx, func(dt *Tx, space spacePolicy) error {
 		if err := settings.read(dt, space); err != nil {
 			return err
 		}
-		for m := range members(dt.tx, dt.id, from) {
+		for m := range members(dt.tx, dt.ID, from) {
 			if from = m.number; dt.spent() {
 				return dt.tx.Continue()
 			}
@@ -100,11 +103,11 @@ func (d *fileDurable) Info(ctx context.Context) (engine.DurableInfo, error) {
 			}
 			info.Unacked += int64(m.unacked)
 			info.Members = append(info.Members, engine.MemberInfo{
-				Name: string(m.name), PID: m.owner.PID(), Process: string(m.process), Since: m.since.time(), Unacked: int64(m.unacked),
-				HeldSince: dt.heldSince(&m).time(),
+				Name: string(m.name), PID: m.owner.PID(), Process: string(m.process), Since: m.since.Time(), Unacked: int64(m.unacked),
+				HeldSince: dt.heldSince(&m).Time(),
 			})
 		}
-		info.Name, info.Created, info.Config, info.Oldest = dt.name, dt.since, settings.config, dt.oldestUndelivered().time()
+		info.Name, info.Created, info.Config, info.Oldest = dt.Name, dt.Since, settings.config, dt.oldestUndelivered().Time()
 		info.Backlog, info.Parked, info.Dropped = int64(dt.undelivered()), int64(dt.parked), dt.dropped
 		info.Retrying, info.Bytes, info.Acked = info.Retrying+int64(dt.retrying), info.Bytes+int64(dt.size()), info.Acked+dt.acked
 		return nil
@@ -118,15 +121,15 @@ func (d *fileDurable) Info(ctx context.Context) (engine.DurableInfo, error) {
 
 // heldSince returns when a member received the message that it has held longest, going by its
 // first rows.
-func (dt *durableTx) heldSince(m *memberRow) (since nanos) {
+func (dt *Tx) heldSince(m *memberRow) (since schema.Nanos) {
 	const mostRows = 256
 	if m.unacked == 0 {
 		return 0
 	}
 	rows := 0
-	for _, value := range dt.tx.Scan(unackedBucket, rowKey(dt.id, m.number)) {
+	for _, value := range dt.tx.Scan(unackedBucket, rowKey(dt.ID, m.number)) {
 		d := store.NewDecoder(value)
-		if since, rows = since.sooner(readPending(&d).received), rows+1; rows == mostRows {
+		if since, rows = since.Sooner(readPending(&d).received), rows+1; rows == mostRows {
 			break
 		}
 	}
@@ -139,8 +142,8 @@ func (d *fileDurable) Purge(ctx context.Context) (n int, err error) {
 	var overdue reclaimer
 	var from uint64
 	scanned := false
-	err = d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
-		for m := range members(dt.tx, dt.id, from) {
+	err = d.transact(ctx, d.engine.store.Update, func(dt *Tx) error {
+		for m := range members(dt.tx, dt.ID, from) {
 			if scanned {
 				break
 			}
@@ -151,7 +154,7 @@ func (d *fileDurable) Purge(ctx context.Context) (n int, err error) {
 				dt.tx.Discard(unackedBucket, dt.rowKey(m.number))
 				n, m.unacked = n+int(m.unacked), 0
 				dt.storeMember(&m)
-			} else if m.unacked > 0 && (m.state != memberActive || m.deadline.passed(dt.now)) {
+			} else if m.unacked > 0 && (m.state != memberActive || m.deadline.Passed(dt.Now)) {
 				overdue.add(m.number)
 			}
 		}
@@ -167,14 +170,14 @@ func (d *fileDurable) Purge(ctx context.Context) (n int, err error) {
 }
 
 // purge discards the backlog and the messages in waitingBuckets, and returns their number.
-func (dt *durableTx) purge() int {
+func (dt *Tx) purge() int {
 	n := int(dt.undelivered() + dt.retrying + dt.parked)
 	if dt.clearBacklog(); dt.retrying+dt.parked+dt.blocked > 0 {
 		for _, bucket := range append(waitingBuckets[:], linesBucket, readyBucket) {
 			dt.tx.Discard(bucket, dt.waitingKey())
 		}
 		dt.generation++
-		dt.tx.Notify(dt.workEvent()) // members may have been draining for a suspect
+		dt.tx.Notify(dt.WorkEvent()) // members may have been draining for a suspect
 	}
 	dt.retrying, dt.parked, dt.blocked, dt.ready, dt.bytes, dt.shedding = 0, 0, 0, 0, 0, false
 	dt.madeRoom()
@@ -185,18 +188,18 @@ func (dt *durableTx) purge() int {
 // until they have been removed, since publishers look it up through them.
 func (d *fileDurable) Delete(ctx context.Context) error {
 	var unfinished string
-	err := d.transact(ctx, d.engine.store.Update, func(dt *durableTx) error {
+	err := d.transact(ctx, d.engine.store.Update, func(dt *Tx) error {
 		tx := dt.tx
 		dt.purge()
 		tx.Discard(unackedBucket, dt.rowKey())
 		if dt.holdsKeys() {
 			tx.Discard(heldKeysBucket, dt.rowKey())
 		}
-		tx.Delete(durablesBucket, topicKey(d.name, ""))
-		tx.Notify(dt.workEvent())
+		tx.Delete(durablesBucket, schema.TopicKey(d.name, ""))
+		tx.Notify(dt.WorkEvent())
 		if !dt.removeNames() {
-			unfinished, dt.limit, dt.maxAge, dt.overflow = dt.id, math.MaxInt64, 0, engine.DropOldest // it holds up no publisher
-			dt.put(tx)
+			unfinished, dt.Limit, dt.MaxAge, dt.Overflow = dt.ID, math.MaxInt64, 0, engine.DropOldest // it holds up no publisher
+			dt.Put(tx)
 			dt.putChange(store.Body{}, 0)
 		}
 		return nil
@@ -204,7 +207,7 @@ func (d *fileDurable) Delete(ctx context.Context) error {
 	if err != nil || unfinished == "" {
 		return err
 	}
-	err = updateByID(context.WithoutCancel(ctx), d.engine.store.Update, unfinished, func(dt *durableTx) error { return dt.finishChange(noSpace) })
+	err = updateByID(context.WithoutCancel(ctx), d.engine.store.Update, unfinished, func(dt *Tx) error { return dt.finishChange(noSpace) })
 	if errors.Is(err, pubsub.ErrNotFound) {
 		return nil
 	}

@@ -4,7 +4,7 @@ go 1.26.0
 
 require (
 	github.com/prometheus/client_golang v1.25.0
-	github.com/rlitego/rlite-go v0.0.0-20261224194416-edc48cbb5407
+	github.com/rlitego/rlite-go v0.0.0-20261224200755-294b40c39e5c
 )
 
 require (

@@ -26,9 +26,9 @@ func (s *Subscriber) next(ctx context.Context) (Message, error) {
 
 func (s *Subscriber) nextInto(ctx context.Context, buffer []byte) (engine.Message, error) {
 	state := s.state()
-	if state.Postponed.Load() != nil {
-		if err := state.Postponed.Swap(nil); err != nil {
-			return engine.Message{}, *err
+	if !state.Postponed.Empty() {
+		if err := state.Postponed.Pop(); err != nil {
+			return engine.Message{}, err
 		}
 	}
 	return state.Inbox.Next(ctx, buffer)
@@ -160,7 +160,7 @@ func (s *Subscriber) ReceiveBatch(ctx context.Context, most int) ([]Message, err
 		msg, err := s.nextInto(ctx, block)
 		if err != nil {
 			if !errors.Is(err, ErrNoMessage) && !errors.Is(err, ctx.Err()) {
-				s.state().Postponed.Store(new(err))
+				s.state().Postponed.Push(err)
 			}
 			break
 		}
@@ -203,7 +203,7 @@ func (s *Subscriber) receiveInto(ctx context.Context, deadline time.Time, into *
 // Wait returns once Poll has something to return, and takes nothing. Another
 // goroutine that reads may be quicker, so Poll can still find no message.
 func (s *Subscriber) Wait(ctx context.Context) error {
-	if s.state().Postponed.Load() != nil {
+	if !s.state().Postponed.Empty() {
 		return nil
 	}
 	return s.state().Inbox.Wait(ctx, time.Time{})

@@ -5,15 +5,14 @@ import (
 	"maps"
 	"slices"
 	"sync"
-	"sync/atomic"
 )
 
 // A Subscriber is what a pubsub.Subscriber holds: an inbox, and the names that it has
 // been subscribed to.
 type Subscriber struct {
 	Inbox Inbox
-	// Postponed is an error that ended a batch, and that the next read is to return.
-	Postponed atomic.Pointer[error]
+	// Postponed has the errors that ended batches, which the next reads are to return.
+	Postponed ErrorStack
 
 	changing chan struct{} // held during a change of subscriptions
 	mu       sync.Mutex    // guards names

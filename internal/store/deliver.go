@@ -33,13 +33,13 @@ func (s *Store) Deliver(ctx context.Context, size int, payload, tail []byte, fin
 		return false, err
 	}
 	s.mu.Lock()
-	locked = true
+	locked, s.tx.ctx = true, ctx
 	f, err := s.deliverLocked(size, payload, tail, find)
 	if f == nil {
 		return false, err
 	}
 	wakes := f.collectSleepers(nil)
-	locked = false
+	locked, s.tx.ctx = false, nil
 	s.mu.Unlock()
 	if s.j.Unlock(); wakes != nil {
 		s.hub.Wake(wakes)

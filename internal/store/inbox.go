@@ -341,11 +341,11 @@ func (in *Inbox) underLock(l *List) (dropped uint64) {
 
 // ready reports whether Next has an entry or an error to return.
 func (in *Inbox) ready() bool {
-	if in.held.Load() || in.endpoint.Closed() {
+	if in.endpoint.Closed() {
 		return true
 	}
-	if in.surelyEmpty() {
-		return false
+	if in.surelyEmpty() { // which leaves out an entry that is held, so that is looked at afterwards
+		return in.held.Load()
 	}
 	var unread bool
 	in.s.mu.Lock()

@@ -106,10 +106,11 @@ func (in *Inbox) unparkIfReady() {
 	}
 }
 
-// hasEntries reports whether the inbox has unread entries. The caller holds s.mu and has caught up.
+// hasEntries reports whether the inbox has unread entries, or its reader holds one. The caller holds
+// s.mu, under which an entry becomes held, and has caught up.
 func (in *Inbox) hasEntries() bool {
 	_, tail := in.inJournal()
-	return in.endpoint.Slot().Cursor.Load() != index.Pack(tail)
+	return in.endpoint.Slot().Cursor.Load() != index.Pack(tail) || in.held.Load()
 }
 
 func (s *Store) stopRelay() {
@@ -131,7 +132,7 @@ func (in *Inbox) readyOrParked() (ready, parked bool) {
 	s := in.s
 	s.mu.Lock()
 	err := s.catchUpAndUnlock(func() {
-		if ready = in.held.Load() || in.hasEntries() || s.usable() != nil; !ready && s.relay.running.Load() {
+		if ready = in.hasEntries() || s.usable() != nil; !ready && s.relay.running.Load() {
 			s.relay.parked[in.endpoint.Address().Slot], parked = in, true
 		}
 	})

@@ -74,3 +74,42 @@ func TestRelayLosesNoWakeUp(t *testing.T) {
 		t.Error("Close did not end the waits")
 	}
 }
+
+// A reader that is told of dropped entries takes the next one out of the inbox, and holds it. That
+// entry is there for another goroutine, which waits on the same inbox.
+func TestHeldEntryEndsAnotherReadersWait(t *testing.T) {
+	s := openWithInterval(t, filepath.Join(t.TempDir(), "db"), time.Hour)
+	in := openInbox(t, s)
+	// The test plays the relay, so that it looks at the inbox only after the other reader.
+	s.mu.Lock()
+	s.relay.parked = map[uint32]*Inbox{}
+	s.relay.running.Store(true)
+	s.index.TrackInboxes(true)
+	s.mu.Unlock()
+	defer s.stopRelay()
+	relay := func(look func() int) (n int) {
+		s.mu.Lock()
+		dberr.Must(s.catchUpAndUnlock(func() { n = look() }))
+		return n
+	}
+	woken := make(chan error, 1)
+	go func() { woken <- in.Wait(t.Context(), time.Time{}) }()
+	for relay(func() int { return len(s.relay.parked) }) == 0 {
+		time.Sleep(time.Millisecond)
+	}
+
+	dberr.Must(s.Update(t.Context(), func(tx *Tx) error {
+		f := tx.NewFanout([]Target{{List: in.name}})
+		tx.FanOut(f, []byte("dropped"))
+		tx.FanOut(f, []byte("kept"))
+		tx.KeepNewest(tx.List(in.name), 1)
+		return nil
+	}))
+	if _, dropped, err := in.Next(t.Context(), nil); dropped != 1 || err != nil {
+		t.Fatalf("%d dropped, and the error %v", dropped, err)
+	}
+	if relay(s.unparkReady) != 1 {
+		t.Fatal("the waiting reader was left asleep")
+	}
+	dberr.Must(<-woken)
+}

@@ -44,7 +44,7 @@ type publish struct {
 
 // Publish implements [engine.PubSub].
 func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (int, error) {
-	if len(payload) <= min(store.MaxInline, e.limits.MaxMessage) && !e.needsPlan.Load() {
+	if len(payload) <= min(store.MaxInline, e.limits.MaxMessage) && len(channel) <= e.limits.MaxName && !e.needsPlan.Load() {
 		if n, done, err := e.publishCached(ctx, channel, payload); done || err != nil {
 			return n, err
 		}

@@ -37,7 +37,7 @@ const (
 // LockForStream is Lock for a tiny transaction that may be one of a stream.
 func (j *Journal) LockForStream(ctx context.Context) error {
 	if !j.giveWay.Load() && j.tryLock() {
-		j.backoff.locks++
+		j.backoff.countLock()
 		return nil
 	}
 	b, start := &j.backoff, Now()
@@ -48,10 +48,19 @@ func (j *Journal) LockForStream(ctx context.Context) error {
 	if err := j.Lock(ctx); err != nil {
 		return err
 	}
-	b.locks++
-	calls, took := b.locks-b.seenLocks.Swap(b.locks), start-time.Duration(b.seenAt.Swap(int64(Now())))
+	locks := b.countLock()
+	calls, took := locks-b.seenLocks.Swap(locks), start-time.Duration(b.seenAt.Swap(int64(Now())))
 	b.streaming.Store(took < time.Duration(calls)*streamGap)
 	return nil
+}
+
+// countLock counts a call of LockForStream, and returns the total. The write lock guards the count,
+// but the race detector does not see a lock in shared memory, and would report a race to users.
+//
+//go:norace
+func (b *backoff) countLock() uint32 {
+	b.locks++
+	return b.locks
 }
 
 // staysFree reports whether the write lock is soon free, and nobody commits for a moment then.

@@ -82,9 +82,6 @@ func (b *Batch) Send(p pubsub.Publication) {
 		return
 	}
 	step.Payload, b.steps.Adds = b.keep(p.Payload), true
-	if b.steps.Sends == nil {
-		b.steps.Sends = make([]engine.SendStep, 0, 2)
-	}
 	b.steps.Sends = append(b.steps.Sends, step)
 }
 
@@ -179,6 +176,9 @@ func (b *Batch) Reset() {
 
 // begin counts a step, and reports whether it is to be noted.
 func (b *Batch) begin(cost, names, payload int) bool {
+	if b.steps.Sends == nil {
+		b.allocate()
+	}
 	b.steps.Steps, b.steps.Size, b.committed = b.steps.Steps+1, b.steps.Size+names+payload, false
 	b.cost, b.bytes = b.cost+cost, b.bytes+names+min(payload, engine.MaxCountedPayload)
 	switch {
@@ -191,6 +191,19 @@ func (b *Batch) begin(cost, names, payload int) bool {
 		b.fail(store.CheckTransaction(b.steps.Size))
 	}
 	return b.err == nil
+}
+
+// allocate makes room for the steps of a usual job, in one allocation in place of five.
+func (b *Batch) allocate() {
+	room := new(struct {
+		sends    [2]engine.SendStep
+		members  [1]engine.MemberSteps
+		receipts [1]engine.Receipt
+		steps    [1]int
+		payloads [128]byte
+	})
+	room.members[0].Receipts, room.members[0].Steps = room.receipts[:0], room.steps[:0]
+	b.steps.Sends, b.steps.Members, b.payloads = room.sends[:0], room.members[:0], room.payloads[:0]
 }
 
 // fail has Commit fail at the latest step, unless err is nil.

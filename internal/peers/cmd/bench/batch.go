@@ -20,13 +20,13 @@ var (
 )
 
 func init() {
-	const apart, million = "rlite-three-calls", "rlite-1m-scheduled"
+	const apart, reused, million = "rlite-three-calls", "rlite-reused-batch", "rlite-1m-scheduled"
 	commit := func(name, title, system string, syncAlways bool) row {
-		way := func(name string, batch bool) contender {
+		way := func(name string, batch, reuse bool) contender {
 			return variant(name, system, func(t *trial) (figures, error) {
 				t.endpoint.SyncAlways = syncAlways
 				jobs := t.paced(10, 1_000_000)
-				finisher := jobFinisher.start(t, finisherArgs{jobs, batch})
+				finisher := jobFinisher.start(t, finisherArgs{jobs, batch, reuse})
 				t.release(finisher)
 				f := t.collect(finisher)[0]
 				t.took(f["seconds"])
@@ -34,8 +34,11 @@ func init() {
 			})
 		}
 		return row{
-			name: name, title: title, metrics: []metric{jobTime}, contenders: []contender{way(sysRlite, true), way(apart, false)},
-			targets: []target{lead("against the three calls", jobTime, sysRlite, []string{apart}, 1, 0)},
+			name: name, title: title, metrics: []metric{jobTime}, contenders: []contender{way(sysRlite, true, false), way(reused, true, true), way(apart, false, false)},
+			targets: []target{
+				lead("a new Batch against the three calls", jobTime, sysRlite, []string{apart}, 1, 0),
+				lead("a reused Batch against the three calls", jobTime, reused, []string{apart}, 1, 0),
+			},
 		}
 	}
 	beside := func(name string, scheduled int) contender {
@@ -72,12 +75,12 @@ func (p *party) connectDB() (*rlite.DB, error) {
 }
 
 type finisherArgs struct {
-	Jobs  int
-	Batch bool
+	Jobs         int
+	Batch, Reuse bool
 }
 
 // jobFinisher receives jobs one by one. It times only what follows each: two publishes to a durable
-// subscription, and the acknowledgement. Every Commit has a new Batch.
+// subscription, and the acknowledgement.
 var jobFinisher = newRole("job finisher", func(p *party, a finisherArgs) (figures, error) {
 	ctx, payload := context.Background(), newPayload(0, smallSize)
 	db, err := p.connectDB()
@@ -93,6 +96,7 @@ var jobFinisher = newRole("job finisher", func(p *party, a finisherArgs) (figure
 		return nil, err
 	}
 	var spent time.Duration
+	var b rlite.Batch
 	began := time.Now()
 	for range a.Jobs {
 		job, err := in.Receive(ctx)
@@ -101,7 +105,11 @@ var jobFinisher = newRole("job finisher", func(p *party, a finisherArgs) (figure
 		}
 		start := time.Since(began)
 		if a.Batch {
-			var b rlite.Batch
+			if a.Reuse {
+				b.Reset()
+			} else {
+				b = rlite.Batch{}
+			}
 			b.Send(pubsub.Publication{Channel: "a", Payload: payload})
 			b.Send(pubsub.Publication{Channel: "b", Payload: payload})
 			b.Ack(job)

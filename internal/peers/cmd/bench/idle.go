@@ -34,7 +34,7 @@ func idle(processes, each int) func(*trial) (figures, error) {
 		// it connects, and rlite's first maintenance tick checks all its files.
 		t.sleep(min(3*t.scale.idle, 3*time.Second))
 		before, start := t.cpuTime(), time.Now()
-		t.sleep(time.Duration(4+processes/20) * t.scale.idle) // more than the longest pause between two maintenance ticks
+		t.sleep(time.Duration(4+processes/20) * t.scale.idle)                        // more than the longest pause between two maintenance ticks
 		used, elapsed := max(t.cpuTime()-before, time.Nanosecond), time.Since(start) // not 0, which has no ratio
 
 		pub := publisher.start(t, a)

@@ -7,8 +7,10 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/rlite/metrics"
 )
 
 var (
@@ -63,6 +65,22 @@ func TestDocsNameTestsThatExist(t *testing.T) {
 		for _, match := range testName.FindAllStringSubmatch(read(page), -1) {
 			if !strings.Contains(tests.String(), "func "+match[1]+"(") {
 				t.Errorf("%s names %s, which does not exist", page, match[1])
+			}
+		}
+	}
+}
+
+var metricName = regexp.MustCompile(`\brlite_[a-z][a-z_]*`)
+
+func TestDocsNameMetricsThatExist(t *testing.T) {
+	exists := map[string]bool{}
+	for _, family := range metrics.From(nil, time.Now(), 0) {
+		exists[family.Name] = true
+	}
+	for _, page := range pages() {
+		for _, name := range metricName.FindAllString(read(page), -1) {
+			if !exists[name] {
+				t.Errorf("%s names the metric %s, which does not exist", page, name)
 			}
 		}
 	}

@@ -52,7 +52,7 @@ func lead(ctx context.Context, db *rlite.DB, held *lock.Lock) error {
 
 		var b rlite.Batch
 		b.Require(held) // a leader that has been replaced publishes nothing
-		b.Send(pubsub.Publication{Channel: "ticks", Payload: []byte(tick), DedupID: tick, DedupWindow: 2 * period})
+		b.Send(pubsub.Publication{Channel: "ticks", Payload: []byte(tick), DedupID: tick})
 		if err := db.Commit(ctx, &b); err != nil {
 			return err
 		}

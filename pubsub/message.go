@@ -73,7 +73,7 @@ type Publication struct {
 	Key string
 
 	// DedupID, unless empty, makes the message safe to send again: for DedupWindow, later messages
-	// on its channel with the same id are dropped. It has at most [MaxDedupID] bytes.
+	// on its channel with the same id are dropped. It has at most [MaxDedupIDBytes] bytes.
 	DedupID string
 	// DedupWindow counts from when the message is sent, and a repeat does not extend it. The default
 	// is [DefaultDedupWindow].

@@ -9,8 +9,8 @@ import (
 const (
 	// DefaultDedupWindow is how long a DedupID is remembered if its message has no DedupWindow.
 	DefaultDedupWindow = 10 * time.Minute
-	// MaxDedupID is the longest DedupID, in bytes. A longer one gets rlite.ErrNameTooLong.
-	MaxDedupID = 512
+	// MaxDedupIDBytes is the longest DedupID, in bytes. A longer one gets rlite.ErrNameTooLong.
+	MaxDedupIDBytes = 512
 )
 
 // Duplicate stands among the counts of PublishBatch for a message that was dropped as a repeat.

@@ -68,8 +68,8 @@ func sendStepFor(p *pubsub.Publication) (step engine.SendStep, err error) {
 		return step, err
 	}
 	switch {
-	case len(p.DedupID) > pubsub.MaxDedupID:
-		return step, fmt.Errorf("%w: the DedupID has %d bytes, and the limit is %d", ErrNameTooLong, len(p.DedupID), pubsub.MaxDedupID)
+	case len(p.DedupID) > pubsub.MaxDedupIDBytes:
+		return step, fmt.Errorf("%w: the DedupID has %d bytes, and the limit is %d", ErrNameTooLong, len(p.DedupID), pubsub.MaxDedupIDBytes)
 	case p.DedupWindow < 0:
 		return step, fmt.Errorf("the DedupWindow is %v, and must not be negative", p.DedupWindow)
 	case !p.At.Before(latestAt):

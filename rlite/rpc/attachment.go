@@ -13,9 +13,9 @@ import (
 // Limits on the attachments of one request or response. Past any, sending it fails with
 // rlite.ErrMessageTooLarge.
 const (
-	MaxAttachments   = 128
-	MaxAttachmentID  = 256  // bytes
-	MaxAttachmentRef = 4096 // bytes
+	MaxAttachments        = 128
+	MaxAttachmentIDBytes  = 256  // bytes
+	MaxAttachmentRefBytes = 4096 // bytes
 )
 
 // An Attachment is one more stream of data in a [Message]. It has a Body or a Ref.
@@ -52,8 +52,8 @@ func newManifest(m Message) (manifest, error) {
 	for _, a := range m.Attachments {
 		var err error
 		switch {
-		case len(a.ID) > MaxAttachmentID || len(a.Ref) > MaxAttachmentRef:
-			err = fmt.Errorf("%w: an id may have %d bytes, and a reference %d", store.ErrTooLarge, MaxAttachmentID, MaxAttachmentRef)
+		case len(a.ID) > MaxAttachmentIDBytes || len(a.Ref) > MaxAttachmentRefBytes:
+			err = fmt.Errorf("%w: an id may have %d bytes, and a reference %d", store.ErrTooLarge, MaxAttachmentIDBytes, MaxAttachmentRefBytes)
 		case isBody(a.Body) == (a.Ref != ""):
 			err = errBodyOrRef
 		case a.Size < 0:

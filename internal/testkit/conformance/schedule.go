@@ -191,11 +191,11 @@ func (t batchTest) badMessages() {
 	}
 	dbtest.WantError(t.T, send(pubsub.Publication{At: time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC)}), nil, "2200")
 	dbtest.WantError(t.T, send(pubsub.Publication{DedupID: "a", DedupWindow: -1}), nil, "DedupWindow")
-	t.is(send(pubsub.Publication{DedupID: strings.Repeat("a", pubsub.MaxDedupID+1)}), rlite.ErrNameTooLong)
+	t.is(send(pubsub.Publication{DedupID: strings.Repeat("a", pubsub.MaxDedupIDBytes+1)}), rlite.ErrNameTooLong)
 	t.has(m, "")
 
 	last := time.Date(2199, 12, 31, 23, 59, 59, 999_998_001, time.UTC)
-	extreme := pubsub.Publication{At: last, DedupID: strings.Repeat("a", pubsub.MaxDedupID), DedupWindow: 1<<63 - 1}
+	extreme := pubsub.Publication{At: last, DedupID: strings.Repeat("a", pubsub.MaxDedupIDBytes), DedupWindow: 1<<63 - 1}
 	t.is(send(extreme), nil)
 	t.is(send(extreme), pubsub.ErrDuplicate)
 	if due := t.pubSubInfo().NextDue; !due.Equal(last.Add(999)) {

@@ -33,7 +33,11 @@ func sampleFolder(format int) string {
 
 func TestEveryFormatOpens(t *testing.T) {
 	for format := 1; format <= store.Format; format++ {
-		t.Run(fmt.Sprint(format), func(t *testing.T) { testSamples(t, sampleFolder(format)) })
+		t.Run(fmt.Sprint(format), func(t *testing.T) {
+			if testSamples(t, sampleFolder(format)); format >= 2 {
+				testJobsSamples(t, sampleFolder(format))
+			}
+		})
 	}
 }
 
@@ -222,7 +226,7 @@ func (t sampleTest) locks() {
 // No call outlives its caller.
 func (t sampleTest) calls() {
 	dbtest.Must(t.db.GC(t.ctx))
-	same(t, "calls", dbtest.Must(t.db.Info(t.ctx)).Calls, rpc.Info{Endpoints: []rpc.EndpointInfo{}})
+	same(t, "calls", dbtest.Must(t.db.Info(t.ctx)).Calls, rpc.Info{Endpoints: []rpc.EndpointInfo{}, Workers: []rpc.WorkerInfo{}})
 	_, err := t.db.Endpoint("resize").TryCollect(t.ctx)
 	dbtest.WantError(t, err, rpc.ErrNoRequest)
 }

@@ -154,9 +154,15 @@ func (w *sampleWriter) use() {
 // The files are compressed, since most of a journal is zeros.
 func writeSample(t *testing.T, dir, name string) {
 	path := filepath.Join(t.TempDir(), name+".db")
-	child := writer.Start(t, path)
-	dbtest.OK(os.WriteFile(filepath.Join(dir, name+".json"), []byte(child.Line()+"\n"), 0o644))
-	if name == killed {
+	var child *testproc.Child
+	if strings.HasPrefix(name, jobsPrefix) {
+		child = jobsWriter.Start(t, path)
+		child.Expect("written")
+	} else {
+		child = writer.Start(t, path)
+		dbtest.OK(os.WriteFile(filepath.Join(dir, name+".json"), []byte(child.Line()+"\n"), 0o644))
+	}
+	if strings.HasSuffix(name, killed) {
 		child.Kill()
 	} else {
 		child.Finish()
@@ -171,8 +177,9 @@ func TestPresentFormat(t *testing.T) {
 		dir = sampleFolder(store.Format)
 		dbtest.OK(os.Mkdir(dir, 0o755)) // a released sample is never written again
 	}
-	for _, name := range []string{closed, killed} {
+	for _, name := range []string{closed, killed, jobsPrefix + closed, jobsPrefix + killed} {
 		writeSample(t, dir, name)
 	}
 	testSamples(t, dir)
+	testJobsSamples(t, dir)
 }

@@ -24,7 +24,10 @@ func (db *DB) Endpoints(ctx context.Context) ([]rpc.EndpointInfo, error) {
 func (db *DB) callsInfo(ctx context.Context) (rpc.Info, error) {
 	info, err := db.engines.Calls.Info(ctx)
 	endpoints := engine.ConvertAll(info.Endpoints, func(e engine.EndpointInfo) rpc.EndpointInfo { return rpc.EndpointInfo(e) })
-	workers := engine.ConvertAll(info.Workers, func(w engine.WorkerInfo) rpc.WorkerInfo { return rpc.WorkerInfo(w) })
+	var workers []rpc.WorkerInfo
+	for _, w := range info.Workers {
+		workers = append(workers, rpc.WorkerInfo(w))
+	}
 	slices.SortFunc(workers, func(a, b rpc.WorkerInfo) int {
 		return cmp.Or(cmp.Compare(a.Endpoint, b.Endpoint), a.Since.Compare(b.Since))
 	})

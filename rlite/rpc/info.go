@@ -11,9 +11,9 @@ import (
 // Info describes the calls in progress at one moment. Those of dead callers are left
 // out.
 type Info struct {
-	Endpoints []EndpointInfo `json:"endpoints"` // those that have calls, by name
-	Streams   int            `json:"streams"`   // bodies being kept, or yet to be removed
-	Workers   []WorkerInfo   `json:"workers"`   // idle or busy, by endpoint and then by age
+	Endpoints []EndpointInfo `json:"endpoints"`         // those that have calls, by name
+	Streams   int            `json:"streams"`           // bodies being kept, or yet to be removed
+	Workers   []WorkerInfo   `json:"workers,omitempty"` // idle or busy, by endpoint and then by age; nil if there are none
 }
 
 // WorkerInfo describes a worker: a Serve that is collecting, or a Collect that has waited for a

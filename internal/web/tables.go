@@ -3,12 +3,14 @@ package web
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite/lock"
+	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
 // A column heads a table's cells.
@@ -168,8 +170,18 @@ func (s *sample) priorityQueues(previous *sample) *table {
 }
 
 func (s *sample) endpoints(previous *sample) *table {
-	all := s.info.Calls.Endpoints
-	t := &table{id: "calls", title: "Calls", noun: "Endpoint", columns: []column{{Title: "Running"}, {Title: "Oldest"}, {"Queued", backlogPlot}}}
+	all, workers := slices.Clone(s.info.Calls.Endpoints), map[string]int{}
+	for _, w := range s.info.Calls.Workers {
+		workers[w.Endpoint]++
+	}
+	idle := maps.Clone(workers)
+	for _, e := range all {
+		delete(idle, e.Name)
+	}
+	for _, name := range slices.Sorted(maps.Keys(idle)) {
+		all = append(all, rpc.EndpointInfo{Name: name})
+	}
+	t := &table{id: "calls", title: "Calls", noun: "Endpoint", columns: []column{{Title: "Workers"}, {Title: "Running"}, {Title: "Oldest"}, {"Queued", backlogPlot}}}
 	s.track(t, previous, len(all), func(i int) (string, string, point) {
 		return all[i].Name, all[i].Name, point{backlog: int64(all[i].Queued)}
 	}, func(r *row) {
@@ -182,7 +194,7 @@ func (s *sample) endpoints(previous *sample) *table {
 	})
 	t.cells = func(r *row) []string {
 		e := &all[r.index]
-		return []string{count(e.Running), s.age(e.Oldest), count(e.Queued)}
+		return []string{count(workers[e.Name]), count(e.Running), s.age(e.Oldest), count(e.Queued)}
 	}
 	t.facts = func(r *row) []fact { return []fact{{"Results unseen", count(all[r.index].Finished)}} }
 	return t

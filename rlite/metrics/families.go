@@ -3,6 +3,7 @@ package metrics
 import (
 	"cmp"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/rlitego/rlite-go/pubsub"
@@ -96,13 +97,30 @@ func (b *builder) endpoints(all []rpc.EndpointInfo) {
 	g.age("rpc_oldest_call_age_seconds", "Age of the oldest call in progress.", func(e *info) time.Time { return e.Oldest })
 }
 
+// workers counts the workers of each endpoint. all is sorted by endpoint.
+func (b *builder) workers(all []rpc.WorkerInfo) {
+	type served struct {
+		endpoint string
+		workers  float64
+	}
+	var endpoints []served
+	for i, w := range all {
+		if i == 0 || w.Endpoint != all[i-1].Endpoint {
+			endpoints = append(endpoints, served{endpoint: w.Endpoint})
+		}
+		endpoints[len(endpoints)-1].workers++
+	}
+	g := newGroup(b, "endpoint", endpoints, func(e *served) string { return e.endpoint })
+	g.gauge("rpc_workers", "Workers that serve the endpoint, idle or busy.", func(e *served) float64 { return e.workers })
+}
+
 func (b *builder) locks(all []lock.Info) {
-	for _, kind := range []lock.Kind{lock.KindMutex, lock.KindSemaphore} {
+	for _, kind := range []lock.Kind{lock.KindMutex, lock.KindSemaphore, lock.KindTransientSemaphore} {
 		type info = lock.Info
 		ofKind := slices.DeleteFunc(slices.Clone(all), func(l info) bool { return l.Kind != kind })
-		word := string(kind)
+		word := strings.ReplaceAll(string(kind), "-", "_")
 		g := newGroup(b, word, ofKind, func(l *info) string { return l.Name })
-		if kind == lock.KindSemaphore {
+		if kind != lock.KindMutex {
 			g.gauge(word+"_slots", "Slots of the semaphore.", func(l *info) float64 { return float64(l.Slots) })
 		}
 		g.gauge(word+"_holders", "Holders of the "+word+".", func(l *info) float64 { return float64(len(l.Holders)) })

@@ -63,6 +63,7 @@ func From(info *rlite.Info, now time.Time, maxNames int) []Family {
 	b.queues(info.Queues)
 	b.priorityQueues(info.PriorityQueues)
 	b.endpoints(info.Calls.Endpoints)
+	b.workers(info.Calls.Workers)
 	b.locks(info.Locks)
 	return b.families
 }

@@ -60,10 +60,12 @@ func TestEverySystem(t *testing.T) {
 	dbtest.Must(jobs.Reserve(ctx, 1))
 	dbtest.Must(db.PriorityQueue("crawl").Update(ctx, 1, 5))
 	dbtest.Must(db.Endpoint("resize").Send(ctx, rpc.Message{}))
+	dbtest.Must(db.TransientSemaphore("gpu", 2).Acquire(ctx))
 	dbtest.Must(db.Mutex("deploy").Acquire(ctx))
 	dbtest.OK(db.Semaphore("gpu").Create(ctx, 3))
 
 	info := dbtest.Must(db.Info(ctx))
+	info.Calls.Workers = []rpc.WorkerInfo{{Endpoint: "crop"}, {Endpoint: "resize"}, {Endpoint: "resize"}}
 	mailer := info.PubSub.Durables[0]
 	wantSeries(t, series(&info, mailer.HeldSince.Add(time.Minute), 10), `rlite_durable_longest_hold_seconds{durable="mailer"} 60`)
 	wantSeries(t, series(&info, mailer.Oldest.Add(90*time.Second), 10),
@@ -77,6 +79,7 @@ func TestEverySystem(t *testing.T) {
 		`rlite_queue_backlog_messages{queue="jobs"} 4`, `rlite_queue_reserved_messages{queue="jobs"} 1`, `rlite_queue_fill_ratio{queue="jobs"} 0.5`,
 		`rlite_queue_produced_messages_total{queue="jobs"} 6`, `rlite_queue_consumed_messages_total{queue="jobs"} 1`,
 		`rlite_priority_queue_backlog_messages{queue="crawl"} 1`, `rlite_rpc_backlog_messages{endpoint="resize"} 1`,
+		`rlite_rpc_workers{endpoint="crop"} 1`, `rlite_rpc_workers{endpoint="resize"} 2`, `rlite_transient_semaphore_slots{transient_semaphore="gpu"} 2`,
 		`rlite_mutex_holders{mutex="deploy"} 1`, `rlite_semaphore_slots{semaphore="gpu"} 3`, `rlite_semaphore_longest_hold_seconds{semaphore="gpu"} 0`)
 }
 

@@ -62,7 +62,7 @@ type pipeInput struct{ app *app }
 
 func (p pipeInput) Read(buffer []byte) (int, error) {
 	n, err := p.app.stdin.Read(buffer)
-	if err == io.EOF && p.app.signals.WasSent() { //nolint:errorlint // a file does not wrap it
+	if err == io.EOF && p.app.signals.WasSent() {
 		select {} // the command reads through input.WithContext, which gives up at the signal
 	}
 	return n, err

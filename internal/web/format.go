@@ -46,11 +46,11 @@ func displayName(name string) string {
 }
 
 // nameList joins the first of the names in lists, and says how many more there are.
-func nameList(most int, lists ...[]string) string {
+func nameList(lists ...[]string) string {
 	var shown []string
 	all := 0
 	for _, list := range lists {
-		for _, name := range list[:min(len(list), most-len(shown))] {
+		for _, name := range list[:min(len(list), maxListed-len(shown))] {
 			shown = append(shown, displayName(name))
 		}
 		all += len(list)

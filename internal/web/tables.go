@@ -47,7 +47,7 @@ func (s *sample) durables(previous *sample) *table {
 	t.facts = func(r *row) []fact {
 		d := &all[r.index]
 		facts := []fact{
-			{"Collects", nameList(maxListed, d.Config.Channels, d.Config.Patterns)},
+			{"Collects", nameList(d.Config.Channels, d.Config.Patterns)},
 			{"Messages", fmt.Sprintf("%s undelivered, %s to retry, %s held by workers", count(d.Backlog), count(d.Retrying), count(d.Unacked))},
 			{"So far", fmt.Sprintf("%s acknowledged, %s dropped", count(d.Acked), count(d.Dropped))},
 			{"Size", size(d.Bytes)},
@@ -109,7 +109,7 @@ func (s *sample) subscribers(previous *sample) *table {
 	t.facts = func(r *row) []fact {
 		sub := &all[r.index]
 		return []fact{
-			{"Channels", nameList(maxListed, sub.Channels)}, {"Patterns", nameList(maxListed, sub.Patterns)},
+			{"Channels", nameList(sub.Channels)}, {"Patterns", nameList(sub.Patterns)},
 			{"Process", process(sub.Process, sub.PID)}, {"Unread", size(sub.BacklogBytes)}, {"Received", count(sub.Received)}, {"Id", sub.ID},
 		}
 	}
@@ -211,7 +211,7 @@ func (s *sample) logs(previous *sample) *table {
 	t.facts = func(r *row) []fact {
 		c := &all[r.index].Config
 		return []fact{
-			{"Collects", nameList(maxListed, c.Channels, c.Patterns)},
+			{"Collects", nameList(c.Channels, c.Patterns)},
 			{"Limits", fmt.Sprintf("entries %s, size %s, age %s", limit(c.MaxEntries, count), limit(c.MaxBytes, size), limit(c.MaxAge, duration))},
 		}
 	}

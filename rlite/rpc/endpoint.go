@@ -28,12 +28,15 @@ func (e *Endpoint) Name() string { return e.state().Name }
 // after its payload, within the message limit; [Endpoint.Do] has no such limit.
 func (e *Endpoint) Call(ctx context.Context, payload []byte, options ...CallOption) ([]byte, error) {
 	response, err := e.Do(ctx, Message{Payload: payload}, options...)
+	if err != nil {
+		return response.Payload, err
+	}
 	defer response.Close()
 	if len(response.Attachments) > 0 {
 		return nil, &Error{e.state().Name, true, errors.New("the response has attachments; receive them with Do")}
 	}
 	if response.Body == nil {
-		return response.Payload, err
+		return response.Payload, nil
 	}
 	size, limit := int64(len(response.Payload))+response.Body.Size(), e.state().Engine.Limits().MaxMessage
 	if size > int64(limit) {

@@ -37,8 +37,8 @@ var settings = []struct {
 }
 
 // TestKillAtEveryStep kills a scenario at each step in each setting: in the first stage
-// that has it and in the one whose transaction outgrows the journal, or with
-// -thorough in every stage.
+// that has it, in the one whose transaction outgrows the journal and in the one that is sure
+// to wake a sleeper, or with -thorough in every stage.
 func TestKillAtEveryStep(t *testing.T) {
 	var mu sync.Mutex // guards killedAt and delays
 	var delays []time.Duration
@@ -64,7 +64,7 @@ func TestKillAtEveryStep(t *testing.T) {
 			taken := map[string]bool{}
 			for _, place := range places {
 				stage, step, _ := strings.Cut(place, "/")
-				if setting.only != "" && stage != setting.only || taken[step] && stage != "large" && !*thorough {
+				if setting.only != "" && stage != setting.only || taken[step] && stage != "large" && stage != "wake" && !*thorough {
 					continue
 				}
 				taken[step] = true

@@ -60,7 +60,7 @@ func drop(tx *store.Tx, c call) {
 	if c.state.waiting() {
 		tx.Delete(requestsBucket, c.requestKey())
 	}
-	setStreamOwner(tx, c.response.Stream, noOwner)
+	disownStream(tx, c.response.Stream)
 	tx.Delete(callsBucket, c.key[:])
 	tx.Notify(c.key.event())
 }
@@ -165,7 +165,7 @@ func releaseAll() func(*store.Tx) error {
 		}
 		return walkStreams(tx, &streams, func(s streamRow) {
 			if s.owner == tx.Self() {
-				setStreamOwner(tx, s.id, noOwner)
+				disownStream(tx, s.id)
 			}
 		})
 	}

@@ -235,13 +235,13 @@ func (s streamRow) put(tx *store.Tx) {
 	tx.Put(streamsBucket, []byte(s.id), store.AppendField(binary.AppendUvarint(nil, uint64(s.owner)), s.store))
 }
 
-// setStreamOwner gives a stream, if there is one, a new owner.
-func setStreamOwner(tx *store.Tx, id string, owner store.Owner) {
+// disownStream leaves a stream, if there is one, without an owner.
+func disownStream(tx *store.Tx, id string) {
 	if id == "" {
 		return
 	}
 	if s, ok := parseStream([]byte(id), tx.Get(streamsBucket, []byte(id))); ok {
-		s.owner = owner
+		s.owner = noOwner
 		s.put(tx)
 	}
 }

@@ -53,7 +53,7 @@ func (e *Engine) remove(from engine.StreamStore, id string) error {
 		if err == nil {
 			tx.Delete(streamsBucket, []byte(id))
 		} else {
-			setStreamOwner(tx, id, noOwner)
+			disownStream(tx, id)
 		}
 		return nil
 	})

@@ -15,7 +15,7 @@ func (e *Engine) dropIfUnread(tx *store.Tx, c *call) {
 		return
 	}
 	if c.response.Stream != "" {
-		setStreamOwner(tx, c.response.Stream, noOwner)
+		disownStream(tx, c.response.Stream)
 		e.scheduleRemoval()
 	}
 	c.state, c.ttl, c.response, c.body = dropped, 0, engine.Envelope{}, store.Body{}

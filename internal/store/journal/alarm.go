@@ -55,7 +55,7 @@ func (j *Journal) SleepOnAlarm(seen uint32, until time.Time) {
 	j.alarmSleeper.Store(true)
 	defer j.alarmSleeper.Store(false)
 	if !j.Closed() {
-		futexWaitUntil(&j.header.shared.alarm.changes, seen, until, j.alarmBit())
+		futexWaitUntil(j.alarmFutex, seen, until, j.alarmBit())
 	}
 }
 
@@ -63,6 +63,6 @@ func (j *Journal) SleepOnAlarm(seen uint32, until time.Time) {
 // after a while: nothing wakes a sleeper on a file that has been truncated.
 func (j *Journal) endAlarmSleep() {
 	for start := Now(); j.alarmSleeper.Load() && Now()-start < alarmPoll; Sleep(50 * time.Microsecond) {
-		futexWakeBits(&j.header.shared.alarm.changes, j.alarmBit())
+		futexWakeBits(j.alarmFutex, j.alarmBit())
 	}
 }

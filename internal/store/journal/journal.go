@@ -57,6 +57,9 @@ type Journal struct {
 	detached    atomic.Bool
 
 	alarmSleeper atomic.Bool // a goroutine is in SleepOnAlarm
+	// alarmFutex points into header. Taking that address reads the header, as a check for nil, which
+	// faults once the file has been truncated.
+	alarmFutex *atomic.Uint32
 }
 
 // Open opens or creates the journal at path and takes the gate. A new file gets
@@ -192,6 +195,7 @@ func (j *Journal) mmap(segmentSize int) error {
 	}
 	j.mapping = unsafe.Slice((*byte)(start), size)
 	j.header = (*header)(start)
+	j.alarmFutex = (*atomic.Uint32)(unsafe.Add(start, unsafe.Offsetof(j.header.shared)+unsafe.Offsetof(j.header.shared.alarm)+unsafe.Offsetof(j.header.shared.alarm.changes)))
 	j.slots = unsafe.Slice((*Slot)(unsafe.Add(start, j.slotOffset(0))), MaxSlots)
 	// Read-ahead would fill the page cache with zeros at the first touch.
 	_ = unix.Madvise(j.mapping, unix.MADV_RANDOM)

@@ -49,7 +49,7 @@ func (lt logTx) keeps(at store.Position) bool {
 }
 
 // timeAt returns when the entry at a position was published.
-func (lt logTx) timeAt(at store.Position) schema.Nanos { return lt.Record.TimeAt(lt.list, at) }
+func (lt logTx) timeAt(at store.Position) schema.Nanos { return lt.TimeAt(lt.list, at) }
 
 // head returns the position of the log's oldest entry, or the tail if it has none.
 func (lt logTx) head() store.Position { return lt.firstKept(lt.list.Head()) }

@@ -22,7 +22,21 @@ func register(group string, constructors ...func(*app) *cobra.Command) {
 	commands[group] = append(commands[group], constructors...)
 }
 
-func newRootCommand(a *app) *cobra.Command {
+// rootFor returns the root command for a command line. Scripts run publish once for each message, so
+// for that it leaves out the other commands, which take long to build.
+func rootFor(a *app, args []string) *cobra.Command {
+	if len(args) > 2 && args[0] == "--db" {
+		args = args[2:]
+	}
+	if len(args) == 0 || args[0] != "publish" {
+		return newRootCommand(a)
+	}
+	root := newBareRoot(a)
+	root.AddCommand(newPublishCommand(a))
+	return root
+}
+
+func newBareRoot(a *app) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "rlite",
 		Short: "Messaging between processes through one file",
@@ -41,6 +55,11 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 timed out or nothing there.`,
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
 	a.db.AddFlags(root)
+	return root
+}
+
+func newRootCommand(a *app) *cobra.Command {
+	root := newBareRoot(a)
 	for _, group := range []string{groupPubSub, groupSystems, groupDatabase, groupOther} {
 		if len(commands[group]) > 0 {
 			root.AddGroup(&cobra.Group{ID: group, Title: group})

@@ -78,7 +78,7 @@ func (a *app) beforeCommand(cmd *cobra.Command, args []string) {
 func (a *app) run(ctx context.Context, args []string) int {
 	done := make(chan error, 1)
 	go func() {
-		err := usage.Execute(ctx, newRootCommand(a), args)
+		err := usage.Execute(ctx, rootFor(a, args), args)
 		if flushErr := a.stdout.Flush(); err == nil {
 			err = flushErr
 		}

@@ -11,4 +11,4 @@ func cycles() uint64 { return 0 }
 
 const hasShortChecksum = false
 
-func shortChecksum(sum uint32, data []byte) uint32 { return crc32.Update(sum, castagnoli, data) }
+func shortChecksum(sum uint32, data []byte) uint32 { return crc32.Update(sum, castagnoli(), data) }

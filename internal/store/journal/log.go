@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"sync"
 
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
@@ -25,7 +26,8 @@ const (
 var ErrNoLabel = errors.New("the journal has no valid label")
 
 var (
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+	// castagnoli takes a while to make, which a short-lived process may never need to.
+	castagnoli = sync.OnceValue(func() *crc32.Table { return crc32.MakeTable(crc32.Castagnoli) })
 	le         = binary.LittleEndian
 )
 
@@ -34,7 +36,7 @@ func Checksum(sum uint32, data []byte) uint32 {
 	if hasShortChecksum && len(data) < 256 {
 		return shortChecksum(sum, data)
 	}
-	return crc32.Update(sum, castagnoli, data)
+	return crc32.Update(sum, castagnoli(), data)
 }
 
 // A Stamp identifies the durable data of a database at the end of a segment. Segments

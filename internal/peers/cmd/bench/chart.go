@@ -21,9 +21,12 @@ const (
 )
 
 // chart draws a panel of bars for each row in which rlite has a peer or a
-// baseline. Each panel has a linear scale of its own, from zero.
+// baseline, except the smaller size of each stall row. Each panel has a linear scale of its own, from zero.
 func chart(outcomes []outcome) string {
 	outcomes = slices.DeleteFunc(slices.Clone(outcomes), func(o outcome) bool {
+		if strings.HasPrefix(o.name, "stall-") && !strings.HasSuffix(o.name, "-10x") {
+			return true
+		}
 		return !slices.ContainsFunc(o.contenders, func(c contender) bool { return !c.isRlite() && len(o.Trials[c.name]) > 0 })
 	})
 	var body strings.Builder

@@ -40,7 +40,7 @@ func (d *Durable) ensureFromLog(ctx context.Context, r *replay, options []Durabl
 		return errors.New("a replay takes its channels and patterns from the log")
 	}
 	options = slices.DeleteFunc(slices.Clone(options), func(o DurableOption) bool { return o.replay != nil })
-	log := d.state().Log(r.log)
+	log := d.state().PubSub.Log(r.log)
 	for {
 		// With no names among the options, this finds a subscription and never creates one.
 		err := d.ensure(ctx, options, nil)

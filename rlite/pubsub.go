@@ -116,7 +116,7 @@ func (db *DB) NumPat(ctx context.Context) (int, error) { return db.engines.PubSu
 // Durable returns the durable subscription with a name, which need not exist yet.
 func (db *DB) Durable(name string) *pubsub.Durable {
 	return (*pubsub.Durable)(engine.NewHandle(engine.NamedDurable{
-		Engine: db.engines.PubSub.Durable(name), Name: name, Log: db.engines.PubSub.Log, Logger: db.engines.Calls.Logger(),
+		Engine: db.engines.PubSub.Durable(name), Name: name, PubSub: db.engines.PubSub, Logger: db.engines.Calls.Logger(),
 		ManualClock: db.store != nil && db.store.Clock().Manual(),
 	}))
 }

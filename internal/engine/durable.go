@@ -65,7 +65,7 @@ type NamedDurable struct {
 	Engine Durable
 	Name   string
 	Logger *slog.Logger
-	Log    func(name string) Log // returns a log of the same database
+	PubSub PubSub // of the same database, for its logs
 
 	ManualClock bool // a test moves the database's clock
 }

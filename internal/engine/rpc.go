@@ -83,9 +83,10 @@ type Claim interface {
 
 // An Endpoint is what an rpc.Endpoint holds.
 type Endpoint struct {
-	Engine  Calls
-	Name    string
-	Resolve func(ctx context.Context, ref string) (io.ReadCloser, error) // nil unless the user gave one
+	Engine Calls
+	Name   string
+	// Resolve is nil unless the user gave one. It is a pointer so that rpc.Endpoint stays comparable.
+	Resolve *func(ctx context.Context, ref string) (io.ReadCloser, error)
 }
 
 // CallsInfo is rpc.Info.

@@ -57,7 +57,12 @@ func TestNotifyOneChoosesTwoHandlesThatWantTheEvent(t *testing.T) {
 	path, event := filepath.Join(t.TempDir(), "t.db"), EventOf("test", "work")
 	woken := make(chan struct{}, 16)
 	report := func() error { woken <- struct{}{}; return nil }
-	wrong := func() error { t.Error("a wait for something else has ended"); return nil }
+	wrong := func() error {
+		if t.Context().Err() == nil { // afterwards, waiters that give up pass their turns on
+			t.Error("a wait for something else has ended")
+		}
+		return nil
+	}
 	for range 4 {
 		sleepOn(t, path, Wait{Event: event}, report)
 		sleepOn(t, path, Wait{Event: event, Busy: true}, wrong)

@@ -26,9 +26,9 @@ func Example() {
 
 	example.Check(db.Durable("mailer").Create(ctx, pubsub.WithChannels("orders")))
 	mail := func(_ context.Context, order []byte) error {
-		fmt.Printf("%s\n", order)
-		stop()
-		return nil
+		defer stop()
+		_, err := fmt.Printf("%s\n", order)
+		return err
 	}
 
 	_, err := tracer.Send(ctx, db, pubsub.Publication{Channel: "orders", Payload: []byte("one lamp")})

@@ -1,6 +1,7 @@
 package prometheus_test
 
 import (
+	"context"
 	"fmt"
 	"log/slog"
 	"strings"
@@ -28,7 +29,14 @@ func TestEveryMetricFollowsTheConventions(t *testing.T) {
 		dbtest.Must(db.Endpoint(name).Send(ctx, rpc.Message{}))
 		dbtest.Must(db.Mutex(name).Acquire(ctx))
 		dbtest.OK(db.Semaphore(name).Create(ctx, 1))
+		dbtest.Must(db.TransientSemaphore(name, 1).Acquire(ctx))
 	}
+	serving := make(chan struct{})
+	go func() { // until the test ends
+		_ = db.Endpoint("served").Serve(ctx, func(context.Context, rpc.Content) (rpc.Message, error) { return rpc.Message{}, nil },
+			rpc.WithReady(func() { close(serving) }))
+	}()
+	<-serving
 	dbtest.Must(db.Publish(ctx, "orders", nil))
 	collector, registry := dbtest.Must(rliteprom.NewCollector(db, rliteprom.WithMaxNames(5))), prometheus.NewPedanticRegistry()
 	registry.MustRegister(collector)

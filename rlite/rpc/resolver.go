@@ -19,7 +19,9 @@ type Resolver func(ctx context.Context, ref string) (io.ReadCloser, error)
 // their references with resolve. Without one, reading a reference gives [ErrNoResolver].
 func (e *Endpoint) WithResolver(resolve Resolver) *Endpoint {
 	state := *e.state()
-	state.Resolve = resolve
+	if state.Resolve = nil; resolve != nil {
+		state.Resolve = (*func(context.Context, string) (io.ReadCloser, error))(&resolve)
+	}
 	return (*Endpoint)(engine.NewHandle(state))
 }
 

@@ -146,7 +146,7 @@ func (s *Stream) open() error {
 		if from.endpoint.Resolve == nil {
 			return engine.WrapError("attachment", s.id, ErrNoResolver)
 		}
-		reader, err := from.endpoint.Resolve(from.ctx, s.ref)
+		reader, err := (*from.endpoint.Resolve)(from.ctx, s.ref)
 		if err == nil {
 			s.reader = reader
 		}

@@ -226,7 +226,7 @@ func (t sampleTest) locks() {
 // No call outlives its caller.
 func (t sampleTest) calls() {
 	dbtest.Must(t.db.GC(t.ctx))
-	same(t, "calls", dbtest.Must(t.db.Info(t.ctx)).Calls, rpc.Info{Endpoints: []rpc.EndpointInfo{}, Workers: []rpc.WorkerInfo{}})
+	same(t, "calls", dbtest.Must(t.db.Info(t.ctx)).Calls, rpc.Info{Endpoints: []rpc.EndpointInfo{}})
 	_, err := t.db.Endpoint("resize").TryCollect(t.ctx)
 	dbtest.WantError(t, err, rpc.ErrNoRequest)
 }

@@ -196,7 +196,7 @@ func (l *load) lockRound(db *rlite.DB, holder *atomic.Pointer[lock.Lock]) func(s
 			return err
 		}
 		if last := holder.Swap(held); last != nil && (last.Verify(l.ctx) == nil || last.Token() >= held.Token()) {
-			return fmt.Errorf("token %d follows %d, whose holder finds %v", held.Token(), last.Token(), last.Verify(l.ctx))
+			return fmt.Errorf("token %d follows %d, whose holder finds %w", held.Token(), last.Token(), last.Verify(l.ctx))
 		}
 		if err := held.Release(l.ctx); !errors.Is(err, redis.ErrUnavailable) { // which goes on in the background
 			return err

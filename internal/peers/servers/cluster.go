@@ -123,7 +123,7 @@ func (c *Cluster) AddReplica(primary *Node) *Node {
 	c.introduce(replica)
 	testproc.Eventually(c.t, "the replica knows its primary", func() bool { return replica.Admin.ClusterReplicate(ctx, primary.ID).Err() == nil })
 	c.await("every node knows the replica", func(n *Node) bool {
-		return strings.Contains(fmt.Sprint(n.Admin.ClusterSlaves(ctx, primary.ID).Val()), replica.ID)
+		return strings.Contains(fmt.Sprint(n.Admin.Do(ctx, "CLUSTER", "REPLICAS", primary.ID).Val()), replica.ID)
 	})
 	testproc.Eventually(c.t, "the replica is linked", func() bool {
 		return strings.Contains(replica.Admin.Info(ctx, "replication").Val(), "master_link_status:up")
@@ -191,7 +191,7 @@ func (m Migration) Finish() {
 	ctx := m.cluster.t.Context()
 	slot, _ := m.slot.(int64)
 	m.cluster.await("every node knows the slot's owner", func(n *Node) bool {
-		for _, r := range n.Admin.ClusterSlots(ctx).Val() {
+		for _, r := range n.Admin.ClusterSlots(ctx).Val() { //nolint:staticcheck // its successor needs Redis 7
 			if int64(r.Start) <= slot && slot <= int64(r.End) {
 				return r.Nodes[0].ID == m.to.ID
 			}

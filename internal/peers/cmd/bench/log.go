@@ -127,7 +127,7 @@ func (c *rliteDurable) openLog(ctx context.Context, follow bool) (func(handler) 
 
 // openLog pages through the stream with XRANGE, and asks for each page while it goes through the
 // one before.
-func (c streamsClient) openLog(ctx context.Context, _ bool) (func(handler) error, error) {
+func (c streamsClient) openLog(ctx context.Context, _ bool) (func(handler) error, error) { //nolint:unparam // it implements logClient
 	return func(h handler) error {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()

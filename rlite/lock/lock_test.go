@@ -20,6 +20,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/lock"
+	"github.com/rlitego/rlite-go/rlite/rlitetest"
 )
 
 func TestMain(m *testing.M) {
@@ -30,7 +31,8 @@ func TestMain(m *testing.M) {
 func TestConformance(t *testing.T) { conformance.Lock(t, conformance.OnFile) }
 
 func TestUncontendedLockStartsNothing(t *testing.T) {
-	db, ctx := dbtest.New(t), dbtest.Context(t)
+	// On a real clock, the handle starts a goroutine for scheduled messages a moment after Open.
+	db, ctx := dbtest.New(t, rlitetest.WithClock(rlitetest.NewClock(time.Now()))), dbtest.Context(t)
 	before := runtime.NumGoroutine()
 	held := dbtest.Must(db.Mutex("m").Acquire(ctx))
 	dbtest.WantError(t, held.Verify(ctx), nil)

@@ -20,6 +20,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/rlitetest"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
@@ -38,7 +39,8 @@ func withBody() rpc.Message { return rpc.Message{Body: strings.NewReader("body")
 func TestConformance(t *testing.T) { conformance.RPC(t, conformance.OnFile) }
 
 func TestSmallCallStartsNothing(t *testing.T) {
-	e, ctx := dbtest.New(t).Endpoint("e"), dbtest.Context(t)
+	// On a real clock, the handle starts a goroutine for scheduled messages a moment after Open.
+	e, ctx := dbtest.New(t, rlitetest.WithClock(rlitetest.NewClock(time.Now()))).Endpoint("e"), dbtest.Context(t)
 	before := runtime.NumGoroutine()
 	call, request := dbtest.Must(e.Send(ctx, rpc.Message{})), dbtest.Must(e.Collect(ctx))
 	request.Context().Value(t)

@@ -26,6 +26,7 @@ type File struct {
 	timeout time.Duration
 	db      *bolt.DB
 	mapped  int64 // bytes
+	fixed   bool  // the mapping cannot grow
 	tx      *bolt.Tx
 	cursors map[Bucket]*bolt.Cursor
 	broken  bool // bbolt panicked, and may still hold its mutexes
@@ -72,7 +73,7 @@ func Open(ctx context.Context, path string, mode Mode, timeout time.Duration) (_
 		return nil, err
 	}
 	if f.mapped = 2*f.info.Size() + 64<<20; mode == WriteWithSnapshot {
-		f.mapped += 64 << 30
+		f.mapped, f.fixed = f.mapped+f.spareAddresses(), true
 	}
 	options := &bolt.Options{
 		ReadOnly: mode == Read, Timeout: timeout, PageSize: pageSize, NoStatistics: true, InitialMmapSize: int(f.mapped),
@@ -95,6 +96,23 @@ func Open(ctx context.Context, path string, mode Mode, timeout time.Duration) (_
 	}
 	return f, err
 }
+
+// spareAddresses returns how much more to map, so that the file can grow during a snapshot. That is
+// less than usual where address space is limited, as by ulimit -v or an emulator.
+func (f *File) spareAddresses() int64 {
+	spare := int64(64 << 30)
+	for ; spare > 1<<30; spare /= 4 {
+		// bbolt rounds its mapping up to a whole GiB.
+		if probe, err := unix.Mmap(int(f.file.Fd()), 0, int(f.mapped+spare+1<<30), unix.PROT_READ, unix.MAP_SHARED); err == nil {
+			_ = unix.Munmap(probe)
+			break
+		}
+	}
+	return spare
+}
+
+// commitMargin is more than one commit adds to the file.
+const commitMargin = 256 << 20
 
 func (f *File) flock(ctx context.Context, how int) error {
 	return journal.Retry(ctx, f.timeout, func() error {
@@ -131,6 +149,8 @@ func (f *File) begin(writable bool) error {
 			return dberr.Corrupt("%s is truncated: it has %d of %d bytes", f.file.Name(), info.Size(), f.tx.Size())
 		case f.tx.Size() > f.mapped && f.db.IsReadOnly():
 			return ErrOutgrown
+		case writable && f.fixed && f.tx.Size()+commitMargin > f.mapped: // bbolt would wait for the snapshot for ever
+			return fmt.Errorf("%s has grown too much during a backup or a check: %w", f.file.Name(), syscall.ENOMEM)
 		}
 		return nil
 	})

@@ -249,7 +249,7 @@ func RemoveSubscriptions(tx *store.Tx, id string) (done bool) {
 	for _, kind := range Kinds {
 		n := 0
 		for key := range tx.Scan(SubscriptionsBucket, SubscriptionKey(id, kind, "")) {
-			if n++; n > 1 && tx.OverBudget() {
+			if n++; n > 8 && tx.OverBudget() {
 				return false
 			}
 			Unsubscribe(tx, id, kind, []string{string(key[IDDigits+1:])})
@@ -271,7 +271,7 @@ func RemoveSubscriber(tx *store.Tx, id string) (done bool) {
 // Rows that the transaction has no time for are left for a sweep.
 func RemoveIfGone(tx *store.Tx, r *Record) bool {
 	gone := !r.Durable && tx.RemoveIfDead(r.Addr)
-	if gone && !tx.OverBudget() {
+	if gone && (tx.Written() == 0 || !tx.OverBudget()) {
 		RemoveSubscriber(tx, r.ID)
 	}
 	return gone

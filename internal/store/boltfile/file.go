@@ -26,7 +26,7 @@ type File struct {
 	timeout time.Duration
 	db      *bolt.DB
 	mapped  int64 // bytes
-	fixed   bool  // the mapping cannot grow
+	read    int64 // bytes of rows since the last DropPages
 	tx      *bolt.Tx
 	cursors map[Bucket]*bolt.Cursor
 	broken  bool // bbolt panicked, and may still hold its mutexes
@@ -42,8 +42,8 @@ type Mode uint8
 const (
 	Read Mode = iota
 	Write
-	// WriteWithSnapshot is Write with much more address space, since bbolt cannot map
-	// a grown file again while a [File.Snapshot] is open.
+	// WriteWithSnapshot is Write with more address space. bbolt cannot map a grown file again
+	// while a [File.Snapshot] is open, so a commit that outgrows the mapping waits for its Close.
 	WriteWithSnapshot
 )
 
@@ -72,8 +72,8 @@ func Open(ctx context.Context, path string, mode Mode, timeout time.Duration) (_
 	if f.info, err = f.file.Stat(); err != nil {
 		return nil, err
 	}
-	if f.mapped = 2*f.info.Size() + 64<<20; mode == WriteWithSnapshot {
-		f.mapped, f.fixed = f.mapped+f.spareAddresses(), true
+	if f.mapped = 2*f.info.Size() + mapAhead; mode == WriteWithSnapshot {
+		f.mapped += f.spareAddresses()
 	}
 	options := &bolt.Options{
 		ReadOnly: mode == Read, Timeout: timeout, PageSize: pageSize, NoStatistics: true, InitialMmapSize: int(f.mapped),
@@ -97,22 +97,24 @@ func Open(ctx context.Context, path string, mode Mode, timeout time.Duration) (_
 	return f, err
 }
 
-// spareAddresses returns how much more to map, so that the file can grow during a snapshot. That is
-// less than usual where address space is limited, as by ulimit -v or an emulator.
+// mapAhead is how much is mapped beyond twice the file's size. Tests lower it.
+var mapAhead int64 = 64 << 20
+
+// spareAddresses returns how much more to map, so that the file can grow during a snapshot. The
+// time for which one is open follows the file's size, and so does the growth meanwhile. The result
+// is smaller where address space is limited, as by ulimit -v.
 func (f *File) spareAddresses() int64 {
-	spare := int64(64 << 30)
-	for ; spare > 1<<30; spare /= 4 {
-		// bbolt rounds its mapping up to a whole GiB.
-		if probe, err := unix.Mmap(int(f.file.Fd()), 0, int(f.mapped+spare+1<<30), unix.PROT_READ, unix.MAP_SHARED); err == nil {
+	spare := min(7*f.mapped, 64<<30)
+	for ; spare > f.mapped; spare /= 2 {
+		// bbolt rounds its mapping up to a power of two, or to a whole GiB.
+		size := f.mapped + spare
+		if probe, err := unix.Mmap(int(f.file.Fd()), 0, int(size+min(size, 1<<30)), unix.PROT_READ, unix.MAP_SHARED); err == nil {
 			_ = unix.Munmap(probe)
 			break
 		}
 	}
 	return spare
 }
-
-// commitMargin is more than one commit adds to the file.
-const commitMargin = 256 << 20
 
 func (f *File) flock(ctx context.Context, how int) error {
 	return journal.Retry(ctx, f.timeout, func() error {
@@ -149,8 +151,6 @@ func (f *File) begin(writable bool) error {
 			return dberr.Corrupt("%s is truncated: it has %d of %d bytes", f.file.Name(), info.Size(), f.tx.Size())
 		case f.tx.Size() > f.mapped && f.db.IsReadOnly():
 			return ErrOutgrown
-		case writable && f.fixed && f.tx.Size()+commitMargin > f.mapped: // bbolt would wait for the snapshot for ever
-			return fmt.Errorf("%s has grown too much during a backup or a check: %w", f.file.Name(), syscall.ENOMEM)
 		}
 		return nil
 	})
@@ -173,7 +173,7 @@ func (f *File) Refresh() error {
 // DropPages takes the pages that f has read out of this process's resident memory. They
 // stay in the kernel's cache.
 func (f *File) DropPages() {
-	if f.db != nil && f.tx != nil {
+	if f.read = 0; f.db != nil && f.tx != nil {
 		dropPages(f.db.Info().Data, min(f.tx.Size(), f.mapped))
 	}
 }

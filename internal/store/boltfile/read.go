@@ -95,8 +95,15 @@ func (f *File) move(c *bolt.Cursor, key []byte) Row {
 		}
 		return err
 	}))
+	if f.read += int64(len(row.Key) + len(row.Value)); f.read > residentBytes {
+		f.DropPages()
+	}
 	return row
 }
+
+// residentBytes is how much a File reads before it drops its pages. That bounds the memory of a
+// process that reads a large backlog, and the time that each drop takes under the write lock.
+const residentBytes = 16 << 20
 
 // Get returns the row with a key.
 func (f *File) Get(bucket Bucket, key []byte) Row {

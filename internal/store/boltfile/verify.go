@@ -27,7 +27,7 @@ func (f *File) Verify(ctx context.Context, progress Progress, visit func(Bucket,
 	if err := f.CheckPages(ctx, AllLeaves); err != nil {
 		return err
 	}
-	var done, reported int64
+	var done int64
 	return f.Guard(func() error {
 		for _, bucket := range f.Buckets() {
 			c, finder := f.Cursor(bucket), f.tx.Bucket([]byte(bucket)).Cursor()
@@ -37,10 +37,7 @@ func (f *File) Verify(ctx context.Context, progress Progress, visit func(Bucket,
 					return dberr.Corrupt("the key %.60q in %s is out of order", r.Key, bucket)
 				}
 				visit(bucket, r)
-				if done += int64(len(r.Key) + len(r.Value)); done-reported > copyStep {
-					reported = done
-					f.DropPages()
-				}
+				done += int64(len(r.Key) + len(r.Value))
 				progress.Report(done, f.tx.Size())
 				dberr.Must(ctx.Err())
 			}

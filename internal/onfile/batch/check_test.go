@@ -11,6 +11,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/rlitetest"
 )
 
 // openBeneath returns a new database, and a store on the same file that knows no system.
@@ -43,6 +44,38 @@ func TestCheckFindsAMissingOrMalformedRow(t *testing.T) {
 		change(func(tx *store.Tx) { tx.Put(bucket, []byte(key), []byte(value)) })
 		dbtest.OK(db.Check(ctx, nil))
 	}
+}
+
+// Publishing many messages raises the floor, at which scans of the schedule start.
+func TestMessageBelowTheFloorIsPublished(t *testing.T) {
+	const many = 100
+	ctx, start := dbtest.Context(t), time.Now().Truncate(time.Second)
+	clock := rlitetest.NewClock(start)
+	db := dbtest.New(t, rlitetest.WithClock(clock))
+	dbtest.OK(db.Durable("d").Create(ctx, pubsub.WithChannels("c")))
+	for range many {
+		dbtest.Must(db.Send(ctx, pubsub.Publication{Channel: "c", At: start.Add(time.Hour)}))
+	}
+	clock.Advance(time.Hour)
+	dbtest.OK(db.Close())
+
+	clock = rlitetest.NewClock(start) // it has been set back
+	db = dbtest.Open(t, db.Path(), rlitetest.WithClock(clock))
+	dbtest.Must(db.Send(ctx, pubsub.Publication{Channel: "c", At: start.Add(time.Minute)}))
+	dbtest.OK(db.Check(ctx, nil))
+	clock.Advance(time.Minute)
+	if n := dbtest.Must(db.Durable("d").Info(ctx)).Backlog; n != many+1 {
+		t.Errorf("%d of %d messages were published", n, many+1)
+	}
+}
+
+func TestCheckFindsAMessageBelowTheFloor(t *testing.T) {
+	ctx := dbtest.Context(t)
+	db, s := openBeneath(t)
+	dbtest.Must(db.Send(ctx, pubsub.Publication{Channel: "c", At: time.Now().Add(time.Hour)}))
+	dbtest.OK(s.Update(ctx, func(tx *store.Tx) error { tx.Put("schedule.count", []byte("floor"), []byte{0xff}); return nil }))
+	dbtest.WantError(t, db.Check(ctx, nil), rlite.ErrCorrupt, "below the floor")
+	dbtest.OK(s.Update(ctx, func(tx *store.Tx) error { tx.Delete("schedule.count", []byte("floor")); return nil }))
 }
 
 func TestExpiredIDsAreReclaimed(t *testing.T) {

@@ -23,6 +23,8 @@ const (
 	retryPause = 250 * time.Millisecond
 	// entryOverhead is about what the journal needs for a message beyond its row.
 	entryOverhead = 80
+	// floorAfter is how many messages a slice must have published to move the floor.
+	floorAfter = 16
 )
 
 // Start registers the schedule with a store, publishes what is due, and goes on doing so in the
@@ -144,7 +146,7 @@ func (p *publisher) slice(tx *store.Tx) error {
 func (p *publisher) collect(tx *store.Tx, now engine.Micros) (size int, err error) {
 	p.sending.Reset()
 	p.keys = p.keys[:0]
-	for row := range tx.Rows(messagesBucket, nil, nil) {
+	for row := range rowsFrom(tx, nil) {
 		m, err := parse(row)
 		if err != nil || m.ID.Due > now {
 			return size, err
@@ -172,7 +174,9 @@ func (p *publisher) publish(tx *store.Tx, size int) (sent bool, err error) {
 	for _, key := range p.keys {
 		tx.Delete(messagesBucket, key)
 	}
-	addToCount(tx, -len(p.keys))
+	if addToCount(tx, -len(p.keys)); len(p.keys) >= floorAfter {
+		tx.Put(countBucket, floorKey, p.keys[len(p.keys)-1])
+	}
 	tx.Commit()
 	p.sending.Finish()
 	return true, nil

@@ -4,6 +4,7 @@
 //
 //	schedule        due seq  -> the message, as engine.AppendScheduled has it; its payload may be a body
 //	schedule.count  "count"  -> the number of messages
+//	schedule.count  "floor"  -> a key of schedule before which there is no message
 //
 // due, in microseconds, and seq are big-endian 64-bit numbers.
 package schedule
@@ -13,6 +14,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"iter"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/internal/onfile/dedup"
@@ -28,6 +30,7 @@ const (
 var (
 	be       = binary.BigEndian
 	countKey = []byte("count")
+	floorKey = []byte("floor")
 )
 
 // An Engine is the [engine.Schedule] on a database file.
@@ -68,10 +71,21 @@ func addToCount(tx *store.Tx, change int) {
 	}
 }
 
+// rowsFrom yields the rows of the messages from a key on. A scan has to step over each deleted row
+// that is still in the journal, so it starts no earlier than the floor.
+func rowsFrom(tx *store.Tx, from []byte) iter.Seq[store.Row] {
+	if floor := tx.Get(countBucket, floorKey); bytes.Compare(floor, from) > 0 {
+		from = floor
+	}
+	return tx.Rows(messagesBucket, nil, from)
+}
+
 // nextDue returns when the first message is due, or 0 if there is none.
 func nextDue(tx *store.Tx) engine.Micros {
-	if key, _ := tx.First(messagesBucket, nil); len(key) >= 8 {
-		return engine.Micros(be.Uint64(key))
+	for row := range rowsFrom(tx, nil) {
+		if len(row.Key) >= 8 {
+			return engine.Micros(be.Uint64(row.Key))
+		}
 	}
 	return 0
 }
@@ -79,7 +93,7 @@ func nextDue(tx *store.Tx) engine.Micros {
 // Add stores the sends that have been given a Result.Scheduled.
 func Add(tx *store.Tx, sends []engine.SendStep) {
 	var value []byte
-	added, earliest := 0, engine.Micros(tx.Alarm())
+	added, earliest, floor := 0, engine.Micros(tx.Alarm()), tx.Get(countBucket, floorKey)
 	for i := range sends {
 		s := &sends[i]
 		if s.Result.Scheduled.Seq == 0 {
@@ -90,7 +104,12 @@ func Add(tx *store.Tx, sends []engine.SendStep) {
 			p.Payload, body = nil, tx.Body(p.Payload, s.Staged)
 		}
 		value = engine.AppendScheduled(value[:0], &p)
-		tx.PutRow(messagesBucket, store.Row{Key: keyOf(s.Result.Scheduled), Value: value, Body: body})
+		key := keyOf(s.Result.Scheduled)
+		if bytes.Compare(key, floor) < 0 { // the clock has been set back
+			floor = nil
+			tx.Delete(countBucket, floorKey)
+		}
+		tx.PutRow(messagesBucket, store.Row{Key: key, Value: value, Body: body})
 		added, earliest = added+1, min(earliest, s.At)
 	}
 	addToCount(tx, added)
@@ -105,7 +124,7 @@ func (e *Engine) Scheduled(ctx context.Context, after engine.ScheduleID) (page [
 	var body store.Body // of the last message
 	err = e.store.View(ctx, func(tx *store.Tx) error {
 		size := 0
-		for row := range tx.Rows(messagesBucket, nil, append(keyOf(after), 0)) {
+		for row := range rowsFrom(tx, append(keyOf(after), 0)) {
 			m, err := parse(row)
 			if err != nil {
 				return err
@@ -153,7 +172,7 @@ func (e *Engine) Info(ctx context.Context) (info engine.ScheduleInfo, err error)
 	return info, err
 }
 
-// check verifies that every message is well formed and counted.
+// check verifies that every message is well formed, counted, and not below the floor.
 func check(tx *store.Tx) (faults []error) {
 	var n int64
 	for row := range tx.Rows(messagesBucket, nil, nil) {
@@ -161,6 +180,9 @@ func check(tx *store.Tx) (faults []error) {
 			faults = append(faults, err)
 		}
 		n++
+	}
+	if first, _ := tx.First(messagesBucket, nil); n > 0 && bytes.Compare(first, tx.Get(countBucket, floorKey)) < 0 {
+		faults = append(faults, store.Corrupt("the row %x in %s is below the floor", first, messagesBucket))
 	}
 	if counted := count(tx); counted != n {
 		faults = append(faults, store.Corrupt("%s has %d messages, and %s counts %d", messagesBucket, n, countBucket, counted))

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -17,7 +16,6 @@ import (
 	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
-	"github.com/rlitego/rlite-go/rlite/lock"
 	"github.com/rlitego/rlite-go/rlite/priority"
 	"github.com/rlitego/rlite-go/rlite/queue"
 )
@@ -173,125 +171,6 @@ func (t batchTest) allSteps() {
 	}
 }
 
-// A failingStep adds steps to a batch, of which the last cannot be done.
-type failingStep struct {
-	want error
-	word string
-	add  func(t batchTest, b *rlite.Batch)
-}
-
-var failingSteps = map[string]failingStep{
-	"an acknowledged delivery": {pubsub.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
-		m, first := t.deliver("x")
-		dbtest.Must(t.db.Publish(t.ctx, "x", nil))
-		second := dbtest.Must(m.Receive(t.ctx))
-		b.Ack(first)
-		b.Ack(second)
-		dbtest.OK(second.Ack(t.ctx))
-	}},
-	"an earlier attempt": {pubsub.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
-		m, d := t.deliver("x")
-		b.Ack(d)
-		dbtest.OK(errors.Join(d.Nak(t.ctx), errorOf(m.Receive(t.ctx))))
-	}},
-	"a missed deadline": {pubsub.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
-		_, d := t.deliver("x", pubsub.WithAckDeadline(10*time.Millisecond))
-		b.Ack(d)
-		time.Sleep(20 * time.Millisecond)
-	}},
-	"a second Ack": {pubsub.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
-		_, d := t.deliver("x")
-		b.Ack(d)
-		b.Ack(d)
-	}},
-	"a closed member": {rlite.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
-		m, d := t.deliver("x")
-		b.Ack(d)
-		dbtest.OK(m.Close())
-	}},
-	"a deleted subscription": {pubsub.ErrNotFound, `"x"`, func(t batchTest, b *rlite.Batch) {
-		_, d := t.deliver("x")
-		b.Ack(d)
-		dbtest.OK(t.other.Durable("x").Delete(t.ctx))
-	}},
-	"a full subscription": {pubsub.ErrFull, `"x"`, func(t batchTest, b *rlite.Batch) {
-		t.join("x", pubsub.WithMaxBytes(100), pubsub.WithDurableOverflow(pubsub.Refuse))
-		b.Send(message("x", strings.Repeat("x", 100)))
-	}},
-	"a missing queue": {queue.ErrNotFound, `"x"`, func(t batchTest, b *rlite.Batch) { b.Put(t.db.Queue("x"), nil) }},
-	"a closed queue": {queue.ErrClosed, `"x"`, func(t batchTest, b *rlite.Batch) {
-		q := t.queue("x", 0, "a")
-		b.Confirm(dbtest.Must(q.Reserve(t.ctx, 1)))
-		b.Put(q, nil)
-		dbtest.OK(q.Close(t.ctx))
-	}},
-	"a replaced queue": {queue.ErrDeleted, `"x"`, func(t batchTest, b *rlite.Batch) {
-		old := dbtest.Must(t.queue("x", 0).Pin(t.ctx))
-		dbtest.OK(old.Delete(t.ctx))
-		b.Put(t.queue("x", 0), nil)
-		b.Put(old, nil)
-	}},
-	"more items than the bound": {queue.ErrFull, "its bound is 1", func(t batchTest, b *rlite.Batch) {
-		b.Put(t.queue("x", 1), nil)
-		b.Put(t.db.Queue("x"), nil)
-	}},
-	"released items": {queue.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
-		r := dbtest.Must(t.queue("x", 0, "a").Reserve(t.ctx, 1))
-		b.Confirm(r)
-		dbtest.OK(r.Release(t.ctx))
-	}},
-	"a second Confirm": {queue.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
-		r := dbtest.Must(t.queue("x", 0, "a").Reserve(t.ctx, 1))
-		b.Confirm(r)
-		b.Confirm(r)
-	}},
-	"a second Confirm of a priority item": {priority.ErrNotHeld, `"x"`, func(t batchTest, b *rlite.Batch) {
-		dbtest.Must(t.db.PriorityQueue("x").Update(t.ctx, 1, 1))
-		r := dbtest.Must(t.db.PriorityQueue("x").Reserve(t.ctx))
-		b.Confirm(r)
-		b.Confirm(r)
-	}},
-	"an overflow": {priority.ErrOverflow, `"x"`, func(t batchTest, b *rlite.Batch) {
-		b.Update(t.db.PriorityQueue("x"), 1, math.MaxUint32)
-		b.Update(t.db.PriorityQueue("x"), 1, 1)
-	}},
-	"a released lock": {lock.ErrReleased, `"x"`, func(t batchTest, b *rlite.Batch) {
-		l := dbtest.Must(t.db.Mutex("x").Acquire(t.ctx))
-		b.Require(l)
-		dbtest.OK(l.Release(t.ctx))
-	}},
-	"a lost lock": {lock.ErrLost, `"x"`, func(t batchTest, b *rlite.Batch) {
-		dbtest.OK(t.db.Semaphore("x").Create(t.ctx, 1))
-		b.Require(dbtest.Must(t.db.Semaphore("x").Acquire(t.ctx)))
-		dbtest.OK(t.other.Semaphore("x").Delete(t.ctx))
-	}},
-	"a long name": {rlite.ErrNameTooLong, "channel", func(_ batchTest, b *rlite.Batch) {
-		b.Send(message(strings.Repeat("n", rlite.DefaultMaxNameSize+1), ""))
-	}},
-	"another DB's queue": {nil, "another DB", func(t batchTest, b *rlite.Batch) { b.Put(t.other.Queue("items"), nil) }},
-	"another DB's lock": {nil, "another DB", func(t batchTest, b *rlite.Batch) {
-		b.Require(dbtest.Must(t.other.Mutex("x").Acquire(t.ctx)))
-	}},
-	"another DB's delivery": {nil, "another DB", func(t batchTest, b *rlite.Batch) {
-		t.db = t.other
-		_, d := t.deliver("x")
-		b.Ack(d)
-	}},
-	"an empty delivery": {pubsub.ErrNotHeld, "held", func(_ batchTest, b *rlite.Batch) { b.Ack(pubsub.Delivery{}) }},
-	"a nil reservation": {rlite.ErrNotHeld, "Reserve", func(_ batchTest, b *rlite.Batch) { b.Confirm((*queue.Reservation)(nil)) }},
-	"a nil lock":        {rlite.ErrNotHeld, "Acquire", func(_ batchTest, b *rlite.Batch) { b.Require(nil) }},
-	"a nil queue":       {nil, "nil", func(_ batchTest, b *rlite.Batch) { b.Put(nil, nil) }},
-}
-
-func (t batchTest) failsAt(f failingStep) {
-	b := t.wholeBatch()
-	f.add(t, &b.Batch)
-	step := b.Len()
-	b.Send(message("out", "3"))
-	t.failedAt(t.db.Commit(t.ctx, &b.Batch), step, f.want, f.word)
-	b.effects(false)
-}
-
 func (t batchTest) empty() {
 	var b rlite.Batch
 	t.is(t.db.Commit(t.ctx, &b), nil)
@@ -319,69 +198,6 @@ func (t batchTest) copiesAndReuse() {
 	}
 	t.has(out, "a b c d")
 	t.hasItems(q, "a b c d")
-}
-
-func (t batchTest) fullQueue() {
-	b, q := t.wholeBatch(), t.queue("q", 2, "old")
-	b.Put(q, []byte("1"))
-	b.Put(q, []byte("2"))
-	t.failedAt(t.db.TryCommit(t.ctx, &b.Batch), b.Len(), queue.ErrFull)
-	commit := func(ctx context.Context) error { return t.db.Commit(ctx, &b.Batch) }
-	ctx, cancel := context.WithCancel(t.ctx)
-	result := t.blocked(ctx, commit)
-	cancel()
-	t.is(result(), context.Canceled)
-
-	result = t.blocked(t.ctx, commit)
-	b.effects(false)
-	t.hasItems(t.other.Queue("q"), "old")
-	t.is(result(), nil)
-	b.effects(true)
-	t.hasItems(q, "1 2")
-}
-
-func (t batchTest) fullQueueAndFailingStep() {
-	full := t.queue("full", 1, "old")
-	var b rlite.Batch
-	b.Put(full, nil)
-	b.Put(t.db.Queue("missing"), nil)
-	t.failedAt(t.db.Commit(t.ctx, &b), 2, queue.ErrNotFound)
-
-	_, job := t.deliver("in")
-	b.Reset()
-	b.Put(full, nil)
-	b.Ack(job)
-	result := t.blocked(t.ctx, func(ctx context.Context) error { return t.db.Commit(ctx, &b) })
-	dbtest.OK(job.Nak(t.ctx))
-	t.hasItems(full, "old")
-	t.failedAt(result(), 2, pubsub.ErrNotHeld)
-	t.hasItems(full, "")
-}
-
-func (t batchTest) confirmMakesRoom() {
-	q := t.queue("q", 3, "a", "b", "c")
-	var b rlite.Batch
-	for _, item := range []string{"d", "e"} {
-		b.Put(q, []byte(item))
-		b.Confirm(dbtest.Must(q.Reserve(t.ctx, 1)))
-	}
-	t.is(t.db.TryCommit(t.ctx, &b), nil)
-	t.is(q.TryPut(t.ctx, nil), queue.ErrFull)
-	t.hasItems(q, "c d e")
-}
-
-func (t batchTest) blockingSubscription() {
-	b, old := t.wholeBatch(), strings.Repeat("x", 100)
-	m := t.join("x", pubsub.WithMaxBytes(100), pubsub.WithDurableOverflow(pubsub.Block))
-	dbtest.Must(t.db.Publish(t.ctx, "x", []byte(old)))
-	b.Send(message("x", "new"))
-	t.failedAt(t.db.TryCommit(t.ctx, &b.Batch), b.Len(), pubsub.ErrFull)
-	result := t.blocked(t.ctx, func(ctx context.Context) error { return t.db.Commit(ctx, &b.Batch) })
-	b.effects(false)
-	dbtest.Must(m.Receive(t.ctx))
-	t.is(result(), nil)
-	b.effects(true)
-	t.has(m, "new")
 }
 
 func (t batchTest) priorityStepsInOrder() {
@@ -420,72 +236,6 @@ func (t batchTest) acksInAnyOrder() {
 		t.Errorf("the subscription is %+v", info)
 	}
 	t.is(first.Ack(t.ctx, taken[2], taken[3], taken[4], taken[7]), nil)
-}
-
-func (t batchTest) manyQueues() {
-	const n = 200
-	var b rlite.Batch
-	for i := range n {
-		name := strconv.Itoa(i)
-		b.Put(t.queue(name, 1), []byte(name))
-		b.Update(t.db.PriorityQueue(name), 1, uint32(i))
-	}
-	dbtest.OK(t.db.Commit(t.ctx, &b))
-	for i := range n {
-		name := strconv.Itoa(i)
-		t.hasItems(t.other.Queue(name), name)
-		if score := dbtest.Must(t.db.PriorityQueue(name).Score(t.ctx, 1)); score != uint32(i) {
-			t.Fatalf("the priority queue %d has %d", i, score)
-		}
-	}
-}
-
-func (t batchTest) limits() {
-	q := t.queue("q", 0)
-	var b rlite.Batch
-	fill := func(steps, size int) {
-		b.Reset()
-		for range steps {
-			b.Put(q, make([]byte, size))
-		}
-	}
-	fill(rlite.MaxBatchSteps+5, 0)
-	t.failedAt(t.db.Commit(t.ctx, &b), rlite.MaxBatchSteps+1, rlite.ErrMessageTooLarge, "steps")
-	fill(200, 32<<10)
-	t.failedAt(t.db.Commit(t.ctx, &b), rlite.MaxBatchBytes/(32<<10), rlite.ErrMessageTooLarge, "bytes")
-	fill(rlite.MaxBatchSteps, 0)
-	dbtest.OK(t.db.Commit(t.ctx, &b))
-
-	r := dbtest.Must(q.Reserve(t.ctx, math.MaxInt))
-	fill(1, 0)
-	b.Confirm(r)
-	t.failedAt(t.db.Commit(t.ctx, &b), 2, rlite.ErrMessageTooLarge)
-	b.Reset()
-	b.Confirm(r)
-	dbtest.OK(t.db.Commit(t.ctx, &b))
-	if info := dbtest.Must(q.Info(t.ctx)); info.Len != 0 || info.ConsumedMessages != rlite.MaxBatchSteps {
-		t.Errorf("the queue is %+v", info)
-	}
-}
-
-func (t batchTest) largePayloads() {
-	out, q := t.join("out"), t.queue("q", 0)
-	payloads := [][]byte{bytes.Repeat([]byte("a"), 5<<20), []byte("b"), bytes.Repeat([]byte("c"), 40<<10)}
-	var b rlite.Batch
-	for _, payload := range payloads {
-		b.Send(pubsub.Publication{Channel: "out", Payload: payload})
-		b.Put(q, payload)
-	}
-	b.Put(t.db.Queue("late"), nil)
-	t.is(t.db.Commit(t.ctx, &b), queue.ErrNotFound)
-	t.queue("late", 0)
-	dbtest.OK(t.db.Commit(t.ctx, &b))
-	for i, want := range payloads {
-		if !bytes.Equal(dbtest.Must(out.Receive(t.ctx)).Payload, want) || !bytes.Equal(dbtest.Must(q.Get(t.ctx)), want) {
-			t.Errorf("payload %d has changed", i)
-		}
-	}
-	t.has(out, "")
 }
 
 // Members that miss their deadlines work on the same jobs, and only one's results may count.

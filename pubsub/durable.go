@@ -127,7 +127,7 @@ func (d *Durable) join(ctx context.Context, options []DurableOption) (*Member, e
 	if err != nil {
 		return nil, d.wrap(err)
 	}
-	return &Member{durable: d, engine: member, ackDeadline: config.AckDeadline}, nil
+	return &Member{named: engine.NamedMember{Engine: member, Subscription: d.Name()}, ackDeadline: config.AckDeadline}, nil
 }
 
 // DurableInfo describes a durable subscription.
@@ -212,7 +212,7 @@ func (d *Durable) ParkedAfter(ctx context.Context, id uint64) iter.Seq2[Delivery
 				return
 			}
 			for _, parked := range page {
-				if after = parked.ID; !yield(deliveryOf(parked, nil), nil) {
+				if after = parked.ID; !yield(deliveryOf(parked, engine.HeldDelivery{}), nil) {
 					return
 				}
 			}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"sync/atomic"
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
@@ -18,8 +17,7 @@ import (
 // It is safe for concurrent use. Every call that receives may return a
 // [DroppedError], once for each loss and to one member, and can then be repeated.
 type Member struct {
-	durable     *Durable
-	engine      engine.Member
+	named       engine.NamedMember
 	ackDeadline time.Duration
 }
 
@@ -38,14 +36,18 @@ type Delivery struct {
 	LastError string
 	FailedAt  time.Time
 
-	member  *Member
-	claimed *atomic.Bool // set by claim; nil outside Serve
+	held `yaml:"-"` // YAML encoders do not skip an embedded field by themselves
 }
 
-func deliveryOf(d engine.Delivery, to *Member) Delivery {
+type held = engine.Hidden[engine.HeldDelivery]
+
+// member returns the member that has received d, or nil.
+func (d Delivery) member() *engine.NamedMember { return engine.Reveal(d.held).Member }
+
+func deliveryOf(d engine.Delivery, h engine.HeldDelivery) Delivery {
 	return Delivery{
 		Message: messageOf(d.Message), ID: d.ID, Time: d.Time, Attempt: d.Attempt, Headers: d.Headers.Decode(), Key: d.Headers.Key(),
-		LastError: d.LastError, FailedAt: d.FailedAt, member: to,
+		LastError: d.LastError, FailedAt: d.FailedAt, held: engine.Hide(h),
 	}
 }
 
@@ -53,9 +55,7 @@ func (d Delivery) receipt() engine.Receipt { return engine.Receipt{ID: d.ID, Att
 
 // claim returns the receipt, and tells Serve that its handler may settle the delivery itself.
 func (d Delivery) claim() engine.Receipt {
-	if d.claimed != nil {
-		d.claimed.Store(true)
-	}
+	engine.Reveal(d.held).Claim()
 	return d.receipt()
 }
 
@@ -78,12 +78,16 @@ func (m *Member) PollWait(timeout time.Duration) (Delivery, error) {
 	})
 }
 
+func (m *Member) deliveryOf(d engine.Delivery) Delivery {
+	return deliveryOf(d, engine.HeldDelivery{Member: &m.named})
+}
+
 func (m *Member) one(ctx context.Context, wait bool) (Delivery, error) {
 	batch, err := m.take(ctx, 1, wait)
 	if err != nil {
 		return Delivery{}, err
 	}
-	return deliveryOf(batch[0], m), nil
+	return m.deliveryOf(batch[0]), nil
 }
 
 // ReceiveBatch waits for one delivery, and returns it with those that are ready too,
@@ -100,18 +104,18 @@ func (m *Member) TryReceiveBatch(ctx context.Context, most int) ([]Delivery, err
 
 func (m *Member) many(ctx context.Context, most int, wait bool) ([]Delivery, error) {
 	batch, err := m.take(ctx, most, wait)
-	return engine.ConvertAll(batch, func(d engine.Delivery) Delivery { return deliveryOf(d, m) }), err
+	return engine.ConvertAll(batch, m.deliveryOf), err
 }
 
 func (m *Member) take(ctx context.Context, most int, wait bool) ([]engine.Delivery, error) {
 	if err := option.AtLeast("the size of a batch", most, 1); err != nil {
-		return nil, m.durable.wrap(err)
+		return nil, m.named.Wrap(err)
 	}
-	batch, err := m.engine.Take(ctx, most, wait)
+	batch, err := m.named.Engine.Take(ctx, most, wait)
 	if errors.Is(err, ErrNoMessage) {
 		return nil, err // unwrapped, as Subscriber returns it
 	}
-	return batch, m.durable.wrap(err)
+	return batch, m.named.Wrap(err)
 }
 
 // Messages yields what Receive returns. It goes on after a [DroppedError], and ends
@@ -124,14 +128,14 @@ func (m *Member) Messages(ctx context.Context) iter.Seq2[Delivery, error] {
 // it still acknowledges the others, and fails with [ErrNotHeld].
 func (m *Member) Ack(ctx context.Context, deliveries ...Delivery) error {
 	for i := range deliveries {
-		if deliveries[i].member != m {
+		if deliveries[i].member() != &m.named {
 			return fmt.Errorf("%w: message %d was not delivered to this member", ErrNotHeld, deliveries[i].ID)
 		}
 	}
-	return m.settle(ctx, engine.ConvertAll(deliveries, Delivery.claim), engine.Verdict{Kind: engine.VerdictAck})
+	return settle(ctx, &m.named, engine.ConvertAll(deliveries, Delivery.claim), engine.Verdict{Kind: engine.VerdictAck})
 }
 
-func (m *Member) settle(ctx context.Context, deliveries []engine.Receipt, v engine.Verdict) error {
+func settle(ctx context.Context, m *engine.NamedMember, deliveries []engine.Receipt, v engine.Verdict) error {
 	if m == nil {
 		return ErrNotHeld
 	}
@@ -140,11 +144,11 @@ func (m *Member) settle(ctx context.Context, deliveries []engine.Receipt, v engi
 		ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), minLockWait)
 		defer cancel()
 	}
-	late, err := m.engine.Settle(ctx, deliveries, v)
+	late, err := m.Engine.Settle(ctx, deliveries, v)
 	if err == nil && late > 0 {
 		err = fmt.Errorf("%d of %d: %w", late, len(deliveries), ErrNotHeld)
 	}
-	return m.durable.wrap(err)
+	return m.Wrap(err)
 }
 
 // Close leaves the subscription, which goes on collecting. What the member holds is delivered
@@ -153,10 +157,10 @@ func (m *Member) settle(ctx context.Context, deliveries []engine.Receipt, v engi
 // There are two exceptions, so that a message which ends its program cannot do so for ever. Close
 // counts as the member's death if a panic is under way, and for a message that has been held at five
 // closes already. To give a message back at no cost however often, use [Delivery.Release].
-func (m *Member) Close() error { return m.engine.Close() }
+func (m *Member) Close() error { return m.named.Engine.Close() }
 
 func (d Delivery) settle(ctx context.Context, v engine.Verdict) error {
-	return d.member.settle(ctx, []engine.Receipt{d.claim()}, v)
+	return settle(ctx, d.member(), []engine.Receipt{d.claim()}, v)
 }
 
 // Ack says that the message has been processed, and removes it. After the deadline,
@@ -202,5 +206,5 @@ func reasonOf(cause error, otherwise string) string {
 // Extend restarts the deadline set by [WithAckDeadline]. Without a deadline it only
 // verifies that the delivery is still held.
 func (d Delivery) Extend(ctx context.Context) error {
-	return d.member.settle(ctx, []engine.Receipt{d.receipt()}, engine.Verdict{Kind: engine.VerdictExtend})
+	return settle(ctx, d.member(), []engine.Receipt{d.receipt()}, engine.Verdict{Kind: engine.VerdictExtend})
 }

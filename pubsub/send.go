@@ -1,10 +1,6 @@
 package pubsub
 
-import (
-	"time"
-
-	"github.com/rlitego/rlite-go/internal/engine"
-)
+import "time"
 
 const (
 	// DefaultDedupWindow is how long a DedupID is remembered if its message has no DedupWindow.
@@ -30,13 +26,4 @@ type ScheduleID string
 type Scheduled struct {
 	ID ScheduleID
 	Publication
-}
-
-func init() {
-	engine.HeldDelivery = func(d Delivery) engine.Held {
-		if d.member == nil {
-			return engine.Held{}
-		}
-		return engine.Held{Name: d.member.durable.Name(), Member: d.member.engine, Receipt: d.claim()}
-	}
 }

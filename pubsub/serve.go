@@ -219,11 +219,11 @@ func (s *server) acknowledge() {
 func (s *server) settle(receipts []engine.Receipt, verdict engine.Verdict) (late int) {
 	for {
 		stopping := s.taking.Err() != nil
-		late, err := s.member.engine.Settle(s.settling, receipts, verdict)
+		late, err := s.member.named.Engine.Settle(s.settling, receipts, verdict)
 		if err == nil {
 			return late
 		} else if stopping || !errors.Is(err, store.ErrBusy) {
-			s.fail(s.member.durable.wrap(err))
+			s.fail(s.member.named.Wrap(err))
 			return 0
 		}
 	}

@@ -28,11 +28,11 @@ func (e *permanentError) Unwrap() []error { return []error{e.error, ErrPermanent
 // run runs the handler for one job. It reports whether the job has succeeded and is left for the
 // caller to acknowledge. Any other job it settles itself.
 func (s *server) run(d engine.Delivery) (succeeded bool) {
-	job, ctx := deliveryOf(d, s.member), s.handling
-	job.claimed = new(atomic.Bool)
+	claimed := new(atomic.Bool)
+	job, ctx := deliveryOf(d, engine.HeldDelivery{Member: &s.member.named, Claimed: claimed}), s.handling
 	stopExtending := func() {}
 	if s.member.ackDeadline > 0 {
-		ctx, stopExtending = s.keepExtending(job)
+		ctx, stopExtending = s.keepExtending(job, claimed)
 	}
 	verdict, returned := engine.Verdict{Kind: engine.VerdictAck}, false
 	defer func() {
@@ -46,7 +46,7 @@ func (s *server) run(d engine.Delivery) (succeeded bool) {
 		}
 		stopExtending()
 		// A job that its handler may have settled is no longer held, and that is no cause for a warning.
-		if succeeded = verdict.Kind == engine.VerdictAck && !job.claimed.Load(); !succeeded {
+		if succeeded = verdict.Kind == engine.VerdictAck && !claimed.Load(); !succeeded {
 			s.settle([]engine.Receipt{job.receipt()}, verdict)
 		}
 	}()
@@ -70,7 +70,7 @@ func (s *server) verdictOn(err error, failures int) engine.Verdict {
 
 // keepExtending extends a job's deadline until stop is called. It returns the handler's context,
 // which ends if the job is lost all the same.
-func (s *server) keepExtending(job Delivery) (_ context.Context, stop func()) {
+func (s *server) keepExtending(job Delivery, claimed *atomic.Bool) (_ context.Context, stop func()) {
 	ctx, cancel := context.WithCancelCause(s.handling)
 	interval := max(s.member.ackDeadline/3, time.Millisecond)
 	stopped := make(chan struct{})
@@ -78,7 +78,7 @@ func (s *server) keepExtending(job Delivery) (_ context.Context, stop func()) {
 		for ticker := time.NewTicker(interval); ; {
 			// Any other error may pass, and the job's settlement reports it if not.
 			if err := job.Extend(s.settling); errors.Is(err, ErrNotHeld) {
-				if !job.claimed.Load() {
+				if !claimed.Load() {
 					cancel(ErrNotHeld)
 				}
 				return

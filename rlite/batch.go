@@ -39,17 +39,12 @@ type Batch struct {
 	borrows     bool   // it is committed within the call that fills it, and so needs no copies
 }
 
-var (
-	heldDelivery     = engine.HeldDelivery.(func(pubsub.Delivery) engine.Held)
-	heldItems        = engine.HeldItems.(func(*queue.Reservation) engine.Held)
-	heldPriorityItem = engine.HeldPriorityItem.(func(*priority.Reservation) engine.Held)
-	heldLock         = engine.HeldLock.(func(*lock.Lock) engine.Held)
-)
-
-// An origin is the engine of a queue, and the first step that has used it.
+// An origin is the engine of a queue, and the first step that has used it. It lets Commit refuse a
+// queue of another DB.
 type origin struct {
-	engine any
-	step   int
+	queues         engine.Queues // nil for a priority queue
+	priorityQueues engine.PriorityQueues
+	step           int
 }
 
 // A Reservation is a *[queue.Reservation] or a *[priority.Reservation].
@@ -107,51 +102,60 @@ func (b *Batch) Update(q *priority.Queue, id, amount uint32) {
 
 // Ack acknowledges a delivery. The batch fails if its member no longer holds it.
 func (b *Batch) Ack(d pubsub.Delivery) {
-	held := heldDelivery(d)
-	if held.Member == nil {
+	held := engine.Reveal(d)
+	if held.Claim(); held.Member == nil {
 		b.refuse(pubsub.ErrNotHeld)
 		return
 	} else if !b.begin(1, 0, 0) {
 		return
 	}
 	all := &b.steps.Members
-	i := slices.IndexFunc(*all, func(m engine.MemberSteps) bool { return m.Member == held.Member })
+	i := slices.IndexFunc(*all, func(m engine.MemberSteps) bool { return m.Member == held.Member.Engine })
 	if i < 0 {
 		i = extend(all)
 		m := &(*all)[i]
-		m.Member, m.Name, m.Receipts, m.Steps = held.Member, held.Name, m.Receipts[:0], m.Steps[:0]
+		m.Member, m.Name, m.Receipts, m.Steps = held.Member.Engine, held.Member.Subscription, m.Receipts[:0], m.Steps[:0]
 	}
 	m := &(*all)[i]
-	m.Receipts, m.Steps = append(m.Receipts, held.Receipt), append(m.Steps, b.steps.Steps)
+	m.Receipts, m.Steps = append(m.Receipts, engine.Receipt{ID: d.ID, Attempt: d.Attempt}), append(m.Steps, b.steps.Steps)
 }
 
 // Confirm confirms a reservation, with all its items. The batch fails if the reservation is over.
 // The room that it makes in a bounded queue counts for the batch's own items.
 func (b *Batch) Confirm(r Reservation) {
-	var held engine.Held
 	switch r := r.(type) {
 	case *queue.Reservation:
-		held = heldItems(r)
+		if r != nil && engine.Reveal(r).Engine != nil {
+			b.confirmItems(engine.Reveal(r))
+			return
+		}
 	case *priority.Reservation:
-		held = heldPriorityItem(r)
+		if r != nil && engine.Reveal(r).Engine != nil {
+			b.confirmPriorityItem(engine.Reveal(r))
+			return
+		}
 	}
-	switch {
-	case held.Token == 0:
-		b.refuse(fmt.Errorf("%w: the %T is not one that Reserve has returned", ErrNotHeld, r))
-	case !b.begin(max(held.Count, 1), len(held.Name), 0):
-	case held.Queues != nil:
-		b.addQueueStep(held.Queues, held.Name, engine.QueueStep{QueueID: held.QueueID, Token: held.Token, Count: held.Count})
-	default:
-		b.addPriorityStep(held.PriorityQueues, held.Name, engine.PriorityStep{ID: held.Item, Token: held.Token})
+	b.refuse(fmt.Errorf("%w: the %T is not one that Reserve has returned", ErrNotHeld, r))
+}
+
+func (b *Batch) confirmItems(held engine.HeldItems) {
+	if b.begin(held.Count, len(held.Ref.Name), 0) {
+		b.addQueueStep(held.Engine, held.Ref.Name, engine.QueueStep{QueueID: held.Ref.ID, Token: held.Token, Count: held.Count})
+	}
+}
+
+func (b *Batch) confirmPriorityItem(held engine.HeldPriorityItem) {
+	if b.begin(1, len(held.Queue), 0) {
+		b.addPriorityStep(held.Engine, held.Queue, engine.PriorityStep{ID: held.ID, Token: held.Token})
 	}
 }
 
 // Require makes the batch fail unless l is held at the moment of the commit. It leaves l held.
 func (b *Batch) Require(l *lock.Lock) {
-	if held := heldLock(l); held.Hold == nil {
+	if l == nil || engine.Reveal(l).Hold == nil {
 		b.refuse(fmt.Errorf("%w: the lock is not one that Acquire has returned", ErrNotHeld))
-	} else if b.begin(1, len(held.Lock.Name), 0) {
-		b.steps.Locks, b.locks = append(b.steps.Locks, engine.LockStep{Step: b.steps.Steps, ID: held.Lock, Hold: held.Hold}), append(b.locks, l)
+	} else if held := engine.Reveal(l); b.begin(1, len(held.ID.Name), 0) {
+		b.steps.Locks, b.locks = append(b.steps.Locks, engine.LockStep{Step: b.steps.Steps, ID: held.ID, Hold: held.Hold}), append(b.locks, l)
 	}
 }
 
@@ -240,9 +244,9 @@ func extend[T any](all *[]T) int {
 	return len(*all) - 1
 }
 
-func (b *Batch) noteOrigin(of any) {
-	if !slices.ContainsFunc(b.origins, func(o origin) bool { return o.engine == of }) {
-		b.origins = append(b.origins, origin{of, b.steps.Steps})
+func (b *Batch) noteOrigin(queues engine.Queues, priorityQueues engine.PriorityQueues) {
+	if !slices.ContainsFunc(b.origins, func(o origin) bool { return o.queues == queues && o.priorityQueues == priorityQueues }) {
+		b.origins = append(b.origins, origin{queues, priorityQueues, b.steps.Steps})
 	}
 }
 
@@ -255,7 +259,7 @@ func (b *Batch) addQueueStep(of engine.Queues, name string, step engine.QueueSte
 	}
 	step.Step = b.steps.Steps
 	(*all)[i].Steps = append((*all)[i].Steps, step)
-	b.noteOrigin(of)
+	b.noteOrigin(of, nil)
 }
 
 func (b *Batch) addPriorityStep(of engine.PriorityQueues, name string, step engine.PriorityStep) {
@@ -267,5 +271,5 @@ func (b *Batch) addPriorityStep(of engine.PriorityQueues, name string, step engi
 	}
 	step.Step = b.steps.Steps
 	(*all)[i].Steps = append((*all)[i].Steps, step)
-	b.noteOrigin(of)
+	b.noteOrigin(nil, of)
 }

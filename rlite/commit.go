@@ -45,12 +45,12 @@ func (db *DB) commit(ctx context.Context, b *Batch, wait bool) error {
 // checkOrigins refuses queues of another DB, and locks that have been released.
 func (db *DB) checkOrigins(b *Batch) error {
 	for _, o := range b.origins {
-		if o.engine != db.engines.Queues && o.engine != db.engines.PriorityQueues {
+		if o.queues != db.engines.Queues && o.priorityQueues != db.engines.PriorityQueues {
 			return &engine.StepError{Step: o.step, Err: engine.ErrOtherDB}
 		}
 	}
 	for i, l := range b.locks {
-		if heldLock(l).Released {
+		if engine.Reveal(l).Released.Load() {
 			return b.steps.Locks[i].Fail(lock.ErrReleased)
 		}
 	}

@@ -172,33 +172,3 @@ func (s *QueueSteps) Counts() (puts, confirmed int) {
 	}
 	return puts, confirmed
 }
-
-// A Held is what a delivery, a reservation or a lock tells a batch about itself. Only the fields
-// of its own kind are set.
-type Held struct {
-	Name  string // of the subscription or the queue
-	Token uint64 // of a reservation
-
-	Member  Member
-	Receipt Receipt
-
-	Queues  Queues
-	QueueID uint64
-	Count   int
-
-	PriorityQueues PriorityQueues
-	Item           uint32
-
-	Lock     LockID
-	Hold     Hold
-	Released bool
-}
-
-// These let package rlite look into the public types, which so need no exported method for it.
-// Each type's package sets its own. This package cannot name those types, so rlite asserts them.
-var (
-	HeldDelivery     any // func(pubsub.Delivery) Held
-	HeldItems        any // func(*queue.Reservation) Held
-	HeldPriorityItem any // func(*priority.Reservation) Held
-	HeldLock         any // func(*lock.Lock) Held
-)

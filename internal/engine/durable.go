@@ -41,6 +41,17 @@ type Member interface {
 	Close() error
 }
 
+// A NamedMember is a member, with the name of its subscription.
+type NamedMember struct {
+	Engine       Member
+	Subscription string
+}
+
+// Wrap puts the subscription's name in front of err, as [WrapError] does.
+func (m *NamedMember) Wrap(err error) error {
+	return WrapError("durable subscription", m.Subscription, err)
+}
+
 // A Verdict tells a [Member] what to do with a delivery.
 type Verdict struct {
 	Kind   VerdictKind

@@ -39,7 +39,9 @@ type Stats struct {
 // Name returns the queue's name.
 func (q *Queue) Name() string { return q.state().Name }
 
-func (q *Queue) wrap(err error) error { return engine.WrapError("priority queue", q.state().Name, err) }
+func (q *Queue) wrap(err error) error { return wrap(q.state().Name, err) }
+
+func wrap(name string, err error) error { return engine.WrapError("priority queue", name, err) }
 
 // Update adds an item with amount as its priority, or adds amount to the priority
 // of a known one. It returns the new priority, or [ErrOverflow]. Adding 0 to a

@@ -17,10 +17,10 @@ import (
 type Reservation struct {
 	Item // as it was when reserved
 
-	queue *Queue
-	id    uint32
-	token uint64
+	held
 }
+
+type held = engine.Hidden[engine.HeldPriorityItem]
 
 // Reserve is [Queue.Next] for a worker that must not lose the item: it is gone
 // only when the worker confirms it.
@@ -34,7 +34,7 @@ func (q *Queue) reserve(ctx context.Context, wait bool) (*Reservation, error) {
 	if err != nil {
 		return nil, q.wrap(err)
 	}
-	return &Reservation{Item: Item(item), queue: q, id: item.ID, token: token}, nil
+	return &Reservation{Item: Item(item), held: engine.Hide(engine.HeldPriorityItem{Engine: q.state().Engine, Queue: q.Name(), ID: item.ID, Token: token})}, nil
 }
 
 // Confirm says that the item has been dealt with. It goes ahead even if ctx has
@@ -47,14 +47,6 @@ func (r *Reservation) Confirm(ctx context.Context) error { return r.settle(ctx, 
 func (r *Reservation) Release(ctx context.Context) error { return r.settle(ctx, false) }
 
 func (r *Reservation) settle(ctx context.Context, confirm bool) error {
-	return r.queue.wrap(r.queue.state().Engine.Settle(context.WithoutCancel(ctx), r.queue.state().Name, r.id, r.token, confirm))
-}
-
-func init() {
-	engine.HeldPriorityItem = func(r *Reservation) engine.Held {
-		if r == nil || r.queue == nil {
-			return engine.Held{}
-		}
-		return engine.Held{Name: r.queue.Name(), Token: r.token, PriorityQueues: r.queue.state().Engine, Item: r.id}
-	}
+	h := engine.Reveal(r.held)
+	return wrap(h.Queue, h.Engine.Settle(context.WithoutCancel(ctx), h.Queue, h.ID, h.Token, confirm))
 }

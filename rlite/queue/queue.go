@@ -42,7 +42,9 @@ type Info struct {
 // Name returns the queue's name.
 func (q *Queue) Name() string { return q.state().Ref.Name }
 
-func (q *Queue) wrap(err error) error { return engine.WrapError("queue", q.state().Ref.Name, err) }
+func (q *Queue) wrap(err error) error { return wrap(q.state().Ref.Name, err) }
+
+func wrap(name string, err error) error { return engine.WrapError("queue", name, err) }
 
 // target returns a reference for one call to fill in.
 func (q *Queue) target() *engine.QueueRef { return new(q.state().Ref) }

@@ -16,11 +16,10 @@ import (
 type Reservation struct {
 	Items [][]byte // at least one; the caller owns them
 
-	queue *Queue
-	ref   engine.QueueRef
-	token uint64
-	count int
+	held
 }
+
+type held = engine.Hidden[engine.HeldItems]
 
 // Reserve is [Queue.GetBatch] for a consumer that must not lose items: they are
 // consumed only when it confirms them. Other consumers go on with later items.
@@ -42,11 +41,13 @@ func (q *Queue) reserve(ctx context.Context, most int, wait bool) (*Reservation,
 	if err != nil {
 		return nil, q.wrap(err)
 	}
-	return &Reservation{Items: items, queue: q, ref: *ref, token: token, count: len(items)}, nil
+	return &Reservation{Items: items, held: engine.Hide(engine.HeldItems{Engine: q.state().Engine, Ref: *ref, Token: token, Count: len(items)})}, nil
 }
 
 // Confirm consumes all the items. See [Reservation.ConfirmFirst].
-func (r *Reservation) Confirm(ctx context.Context) error { return r.ConfirmFirst(ctx, r.count) }
+func (r *Reservation) Confirm(ctx context.Context) error {
+	return r.ConfirmFirst(ctx, engine.Reveal(r.held).Count)
+}
 
 // Release puts all the items back in the queue. See [Reservation.ConfirmFirst].
 func (r *Reservation) Release(ctx context.Context) error { return r.ConfirmFirst(ctx, 0) }
@@ -56,17 +57,9 @@ func (r *Reservation) Release(ctx context.Context) error { return r.ConfirmFirst
 // deferred. After rlite.ErrBusy the items are still held and it may be tried
 // again; after it has succeeded, it returns [ErrNotHeld].
 func (r *Reservation) ConfirmFirst(ctx context.Context, n int) error {
-	if n < 0 || n > r.count {
-		return r.queue.wrap(fmt.Errorf("cannot confirm %d items of %d", n, r.count))
+	h := engine.Reveal(r.held)
+	if n < 0 || n > h.Count {
+		return wrap(h.Ref.Name, fmt.Errorf("cannot confirm %d items of %d", n, h.Count))
 	}
-	return r.queue.wrap(r.queue.state().Engine.Settle(context.WithoutCancel(ctx), new(r.ref), r.token, n))
-}
-
-func init() {
-	engine.HeldItems = func(r *Reservation) engine.Held {
-		if r == nil || r.queue == nil {
-			return engine.Held{}
-		}
-		return engine.Held{Name: r.ref.Name, Token: r.token, Queues: r.queue.state().Engine, QueueID: r.ref.ID, Count: r.count}
-	}
+	return wrap(h.Ref.Name, h.Engine.Settle(context.WithoutCancel(ctx), new(h.Ref), h.Token, n))
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
@@ -22,9 +21,6 @@ const (
 	startDelay = 10 * time.Millisecond
 	// pollInterval is how often a handle reads the schedule if no notification comes.
 	pollInterval = 5 * time.Second
-	// A handle that another has forestalled stands by: it waits from minStandby to maxStandby longer
-	// the next time. So one handle does the work while it is able to.
-	minStandby, maxStandby = 8 * time.Millisecond, 16 * time.Millisecond
 )
 
 // channel is where a new first message is announced.
@@ -69,7 +65,7 @@ func (e *Engine) Info(ctx context.Context) (engine.ScheduleInfo, error) {
 }
 
 // Start publishes the messages that are due, and goes on doing so in the background until the DB
-// closes. It leaves any failure for the background to meet again.
+// closes. It ignores a failure, which the background will retry and log.
 func (e *Engine) Start(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
@@ -90,8 +86,8 @@ func (e *Engine) watch() {
 	w := e.Watch(e.channel())
 	defer w.Close()
 	var logged string
-	var expected time.Time // when the first message was last seen to be due
-	for standby := false; ; {
+	var p pacer
+	for {
 		r, err := e.publishDue(ctx)
 		if err == nil {
 			logged = ""
@@ -99,14 +95,7 @@ func (e *Engine) watch() {
 			logged = err.Error()
 			e.Logger.Warn("rlite: scheduled messages are held up", "database", e.Location(), "error", err)
 		}
-		standby = !r.published && (standby || r.found || !expected.IsZero() && time.Since(expected) > 0)
-		pause := r.wait
-		if expected = time.Now().Add(pause); pause >= pollInterval {
-			pause, expected = pollInterval, time.Time{}
-		} else if standby {
-			pause += minStandby + rand.N(maxStandby-minStandby)
-		}
-		if w.Wait(ctx, pause) != nil {
+		if w.Wait(ctx, p.pauseAfter(r, time.Now())) != nil {
 			return
 		}
 	}

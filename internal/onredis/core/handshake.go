@@ -26,7 +26,11 @@ func (c *Server) Handshake(ctx context.Context, own *goredis.ClusterClient) erro
 		return CommandError(err)
 	}
 	var major, minor int
-	if n, _ := fmt.Sscanf(infoField(info.Val(), "redis_version"), "%d.%d", &major, &minor); n == 2 && (major < 6 || major == 6 && minor < 2) {
+	n, _ := fmt.Sscanf(infoField(info.Val(), "redis_version"), "%d.%d", &major, &minor)
+	before := func(wantMajor, wantMinor int) bool {
+		return n == 2 && (major < wantMajor || major == wantMajor && minor < wantMinor)
+	}
+	if c.SlowPatterns = before(7, 2); before(6, 2) {
 		return fmt.Errorf("the server is Redis %d.%d, and 6.2 is the least: %w", major, minor, errors.ErrUnsupported)
 	}
 	c.role.answersHello = helloField(hello, "role") != ""

@@ -43,6 +43,10 @@ type Server struct {
 	cluster  *cluster // nil on a standalone server
 	role     role
 
+	// SlowPatterns is set for a server before Redis 7.2. That keeps each client's patterns in a list,
+	// which it searches for every pattern that the client adds or removes.
+	SlowPatterns bool
+
 	evictionChecked  timestamp
 	evictionReported atomic.Bool
 

@@ -24,6 +24,13 @@ import (
 // unsubscribeTimeout is how long a closing subscriber waits for Redis to forget it.
 const unsubscribeTimeout = time.Second
 
+// Limits for a server with [core.Server.SlowPatterns], whose work grows with the square of a
+// subscriber's patterns. It serves no other client during a command.
+const (
+	maxSlowPatterns        = 40_000 // in one call, which then takes seconds
+	slowPatternsPerCommand = 256
+)
+
 // A session is one connection of an inbox. It ends at the first failure, and the
 // inbox makes another.
 type session struct {
@@ -74,6 +81,9 @@ func (in *inbox) change(ctx context.Context, kind engine.Kind, names []string, a
 	if err := in.engine.Limits.CheckNames(names...); err != nil {
 		return err
 	}
+	if add && in.isSlow(kind) && len(names) > maxSlowPatterns {
+		return fmt.Errorf("%w: %d patterns in one call, and the limit is %d on a server before Redis 7.2", store.ErrTooLarge, len(names), maxSlowPatterns)
+	}
 	err := in.engine.RetryOnOwnConn(ctx, func(context.Context) error {
 		if err := in.lockConn(ctx); err != nil {
 			return err
@@ -82,8 +92,10 @@ func (in *inbox) change(ctx context.Context, kind engine.Kind, names []string, a
 		if err := in.connect(); err != nil || len(names) == 0 {
 			return err
 		}
-		in.send(kind, names, add)
-		if err := in.sync(nil); err != nil {
+		if err := in.sendAndSync(kind, names, add); err != nil {
+			if add && in.isSlow(kind) && len(names) > slowPatternsPerCommand {
+				in.undoSubscribe(kind, names)
+			}
 			return err
 		}
 		in.update(func() {
@@ -104,6 +116,18 @@ func (in *inbox) change(ctx context.Context, kind engine.Kind, names []string, a
 		return nil
 	}
 	return err
+}
+
+// undoSubscribe takes back the commands that Redis accepted before it refused one. The caller holds
+// connLock.
+func (in *inbox) undoSubscribe(kind engine.Kind, names []string) {
+	added := slices.DeleteFunc(slices.Clone(names), func(name string) bool {
+		_, had := in.names[kind][name]
+		return had
+	})
+	if len(added) > 0 {
+		_ = in.sendAndSync(kind, added, false) // if the session has ended, so have its subscriptions
+	}
 }
 
 // connect makes sure that there is a session with all the inbox's subscriptions. The
@@ -136,8 +160,7 @@ func (in *inbox) connect() error {
 	in.session = s
 	go in.readLoop(s)
 	in.probeRole()
-	in.sendAll(true)
-	if err := in.sync(nil); err != nil {
+	if err := in.sendAllAndSync(true); err != nil {
 		s.end(err)
 		return err
 	}
@@ -157,19 +180,34 @@ func (in *inbox) probeRole() {
 	}
 }
 
-// sendAll calls send for all of the inbox's channels and patterns. The caller holds
-// connLock.
-func (in *inbox) sendAll(add bool) {
+// sendAllAndSync is sendAndSync for all of the inbox's channels and patterns.
+func (in *inbox) sendAllAndSync(add bool) error {
 	for kind, names := range in.names {
 		if len(names) > 0 {
-			in.send(engine.Kind(kind), slices.Collect(maps.Keys(names)), add)
+			if err := in.send(engine.Kind(kind), slices.Collect(maps.Keys(names)), add); err != nil {
+				return err
+			}
 		}
 	}
+	return in.sync(nil)
 }
 
-// send writes a command that changes subscriptions. A later sync reports the outcome.
-// names is not empty. The caller holds connLock.
-func (in *inbox) send(kind engine.Kind, names []string, add bool) {
+// sendAndSync changes subscriptions, and waits for the outcome. The caller holds connLock.
+func (in *inbox) sendAndSync(kind engine.Kind, names []string, add bool) error {
+	if err := in.send(kind, names, add); err != nil {
+		return err
+	}
+	return in.sync(nil)
+}
+
+// isSlow reports whether the server's work for a name of this kind grows with the number of them.
+func (in *inbox) isSlow(kind engine.Kind) bool {
+	return kind == engine.KindPMessage && in.engine.SlowPatterns
+}
+
+// send writes the commands that change subscriptions, which is usually one. A later sync reports
+// the outcome of the last. names is not empty. The caller holds connLock.
+func (in *inbox) send(kind engine.Kind, names []string, add bool) error {
 	if kind == engine.KindSMessage {
 		names = withPrefix(in.engine.shardPrefix, names)
 	}
@@ -177,7 +215,15 @@ func (in *inbox) send(kind engine.Kind, names []string, add bool) {
 	if !add {
 		command = "un" + command
 	}
-	in.session.write([engine.Kinds]string{"", "p", "s"}[kind]+command, names...)
+	command = [engine.Kinds]string{"", "p", "s"}[kind] + command
+	for ; in.isSlow(kind) && len(names) > slowPatternsPerCommand; names = names[slowPatternsPerCommand:] {
+		in.session.write(command, names[:slowPatternsPerCommand]...)
+		if err := in.sync(nil); err != nil {
+			return err
+		}
+	}
+	in.session.write(command, names...)
+	return nil
 }
 
 func (s *session) write(command string, args ...string) {
@@ -279,8 +325,7 @@ func (in *inbox) disconnect() {
 	defer func() { <-in.connLock }()
 	if s := in.session; s != nil {
 		s.interrupt()
-		in.sendAll(false)
-		_ = in.sync(nil)
+		_ = in.sendAllAndSync(false)
 		s.abort()
 		<-s.done
 	}

@@ -80,6 +80,44 @@ func TestSlotsOfTheDeadPassDownTheLine(t *testing.T) {
 	fifth.Expect("held <nil>")
 }
 
+// transientHolder acquires the transient semaphore "t" of two slots, and waits to be killed.
+var transientHolder = testproc.NewRole("transient holder", func(args []string) error {
+	held := dbtest.Must(dbtest.Must(rlite.Open(args[0])).TransientSemaphore("t", 2).Acquire(context.Background()))
+	fmt.Println("held", held.Slot())
+	testproc.Hear()
+	return nil
+})
+
+func TestTransientSemaphoreGoesWithItsLastKilledUser(t *testing.T) {
+	t.Parallel()
+	db, ctx := dbtest.New(t), dbtest.Context(t)
+	var users []*testproc.Child
+	for n := 1; n <= 5; n++ { // two holders and three waiters
+		users = append(users, transientHolder.Start(t, db.Path()))
+		testproc.Eventually(t, "the child holds or waits", func() bool {
+			info := dbtest.Must(db.TransientSemaphore("t", 2).Info(ctx))
+			return len(info.Holders)+len(info.Waiters) == n
+		})
+	}
+	users[2].Kill()
+	users[1].Kill()
+	users[3].Expect("held 1")
+	larger := db.TransientSemaphore("t", 3)
+	_, err := larger.TryAcquire(ctx)
+	dbtest.WantError(t, err, lock.ErrMismatch)
+
+	for _, i := range []int{4, 3, 0} { // the waiter first, so that nobody cleans up after the holders
+		users[i].Kill()
+	}
+	for range 3 {
+		_, err := larger.TryAcquire(ctx)
+		dbtest.WantError(t, err, nil)
+	}
+	if left := dbtest.Must(db.Locks(ctx)); len(left) != 1 || left[0].Slots != 3 || len(left[0].Holders) != 3 || len(left[0].Waiters) != 0 {
+		t.Errorf("the locks are %+v", left)
+	}
+}
+
 func TestStoppedHolderKeepsItsSlot(t *testing.T) {
 	t.Parallel()
 	db, s := newSemaphore(t, 1)

@@ -14,8 +14,8 @@ import (
 // A Clock stands still until a test advances it. It is safe for concurrent use.
 //
 // A database goes by it for scheduled messages, retry delays and the backoff of Serve,
-// acknowledgement deadlines, deduplication windows, age limits, the pickup timeout of calls, and
-// the times that messages and reports carry.
+// acknowledgement deadlines, deduplication windows, age limits, the pickup timeout and the response
+// TTL of calls, and the times that messages and reports carry.
 //
 // Real time still governs contexts, PollWait, drain timeouts, the busy timeout, noticing that a
 // process has died, and syncs.

@@ -14,6 +14,7 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 	"github.com/rlitego/rlite-go/rlite/redis"
@@ -302,6 +303,24 @@ func TestPickupTimeout(t *testing.T) {
 		result = t.waiting(call) // and with no worker to tell the caller
 		t.clock.Advance(time.Hour)
 		dbtest.WantError(t, result(), rpc.ErrNotCollected)
+	})
+}
+
+func TestResponseTTL(t *testing.T) {
+	inBothEras(t, func(t fixture) {
+		caller, worker := t.db.Endpoint("e"), t.openAgain().Endpoint("e")
+		waitAfter := func(d time.Duration) error {
+			call := dbtest.Must(caller.Send(t.ctx, rpc.Message{}, rpc.WithResponseTTL(time.Hour)))
+			request := dbtest.Must(worker.Collect(t.ctx))
+			t.clock.Advance(24 * time.Hour) // the time counts from the response
+			dbtest.OK(request.Respond(t.ctx, rpc.Message{Body: strings.NewReader("body")}))
+			t.clock.Advance(d)
+			response, err := call.Wait(t.ctx)
+			return errors.Join(err, response.Close())
+		}
+		dbtest.WantError(t, waitAfter(time.Hour-1), nil)
+		dbtest.WantError(t, waitAfter(time.Hour), rpc.ErrResponseExpired)
+		testproc.Eventually(t, "the bodies are removed", func() bool { return dbtest.Must(t.db.Info(t.ctx)).Calls.Streams == 0 })
 	})
 }
 

@@ -50,7 +50,7 @@ var worker = testproc.NewRole("worker", func(args []string) error {
 	return request.Respond(context.Background(), rpc.Message{Body: io.MultiReader(withBody().Body, stalled{})})
 })
 
-// wantNothingStored fails if any call or body is left. It avoids Open, whose sweep would
+// wantNothingStored fails if any call, body or worker is left. It avoids Open, whose sweep would
 // remove them.
 func wantNothingStored(t *testing.T, path string) {
 	t.Helper()
@@ -59,7 +59,7 @@ func wantNothingStored(t *testing.T, path string) {
 	testproc.Eventually(t, "no row or body is left", func() bool {
 		empty := true
 		dbtest.OK(s.View(t.Context(), func(tx *store.Tx) error {
-			for _, bucket := range []store.Bucket{"rpc.calls", "rpc.requests", "rpc.streams"} {
+			for _, bucket := range []store.Bucket{"rpc.calls", "rpc.requests", "rpc.streams", "rpc.workers"} {
 				key, _ := tx.First(bucket, nil)
 				empty = empty && key == nil
 			}
@@ -159,6 +159,26 @@ var echo = testproc.NewRole("echo", func(args []string) error {
 		return rpc.Message{Payload: r.Payload}, nil
 	})
 })
+
+func TestKilledWorkersAreNotListed(t *testing.T) {
+	t.Parallel()
+	db, ctx := dbtest.New(t), dbtest.Context(t)
+	pids := func() (all []int) {
+		for _, w := range dbtest.Must(db.Endpoint("e").Workers(ctx)) {
+			all = append(all, w.PID)
+		}
+		return all
+	}
+	serving, collecting := echo.Start(t, db.Path()), worker.Start(t, db.Path())
+	testproc.Eventually(t, "both are listed", func() bool { return len(pids()) == 2 })
+	collecting.Kill()
+	if got := pids(); len(got) != 1 || got[0] != serving.Cmd.Process.Pid {
+		t.Errorf("the workers are %v, want only %d", got, serving.Cmd.Process.Pid)
+	}
+	serving.Kill()
+	dbtest.Must(db.GC(ctx)) // it must find the row without a listing
+	wantNothingStored(t, db.Path())
+}
 
 func BenchmarkRoundTrip(b *testing.B) {
 	db := dbtest.New(b)

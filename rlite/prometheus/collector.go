@@ -5,6 +5,7 @@
 package prometheus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,28 +32,31 @@ type Collector struct {
 }
 
 // An Option configures a [Collector].
-type Option func(*Collector)
+type Option struct{ apply func(*Collector) }
 
 // WithMaxNames sets how many names of one kind get series of their own. The rest share one. The
 // default is [metrics.DefaultMaxNames].
-func WithMaxNames(n int) Option { return func(c *Collector) { c.maxNames = n } }
+func WithMaxNames(n int) Option { return Option{func(c *Collector) { c.maxNames = n }} }
 
 // WithTimeout sets how long a scrape waits for the database. The default is [DefaultTimeout].
-func WithTimeout(d time.Duration) Option { return func(c *Collector) { c.timeout = d } }
+func WithTimeout(d time.Duration) Option { return Option{func(c *Collector) { c.timeout = d }} }
 
 // WithLogger sets where the Collector says why it could not read the database. The default is
 // [slog.Default].
-func WithLogger(logger *slog.Logger) Option { return func(c *Collector) { c.logger = logger } }
+func WithLogger(logger *slog.Logger) Option { return Option{func(c *Collector) { c.logger = logger }} }
 
 // NewCollector returns a Collector for db, which may be a file or on Redis.
 func NewCollector(db *rlite.DB, options ...Option) (*Collector, error) {
-	c := &Collector{db: db, maxNames: metrics.DefaultMaxNames, timeout: DefaultTimeout, logger: slog.Default()}
+	c := &Collector{db: db, maxNames: metrics.DefaultMaxNames, timeout: DefaultTimeout}
 	for _, option := range options {
-		option(c)
+		if option.apply != nil {
+			option.apply(c)
+		}
 	}
+	c.logger = cmp.Or(c.logger, slog.Default())
 	switch {
-	case db == nil || c.logger == nil:
-		return nil, errors.New("a collector's database and logger must not be nil")
+	case db == nil:
+		return nil, errors.New("the database is nil")
 	case c.maxNames < 0:
 		return nil, fmt.Errorf("the limit on names must not be negative, and is %d", c.maxNames)
 	case c.timeout <= 0:

@@ -74,9 +74,20 @@ func TestClosedDatabaseIsDown(t *testing.T) {
 func TestBadOptionsAreRefused(t *testing.T) {
 	db := dbtest.New(t)
 	for word, option := range map[string]rliteprom.Option{
-		"negative": rliteprom.WithMaxNames(-1), "positive": rliteprom.WithTimeout(0), "nil": rliteprom.WithLogger(nil),
+		"negative": rliteprom.WithMaxNames(-1), "positive": rliteprom.WithTimeout(0),
 	} {
 		_, err := rliteprom.NewCollector(db, option)
 		dbtest.WantError(t, err, nil, word)
+	}
+	_, err := rliteprom.NewCollector(nil)
+	dbtest.WantError(t, err, nil, "nil")
+}
+
+func TestZeroOptionAndNilLoggerKeepTheDefaults(t *testing.T) {
+	db := dbtest.New(t)
+	collector := dbtest.Must(rliteprom.NewCollector(db, rliteprom.Option{}, rliteprom.WithLogger(nil)))
+	dbtest.OK(db.Close()) // so that the collector logs
+	if up := testutil.ToFloat64(collector); up != 0 {
+		t.Errorf("rlite_up is %v", up)
 	}
 }

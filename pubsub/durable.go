@@ -159,7 +159,7 @@ type MemberInfo struct {
 	Since   time.Time `json:"since"`
 	Unacked int64     `json:"unacked"`
 	// HeldSince is when the member received the message that it has held longest, or zero if it
-	// holds none. Of more than 256 messages, only the oldest are sure to be looked at.
+	// holds none. If it holds more than 256 messages, only the 256 oldest may have been considered.
 	HeldSince time.Time `json:"held_since,omitzero"`
 }
 
@@ -229,7 +229,10 @@ func (d *Durable) Retry(ctx context.Context, ids ...uint64) (int, error) {
 }
 
 // DeleteParked discards the parked messages with the ids, and returns how many it discarded. If one
-// of the ids is not parked it discards none, and fails with [ErrNotFound]. With no ids it does nothing.
+// of the ids is not parked it discards none, and fails with [ErrNotFound].
+//
+// With no ids it does nothing, unlike [Durable.Retry]: a list that happens to be empty must not
+// delete every dead letter.
 func (d *Durable) DeleteParked(ctx context.Context, ids ...uint64) (int, error) {
 	if len(ids) == 0 {
 		return 0, nil

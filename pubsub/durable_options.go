@@ -88,6 +88,7 @@ func WithMaxAge(age time.Duration) DurableOption {
 
 // WithDurableOverflow chooses what happens at either limit of a durable subscription. The
 // default, [DropOldest], drops the oldest messages until the rest are within both limits.
+// For a subscription that [Durable.Serve] creates, the default is Refuse.
 // With [Refuse] and [Block] nothing is ever dropped: publishes fail, or wait, until
 // members have caught up, or parked messages that take the room have been retried or
 // purged.
@@ -119,8 +120,8 @@ func WithMemberName(name string) DurableOption {
 }
 
 // WithMaxUnacked sets how many deliveries a member may hold; at the limit it receives
-// nothing until it settles (acks or naks) one. On a file, a member that holds 64 MiB is
-// also at its limit. The default is [DefaultMaxUnacked].
+// nothing until it settles (acks or naks) one. A member that holds 64 MiB is also at
+// its limit. The default is [DefaultMaxUnacked].
 func WithMaxUnacked(n int) DurableOption {
 	return DurableOption{member: func(c *engine.MemberConfig) error {
 		c.MaxUnacked = n

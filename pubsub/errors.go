@@ -19,11 +19,15 @@ var (
 	ErrOverflow = errors.New("subscriber was cut off: its inbox was full")
 
 	// ErrFull means that a publish was refused, for all its subscribers, because a
-	// durable subscription with the policy [Refuse] is at a limit.
+	// durable subscription with the policy [Refuse] is at a limit. TryCommit also returns it
+	// where Commit would wait under the policy [Block].
 	ErrFull = errors.New("durable subscription is full")
 
-	// ErrDuplicate means that Send dropped a message, because one with its DedupID has been sent
-	// within the window. To a caller who is retrying, it means success.
+	// ErrDuplicate means that Send or Schedule dropped a message, because one with its DedupID has
+	// been sent within the window. To a caller who is retrying, it means success.
+	//
+	// A call that sends several messages does not fail at a duplicate, because it still sends the
+	// others. It marks that message's result instead: see [Duplicate] and [SendResult].
 	ErrDuplicate = errors.New("dropped as a duplicate")
 
 	// ErrNotFound means that there is no such durable subscription, log, parked message or
@@ -44,9 +48,9 @@ var (
 	// rlite.ErrNotHeld.
 	ErrNotHeld = engine.NewError(engine.ErrNotHeld, "the delivery is no longer held")
 
-	// ErrRewound means that a log does not have the entry after which a reader is to go on, and
-	// that no limit removed it. The log has been created anew, or restored from a backup, or
-	// Redis has lost writes. So its numbers may now stand for other entries.
+	// ErrRewound means that a reader's position is not in the log, although no limit has removed
+	// it. The log has been created anew, or restored from a backup, or Redis has lost writes. So
+	// its sequence numbers may now stand for other entries.
 	ErrRewound = errors.New("the position is not in this log")
 
 	// ErrPermanent matches every error that [Permanent] has marked.

@@ -13,8 +13,8 @@ type Info struct {
 	Logs        []LogInfo        `json:"logs"`        // sorted by name
 
 	Scheduled int64     `json:"scheduled"`         // messages that are not yet due
-	NextDue   time.Time `json:"next_due,omitzero"` // when the first of them is
-	DedupIDs  int64     `json:"dedup_ids"`         // whose windows are not over
+	NextDue   time.Time `json:"next_due,omitzero"` // when the first of them is due
+	DedupIDs  int64     `json:"dedup_ids"`         // that are still remembered
 }
 
 // A Topic is a channel or a pattern that has subscribers.

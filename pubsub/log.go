@@ -26,21 +26,21 @@ func (l *Log) Name() string { return l.state().Name }
 
 func (l *Log) wrap(err error) error { return engine.WrapError("log", l.state().Name, err) }
 
-// Limits on what one log collects. They let a change of its names, and a replay, take effect at
-// one moment.
+// Limits on the channels and patterns of one log. Within them, an Update or a replay fits into one
+// short transaction.
 const (
 	MaxLogNames     = 1000      // channels and patterns
 	MaxLogNameBytes = 128 << 10 // of all of them together
 )
 
-// LogConfig is how a log is set up. It needs a channel or a pattern. A limit of 0 is none, and
-// at any other the oldest entries go.
+// LogConfig is how a log is set up. It needs a channel or a pattern. When a log passes one of its
+// limits, it removes its oldest entries. A limit of 0 means no limit.
 type LogConfig struct {
 	Channels   []string      `json:"channels"`
 	Patterns   []string      `json:"patterns"`
 	MaxEntries int64         `json:"max_entries"`
 	MaxAge     time.Duration `json:"max_age_ns"`
-	// MaxBytes counts each entry as [WithMaxBytes] does. It never removes the newest.
+	// MaxBytes counts each entry as [WithMaxBytes] does. It never removes the newest entry.
 	MaxBytes int64 `json:"max_bytes"`
 }
 
@@ -97,6 +97,9 @@ func (l *Log) Create(ctx context.Context, config LogConfig) error {
 
 // Update replaces the whole configuration, and keeps the entries that are within the new limits.
 // Raising a limit brings no entry back.
+//
+// A field that is 0 removes its limit, as in Create. So unlike [Durable.Update], whose options name
+// what they change, Update keeps no setting. To change one, start from the Config of [Log.Info].
 func (l *Log) Update(ctx context.Context, config LogConfig) error {
 	config, err := config.checked()
 	if err == nil {
@@ -114,7 +117,7 @@ type LogInfo struct {
 	Entries  int64     `json:"entries"`
 	Bytes    int64     `json:"bytes"`           // that count toward the limit
 	FirstSeq uint64    `json:"first_seq"`       // of the oldest entry, or LastSeq+1 if there is none
-	LastSeq  uint64    `json:"last_seq"`        // of the newest entry that there has been, or 0
+	LastSeq  uint64    `json:"last_seq"`        // of the latest entry, even if it has been removed, or 0
 	Oldest   time.Time `json:"oldest,omitzero"` // when the oldest entry was published
 }
 

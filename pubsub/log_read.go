@@ -17,8 +17,8 @@ type Entry struct {
 	Time    time.Time         // when the message was published
 	Headers map[string]string // nil if the message has none
 	Key     string            // empty if the message has none
-	// Remaining is how many later entries were there for the reader when it got this one. At 0
-	// it has caught up, which is the moment to flush what it has buffered.
+	// Remaining is how many later entries the reader knew of when it got this one. At 0 the reader
+	// has caught up, which is the moment to flush what it has buffered.
 	Remaining uint64
 }
 

@@ -66,7 +66,7 @@ type Publication struct {
 	Channel string
 	Payload []byte
 	// Headers reach durable subscriptions and logs, but not plain subscribers. Names and values
-	// are any bytes, and a name is not empty.
+	// are any bytes, and a name must not be empty.
 	Headers map[string]string
 	// Key, unless it is empty, orders the message. A durable subscription delivers it only when
 	// every earlier message with the same key has been acknowledged or parked.
@@ -80,6 +80,6 @@ type Publication struct {
 	DedupWindow time.Duration
 
 	// At, if it is still to come, schedules the message: it is stored, and published at that time to
-	// those who subscribe then. It is before the year 2200.
+	// those who subscribe then. It must be before the year 2200.
 	At time.Time
 }

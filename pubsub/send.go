@@ -9,10 +9,11 @@ const (
 	MaxDedupIDBytes = 512
 )
 
-// Duplicate stands among the counts of PublishBatch for a message that was dropped as a repeat.
+// Duplicate is the count that PublishBatch returns for a message that it dropped as a repeat of its
+// DedupID. A count of 0 would not tell that from a message without subscribers.
 const Duplicate = -1
 
-// A SendResult says what became of a message in a batch.
+// A SendResult says what became of a message in an rlite.Batch.
 type SendResult struct {
 	Deliveries int        // 0 unless it was published at once
 	Duplicate  bool       // it was dropped as a repeat of its DedupID
@@ -22,7 +23,7 @@ type SendResult struct {
 // A ScheduleID names a scheduled message. It is a short word that is never used again.
 type ScheduleID string
 
-// A Scheduled is a message that waits for its time, which is At. It does not have its DedupID.
+// A Scheduled is a message that is to be published at the time At. Its DedupID is not kept.
 type Scheduled struct {
 	ID ScheduleID
 	Publication

@@ -32,10 +32,12 @@ type Handler func(ctx context.Context, job Delivery) error
 // handler that the shutdown interrupts does not use up an attempt. If the database fails, Serve
 // drains too, and returns the error; one that is only busy is waited for.
 //
-// The options are those of [Durable.Join], and [WithConcurrency], [WithBackoff] and
-// [WithDrainTimeout]. A subscription that Serve creates has the policy [Refuse] unless an option
-// says otherwise, so that no job is dropped. With [WithAckDeadline], Serve extends the deadline for
-// as long as the handler runs.
+// The options are those of [Durable.Join], and [WithConcurrency], [WithBackoff], [WithDrainTimeout]
+// and [WithReady]. With [WithAckDeadline], Serve extends the deadline for as long as the handler runs.
+//
+// A subscription that Serve creates has the policy [Refuse] unless an option says otherwise, because
+// a job must not be dropped. Create and Join default to [DropOldest], so that a forgotten reader of
+// events cannot stop their publishers.
 func (d *Durable) Serve(ctx context.Context, handler Handler, options ...DurableOption) error {
 	config, err := configureServe(options)
 	if err != nil {
@@ -59,6 +61,10 @@ func (d *Durable) Serve(ctx context.Context, handler Handler, options ...Durable
 	} else if err != nil {
 		return err
 	}
+	if config.ready != nil {
+		defer member.Close() // in case ready panics
+		config.ready()
+	}
 	s := &server{serveConfig: config, member: member, handler: handler, logger: d.state().Logger.With("subscription", d.Name())}
 	s.wake.L = &s.mu
 	s.taking, s.stop = context.WithCancel(ctx)
@@ -69,7 +75,7 @@ func (d *Durable) Serve(ctx context.Context, handler Handler, options ...Durable
 	defer abort(nil)
 
 	s.mu.Lock()
-	s.callWorker()
+	s.wakeWorker()
 	s.mu.Unlock()
 	<-s.taking.Done()
 	if config.drain > 0 {
@@ -82,12 +88,12 @@ func (d *Durable) Serve(ctx context.Context, handler Handler, options ...Durable
 	return cmp.Or(s.err, d.wrap(member.Close()))
 }
 
-// A server is one Serve. Each of its workers does whichever task is open: run a job, acknowledge
-// all the jobs that have succeeded, or take as many as there is room for. So quick jobs share their
+// A server is the state of one Serve. Each of its worker goroutines does whichever task is pending:
+// run a job, acknowledge all the jobs that have succeeded, or take more jobs. So quick jobs share their
 // transactions, and a lone worker hands nothing from one goroutine to another.
 //
-// A job takes up room until it is settled. So a death repeats no more jobs than the concurrency, and
-// that many workers are enough for all the open tasks.
+// A job counts toward the concurrency until it is settled. So a death repeats no more jobs than the
+// concurrency, and that many workers are enough for all the pending tasks.
 type server struct {
 	serveConfig
 	member                     *Member
@@ -104,7 +110,7 @@ type server struct {
 	held      int               // jobs taken and not yet settled
 	started   int               // workers
 	idle      int               // workers that wait for wake
-	called    bool              // a worker has been woken or started, and has not looked for a task yet
+	waking    bool              // a worker has been woken or started, and has not looked for a task yet
 	isTaking  bool
 	isAcking  bool
 	err       error // the first failure of the database
@@ -116,28 +122,28 @@ func (s *server) canTake() bool {
 	return s.held < s.concurrency && !s.isTaking && s.taking.Err() == nil
 }
 
-// callWorker gets one more worker to look for a task, if any is open. That one calls the next.
-func (s *server) callWorker() {
+// wakeWorker wakes or starts one more worker if a task is pending. That worker wakes the next.
+func (s *server) wakeWorker() {
 	switch {
-	case s.called || len(s.unstarted) == 0 && !s.canAck() && !s.canTake():
+	case s.waking || len(s.unstarted) == 0 && !s.canAck() && !s.canTake():
 	case s.idle > 0:
-		s.called = true
+		s.waking = true
 		s.wake.Signal()
 	case s.started < s.concurrency:
-		s.called, s.started = true, s.started+1
+		s.waking, s.started = true, s.started+1
 		s.workers.Go(s.work)
 	}
 }
 
-// unlock is for a worker that is about to be busy, perhaps for long.
+// unlock releases mu for a worker that may be busy for long, and leaves the other tasks to another worker.
 func (s *server) unlock() {
-	s.callWorker()
+	s.wakeWorker()
 	s.mu.Unlock()
 }
 
 func (s *server) work() {
 	s.mu.Lock()
-	s.called = false
+	s.waking = false
 	for {
 		switch {
 		case len(s.unstarted) > 0:
@@ -153,7 +159,7 @@ func (s *server) work() {
 		default:
 			s.idle++
 			s.wake.Wait()
-			s.idle, s.called = s.idle-1, false
+			s.idle, s.waking = s.idle-1, false
 		}
 	}
 }

@@ -22,6 +22,7 @@ type serveConfig struct {
 	concurrency         int
 	drain               time.Duration
 	backoff, maxBackoff time.Duration
+	ready               func()
 }
 
 // WithConcurrency sets how many handlers [Durable.Serve] runs at once. Serve takes no message that
@@ -52,6 +53,15 @@ func WithBackoff(first, longest time.Duration) DurableOption {
 	}}
 }
 
+// WithReady has [Durable.Serve] call ready once it has joined, before it takes a message. The
+// subscription exists by then, so it collects every later publish.
+func WithReady(ready func()) DurableOption {
+	return DurableOption{serve: func(c *serveConfig) error {
+		c.ready = ready
+		return nil
+	}}
+}
+
 func configureServe(options []DurableOption) (serveConfig, error) {
 	c := serveConfig{concurrency: 1, backoff: DefaultBackoff, maxBackoff: DefaultMaxBackoff}
 	err := option.Apply(&c, options, func(o DurableOption) option.Option[serveConfig] { return o.serve })
@@ -60,7 +70,7 @@ func configureServe(options []DurableOption) (serveConfig, error) {
 
 func notForServe(options []DurableOption) error {
 	if slices.ContainsFunc(options, func(o DurableOption) bool { return o.serve != nil }) {
-		return errors.New("the concurrency, the backoff and the drain timeout are only for Serve")
+		return errors.New("WithConcurrency, WithBackoff, WithDrainTimeout and WithReady are only for Serve")
 	}
 	return nil
 }

@@ -22,8 +22,8 @@ const (
 	MaxBatchBytes = engine.MaxBatchBytes
 )
 
-// A Batch is steps that [DB.Commit] carries out together or not at all. The zero value is empty
-// and ready. Its methods only note the steps, and copy the payloads. Any error is left for Commit.
+// A Batch is a list of steps that [DB.Commit] carries out together or not at all. The zero value is empty
+// and ready. Its methods only record the steps and copy the payloads. Commit reports any error.
 //
 // A Batch is for one goroutine at a time. The handles, deliveries, reservations and locks in it
 // must come from the DB that commits it.
@@ -178,7 +178,7 @@ func (b *Batch) Reset() {
 	}}
 }
 
-// begin counts a step, and reports whether it is to be noted.
+// begin counts a step, and reports whether to record it.
 func (b *Batch) begin(cost, names, payload int) bool {
 	if b.steps.Sends == nil {
 		b.allocate()

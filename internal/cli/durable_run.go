@@ -3,7 +3,6 @@ package cli
 import (
 	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -20,6 +19,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/cli/exit"
 	"github.com/rlitego/rlite-go/internal/cli/flags"
 	"github.com/rlitego/rlite-go/internal/cli/job"
+	"github.com/rlitego/rlite-go/internal/cli/output"
 	"github.com/rlitego/rlite-go/internal/cli/usage"
 	"github.com/rlitego/rlite-go/pubsub"
 )
@@ -36,6 +36,7 @@ type durableRunner struct {
 	taking        context.Context
 	stop          context.CancelCauseFunc // ends taking; the cause is the command's result
 	outputClosed  atomic.Bool
+	interrupted   atomic.Bool // a command has failed while the run was stopping
 	announceDrain sync.Once
 
 	mu               sync.Mutex // guards the fields below
@@ -61,7 +62,8 @@ backoff, and parked once it has used up its attempts. It keeps the end of CMD's
 standard error as its last error.
 
 With --channel or --pattern, run creates the subscription if it is missing. Such
-a subscription refuses new messages when it is full.
+a subscription refuses new messages when it is full. The line "serving NAME" on
+standard error means that every later publish is collected.
 
 At SIGINT or SIGTERM, run takes no more messages and finishes those it has.`,
 		Example: `  rlite durable run mailer --channel orders --concurrency 4 -- ./send.sh
@@ -133,20 +135,27 @@ func (r *durableRunner) run(ctx context.Context, d *pubsub.Durable, options []pu
 	}
 	if r.limit.noWait {
 		go r.stopWhenIdle(d)
+	} else { // cron would mail the line
+		options = append(options, pubsub.WithReady(func() { fmt.Fprintf(r.app.stderr, "serving %s\n", output.Printable(d.Name())) }))
 	}
-	if err := d.Serve(r.taking, r.handle, options...); err != nil {
+	err := d.Serve(r.taking, r.handle, options...)
+	switch cause := context.Cause(r.taking); {
+	case err != nil:
 		return suggestUpdate("durable", err)
-	} else if cause := context.Cause(r.taking); !errors.Is(cause, errCountReached) {
+	case errors.Is(cause, errCountReached):
+		return nil
+	case errors.Is(cause, context.Cause(ctx)) && !r.interrupted.Load():
+		return untilStopped(ctx, ctx.Err())
+	default:
 		return cause
 	}
-	return nil
 }
 
 // idlePoll is how often a run with --no-wait asks whether it is done.
 const idlePoll = 100 * time.Millisecond
 
 // stopWhenIdle stops the run once its member has had no message for idlePoll, and there is no backlog.
-// Messages that are due again count as ready only in that the member takes them meanwhile.
+// A retry that is due keeps the run going, because the member takes it within that time.
 func (r *durableRunner) stopWhenIdle(d *pubsub.Durable) {
 	for last := -1; r.taking.Err() == nil; time.Sleep(idlePoll) {
 		info, err := d.Info(r.taking) // Serve reports a failure
@@ -188,6 +197,7 @@ func (r *durableRunner) handle(ctx context.Context, d pubsub.Delivery) error {
 		r.app.warn(fmt.Sprintf("message %d is parked: %v", d.ID, status))
 		return pubsub.Permanent(failure)
 	case r.taking.Err() != nil: // the signal may have reached the command too
+		r.interrupted.Store(true)
 		r.app.warn(fmt.Sprintf("message %d goes back: %v", d.ID, failure))
 		return d.Release(ctx)
 	case !ran || r.outputClosed.Load(): // every other message would fail in the same way
@@ -233,13 +243,9 @@ func (r *durableRunner) end(succeeded bool) {
 // environmentOf returns the variables that describe a message. No variable can hold a zero byte, so
 // U+FFFD stands for one.
 func environmentOf(d pubsub.Delivery) []string {
-	headers := []byte("{}")
-	if len(d.Headers) > 0 {
-		headers, _ = json.Marshal(d.Headers) // a map of strings cannot fail
-	}
 	text := func(s string) string { return strings.ReplaceAll(s, "\x00", "\uFFFD") }
 	return []string{
-		"RLITE_CHANNEL=" + text(d.Channel), "RLITE_KEY=" + text(d.Key), "RLITE_HEADERS=" + string(headers),
+		"RLITE_CHANNEL=" + text(d.Channel), "RLITE_KEY=" + text(d.Key), headersVariable(d.Headers),
 		"RLITE_ID=" + strconv.FormatUint(d.ID, 10), "RLITE_ATTEMPT=" + strconv.Itoa(d.Attempt),
 	}
 }

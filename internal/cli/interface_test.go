@@ -155,7 +155,8 @@ func fillDatabase(t *testing.T, dir string) {
 	dbtest.Must(db.PriorityQueue("x").Update(ctx, 1, 1))
 	dbtest.Must(db.Endpoint("x").Send(ctx, rpc.Message{}, rpc.WithPickupTimeout(time.Hour)))
 	ready, served := make(chan struct{}), make(chan error)
-	go func() { served <- db.Endpoint("idle").Serve(ctx, nil, rpc.WithReady(func() { close(ready) })) }()
+	answer := func(context.Context, rpc.Content) (rpc.Message, error) { return rpc.Message{}, nil }
+	go func() { served <- db.Endpoint("idle").Serve(ctx, answer, rpc.WithReady(func() { close(ready) })) }()
 	t.Cleanup(func() { dbtest.OK(<-served) })
 	<-ready
 	for _, l := range []acquirer{db.Mutex("x"), db.Semaphore("x")} {

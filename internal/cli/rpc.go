@@ -40,6 +40,7 @@ func newRPCCommand(a *app) *cobra.Command {
 func newRPCCallCommand(a *app) *cobra.Command {
 	var timeout flags.Duration
 	var noWait bool
+	var headers flags.Headers
 	pickup := flags.Duration(rpc.DefaultPickupTimeout)
 	cmd := &cobra.Command{
 		Use:   "call NAME [PAYLOAD]",
@@ -60,7 +61,7 @@ control characters are escaped. A failure says whether the request may have run.
 			}
 			ctx, cancel := timeout.WithTimeout(cmd.Context())
 			defer cancel()
-			err = a.call(ctx, db.Endpoint(args[0]), args[1:], rpc.WithPickupTimeout(time.Duration(pickup)))
+			err = a.call(ctx, db.Endpoint(args[0]), args[1:], headers, rpc.WithPickupTimeout(time.Duration(pickup)))
 			if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, rpc.ErrNotCollected) {
 				return exit.Nothingf("%w", reword(err, context.DeadlineExceeded, "timed out after "+timeout.String()))
 			}
@@ -70,6 +71,7 @@ control characters are escaped. A failure says whether the request may have run.
 			return err
 		},
 	}
+	cmd.Flags().Var(&headers, "header", "a header for the request; may be repeated")
 	cmd.Flags().Var(&timeout, "timeout", "cancel the call, with status 3, after this long")
 	cmd.Flags().Var(&pickup, "pickup-timeout", "give up, with status 3, if no worker takes the request in this time")
 	cmd.Flags().BoolVar(&noWait, "no-wait", false, "give up, with status 3, unless a free worker takes the request at once")
@@ -86,7 +88,7 @@ func reword(err, cause error, text string) error {
 	return err
 }
 
-func (a *app) call(ctx context.Context, endpoint *rpc.Endpoint, payload []string, option rpc.CallOption) error {
+func (a *app) call(ctx context.Context, endpoint *rpc.Endpoint, payload []string, headers flags.Headers, option rpc.CallOption) error {
 	source := input.WithContext(ctx, a.standardInput())
 	if len(payload) > 0 {
 		source = bytes.NewReader([]byte(payload[0]))
@@ -97,6 +99,7 @@ func (a *app) call(ctx context.Context, endpoint *rpc.Endpoint, payload []string
 	if err != nil {
 		return &rpc.Error{Endpoint: endpoint.Name(), Err: err}
 	}
+	request.Headers = headers
 	response, err := endpoint.Do(ctx, request, option)
 	if err != nil {
 		return err

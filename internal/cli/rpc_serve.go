@@ -20,9 +20,10 @@ func newRPCServeCommand(a *app) *cobra.Command {
 		Use:   "serve NAME -- CMD...",
 		Short: "Answer requests with a command",
 		Long: `Run CMD, directly and not through a shell, for each request to NAME. It reads the
-request on standard input and answers on standard output. If it fails, the caller
-gets its status and the end of its standard error. If the caller cancels or dies,
-CMD's process group gets SIGTERM and then SIGKILL.
+request on standard input and answers on standard output. RLITE_HEADERS has the
+request's headers as a JSON object. If CMD fails, the caller gets its status and
+the end of its standard error. If the caller cancels or dies, CMD's process group
+gets SIGTERM and then SIGKILL.
 
 At SIGINT or SIGTERM, serve takes no more requests and finishes those it has.`,
 		Example: `  rlite rpc serve upper -- tr a-z A-Z
@@ -56,6 +57,8 @@ func (a *app) commandHandler(command job.Command) rpc.Handler {
 		if len(request.Attachments) > 0 {
 			return rpc.Message{}, errors.New("a command cannot be given attachments")
 		}
+		command := command
+		command.Env = []string{headersVariable(request.Headers)}
 		j, err := command.Start(ctx, request.Reader())
 		if err != nil {
 			return rpc.Message{}, err

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"encoding/json"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -29,4 +30,13 @@ func (w *workerFlags) find(args []string) (job.Command, error) {
 	command, err := job.Find(args)
 	command.Grace = time.Duration(w.grace)
 	return command, err
+}
+
+// headersVariable returns the entry RLITE_HEADERS of a command's environment.
+func headersVariable(headers map[string]string) string {
+	if len(headers) == 0 {
+		return "RLITE_HEADERS={}"
+	}
+	object, _ := json.Marshal(headers) // a map of strings cannot fail
+	return "RLITE_HEADERS=" + string(object)
 }

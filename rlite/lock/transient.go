@@ -11,8 +11,10 @@ import (
 const MaxTransientSlots = 1 << 10
 
 // A TransientSemaphore is to a [Semaphore] what a [Mutex] is to a [PersistentMutex]: it needs no
-// creating, and is stored only while it is held. Its users must agree on the number of slots. It
-// is safe for concurrent use.
+// creating, and is stored only while it is held. It is safe for concurrent use.
+//
+// Its users must agree on the number of slots. There is no Resize, because the number is not kept
+// after the last user has left. Use a Semaphore where an administrator sets the number.
 type TransientSemaphore engine.Handle[engine.Lock]
 
 func (s *TransientSemaphore) state() *engine.Lock { return (*engine.Handle[engine.Lock])(s).Value() }

@@ -14,8 +14,8 @@ import (
 // rlite.ErrMessageTooLarge.
 const (
 	MaxAttachments        = 128
-	MaxAttachmentIDBytes  = 256  // bytes
-	MaxAttachmentRefBytes = 4096 // bytes
+	MaxAttachmentIDBytes  = 256
+	MaxAttachmentRefBytes = 4096
 )
 
 // An Attachment is one more stream of data in a [Message]. It has a Body or a Ref.

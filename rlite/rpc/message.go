@@ -29,7 +29,7 @@ type Message struct {
 	// Payload travels in the database, within its message limit. It is not kept.
 	Payload []byte
 	// Headers travel with the payload, within [MaxHeaders] and [MaxHeaderBytes]. Names and values
-	// are any bytes, and a name is not empty.
+	// are any bytes, and a name must not be empty.
 	Headers map[string]string
 
 	// Body may be of any size. It is copied to the [StreamStore] before the message is

@@ -28,9 +28,9 @@ func WithPickupTimeout(timeout time.Duration) CallOption {
 	}}
 }
 
-// WithResponseTTL has a response dropped if [Call.Wait] has not taken it so long after it came.
-// Wait then fails with [ErrResponseExpired]. By default a response is kept for as long as its
-// caller lives.
+// WithResponseTTL sets how long a response is kept for [Call.Wait], from when the worker sent it.
+// After that it is dropped, and Wait fails with [ErrResponseExpired]. By default a response is kept
+// for as long as its caller lives.
 func WithResponseTTL(ttl time.Duration) CallOption {
 	return CallOption{func(c *callConfig) error {
 		c.ResponseTTL = min(ttl, longestPickup)

@@ -30,6 +30,9 @@ func (e *Endpoint) Serve(ctx context.Context, handler Handler, options ...ServeO
 	if err := e.state().Engine.Limits().CheckName(e.state().Name); err != nil {
 		return e.wrap(err)
 	}
+	if handler == nil {
+		return e.wrap(errors.New("the handler is nil"))
+	}
 	remove, err := e.state().Engine.AddWorker(ctx, e.state().Name, config.concurrency)
 	for errors.Is(err, store.ErrBusy) {
 		remove, err = e.state().Engine.AddWorker(ctx, e.state().Name, config.concurrency)
@@ -40,7 +43,7 @@ func (e *Endpoint) Serve(ctx context.Context, handler Handler, options ...ServeO
 		return e.wrap(err)
 	}
 	if remove = sync.OnceFunc(remove); config.ready != nil {
-		defer remove() // if ready panics
+		defer remove() // in case ready panics
 		config.ready()
 	}
 	s := &server{endpoint: e, handler: handler, spare: config.concurrency}

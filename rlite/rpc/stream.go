@@ -83,8 +83,8 @@ func (s *Stream) ID() string {
 	return s.id
 }
 
-// Ref returns the reference that the sender gave in place of the data, or "". It is the sender's
-// word, and has not been checked.
+// Ref returns the reference that the sender gave in place of the data, or "". It comes from
+// another process, and has not been checked.
 func (s *Stream) Ref() string {
 	if s == nil {
 		return ""

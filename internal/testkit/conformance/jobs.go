@@ -25,6 +25,7 @@ func Jobs(t *testing.T, newDB Opener) {
 
 		"serve outcomes": serveOutcomes, "serve concurrency": serveConcurrency, "serve backoff": serveBackoff,
 		"serve drains": serveDrains, "serve extends": serveExtends, "serve keys": serveKeys, "serve settings": serveSettings,
+		"serve ready": serveReady,
 	} {
 		t.Run(name, func(t *testing.T) {
 			open := newDB(t)

@@ -183,6 +183,27 @@ func serveKeys(t *durableTest) {
 	t.awaitFinished(keys * each)
 }
 
+func serveReady(t *durableTest) {
+	ready := false
+	stop := t.serve(func(context.Context, pubsub.Delivery) error {
+		if !ready {
+			return pubsub.Permanent(errors.New("a job came before ready had returned"))
+		}
+		return nil
+	}, pubsub.WithChannels("c"), pubsub.WithReady(func() {
+		t.publish("a") // the subscription did not exist before Serve
+		ready = true
+	}))
+	testproc.Eventually(t.T, "the job is finished", func() bool {
+		info, _ := t.sub.Info(t.ctx) // it may not exist yet
+		return info.Acked+uint64(info.Parked) == 1
+	})
+	stop()
+	t.wantParked()
+	dbtest.WantError(t.T, errorOf(t.sub.Join(t.ctx, pubsub.WithReady(func() {}))), nil, "only for Serve")
+	dbtest.WantError(t.T, t.sub.Serve(t.ctx, nil), nil, "handler is nil")
+}
+
 func serveSettings(t *durableTest) {
 	succeed := func(context.Context, pubsub.Delivery) error { return nil }
 	t.is(t.sub.Serve(t.ctx, succeed), pubsub.ErrNotFound)

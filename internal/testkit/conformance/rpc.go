@@ -37,6 +37,7 @@ func RPC(t *testing.T, newDB Opener) {
 		"References":             rpcTest.references,
 		"ResponseTTL":            rpcTest.responseTTL,
 		"IdleWorkers":            rpcTest.idleWorkers,
+		"NilHandler":             rpcTest.nilHandler,
 		"Bodies":                 rpcTest.bodies,
 		"BadBodies":              rpcTest.badBodies,
 		"UnwantedBodies":         rpcTest.unwantedBodies,
@@ -350,6 +351,14 @@ func (t rpcTest) responseTTL() {
 	})
 	t.fails(brief, rpc.ErrResponseExpired, true)
 	t.answers(patient, "kept")
+}
+
+func (t rpcTest) nilHandler() {
+	call := t.send("1")
+	dbtest.WantError(t.T, t.worker.Serve(t.ctx, nil), nil, "handler is nil")
+	if call.Cancel() {
+		t.Error("the request has been collected")
+	}
 }
 
 func (t rpcTest) idleWorkers() {

@@ -21,7 +21,7 @@ type Engine struct {
 // New registers the system with a store, and returns its engine.
 func New(s *store.Store) *Engine {
 	e := &Engine{store: s, limits: s.Limits()}
-	s.Register(store.System{Sweep: e.sweep, Check: check})
+	s.Register(store.System{Sweep: e.sweep, Check: check, Reset: func() { e.state.kept = false }})
 	return e
 }
 

@@ -36,7 +36,7 @@ func (e *Engine) Put(ctx context.Context, ref *engine.QueueRef, items [][]byte, 
 			case len(rest) == 0:
 				return nil
 			case n == 0 && wait:
-				return s.tx.Wait(store.Wait{Event: s.roomEvent()})
+				return s.tx.Wait(store.Wait{Event: s.roomEvent})
 			case n == 0:
 				return queue.ErrFull
 			}
@@ -99,7 +99,7 @@ func appendItem(tx *store.Tx, list *store.List, item []byte, pin *store.Pin) {
 
 func (s *state) announce() {
 	s.setClient(&s.producer, store.ClientName())
-	s.tx.Notify(s.itemsEvent())
+	s.tx.Notify(s.itemsEvent)
 }
 
 // putStaged writes items to a list of their own, and then adds to the queue, in one step, as

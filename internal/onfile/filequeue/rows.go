@@ -22,7 +22,7 @@ var be = binary.BigEndian
 
 // A record is a queue's row. The counters are not in it, since they follow from
 // the ends of the list: a Put or a Get by the same process as the last one does
-// not write it. Its slices are valid for one transaction.
+// not write it.
 type record struct {
 	id, bound, flags   uint64
 	producer, consumer []byte

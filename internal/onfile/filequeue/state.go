@@ -9,7 +9,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite/queue"
 )
 
-// A state is one queue inside one transaction.
+// A state is one queue inside one transaction. Whatever changes its record sets changed.
 type state struct {
 	record
 	tx      *store.Tx
@@ -18,27 +18,56 @@ type state struct {
 	changed bool        // the record is to be saved
 	inBatch bool        // the work is a batch's, and so cannot be cut into slices
 
-	key, value []byte // reused buffers
+	// Most calls do not change a queue's row. So the record is kept for the next transaction,
+	// which uses it if the bucket still has this version.
+	kept    bool
+	version uint64
+	row     []byte // a copy, which the record's slices point into
+
+	// These follow from the name and the record.
+	key                   []byte
+	itemsEvent, roomEvent store.Event // what consumers and producers wait for
+	frontName             store.ListName
+
+	value []byte // a reused buffer
 }
 
 // load reads the queue that ref names into s, and sets ref.ID.
 func (s *state) load(tx *store.Tx, ref *engine.QueueRef) error {
-	s.tx, s.name, s.changed, s.inBatch = tx, ref.Name, false, false
-	s.key = store.AppendField(s.key[:0], ref.Name)
-	value := tx.Get(queuesBucket, s.key)
+	s.tx, s.inBatch = tx, false
+	if version := tx.Version(queuesBucket); !s.kept || s.changed || s.version != version || s.name != ref.Name {
+		err := s.read(ref)
+		if s.kept, s.version, s.changed = err == nil, version, false; err != nil {
+			return err
+		}
+	}
+	if ref.ID != 0 && ref.ID != s.id {
+		return queue.ErrDeleted
+	}
+	ref.ID, s.list = s.id, tx.List(s.frontName)
+	return nil
+}
+
+// read replaces the record with the stored one.
+func (s *state) read(ref *engine.QueueRef) error {
+	if s.kept = false; s.key == nil || s.name != ref.Name {
+		s.name, s.key = ref.Name, store.AppendField(s.key[:0], ref.Name)
+		s.itemsEvent, s.roomEvent = store.EventOf("queue items", s.name), store.EventOf("queue room", s.name)
+	}
+	value := s.tx.Get(queuesBucket, s.key)
 	if value == nil {
 		if ref.ID != 0 {
 			return queue.ErrDeleted
 		}
 		return queue.ErrNotFound
 	}
-	if err := s.parse(ref.Name, value); err != nil {
+	s.row = append(s.row[:0], value...)
+	if err := s.parse(ref.Name, s.row); err != nil {
 		return err
 	}
-	if ref.ID != 0 && ref.ID != s.id {
-		return queue.ErrDeleted
+	if s.frontName.Key != string(idKey(s.front.list)) {
+		s.frontName = listName(s.front.list)
 	}
-	ref.ID, s.list = s.id, tx.List(listName(s.front.list))
 	return nil
 }
 
@@ -59,21 +88,17 @@ func (s *state) setClient(role *[]byte, client []byte) {
 	}
 }
 
-// itemsEvent is what consumers wait for, and roomEvent what producers wait for.
-func (s *state) itemsEvent() store.Event { return store.EventOf("queue items", s.name) }
-func (s *state) roomEvent() store.Event  { return store.EventOf("queue room", s.name) }
-
 // endEvent is notified when the queue is closed or deleted.
 func (s *state) endEvent() store.Event { return store.EventOf("queue end", s.name) }
 
 func (s *state) wakeAll() {
-	s.tx.Notify(s.itemsEvent())
-	s.tx.Notify(s.roomEvent())
+	s.tx.Notify(s.itemsEvent)
+	s.tx.Notify(s.roomEvent)
 }
 
 func (s *state) madeRoom() {
 	if s.bound != 0 {
-		s.tx.Notify(s.roomEvent())
+		s.tx.Notify(s.roomEvent)
 	}
 }
 

@@ -33,7 +33,7 @@ func (e *Engine) CheckSteps(tx *store.Tx, all []engine.QueueSteps, wait bool) er
 		case !wait:
 			return steps.Fail(steps.Put(room), queue.ErrFull)
 		case full == nil: // another queue may still fail the batch
-			full = &store.Wait{Event: s.roomEvent()}
+			full = &store.Wait{Event: s.roomEvent}
 		}
 	}
 	if full != nil {

@@ -133,7 +133,7 @@ func (s *state) fill(b *batch, wait bool) error {
 		// An item can be reserved later only after a put or a release, and either ends this
 		// wait. So the list of holders cannot go stale.
 		s.save()
-		return s.tx.Wait(store.Wait{Event: s.itemsEvent(), Owners: s.owners()})
+		return s.tx.Wait(store.Wait{Event: s.itemsEvent, Owners: s.owners()})
 	}
 	return queue.ErrEmpty
 }
@@ -143,7 +143,9 @@ func (s *state) add(b *batch, number uint64, item store.Row) (reserved bool) {
 	var data []byte
 	switch {
 	case item.Body.None():
-		data = append([]byte{}, item.Value...)
+		value := item.Value
+		data = make([]byte, len(value))
+		copy(data, value)
 	case item.Body.Size <= store.MaxLockedRead:
 		data = s.tx.ReadBody(item.Body)
 	default:

@@ -57,7 +57,8 @@ func (e *Engine) Acquire(ctx context.Context, id engine.LockID, wait bool) (engi
 	if !e.used.Load() {
 		e.used.Store(true)
 	}
-	a := acquisition{fileHold: &fileHold{engine: e, key: keyOf(id)}, wait: wait, slots: id.Slots}
+	a := acquisition{fileHold: &fileHold{engine: e}, wait: wait, slots: id.Slots}
+	a.key = appendKey(a.shortKey[:0], id)
 	err := e.store.Update(ctx, a.step)
 	for wait && a.ticket != 0 && errors.Is(err, store.ErrBusy) { // retry, to keep the place in the queue
 		a.maybeRolledBack = true
@@ -114,6 +115,7 @@ func (a *acquisition) enqueue(tx *store.Tx, s shape) error {
 	}
 	a.slot, a.token = slot, a.ticket
 	k.occupy(tx, s, holder{slot: slot, owner: tx.Self(), token: a.token, ticket: a.ticket, since: now})
+	a.holdersVersion, a.waitersVersion = tx.Version(holdersBucket), tx.Version(waitersBucket)
 	return nil
 }
 

@@ -21,6 +21,11 @@ type fileHold struct {
 	slot     int
 	token    uint64
 	tethered atomic.Bool
+	shortKey [28]byte // holds the key, unless that is longer
+
+	// The versions of the two buckets after a slot was taken without waiting, or zeros. While
+	// both last, the holder's row is as it was written, and nobody waits.
+	holdersVersion, waitersVersion uint64
 }
 
 func (h *fileHold) Slot() int     { return h.slot }
@@ -117,6 +122,10 @@ func (h *fileHold) Release(ctx context.Context) error {
 }
 
 func (h *fileHold) release(tx *store.Tx) error {
+	if h.holdersVersion != 0 && h.holdersVersion == tx.Version(holdersBucket) && h.waitersVersion == tx.Version(waitersBucket) {
+		h.key.handTo(tx, holder{slot: h.slot, ticket: h.token}, waiter{})
+		return nil
+	}
 	if row, ok := h.row(tx); ok {
 		return h.key.handOn(tx, row)
 	}

@@ -31,7 +31,9 @@ var be = binary.BigEndian
 // A key starts every row of one lock: the tag of its kind, and its name as a field.
 type key []byte
 
-func keyOf(id engine.LockID) key {
+func keyOf(id engine.LockID) key { return appendKey(make([]byte, 0, len(id.Name)+4), id) }
+
+func appendKey(dst []byte, id engine.LockID) key {
 	tag := byte(mutexTag)
 	switch id.Kind {
 	case engine.KindSemaphore:
@@ -39,7 +41,7 @@ func keyOf(id engine.LockID) key {
 	case engine.KindTransient:
 		tag = transientTag
 	}
-	return store.AppendField(append(make([]byte, 0, len(id.Name)+4), tag), id.Name)
+	return store.AppendField(append(dst, tag), id.Name)
 }
 
 // splitKey separates the key at the start of a row's key from what follows it.

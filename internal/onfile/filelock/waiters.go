@@ -31,13 +31,13 @@ func (k key) freeSlot(tx *store.Tx, s *shape) (int, error) {
 	if slot >= s.slots {
 		return -1, nil
 	}
-	start := k.row(uint64(slot))
-	if tx.Get(holdersBucket, start) == nil {
+	if tx.Get(holdersBucket, k.row(uint64(slot))) == nil {
 		return slot, nil
 	}
 	if s.slots == 1 {
 		return -1, nil
 	}
+	start := k.row(uint64(slot))
 	for row := range tx.ScanFrom(holdersBucket, k, start) {
 		if len(row) != len(start) || be.Uint64(row[len(k):]) != uint64(slot) {
 			break
@@ -116,9 +116,14 @@ func (k key) firstWaiter(tx *store.Tx) (waiter, error) {
 // an error, the holder still has the slot.
 func (k key) handOn(tx *store.Tx, h holder) error {
 	next, err := k.firstWaiter(tx)
-	if err != nil {
-		return err
+	if err == nil {
+		k.handTo(tx, h, next)
 	}
+	return err
+}
+
+// handTo is handOn for a caller who knows the first living waiter. Its ticket is 0 if there is none.
+func (k key) handTo(tx *store.Tx, h holder, next waiter) {
 	if h.removed {
 		tx.Notify(k.removalEvent())
 	}
@@ -134,7 +139,6 @@ func (k key) handOn(tx *store.Tx, h holder) error {
 	} else if k[0] == transientTag && !k.isHeld(tx) {
 		tx.Delete(semaphoresBucket, k)
 	}
-	return nil
 }
 
 func (k key) isHeld(tx *store.Tx) bool {

@@ -10,7 +10,7 @@ import (
 
 // giveBack ends an attempt as its member asks.
 func (dt *Tx) giveBack(m *memberRow, p pendingMessage, verdict engine.Verdict) {
-	if m.subtract(p); verdict.Kind == engine.VerdictRelease {
+	if m.subtract(&p); verdict.Kind == engine.VerdictRelease {
 		dt.excuse(p)
 		return
 	}
@@ -27,7 +27,7 @@ func (dt *Tx) giveBack(m *memberRow, p pendingMessage, verdict engine.Verdict) {
 
 // takeBack ends an attempt whose member has closed, died or missed the deadline.
 func (dt *Tx) takeBack(m *memberRow, p pendingMessage) {
-	if m.subtract(p); m.state == memberClosed && p.closes < engine.FreeCloses {
+	if m.subtract(&p); m.state == memberClosed && p.closes < engine.FreeCloses {
 		p.closes++
 		dt.excuse(p)
 		return
@@ -84,7 +84,7 @@ func (dt *Tx) park(p pendingMessage) {
 }
 
 // needsIsolation reports whether only a member that holds nothing may take the message.
-func (p pendingMessage) needsIsolation() bool { return p.shared >= engine.IsolateAfter }
+func (p *pendingMessage) needsIsolation() bool { return p.shared >= engine.IsolateAfter }
 
 // wakeAllFor wakes every member if p needs isolation. When it comes, only some of them can take it,
 // and when it goes, the others can stop draining.

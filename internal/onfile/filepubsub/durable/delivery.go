@@ -19,14 +19,16 @@ type deliveries struct {
 	unread     pendingMessage // the last message, if its body is still to be read
 }
 
-func (ds *deliveries) add(dt *Tx, parser *schema.ReplyParser, p pendingMessage) {
+func (ds *deliveries) add(dt *Tx, parser *schema.ReplyParser, p *pendingMessage) {
 	s := schema.TrailerOf(p.entry)
 	ds.size += p.size()
-	ds.all = append(ds.all, engine.Delivery{
-		ID: s.ID, Time: s.Time.Time(), Attempt: int(p.attempts),
-		Failures: int(max(p.failures(), 1) - 1), LastError: string(p.lastError), FailedAt: p.failedAt.Time(),
-	})
-	ds.errorBytes += uint64(len(p.lastError))
+	ds.all = append(ds.all, engine.Delivery{})
+	last := &ds.all[len(ds.all)-1]
+	last.ID, last.Time, last.Attempt, last.Failures = s.ID, s.Time.Time(), int(p.attempts), int(max(p.failures(), 1)-1)
+	if len(p.lastError) > 0 || p.failedAt != 0 {
+		last.LastError, last.FailedAt = string(p.lastError), p.failedAt.Time()
+		ds.errorBytes += uint64(len(p.lastError))
+	}
 	var payload []byte
 	if p.body.Size > store.MaxLockedRead-maxBatchBytes {
 		ds.unread = pendingMessage{entry: bytes.Clone(p.entry), body: p.body}
@@ -34,7 +36,7 @@ func (ds *deliveries) add(dt *Tx, parser *schema.ReplyParser, p pendingMessage) 
 	} else if !p.body.None() {
 		payload = dt.tx.ReadBody(p.body)
 	}
-	if last := &ds.all[len(ds.all)-1]; !parser.ParseStored(&last.Message, &last.Headers, p.entry, payload) {
+	if !parser.ParseStored(&last.Message, &last.Headers, p.entry, payload) {
 		dt.tx.Fail(store.Corrupt("message %d of %.60q is not a reply", s.ID, dt.Name))
 	}
 }

@@ -128,8 +128,10 @@ func (dt *Tx) heldSince(m *memberRow) (since schema.Nanos) {
 	}
 	rows := 0
 	for _, value := range dt.tx.Scan(unackedBucket, rowKey(dt.ID, m.number)) {
+		var first pendingMessage
 		d := store.NewDecoder(value)
-		if since, rows = since.Sooner(readPending(&d).received), rows+1; rows == mostRows {
+		first.read(&d)
+		if since, rows = since.Sooner(first.received), rows+1; rows == mostRows {
 			break
 		}
 	}

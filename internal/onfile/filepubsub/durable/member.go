@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -40,8 +39,10 @@ type fileMember struct {
 	// These fields are used only inside transactions, so the write lock guards them.
 	durableTx      Tx
 	record         *schema.Record
-	version        uint64 // of the bucket subscriptions, when record was read
-	checkedVersion uint64 // of the bucket members, at the last CheckAcks
+	version        uint64    // of the bucket subscriptions, when record was read
+	checkedVersion uint64    // of the bucket members, at the last CheckAcks
+	written        memberRow // as the member last stored it
+	writtenVersion uint64    // of the bucket members, just after that
 	reclaimer      reclaimer
 	reclaimedAt    schema.Nanos
 	waitsFull      bool // a Take waits for the member to hold less
@@ -55,9 +56,11 @@ func (d *fileDurable) Join(ctx context.Context, config engine.MemberConfig) (eng
 		return nil, err
 	}
 	m := &fileMember{engine: e, config: config, number: rand.Uint64()}
+	m.written = memberRow{number: m.number, name: []byte(config.Name), process: []byte(store.ProgramName())}
 	err := d.transact(ctx, e.store.Update, func(dt *Tx) error {
-		m.id = dt.ID
-		dt.putMember(&memberRow{number: m.number, owner: dt.tx.Self(), since: dt.Now, name: []byte(config.Name), process: []byte(store.ProgramName())})
+		m.id, m.written.owner, m.written.since = dt.ID, dt.tx.Self(), dt.Now
+		dt.putMember(&m.written)
+		m.writtenVersion = dt.tx.Version(membersBucket)
 		return nil
 	})
 	if err == nil && !e.host.Register(m) {
@@ -100,6 +103,9 @@ func (m *fileMember) update(ctx context.Context, fn func(*Tx) error) error {
 }
 
 func (m *fileMember) row(dt *Tx) memberRow {
+	if m.writtenVersion == dt.tx.Version(membersBucket) {
+		return m.written
+	}
 	key := dt.rowKey(m.number)
 	return parseMember(dt.tx, key, dt.tx.Get(membersBucket, key))
 }
@@ -140,7 +146,9 @@ const atomicAcks = 256
 // putRow writes the member's row, and wakes its own calls that have waited for it to hold less.
 func (m *fileMember) putRow(dt *Tx, row *memberRow) {
 	row.several = row.unacked > 1
+	row.name, row.process = m.written.name, m.written.process // the same, but not in the journal's memory
 	dt.putMember(row)
+	m.written, m.writtenVersion = *row, dt.tx.Version(membersBucket)
 	if holds := row.unacked > 0; holds != m.holds.Load() {
 		m.holds.Store(holds)
 	}
@@ -159,37 +167,52 @@ func (m *fileMember) settle(dt *Tx, row *memberRow, deliveries []engine.Receipt,
 
 // settleIn is settle for a caller that has read the batch in which the first delivery would be.
 func (m *fileMember) settleIn(dt *Tx, row *memberRow, batch []pendingMessage, deliveries []engine.Receipt, verdict engine.Verdict, now schema.Nanos) int {
-	holds := func(p pendingMessage, d engine.Receipt) bool {
-		return p.id() == d.ID && p.attempts == uint64(d.Attempt) && !p.deadline.Passed(now)
+	i := 0
+	for i < len(batch) && !batch[i].isHeld(deliveries[0], now) {
+		i++
 	}
-	i := slices.IndexFunc(batch, func(p pendingMessage) bool { return holds(p, deliveries[0]) })
-	if i < 0 {
+	if i == len(batch) {
 		return 0
 	}
 	n := len(batch)
-	if verdict.Kind != engine.VerdictAck || n > len(deliveries) || !slices.EqualFunc(batch, deliveries[:n], holds) {
+	if verdict.Kind != engine.VerdictAck || !allHeld(batch, deliveries, now) {
 		dt.split(m.number, batch)
 		batch, n = batch[i:], 1
 	}
-	p := batch[n-1]
+	p := &batch[n-1]
 	switch key := dt.rowKey(m.number, p.id()); verdict.Kind {
 	case engine.VerdictAck:
 		dt.tx.Delete(unackedBucket, key)
-		for _, p := range batch[:n] {
-			row.subtract(p)
-			dt.finishKey(p.key())
+		for i := range n {
+			row.subtract(&batch[i])
+			dt.finishKey(batch[i].key())
 		}
 		row.acked += uint64(n)
 	case engine.VerdictExtend:
 		if p.deadline != 0 {
 			p.deadline = dt.Now.Add(m.config.AckDeadline)
-			dt.putPending(unackedBucket, key, p)
+			dt.putPending(unackedBucket, key, *p)
 		}
 	default:
 		dt.tx.Delete(unackedBucket, key)
-		dt.giveBack(row, p, verdict)
+		dt.giveBack(row, *p, verdict)
 	}
 	return n
+}
+
+// isHeld reports whether a receipt is for p's present delivery, and in time.
+func (p *pendingMessage) isHeld(r engine.Receipt, now schema.Nanos) bool {
+	return p.id() == r.ID && p.attempts == uint64(r.Attempt) && !p.deadline.Passed(now)
+}
+
+// allHeld reports whether the receipts start with one for each message of a batch, in its order.
+func allHeld(batch []pendingMessage, receipts []engine.Receipt, now schema.Nanos) bool {
+	for i := range batch {
+		if i == len(receipts) || !batch[i].isHeld(receipts[i], now) {
+			return false
+		}
+	}
+	return true
 }
 
 func (m *fileMember) Close() error {

@@ -67,7 +67,7 @@ func (k *picking) spent() bool {
 // deliver starts an attempt. The caller stores the message.
 func (k *picking) deliver(p *pendingMessage) {
 	p.attempts, p.deadline, p.received = p.attempts+1, k.deadline, k.dt.Now
-	k.add(k.dt, &k.member.parser, *p)
+	k.add(k.dt, &k.member.parser, p)
 }
 
 // move delivers a message of retrying or blocked, which is the head of its key if it has one.
@@ -141,7 +141,7 @@ func (k *picking) takeBacklog() {
 			if !dt.keyIsBusy(key) {
 				dt.holdKey(key)
 				k.deliver(&p)
-				rows.add(p)
+				rows.add(&p)
 			} else if k.mayBlock = k.mayBlock || dt.tx.HasRoom(smallBytes); !k.mayBlock {
 				k.stuck = true
 				break

@@ -18,7 +18,7 @@ func (d *fileDurable) Parked(ctx context.Context, after uint64, limit int) ([]en
 		var parser schema.ReplyParser
 		err := d.refreshed(ctx, func(dt *Tx, _ spacePolicy) error {
 			for _, p := range dt.waiting(parkedBucket, after+1) {
-				if page.add(dt, &parser, p); len(page.all) == limit || page.size+page.errorBytes > maxBatchBytes {
+				if page.add(dt, &parser, &p); len(page.all) == limit || page.size+page.errorBytes > maxBatchBytes {
 					break
 				}
 			}

@@ -72,12 +72,12 @@ type pendingMessage struct {
 	lastError []byte
 }
 
-func (p pendingMessage) size() uint64 { return uint64(len(p.entry)) + uint64(p.body.Size) }
+func (p *pendingMessage) size() uint64 { return uint64(len(p.entry)) + uint64(p.body.Size) }
 
-func (p pendingMessage) id() uint64 { return schema.TrailerOf(p.entry).ID }
+func (p *pendingMessage) id() uint64 { return schema.TrailerOf(p.entry).ID }
 
 // failures returns the attempts that count toward MaxAttempts, with the one in progress.
-func (p pendingMessage) failures() uint64 { return p.attempts - p.uncounted }
+func (p *pendingMessage) failures() uint64 { return p.attempts - p.uncounted }
 
 // append starts with a 0, where format 1 has the attempts, which are never 0 there.
 func (p *pendingMessage) append(dst []byte) []byte {
@@ -87,20 +87,20 @@ func (p *pendingMessage) append(dst []byte) []byte {
 
 func parsePending(tx *store.Tx, bucket store.Bucket, row store.Row) pendingMessage {
 	d := store.NewDecoder(row.Value)
-	p := readPending(&d)
-	p.body = row.Body
+	p := pendingMessage{body: row.Body}
+	p.read(&d)
 	tx.CheckDecoded(&d, bucket, row.Key)
 	return p
 }
 
-func readPending(d *store.Decoder) pendingMessage {
+// read decodes the stored fields into p, in which they are zero.
+func (p *pendingMessage) read(d *store.Decoder) {
 	if attempts := d.Uint(); attempts != 0 { // format 1
-		return pendingMessage{attempts: attempts, uncounted: d.Uint(), deadline: schema.Nanos(d.Uint()), entry: d.Field()}
+		p.attempts, p.uncounted, p.deadline, p.entry = attempts, d.Uint(), schema.Nanos(d.Uint()), d.Field()
+		return
 	}
-	return pendingMessage{
-		attempts: d.Uint(), uncounted: d.Uint(), deadline: schema.Nanos(d.Uint()), entry: d.Field(),
-		received: schema.Nanos(d.Uint()), shared: d.Uint(), closes: d.Uint(), failedAt: schema.Nanos(d.Uint()), lastError: d.Field(),
-	}
+	p.attempts, p.uncounted, p.deadline, p.entry = d.Uint(), d.Uint(), schema.Nanos(d.Uint()), d.Field()
+	p.received, p.shared, p.closes, p.failedAt, p.lastError = schema.Nanos(d.Uint()), d.Uint(), d.Uint(), schema.Nanos(d.Uint()), d.Field()
 }
 
 // waiting yields the keys and messages of retrying, parked or blocked, from the key whose first number
@@ -176,7 +176,7 @@ type memberRow struct {
 }
 
 // subtract accounts for a message that the member no longer holds.
-func (m *memberRow) subtract(p pendingMessage) {
+func (m *memberRow) subtract(p *pendingMessage) {
 	m.unacked, m.bytes = m.unacked-1, m.bytes-p.size()
 }
 

@@ -19,17 +19,24 @@ type Tx struct {
 	list *store.List
 	Now  schema.Nanos
 
-	steps      int // calls of spent
-	saved      counters
+	steps int      // calls of spent
+	saved counters // as they are stored
+	// version is that of the bucket members when saved was read, plus this Tx's own changes of
+	// it. While the bucket has that version, Open need not read the counters again.
+	version uint64
+
 	key, value []byte
 	batch      []pendingMessage
 }
 
 // Open starts work on the subscription r, and returns dt.
 func (dt *Tx) Open(tx *store.Tx, r *schema.Record) *Tx {
-	dt.Record, dt.tx, dt.list, dt.Now = r, tx, tx.List(r.Inbox()), schema.Now(tx)
-	dt.counters = getCounters(tx, dt.rowKey())
-	dt.saved, dt.steps = dt.counters, 0
+	if version := tx.Version(membersBucket); dt.Record != r || dt.tx != tx || dt.version != version {
+		dt.key = appendRowKey(dt.key[:0], r.ID)
+		dt.saved = getCounters(tx, dt.key)
+		dt.Record, dt.tx, dt.version = r, tx, version
+	}
+	dt.counters, dt.list, dt.Now, dt.steps = dt.saved, tx.List(r.Inbox()), schema.Now(tx), 0
 	return dt
 }
 
@@ -38,7 +45,7 @@ func (dt *Tx) Save() {
 	if dt.counters != dt.saved {
 		dt.value = dt.appendCounters(dt.value[:0])
 		dt.tx.Put(membersBucket, dt.rowKey(), dt.value)
-		dt.saved = dt.counters
+		dt.saved, dt.version = dt.counters, dt.version+1
 	}
 	clear(dt.batch) // its entries point into the journal's memory
 	if cap(dt.value) > 1<<20 {
@@ -89,6 +96,7 @@ func (dt *Tx) putPending(bucket store.Bucket, key []byte, p pendingMessage) {
 func (dt *Tx) putMember(m *memberRow) {
 	dt.value = m.append(dt.value[:0])
 	dt.tx.Put(membersBucket, dt.rowKey(m.number), dt.value)
+	dt.version++
 }
 
 // size returns the bytes that count toward the limit.

@@ -26,11 +26,11 @@ type batchWriter struct {
 	last   uint64
 }
 
-func (w *batchWriter) add(p pendingMessage) {
+func (w *batchWriter) add(p *pendingMessage) {
 	dt := w.dt
 	if !p.body.None() {
 		w.flush()
-		dt.putPending(unackedBucket, dt.rowKey(w.member, p.id()), p)
+		dt.putPending(unackedBucket, dt.rowKey(w.member, p.id()), *p)
 		return
 	}
 	if w.count == maxRowMessages || len(dt.value)+len(p.entry) > maxRowBytes {
@@ -53,7 +53,8 @@ func (w *batchWriter) flush() {
 func parseBatch(tx *store.Tx, dst []pendingMessage, row store.Row) []pendingMessage {
 	d := store.NewDecoder(row.Value)
 	for first := true; first || d.More(); first = false {
-		dst = append(dst, readPending(&d))
+		dst = append(dst, pendingMessage{})
+		dst[len(dst)-1].read(&d)
 	}
 	dst[len(dst)-1].body = row.Body
 	tx.CheckDecoded(&d, unackedBucket, row.Key)

@@ -1,9 +1,11 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"runtime/debug"
+	"slices"
 
 	"github.com/rlitego/rlite-go/internal/store/boltfile"
 	"github.com/rlitego/rlite-go/internal/store/codec"
@@ -150,8 +152,8 @@ func (s *Store) ReadBody(ctx context.Context, body Body) (payload []byte, err er
 }
 
 func (s *Store) readBody(ctx context.Context, body Body) ([]byte, error) {
-	payload := make([]byte, body.Size)
-	for done := 0; done < len(payload); {
+	payload := []byte{}
+	for done := 0; done < int(body.Size); {
 		var data []byte
 		var seg journal.Segment
 		s.mu.Lock()
@@ -162,6 +164,15 @@ func (s *Store) readBody(ctx context.Context, body Body) ([]byte, error) {
 		})
 		if err != nil {
 			return nil, err
+		}
+		if done == 0 && len(data) == int(body.Size) { // a clone is not zeroed first
+			if payload = slices.Clip(bytes.Clone(data)); seg.Intact() {
+				return payload, nil
+			}
+			continue
+		}
+		if len(payload) == 0 {
+			payload = make([]byte, body.Size)
 		}
 		if n := copy(payload[done:], data); n > 0 && seg.Intact() {
 			done += n

@@ -261,30 +261,41 @@ func (c jetStreamClient) flush() error {
 }
 
 func (c jetStreamClient) join(ctx context.Context, batch int) (func(handler) error, error) {
-	stream, err := c.js.CreateStream(ctx, jetstream.StreamConfig{Name: durableName, Subjects: []string{durableName}, Storage: jetstream.FileStorage})
+	stream, err := c.createStream(ctx)
 	if err != nil {
 		return nil, err
 	}
 	consumer, err := stream.CreateConsumer(ctx, jetstream.ConsumerConfig{Durable: durableName, AckPolicy: jetstream.AckExplicitPolicy, MaxAckPending: -1})
 	return func(h handler) error {
-		messages, err := consumer.Messages(jetstream.PullMaxMessages(2 * batch))
+		return pull(consumer, 2*batch, func(msg jetstream.Msg) (bool, error) {
+			if done, err := h(readHeader(msg.Data())); done || err != nil {
+				return true, errors.Join(err, msg.DoubleAck(ctx))
+			}
+			return false, msg.Ack()
+		})
+	}, err
+}
+
+func (c jetStreamClient) createStream(ctx context.Context) (jetstream.Stream, error) {
+	return c.js.CreateStream(ctx, jetstream.StreamConfig{Name: durableName, Subjects: []string{durableName}, Storage: jetstream.FileStorage})
+}
+
+// pull passes a consumer's messages to take until that is done, and asks for so many ahead.
+func pull(consumer jetstream.Consumer, ahead int, take func(jetstream.Msg) (done bool, err error)) error {
+	messages, err := consumer.Messages(jetstream.PullMaxMessages(ahead))
+	if err != nil {
+		return err
+	}
+	defer messages.Stop()
+	for {
+		msg, err := messages.Next()
 		if err != nil {
 			return err
 		}
-		defer messages.Stop()
-		for {
-			msg, err := messages.Next()
-			if err != nil {
-				return err
-			}
-			if done, err := h(readHeader(msg.Data())); done || err != nil {
-				return errors.Join(err, msg.DoubleAck(ctx))
-			}
-			if err := msg.Ack(); err != nil {
-				return err
-			}
+		if done, err := take(msg); done || err != nil {
+			return err
 		}
-	}, err
+	}
 }
 
 func (c jetStreamClient) Close() error {

@@ -164,25 +164,12 @@ func (c streamsClient) openLog(ctx context.Context, _ bool) (func(handler) error
 
 // openLog reads through an ordered consumer, which pulls ahead and acknowledges nothing.
 func (c jetStreamClient) openLog(ctx context.Context, _ bool) (func(handler) error, error) {
-	stream, err := c.js.CreateStream(ctx, jetstream.StreamConfig{Name: durableName, Subjects: []string{durableName}, Storage: jetstream.FileStorage})
+	stream, err := c.createStream(ctx)
 	return func(h handler) error {
 		consumer, err := stream.OrderedConsumer(ctx, jetstream.OrderedConsumerConfig{})
 		if err != nil {
 			return fmt.Errorf("create an ordered consumer: %w", err)
 		}
-		messages, err := consumer.Messages(jetstream.PullMaxMessages(2 * logPage))
-		if err != nil {
-			return err
-		}
-		defer messages.Stop()
-		for {
-			msg, err := messages.Next()
-			if err != nil {
-				return err
-			}
-			if done, err := h(readHeader(msg.Data())); done || err != nil {
-				return err
-			}
-		}
+		return pull(consumer, 2*logPage, func(msg jetstream.Msg) (bool, error) { return h(readHeader(msg.Data())) })
 	}, err
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/store/boltfile"
@@ -23,6 +24,8 @@ type checkpointer struct {
 	// holders counts the goroutines that may hold the checkpoint lock. The handle must stay
 	// alive until they are done, or another process would take the lock over.
 	holders sync.WaitGroup
+	// stalledAt is 1 + the Shared.Progress at which checkpoints were last found to have stalled.
+	stalledAt atomic.Uint64
 
 	mu             sync.Mutex // guards the fields below
 	running, again bool
@@ -187,7 +190,7 @@ func (s *Store) awaitCheckpoints(ctx context.Context, done func() bool) error {
 			return err
 		case elsewhere.Load()-failedElsewhere > 1: // the first may have begun before this wait
 			return s.j.CheckpointFailure()
-		case stall.tooLong(holding):
+		case stall.idle(holding) > s.opts.BusyTimeout:
 			return s.j.CheckpointBusy()
 		case !holding:
 			s.startCheckpoints()
@@ -212,13 +215,12 @@ func (s *Store) watchProgress() progressWatch {
 	return progressWatch{s, s.j.Shared().Progress.Load(), journal.Now()}
 }
 
-// tooLong reports whether there has been no progress for the busy timeout. own says that
-// this very handle is working.
-func (w *progressWatch) tooLong(own bool) bool {
+// idle returns for how long there has been no progress. own says that this very handle is working.
+func (w *progressWatch) idle(own bool) time.Duration {
 	if progress := w.s.j.Shared().Progress.Load(); progress != w.seen || own {
 		w.seen, w.since = progress, journal.Now()
 	}
-	return journal.Now()-w.since > w.s.opts.BusyTimeout
+	return journal.Now() - w.since
 }
 
 // Checkpoint sweeps up after the dead and makes the database file complete.

@@ -20,15 +20,17 @@ import (
 type roomRequest struct {
 	wanted   bool // it will write
 	adds     bool // it adds data, and so must not use the reserve
+	plain    bool // see AddPlain
 	size     int
 	internal bool // it is a checkpoint's, and runs even if the handle refuses others
 
 	drained, diskFull, checkpointed bool
 	stuck                           bool // a checkpoint has failed
 	lags                            uint8
-	turns                           uint8 // how often it has waited for a checkpoint to free the journal
-	allocate                        int64 // for stepAllocate: the cost to make room for
-	chainLimit                      int   // for stepBackPressure
+	turns                           uint8  // how often it has waited for a checkpoint to free the journal
+	allocate                        int64  // for stepAllocate: the cost to make room for
+	chainLimit                      int    // for stepBackPressure
+	lagging                         *drain // for stepBackPressure: the readers that keep it from passing a stall
 }
 
 // Admit asks for room to add about size bytes of data. If it returns an error, the function
@@ -210,7 +212,7 @@ func (s *Store) makeJournalRoom(r *roomRequest, out *outcome) error {
 		s.seal()
 	}
 	if !r.stuck && s.chainTooLong(r.adds) {
-		if x.ReleaseRead(); s.chainTooLong(r.adds) {
+		if x.ReleaseRead(); s.chainTooLong(r.adds) && !s.passesStall(r) {
 			r.chainLimit, out.next = chainLimitFor(s.chain.heavy, r.adds), stepBackPressure
 			return nil
 		}
@@ -253,8 +255,7 @@ func (s *Store) waitForRoom(ctx context.Context, r *roomRequest, next step) (err
 		r.checkpointed = true
 		err = s.fullCheckpoint(ctx, 2*int64(s.j.SegmentSize())+reserveFor(math.MaxInt64)+costOf(r.size))
 	default:
-		limit := r.chainLimit
-		err = s.awaitCheckpoints(ctx, func() bool { return len(s.sealedSegments()) < limit })
+		err = s.awaitShorterChain(ctx, r)
 	}
 	if dberr.IsDiskFull(err) && !r.adds && r.size <= smallRemoval {
 		r.stuck, err = true, nil

@@ -70,7 +70,7 @@ func (t *takeover) lock() error {
 		if err := t.ctx.Err(); err != nil {
 			return err
 		}
-		if stall.tooLong(false) {
+		if stall.idle(false) > s.opts.BusyTimeout {
 			return s.j.CheckpointBusy()
 		}
 	}

@@ -196,7 +196,7 @@ func (s *Store) attempt(ctx context.Context, room *roomRequest, fn func(*Tx) err
 		return err
 	}
 	if *out = tx.outcome; out.next != stepNone {
-		*room = roomRequest{wanted: tx.room.wanted, adds: tx.room.adds, size: tx.room.size, internal: room.internal}
+		*room = roomRequest{wanted: tx.room.wanted, adds: tx.room.adds, plain: tx.room.plain, size: tx.room.size, internal: room.internal}
 	}
 	return nil
 }

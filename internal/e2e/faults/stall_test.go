@@ -153,6 +153,45 @@ func TestStoppedCheckpointerSlowsHeavyWritersFirst(t *testing.T) {
 	testproc.Eventually(t, "the heavy writer goes on", func() bool { return add(heavy) == nil })
 }
 
+func TestPlainMessagesPassAStoppedCheckpointer(t *testing.T) {
+	t.Parallel()
+	s, ctx := newFixture(t), dbtest.Context(t)
+	db := dbtest.Open(t, s.part.Path, part{}.options()...)
+	stored, sub := db.Durable("stored"), dbtest.Must(db.Subscribe(ctx, "plain"))
+	dbtest.OK(stored.Create(ctx, pubsub.WithChannels("stored")))
+	writer := dbtest.Open(t, s.part.Path, append(part{}.options(), impatient)...)
+	child := s.holdAt("checkpoint/checkpoint.begun")
+	dbtest.Stop(child, db)
+	defer child.Kill()
+	plain := func(publisher *rlite.DB, segments int) {
+		for range 4 * segments {
+			dbtest.Must(publisher.Publish(ctx, "plain", make([]byte, smallJournal/4)))
+			dbtest.Must(sub.TryReceive(ctx))
+		}
+	}
+
+	// Each durable message keeps a whole segment of plain ones in the chain.
+	var accepted int64
+	var err error
+	for err == nil && accepted < 100 {
+		if _, err = writer.Publish(ctx, "stored", nil); err == nil {
+			accepted++
+			plain(db, 1)
+		}
+	}
+	dbtest.WantError(t, err, rlite.ErrBusy, fmt.Sprintf("process %d holds the checkpoint lock", child.Cmd.Process.Pid))
+	plain(db, 40) // more than the chain may have
+	plain(writer, 40)
+	_, err = writer.Publish(ctx, "stored", nil)
+	dbtest.WantError(t, err, rlite.ErrBusy)
+
+	child.Kill()
+	dbtest.Must(db.Publish(ctx, "stored", nil))
+	if n := dbtest.Must(stored.Info(ctx)).Backlog; n != accepted+1 {
+		t.Errorf("%d messages were accepted, and %d are stored", accepted+1, n)
+	}
+}
+
 // systemd-tmpfiles deletes old files from any folder that it can lock.
 func TestFolderIsLockedWhileOpen(t *testing.T) {
 	t.Parallel()

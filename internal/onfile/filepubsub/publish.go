@@ -134,7 +134,7 @@ func (e *Engine) checkPublication(p *engine.Publication) error {
 // need.
 func (e *Engine) publish(ctx context.Context, b batch, p *publish, size int) error {
 	for {
-		err := e.store.Add(ctx, size, func(tx *store.Tx) error { return e.tryPublish(tx, b, p) })
+		err := e.store.AddPlain(ctx, size, func(tx *store.Tx) error { return e.tryPublish(tx, b, p) })
 		if err != nil || p.done || p.tooWide {
 			return err
 		}
@@ -164,6 +164,11 @@ func (e *Engine) tryPublish(tx *store.Tx, b batch, p *publish) error {
 		}
 		if p.behind = plan.unfinishedBatch(tx); p.behind != 0 {
 			return nil
+		}
+		if len(plan.durables)+len(plan.logs) > 0 {
+			if err := tx.AdmitDurable(); err != nil {
+				return err
+			}
 		}
 		if again, err = plan.applyOverflow(tx, p.onFull); err != nil {
 			return err

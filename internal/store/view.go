@@ -115,7 +115,9 @@ func (s *Store) claim(info fs.FileInfo) error {
 	if err != nil {
 		return err
 	}
-	s.claimed.Release()
+	if s.claimed != nil {
+		s.background.Go(s.claimed.Release) // like the view, it may be the last reference to the old file
+	}
 	s.claimed = claim
 	s.info.Store(&info)
 	return nil

@@ -199,6 +199,7 @@ func (x *Index) reset() error {
 	frozen := x.frozen
 	x.frozen, x.layers, x.cost = nil, nil, 0
 	clear(x.lists)
+	clear(x.gaps)
 	for _, w := range x.watches {
 		for ; w != nil; w = w.next {
 			w.valid = false
@@ -242,6 +243,10 @@ func (x *Index) forgetStale() {
 			l.known, l.dropped = false, false
 		}
 	}
-	clear(x.gaps)
+	for bucket := range x.gaps {
+		if !slices.ContainsFunc(x.layers, func(y *layer) bool { return y.tables[bucket] != nil }) {
+			delete(x.gaps, bucket)
+		}
+	}
 	x.changes++
 }

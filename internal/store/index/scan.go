@@ -60,7 +60,7 @@ func (tx *Tx) newScan(bucket Bucket, prefix, from []byte) scan {
 		from = []byte{0}
 	}
 	s := scan{tx: tx, bucket: bucket, prefix: prefix, cursor: tx.x.host.Disk().Cursor(bucket)}
-	if end := tx.x.gaps[bucket].skip(from); end != nil {
+	if end := tx.gapsOf(bucket).skip(from); end != nil {
 		from, s.gapStart = end, from
 	}
 	s.seek(from)
@@ -92,7 +92,7 @@ func (s *scan) next() Row {
 			if first == nil {
 				first = r.Key
 			}
-			if end := s.tx.x.gaps[s.bucket].skip(r.Key); end != nil {
+			if end := s.tx.gapsOf(s.bucket).skip(r.Key); end != nil {
 				s.seek(end)
 			}
 			continue
@@ -102,7 +102,7 @@ func (s *scan) next() Row {
 			if end == nil {
 				end = s.at
 			}
-			s.tx.x.addGap(s.bucket, first, end)
+			s.tx.addGap(s.bucket, first, end)
 		}
 		return r
 	}

@@ -98,8 +98,10 @@ func (x *Index) applyRow(y *layer, op uint64, d *codec.Decoder) bool {
 	} else if old, _ = t.rows.GetHint(r, &t.hint); !old.deleted() {
 		t.rows.DeleteHint(r, &t.hint)
 	}
-	if !r.deleted() && len(x.gaps) > 0 {
-		x.gaps[Bucket(bucket)].fill(t.key(r))
+	if g := x.gaps[Bucket(bucket)]; g != nil {
+		if g.version++; !r.deleted() {
+			g.fill(t.key(r))
+		}
 	}
 	added := r.cost() - old.cost()
 	y.durable, y.cost, x.cost = true, y.cost+added, x.cost+added
@@ -109,7 +111,25 @@ func (x *Index) applyRow(y *layer, op uint64, d *codec.Decoder) bool {
 // gaps are ranges of one map's keys in which a scan found many deleted rows and no other.
 // Later scans jump over them, so that taking rows from the front one by one does not turn
 // quadratic.
-type gaps struct{ all []gap }
+type gaps struct {
+	all []gap
+	// version is the map's, counted on by each change that the index has applied. So it is off if a
+	// segment came and went unseen.
+	version uint64
+	changes uint64 // of the index, when version was last compared
+}
+
+// gapsOf returns the gaps of a map, or nil.
+func (tx *Tx) gapsOf(bucket Bucket) *gaps {
+	g := tx.x.gaps[bucket]
+	if g != nil && g.changes != tx.x.changes {
+		if g.changes = tx.x.changes; g.version != tx.Version(bucket) {
+			delete(tx.x.gaps, bucket)
+			return nil
+		}
+	}
+	return g
+}
 
 // A gap has no rows from the key first up to, but not including, the key end.
 type gap struct{ first, end []byte }
@@ -137,20 +157,18 @@ func (g gap) has(key []byte) bool {
 
 // fill notes that there is now a row with a key.
 func (g *gaps) fill(key []byte) {
-	if g != nil {
-		for i, gap := range g.all {
-			if gap.has(key) {
-				g.all[i].end = bytes.Clone(key)
-			}
+	for i, gap := range g.all {
+		if gap.has(key) {
+			g.all[i].end = bytes.Clone(key)
 		}
 	}
 }
 
-func (x *Index) addGap(bucket Bucket, first, end []byte) {
-	g, added := x.gaps[bucket], gap{bytes.Clone(first), bytes.Clone(end)}
+func (tx *Tx) addGap(bucket Bucket, first, end []byte) {
+	g, added := tx.gapsOf(bucket), gap{bytes.Clone(first), bytes.Clone(end)}
 	if g == nil {
-		g = new(gaps)
-		x.gaps[bucket] = g
+		g = &gaps{version: tx.Version(bucket), changes: tx.x.changes}
+		tx.x.gaps[bucket] = g
 	}
 	g.all = slices.DeleteFunc(g.all, func(old gap) bool { return added.has(old.first) })
 	g.all = append(g.all[max(0, len(g.all)-maxGaps+1):], added)

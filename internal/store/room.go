@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"syscall"
 
 	"github.com/rlitego/rlite-go/internal/store/boltfile"
@@ -60,31 +59,38 @@ func (tx *Tx) askForRoom(size int, adds bool) error {
 
 // hasRoom is the quick test, which [Store.makeRoom] follows if it fails.
 func (s *Store) hasRoom(size int, adds bool) bool {
-	return s.index.Fits(size) && s.index.Cost()+costOf(size) <= s.fileRoom(adds) && !s.j.SyncFailed() && !s.chainTooLong(adds)
+	return s.index.Fits(size) && s.fileTakes(s.index.Cost()+costOf(size), adds) && !s.j.SyncFailed() && !s.chainTooLong(adds)
 }
 
 func costOf(size int) int64 { return int64(size + size/8) }
 
 // reserveFor returns the size of the reserve of a file that holds so many bytes of data. The
 // reserve is disk blocks that the file has and data may not take. Consuming and deleting
-// need them, because bbolt writes a changed page to a new place before it frees the old.
-func reserveFor(data int64) int64 { return min(max(data, 1<<20), 4<<20) }
+// need them, because bbolt writes a changed page to a new place before it frees the old. Some
+// of their needs grow with the data: bbolt's list of free pages, and the notes of removed items
+// in the logs of a priority queue.
+func reserveFor(data int64) int64 { return max(min(data, usualReserve), leastReserve, data/16) }
+
+const (
+	leastReserve = 1 << 20
+	usualReserve = 4 << 20
+)
 
 // leastRoom is how much removals may write between two checkpoints, whatever is left of
 // the reserve.
 const leastRoom = 128 << 10
 
-// fileRoom returns how much the chain may cost, going by the space that the database file
-// has on disk already.
-func (s *Store) fileRoom(adds bool) int64 {
+// fileTakes reports whether the chain may cost so much, going by the space that the database
+// file has on disk already. The reserve is that of the file once it has the chain too: by
+// then the disk may have no more to give.
+func (s *Store) fileTakes(cost int64, adds bool) bool {
 	shared := s.j.Shared()
 	used, free := shared.Used.Load(), shared.Free.Load()
-	reserve := reserveFor(used - free)
-	room := max(shared.Allocated.Load()-used, 0) + free - reserve
+	left, reserve := max(shared.Allocated.Load()-used, 0)+free-cost, reserveFor(used-free+cost)
 	if adds {
-		return room
+		return left >= reserve
 	}
-	return max(room+reserve/2, leastRoom)
+	return left >= reserve/2 || cost <= leastRoom
 }
 
 // Limits on the sealed segments that wait for a checkpoint. Past one, a transaction waits
@@ -141,8 +147,7 @@ func (s *Store) makeRoom(r *roomRequest, out *outcome) (err error) {
 }
 
 func (s *Store) makeFileRoom(r *roomRequest) (step, error) {
-	limit := s.fileRoom(r.adds)
-	if s.index.Cost()+costOf(r.size) <= limit {
+	if s.fileTakes(s.index.Cost()+costOf(r.size), r.adds) {
 		return stepNone, nil
 	}
 	// The slack grows with use, so that a small database takes little disk and a busy one
@@ -150,10 +155,10 @@ func (s *Store) makeFileRoom(r *roomRequest) (step, error) {
 	cost := s.index.MeasureCost() + costOf(r.size)
 	s.slack = min(max(2*s.slack, leastRoom), int64(max(s.j.SegmentSize(), 2*leastRoom)))
 	switch {
-	case !r.diskFull && cost+s.slack/2 > limit:
+	case !r.diskFull && !s.fileTakes(cost+s.slack/2, r.adds):
 		r.allocate = cost + s.slack
 		return stepAllocate, nil
-	case cost <= limit:
+	case s.fileTakes(cost, r.adds):
 		return stepNone, nil
 	case !r.checkpointed && s.worthSealing(r): // it frees what has been deleted, and replaces the estimate by the truth
 		return stepCheckpoint, nil
@@ -253,7 +258,8 @@ func (s *Store) waitForRoom(ctx context.Context, r *roomRequest, next step) (err
 		return err
 	case stepCheckpoint:
 		r.checkpointed = true
-		err = s.fullCheckpoint(ctx, 2*int64(s.j.SegmentSize())+reserveFor(math.MaxInt64)+costOf(r.size))
+		reserve := max(reserveFor(s.j.Shared().Used.Load()), usualReserve)
+		err = s.fullCheckpoint(ctx, 2*int64(s.j.SegmentSize())+reserve+costOf(r.size))
 	default:
 		err = s.awaitShorterChain(ctx, r)
 	}
@@ -268,7 +274,7 @@ func (s *Store) waitForRoom(ctx context.Context, r *roomRequest, next step) (err
 func (s *Store) allocate(ctx context.Context, cost int64) error {
 	shared := s.j.Shared()
 	used, free := shared.Used.Load(), shared.Free.Load()
-	from, want := max(shared.Allocated.Load(), used), used+reserveFor(used-free)+max(cost-free, 0)
+	from, want := max(shared.Allocated.Load(), used), used+reserveFor(used-free+cost)+max(cost-free, 0)
 	if want <= from {
 		return nil
 	}

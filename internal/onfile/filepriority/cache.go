@@ -23,7 +23,7 @@ type cache struct {
 type cachedQueue struct {
 	id     uint64
 	used   bool // since the last pruning
-	tops   *shard
+	tops   topTable
 	shards [shardCount]*shard
 
 	// The reservations of the dead holder have been released up to the key releasedTo.
@@ -43,7 +43,7 @@ func (c *cache) queue(name string, queue uint64) *cachedQueue {
 	d := c.queues[name]
 	if d == nil || d.id != queue {
 		c.prune()
-		d = &cachedQueue{id: queue, tops: newShard(topsName(queue))}
+		d = &cachedQueue{id: queue, tops: topTable{name: topsName(queue)}}
 		c.queues[name] = d
 	}
 	d.used = true
@@ -52,7 +52,7 @@ func (c *cache) queue(name string, queue uint64) *cachedQueue {
 
 func (d *cachedQueue) shard(number uint8) *shard {
 	if d.shards[number] == nil {
-		d.shards[number] = newShard(shardName(d.id, number))
+		d.shards[number] = newShard(d.id, number)
 	}
 	return d.shards[number]
 }

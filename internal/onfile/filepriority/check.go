@@ -56,20 +56,19 @@ func (s *state) check(c *totals) error {
 	c.holds += len(reserved)
 	// Only the shards named in the tops log are read, which is faster for a small queue. A
 	// shard without a top shows as missing items, or as a list that belongs to no queue.
-	tops, _, err := s.tops()
+	tops, err := s.tops()
 	if err != nil {
 		return err
 	}
 	c.lists[tops.name] = true
 	var items uint64
-	for id, r := range tops.ranks {
-		top := entry{id, r.rank}
-		sh, _, err := s.read(newShard(shardName(s.id, shardOf(id))))
-		if err != nil {
-			return err
+	for number, top := range tops.tops[:] {
+		if top.none() {
+			continue
 		}
-		if top != sh.top() {
-			return s.corrupt("has %d as the best item of its shard, which it is not", top.id)
+		sh := newShard(s.id, uint8(number))
+		if err := s.read(sh, top, unlimited); err != nil {
+			return err
 		}
 		for id := range sh.ranks {
 			if shardOf(id) != shardOf(top.id) || reserved[id] {

@@ -172,7 +172,7 @@ func (e *Engine) Remove(ctx context.Context, name string, id uint32) error {
 		case h.owner != 0:
 			return s.endHold(h.owner, entry{id: id})
 		default:
-			return s.place(entry{id: id})
+			return s.place(entry{id: id}, s.tx.DiskFull())
 		}
 	})
 }

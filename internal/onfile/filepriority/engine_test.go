@@ -39,7 +39,7 @@ func newEngine(t *testing.T) (*Engine, *priority.Queue) {
 func TestCacheForgetsWhatWasRolledBack(t *testing.T) {
 	e, q := newEngine(t)
 	err := e.transact(t.Context(), "q", writes, func(s *state) error {
-		return errors.Join(s.place(entry{1, newRank(99, 1)}), store.ErrCorrupt)
+		return errors.Join(s.place(entry{1, newRank(99, 1)}, false), store.ErrCorrupt)
 	})
 	if !errors.Is(err, store.ErrCorrupt) {
 		t.Fatal(err)
@@ -61,8 +61,8 @@ func TestLogsAndCacheStayBounded(t *testing.T) {
 		t.Errorf("the cache has %d queues", n)
 	}
 	ok(t, e.transact(t.Context(), "q", reads, func(s *state) error {
-		sh, log, err := s.shard(shardOf(1))
-		if log.Bytes() > 2*logSlack || len(sh.heap) > 2*logSlack/setSize {
+		sh, err := s.shard(shardOf(1))
+		if log := sh.log; log.Bytes() > 2*logSlack || len(sh.heap) > 2*logSlack/setSize {
 			t.Errorf("one item has a log of %d bytes and a heap of %d", log.Bytes(), len(sh.heap))
 		}
 		return err
@@ -71,12 +71,13 @@ func TestLogsAndCacheStayBounded(t *testing.T) {
 
 func TestCheckFindsDamage(t *testing.T) {
 	log := func(s *state, id uint32) *store.List { return s.tx.List(shardName(s.id, shardOf(id))) }
-	set := func(id, priority uint32) []byte { return appendSet([]byte{logSet}, entry{id, newRank(priority, 1)}) }
+	set := func(id, priority uint32) []byte { return appendEntry([]byte{logSet}, entry{id, newRank(priority, 1)}) }
 	for want, damage := range map[string]func(*state){
 		"malformed record":    func(s *state) { s.tx.Put(queuesBucket, s.key, []byte{1}) },
 		"malformed key":       func(s *state) { s.tx.Put(queuesBucket, []byte{9}, nil) },
 		"is malformed":        func(s *state) { log(s, 1).Append([]byte("x")) },
 		"which it is not":     func(s *state) { log(s, 1).Append(set(1, 9)) },
+		"best item of its":    func(s *state) { log(s, 1).Append(appendEntry([]byte{logCut}, entry{1, newRank(0, 1)})) },
 		"out of its place":    func(s *state) { log(s, 1).Append(set(3, 0)) },
 		"and counts 7":        func(s *state) { s.items, s.changed = 7, true },
 		"has no holder":       func(s *state) { s.holders, s.changed = nil, true },

@@ -9,9 +9,9 @@ import (
 
 // Items have no rows of their own. A checkpoint rewrites every page that was touched, and
 // random ids and priorities would touch a page each in a large queue. So a queue is split
-// by id into shards, each a log that is only appended to, and one more log of the same
-// form, the tops, has the best item of each shard. However large the queue, a checkpoint
-// then touches a few pages for each shard. docs/file-format.md gives the bytes.
+// by id into shards, each a log that is only appended to, and one more log, the tops,
+// has the best item of each shard. However large the queue, a checkpoint then touches a
+// few pages for each shard. docs/file-format.md gives the bytes.
 const (
 	queuesBucket   store.Bucket = "priorities"        // name to record
 	shardsBucket   store.Bucket = "priority.shards"   // a list for each queue's id and shard
@@ -26,7 +26,15 @@ var be = binary.BigEndian
 // shardOf spreads ids evenly, those with a common stride too.
 func shardOf(id uint32) uint8 { return uint8(id * 0x9E3779B1 >> 24) }
 
-// A rank is an item's place in the queue. The zero rank stands for no item.
+func shardName(queue uint64, number uint8) store.ListName {
+	return store.ListName{Bucket: shardsBucket, Key: string(append(be.AppendUint64(nil, queue), number))}
+}
+
+func topsName(queue uint64) store.ListName {
+	return store.ListName{Bucket: topsBucket, Key: string(be.AppendUint64(nil, queue))}
+}
+
+// A rank is an item's place in the queue, which no other item shares. The zero rank stands for no item.
 type rank struct {
 	priority uint32
 	// When the item reached its priority, from Tx.NextID. Split in two, it lets a rank take
@@ -64,6 +72,31 @@ type entry struct {
 }
 
 func (e entry) item() engine.PriorityItem { return engine.PriorityItem{ID: e.id, Priority: e.priority} }
+
+// The entries of a log start with their kind.
+const (
+	logSet    = 's' // then id, priority and since, for one or more items
+	logRemove = 'r' // then id
+	logCut    = 'c' // then an item as in logSet; those that rank before it have been taken
+
+	setSize = 16
+)
+
+func isSet(data []byte) bool    { return len(data)%setSize == 1 && data[0] == logSet }
+func isRemove(data []byte) bool { return len(data) >= 5 && data[0] == logRemove }
+func isCut(data []byte) bool    { return len(data) == 1+setSize && data[0] == logCut }
+
+func appendEntry(dst []byte, e entry) []byte {
+	return be.AppendUint64(be.AppendUint32(be.AppendUint32(dst, e.id), e.priority), e.since())
+}
+
+func parseEntry(data []byte) entry {
+	return entry{be.Uint32(data), newRank(be.Uint32(data[4:]), be.Uint64(data[8:]))}
+}
+
+func malformedEntry(name store.ListName, at store.Position) error {
+	return store.Corrupt("entry %d of the list %x in %s is malformed", at.Seq, name.Key, name.Bucket)
+}
 
 // A record is a queue's row.
 type record struct {

@@ -7,150 +7,186 @@ import (
 	"github.com/rlitego/rlite-go/internal/store"
 )
 
-// The entries of a shard's log start with their kind.
-const (
-	logSet    = 's' // then id, priority and since, for one or more items
-	logRemove = 'r' // then id
-
-	setSize = 16
-)
-
-// A log is cleaned while it is logGrowth times the size of its items, plus logSlack. That
+// A log is rewritten when it is logGrowth times the size of its items, plus logSlack. That
 // bounds both the file and the cost of reading a shard in.
 const (
 	logGrowth = 3
 	logSlack  = 512
 
-	// tightSize is how much of the file a log may take for each item on a full disk, which has no
-	// room for removals to make it longer. A new item takes more, so the log shrinks from the start.
-	tightSize = setSize + 2
+	// tightSize is how much of the file a log may take for each item, if a removal or a release is
+	// to make it longer on a full disk. So it grows by less than a sixteenth, which the store's
+	// reserve allows for.
+	tightSize = setSize + 1
 
-	// cleanBytes is how much of a log one write cleans.
-	cleanBytes = 4 << 10
-	// leastRead is how much of a log a transaction reads before it looks at its budget.
-	leastRead = 16 << 10
-	// heapSlack is how many outdated entries a heap may have beyond one for each item.
-	heapSlack = 16
+	// stepBytes is how much of a log a transaction reads or rewrites between two looks at its budget,
+	// and stepItems how many taken items it drops.
+	stepBytes = 8 << 10
+	stepItems = 512
+	// mostPresized bounds the memory that is set up in one step for a shard's items.
+	mostPresized = 4096
 )
+
+func tooLong(log *store.List, items int) bool {
+	return log.Bytes() >= uint64(logGrowth*setSize*items+logSlack)
+}
 
 // errUnfinished means that the transaction has used its budget on work that comes before the
 // call's own. It commits, and runs again.
 var errUnfinished = errors.New("the work goes on in the next transaction")
 
+// A budget reports whether the transaction has done enough.
+type budget func() (spent bool)
+
+func unlimited() bool { return false }
+
 // A shard is a handle's in-memory copy of the items in one log. A list's positions only
 // rise, so catchUp updates the copy by reading on from where it stopped.
+//
+// Taking the best item writes nothing to the log, so a queue does not grow as it is drained. The
+// tops name the shard's new best item, and whatever the log ranks before that has been taken.
 type shard struct {
-	name  store.ListName
-	at    store.Position // how far the log has been read
-	ranks map[uint32]logged
-	// heap has every item, best first. It also keeps entries that ranks no longer
-	// agrees with, until they reach the top or weed finds them.
-	heap   []entry
-	weedAt int
+	itemSet
+	name store.ListName
+	log  *store.List    // of the transaction that last called catchUp
+	at   store.Position // how far the log has been read
+	// uncut means that only the tops tell of some taken items. A logCut has to follow before
+	// the shard gets a better top, and before the log is trimmed.
+	uncut     bool
+	rewriteTo uint64 // a rewrite is under way while the log's head is before this entry
 }
 
-// logged is an item's rank, and the low bits of the number of the log entry that set it.
-type logged struct {
-	rank
-	seq uint32
-}
+func newShard(queue uint64, number uint8) *shard { return &shard{name: shardName(queue, number)} }
 
-func shardName(queue uint64, number uint8) store.ListName {
-	return store.ListName{Bucket: shardsBucket, Key: string(append(be.AppendUint64(nil, queue), number))}
-}
-
-func topsName(queue uint64) store.ListName {
-	return store.ListName{Bucket: topsBucket, Key: string(be.AppendUint64(nil, queue))}
-}
-
-func newShard(name store.ListName) *shard { return &shard{name: name, ranks: map[uint32]logged{}} }
-
-// catchUp reads what has been added to the log, or all of it if some of that has been
-// trimmed. It returns errUnfinished if overBudget stops it.
-func (s *shard) catchUp(log *store.List, overBudget func() bool) error {
-	if head := log.Head(); s.at.Seq < head.Seq {
-		s.restart(head)
+// catchUp reads what has been added to the log, or all of it if what it had read has been
+// trimmed. It then drops the items before top. It returns errUnfinished if spent stops it.
+func (s *shard) catchUp(tx *store.Tx, top rank, spent budget) error {
+	s.log = tx.List(s.name)
+	if s.at.Seq <= s.log.Head().Seq {
+		s.restart()
 	}
-	for start := s.at.Off; s.at != log.Tail(); {
-		if s.at.Off-start >= leastRead {
-			if start = s.at.Off; overBudget() {
+	for start := s.at.Off; s.at != s.log.Tail(); {
+		if s.at.Off-start >= stepBytes {
+			if start = s.at.Off; spent() {
 				return errUnfinished
 			}
 		}
-		data, next := log.At(s.at)
-		if !s.apply(data) {
-			return store.Corrupt("entry %d of the list %x in %s is malformed", s.at.Seq, s.name.Key, s.name.Bucket)
+		data, next := s.log.At(s.at)
+		if err := s.apply(data, spent); err != nil {
+			return err
 		}
 		s.at = next
+	}
+	return s.dropBefore(top, spent)
+}
+
+// restart empties the copy, which is then read from the log's head.
+func (s *shard) restart() {
+	s.reset(int(min(s.log.Bytes()/(logGrowth*setSize), mostPresized)))
+	s.at, s.uncut = s.log.Head(), false
+}
+
+// apply applies the log entry at s.at. After errUnfinished it can be called again.
+func (s *shard) apply(data []byte, spent budget) error {
+	switch {
+	case isSet(data):
+		for data = data[1:]; len(data) > 0; data = data[setSize:] {
+			s.set(parseEntry(data), uint32(s.at.Seq))
+		}
+	case isRemove(data):
+		s.delete(be.Uint32(data[1:]))
+	case isCut(data):
+		if err := s.dropBefore(parseEntry(data[1:]).rank, spent); err != nil {
+			return err
+		}
+		s.uncut = false
+	default:
+		return malformedEntry(s.name, s.at)
 	}
 	return nil
 }
 
-// restart empties the copy, which is then read from at.
-func (s *shard) restart(at store.Position) {
-	if cap(s.heap) > 8 { // a map never shrinks
-		s.ranks, s.heap = map[uint32]logged{}, nil
-	}
-	clear(s.ranks)
-	s.at, s.heap = at, s.heap[:0]
-}
-
-// apply applies the log entry at s.at.
-func (s *shard) apply(data []byte) (ok bool) {
-	switch {
-	case len(data) >= 5 && data[0] == logRemove:
-		delete(s.ranks, be.Uint32(data[1:]))
-		s.top() // an item that is reserved leaves the heap before it returns at the same rank
-		s.weed()
-	case len(data)%setSize == 1 && data[0] == logSet:
-		for data = data[1:]; len(data) > 0; data = data[setSize:] {
-			s.set(entry{be.Uint32(data), newRank(be.Uint32(data[4:]), be.Uint64(data[8:]))})
+// dropBefore drops the items that rank before top, which have been taken.
+func (s *shard) dropBefore(top rank, spent budget) error {
+	for n := 1; len(s.heap) > 0 && !top.none() && s.top().before(top); n++ {
+		if n%stepItems == 0 && spent() {
+			return errUnfinished
 		}
-	default:
-		return false
+		s.delete(s.top().id)
+		s.uncut = true
 	}
-	return true
+	return nil
 }
 
-func appendSet(dst []byte, e entry) []byte {
-	return be.AppendUint64(be.AppendUint32(be.AppendUint32(dst, e.id), e.priority), e.since())
-}
+// The methods below need a shard that has caught up in this transaction.
 
-// write sets an item's rank, or removes the item if the rank is none, both in the log and
-// in s. tight means that the disk is full. The caller must have called catchUp.
-func (s *shard) write(log *store.List, e entry, tight bool) {
+// put sets an item's rank.
+func (s *shard) put(e entry) {
+	if e.before(s.top().rank) {
+		s.cut()
+	}
 	var buffer [1 + setSize]byte
-	data := appendSet(append(buffer[:0], logSet), e)
-	if e.none() {
-		data = be.AppendUint32(append(buffer[:0], logRemove), e.id)
-	}
-	if s.append(log, data); len(s.ranks) == 0 {
-		log.Trim(s.at)
-		s.restart(s.at)
-	} else if s.tooLong(log, tight) {
-		s.clean(log)
+	s.set(e, uint32(s.at.Seq))
+	s.append(appendEntry(append(buffer[:0], logSet), e))
+}
+
+// remove removes an item that the shard has. If that is its top, the caller changes the tops.
+func (s *shard) remove(id uint32) {
+	wasTop := s.top().id == id
+	switch s.delete(id); {
+	case len(s.ranks) == 0:
+		s.log.Trim(s.at)
+		s.restart()
+	case wasTop:
+		s.uncut = true
+	default:
+		var buffer [5]byte
+		s.append(be.AppendUint32(append(buffer[:0], logRemove), id))
 	}
 }
 
-func (s *shard) tooLong(log *store.List, tight bool) bool {
-	if tight {
-		return log.Tail().Off-log.Head().Off >= uint64(tightSize*len(s.ranks)+logSlack)
+// cut notes in the log which items have been taken.
+func (s *shard) cut() {
+	if s.uncut {
+		var buffer [1 + setSize]byte
+		s.append(appendEntry(append(buffer[:0], logCut), s.top()))
+		s.uncut = false
 	}
-	return log.Bytes() >= uint64(logGrowth*setSize*len(s.ranks)+logSlack)
 }
 
-func (s *shard) append(log *store.List, data []byte) {
-	s.apply(data)
-	log.Append(data)
-	s.at = log.Tail()
+func (s *shard) append(data []byte) {
+	s.log.Append(data)
+	s.at = s.log.Tail()
 }
 
-// clean trims the oldest entries of the log, and appends again what still holds of them.
-func (s *shard) clean(log *store.List) {
+// needsRewrite reports whether the log is too long, or is being rewritten. With tight,
+// it may be hardly longer than its items.
+func (s *shard) needsRewrite(tight bool) bool {
+	head, items := s.log.Head(), len(s.ranks)
+	return head.Seq < s.rewriteTo || tooLong(s.log, items) || tight && s.at.Off-head.Off >= uint64(tightSize*items+logSlack)
+}
+
+// rewrite trims all of the log, a step at a time, and appends again what still holds of it. It
+// returns errUnfinished if spent stops it.
+//
+// The file frees a log's space in whole chunks. If every shard stopped in the middle of one,
+// the copies could be more than a full disk has room for. So the caller finishes one shard first.
+func (s *shard) rewrite(spent budget) error {
+	if s.cut(); s.log.Head().Seq >= s.rewriteTo {
+		s.rewriteTo = s.at.Seq
+	}
+	for s.rewriteOldest(); s.log.Head().Seq < s.rewriteTo; s.rewriteOldest() {
+		if spent() {
+			return errUnfinished
+		}
+	}
+	return nil
+}
+
+func (s *shard) rewriteOldest() {
 	var kept []byte
-	at := log.Head()
-	for end := at.Bytes() + cleanBytes; at != s.at && at.Bytes() < end; {
-		data, next := log.At(at)
+	at := s.log.Head()
+	for end := at.Off + stepBytes; at.Seq < s.rewriteTo && at.Off < end; {
+		data, next := s.log.At(at)
 		if data[0] == logSet {
 			for item := range slices.Chunk(data[1:], setSize) {
 				if l, ok := s.ranks[be.Uint32(item)]; ok && l.seq == uint32(at.Seq) {
@@ -160,68 +196,13 @@ func (s *shard) clean(log *store.List) {
 		}
 		at = next
 	}
-	log.Trim(at)
-	for items := range slices.Chunk(kept, cleanBytes) {
-		s.append(log, append([]byte{logSet}, items...))
-	}
-}
-
-func (s *shard) set(e entry) {
-	old := s.ranks[e.id]
-	if s.ranks[e.id] = (logged{e.rank, uint32(s.at.Seq)}); old.rank != e.rank {
-		s.heap = append(s.heap, e)
-		s.siftUp(len(s.heap)-1, e)
-		s.weed()
-	}
-}
-
-func (s *shard) outdated(e entry) bool { return s.ranks[e.id].rank != e.rank }
-
-// weed looks at a few entries of a heap that has too many, and removes the outdated ones.
-func (s *shard) weed() {
-	for n := 0; n < 8 && len(s.heap) > 2*len(s.ranks)+heapSlack; n++ {
-		if s.weedAt--; s.weedAt < 0 || s.weedAt >= len(s.heap) {
-			s.weedAt = len(s.heap) - 1
+	s.log.Trim(at)
+	for items := range slices.Chunk(kept, stepBytes/2) {
+		for item := range slices.Chunk(items, setSize) {
+			e := parseEntry(item)
+			s.ranks[e.id] = logged{e.rank, uint32(s.at.Seq)}
 		}
-		if s.outdated(s.heap[s.weedAt]) {
-			s.removeAt(s.weedAt)
-		}
+		s.log.Append([]byte{logSet}, items)
+		s.at = s.log.Tail()
 	}
-}
-
-// top returns the best item, or an entry whose rank is none.
-func (s *shard) top() entry {
-	for len(s.heap) > 0 {
-		if e := s.heap[0]; !s.outdated(e) {
-			return e
-		}
-		s.removeAt(0)
-	}
-	return entry{}
-}
-
-// siftUp puts e into the heap at i, or as far above as it belongs.
-func (s *shard) siftUp(i int, e entry) {
-	for ; i > 0 && e.before(s.heap[(i-1)/2].rank); i = (i - 1) / 2 {
-		s.heap[i] = s.heap[(i-1)/2]
-	}
-	s.heap[i] = e
-}
-
-func (s *shard) removeAt(i int) {
-	last := len(s.heap) - 1
-	e := s.heap[last]
-	for child := 2*i + 1; child < last; i, child = child, 2*child+1 {
-		if child+1 < last && s.heap[child+1].before(s.heap[child].rank) {
-			child++
-		}
-		if !s.heap[child].before(e.rank) {
-			break
-		}
-		s.heap[i] = s.heap[child]
-	}
-	if i < last {
-		s.siftUp(i, e)
-	}
-	s.heap = s.heap[:last]
 }

@@ -20,6 +20,10 @@ type state struct {
 	inBatch bool // the work is a batch's, and so cannot be cut into slices
 	cache   cache
 
+	// What has caught up since the record was loaded, or nil.
+	queue     *cachedQueue // its tops
+	lastShard *shard
+
 	key, scratch []byte // reused buffers
 }
 
@@ -31,7 +35,7 @@ func (s *state) load(tx *store.Tx, name string) error {
 }
 
 func (s *state) loadRecord(tx *store.Tx, name string) error {
-	s.tx, s.name, s.changed = tx, name, false
+	s.tx, s.name, s.changed, s.queue, s.lastShard = tx, name, false, nil, nil
 	s.key = store.AppendField(s.key[:0], name)
 	if value := tx.Get(queuesBucket, s.key); value == nil {
 		s.record = record{}
@@ -62,62 +66,90 @@ func (s *state) save() {
 
 func (s *state) event() store.Event { return store.EventOf("priority", s.name) }
 
-// read brings a shard up to date whatever the budget, and returns it with its log.
-func (s *state) read(sh *shard) (*shard, *store.List, error) {
-	log := s.tx.List(sh.name)
-	return sh, log, sh.catchUp(log, func() bool { return false })
-}
+// spent is the budget of the work that comes before a call's own.
+func (s *state) spent() bool { return !s.inBatch && s.tx.OverBudget() }
 
-// shard is read for a shard of items. It may return errUnfinished, so it comes before any
-// change to an item.
-func (s *state) shard(number uint8) (*shard, *store.List, error) {
-	sh := s.cache.queue(s.name, s.id).shard(number)
-	if s.inBatch {
-		return s.read(sh)
+// tops returns the queue's tops, up to date.
+func (s *state) tops() (*topTable, error) {
+	if s.queue == nil {
+		q := s.cache.queue(s.name, s.id)
+		if err := q.tops.catchUp(s.tx); err != nil {
+			return nil, err
+		}
+		s.queue = q
 	}
-	log := s.tx.List(sh.name)
-	return sh, log, sh.catchUp(log, s.tx.OverBudget)
+	return &s.queue.tops, nil
 }
 
-func (s *state) tops() (*shard, *store.List, error) { return s.read(s.cache.queue(s.name, s.id).tops) }
+// shard returns a shard, up to date. It may return errUnfinished, so it comes before any
+// change to an item.
+func (s *state) shard(number uint8) (*shard, error) {
+	tops, err := s.tops()
+	if err != nil {
+		return nil, err
+	}
+	sh := s.queue.shard(number)
+	if sh != s.lastShard {
+		if err := s.read(sh, tops.tops[number], s.spent); err != nil {
+			return nil, err
+		}
+		s.lastShard = sh
+	}
+	return sh, nil
+}
+
+// read brings a shard up to date, given its best item according to the tops.
+func (s *state) read(sh *shard, top entry, spent budget) error {
+	err := sh.catchUp(s.tx, top.rank, spent)
+	if err == nil && sh.top() != top {
+		err = s.corrupt("has %d as the best item of its shard, which it is not", top.id)
+	}
+	return err
+}
+
+// shardToChange returns an item's shard as shard does, and first rewrites its log if that is
+// too long. tight is for a write that lengthens the log although the disk is full.
+func (s *state) shardToChange(id uint32, tight bool) (*shard, error) {
+	sh, err := s.shard(shardOf(id))
+	if err == nil && !s.inBatch && sh.needsRewrite(tight) {
+		s.cache.dirty, s.changed = true, true
+		err = sh.rewrite(s.spent)
+	}
+	return sh, err
+}
 
 // waiting returns the rank of an item, or none if it is not waiting.
 func (s *state) waiting(id uint32) (rank, error) {
 	if s.items == 0 {
 		return rank{}, nil
 	}
-	sh, _, err := s.shard(shardOf(id))
-	return sh.ranks[id].rank, err
+	sh, err := s.shard(shardOf(id))
+	if err != nil {
+		return rank{}, err
+	}
+	return sh.ranks[id].rank, nil
 }
 
-// place makes an item wait at a rank, or stop waiting if that is none.
-func (s *state) place(e entry) error {
-	sh, log, err := s.shard(shardOf(e.id))
+// place makes an item wait at a rank, or stop waiting if that is none. It changes no item if
+// it returns an error. tight is as for shardToChange.
+func (s *state) place(e entry, tight bool) error {
+	sh, err := s.shardToChange(e.id, tight)
 	if err != nil {
 		return err
 	}
 	was, count := sh.top(), len(sh.ranks)
-	s.cache.dirty, s.changed = true, true
-	sh.write(log, e, s.tx.DiskFull())
+	if s.cache.dirty, s.changed = true, true; e.none() {
+		sh.remove(e.id)
+	} else {
+		sh.put(e)
+	}
 	if s.items += uint64(len(sh.ranks) - count); len(sh.ranks) > count {
 		s.tx.Notify(s.event())
 	}
 	if top := sh.top(); top != was {
-		return s.replaceTop(was, top)
+		s.queue.tops.replace(shardOf(e.id), top)
 	}
 	return nil
-}
-
-// replaceTop notes the new best item of a shard. Either rank may be none.
-func (s *state) replaceTop(was, top entry) error {
-	tops, log, err := s.tops()
-	if err == nil && !was.none() {
-		tops.write(log, entry{id: was.id}, false)
-	}
-	if err == nil && !top.none() {
-		tops.write(log, top, false)
-	}
-	return err
 }
 
 // best returns the item that is next, or ErrEmpty.
@@ -125,22 +157,21 @@ func (s *state) best() (entry, error) {
 	if s.items == 0 {
 		return entry{}, priority.ErrEmpty
 	}
-	tops, _, err := s.tops()
-	if err == nil && tops.top().none() {
-		err = s.corrupt("has %d items, and no best one", s.items)
+	tops, err := s.tops()
+	if err != nil {
+		return entry{}, err
 	}
-	return tops.top(), err
+	if tops.count == 0 {
+		return entry{}, s.corrupt("has %d items, and no best one", s.items)
+	}
+	return tops.best(), nil
 }
 
 // take removes the item that is next, or returns ErrEmpty.
 func (s *state) take() (entry, error) {
 	e, err := s.best()
-	if err != nil {
-		return e, err
-	}
-	items := s.items
-	if err = s.place(entry{id: e.id}); err == nil && s.items != items-1 {
-		err = s.corrupt("lacks its best item, %d", e.id)
+	if err == nil {
+		err = s.place(entry{id: e.id}, false)
 	}
 	return e, err
 }
@@ -158,14 +189,16 @@ func (s *state) update(id, amount uint32, now uint64) (uint32, error) {
 	if s.id == 0 {
 		s.id = now
 	}
-	s.updates, s.changed = s.updates+1, true
 	if r := old.raised(amount, now); h.owner != 0 {
 		h.released, h.confirmed = r, h.confirmed.raised(amount, now)
 		s.putHold(id, h)
 	} else if r != old {
-		err = s.place(entry{id, r})
+		if err := s.place(entry{id, r}, false); err != nil {
+			return 0, err
+		}
 	}
-	return old.priority + amount, err
+	s.updates, s.changed = s.updates+1, true
+	return old.priority + amount, nil
 }
 
 // find returns an item's rank, which is none if there is no such item, and its
@@ -216,7 +249,7 @@ func (s *state) endHold(owner store.Owner, e entry) error {
 		return s.corrupt("does not know the holder of %d", e.id)
 	}
 	if !e.none() {
-		if err := s.place(e); err != nil {
+		if err := s.place(e, s.tx.DiskFull()); err != nil {
 			return err
 		}
 	}
@@ -331,7 +364,7 @@ func (s *state) count(c *census) error {
 		if seen > 0 && s.items > smallQueue && s.tx.OverBudget() {
 			return errUnfinished
 		}
-		sh, _, err := s.shard(uint8(len(*c)))
+		sh, err := s.shard(uint8(len(*c)))
 		if err != nil {
 			return err
 		}

@@ -26,7 +26,11 @@ func (e *Engine) CheckSteps(tx *store.Tx, all []engine.PrioritySteps) (firstID u
 		if errors.Is(err, errUnfinished) {
 			s.commit()
 			return 0, tx.Continue()
-		} else if err != nil {
+		}
+		if !errors.Is(err, store.ErrCorrupt) {
+			s.commit() // a log may have been rewritten
+		}
+		if err != nil {
 			return 0, err
 		}
 		count += len(all[i].Steps)
@@ -34,7 +38,8 @@ func (e *Engine) CheckSteps(tx *store.Tx, all []engine.PrioritySteps) (firstID u
 	return tx.NextID(count), nil
 }
 
-// checkSteps follows each item through the steps, without writing.
+// checkSteps follows each item through the steps, and changes none. It gets their shards ready,
+// which ApplySteps could not do in slices.
 func (s *state) checkSteps(steps *engine.PrioritySteps) error {
 	type item struct {
 		token               uint64 // 0 unless it is reserved
@@ -45,6 +50,9 @@ func (s *state) checkSteps(steps *engine.PrioritySteps) error {
 		it, known := items[step.ID]
 		if !known {
 			h, r, err := s.find(step.ID)
+			if err == nil && s.id != 0 && (h.owner == 0 || step.Token == 0 || !h.confirmed.none()) {
+				_, err = s.shardToChange(step.ID, false)
+			}
 			if err != nil {
 				return err
 			}

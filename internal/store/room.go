@@ -48,6 +48,21 @@ func (tx *Tx) Reserve(size int) error { return tx.askForRoom(size, false) }
 // that consumes should then write little.
 func (tx *Tx) DiskFull() bool { return tx.s.j.Shared().DiskFull.Load() != 0 }
 
+// ReserveIsLow reports whether half of the reserve is used up. What is left is for deleting, so
+// a transaction that could make the data grow must then call [Tx.Admit], even if it consumes.
+func (tx *Tx) ReserveIsLow() bool {
+	left, reserve := tx.s.fileRoom(tx.s.index.Cost())
+	return left < reserve/2
+}
+
+// fewHeld is how many items a queue may have set aside, however low the reserve is.
+const fewHeld = 128
+
+// MayHold reports whether a queue may hand out more of its items without [Tx.Admit], given how
+// many it has set aside already: reserved, unacknowledged or failed. Those take more room than
+// the items that wait, so a consumer that finishes none could use up the reserve.
+func (tx *Tx) MayHold(held uint64) bool { return held < fewHeld || !tx.ReserveIsLow() }
+
 func (tx *Tx) askForRoom(size int, adds bool) error {
 	r, written := &tx.room, tx.Written()
 	if r.wanted && r.size >= size && (r.adds || !adds) && written == 0 || tx.s.hasRoom(written+size, adds) {
@@ -80,17 +95,19 @@ const (
 // the reserve.
 const leastRoom = 128 << 10
 
-// fileTakes reports whether the chain may cost so much, going by the space that the database
-// file has on disk already. The reserve is that of the file once it has the chain too: by
-// then the disk may have no more to give.
-func (s *Store) fileTakes(cost int64, adds bool) bool {
+// fileRoom returns how much of the database file's disk space is left once it has a chain of
+// such a cost, and how much of that should be the reserve. The reserve allows for the chain's
+// data too, because the disk may have no more to give by the time that is folded.
+func (s *Store) fileRoom(cost int64) (left, reserve int64) {
 	shared := s.j.Shared()
 	used, free := shared.Used.Load(), shared.Free.Load()
-	left, reserve := max(shared.Allocated.Load()-used, 0)+free-cost, reserveFor(used-free+cost)
-	if adds {
-		return left >= reserve
-	}
-	return left >= reserve/2 || cost <= leastRoom
+	return max(shared.Allocated.Load()-used, 0) + free - cost, reserveFor(used - free + cost)
+}
+
+// fileTakes reports whether the chain may cost so much.
+func (s *Store) fileTakes(cost int64, adds bool) bool {
+	left, reserve := s.fileRoom(cost)
+	return left >= reserve || !adds && (left >= reserve/2 || cost <= leastRoom)
 }
 
 // Limits on the sealed segments that wait for a checkpoint. Past one, a transaction waits

@@ -43,6 +43,9 @@ func taking(wait bool) access {
 	return writes
 }
 
+// errNoRoom means that the transaction must be admitted by the store, and then runs again.
+var errNoRoom = errors.New("the call needs room on the disk")
+
 // transact tidies the queue and then runs fn on it. The
 // transaction commits even if fn returns an error other than ErrCorrupt, so fn must check
 // before it writes.
@@ -70,6 +73,8 @@ func (e *Engine) transact(ctx context.Context, name string, how access, fn func(
 		case refusal == nil:
 		case errors.Is(refusal, errUnfinished):
 			return tx.Continue()
+		case errors.Is(refusal, errNoRoom):
+			return tx.Admit(0)
 		case how == waits && errors.Is(refusal, priority.ErrEmpty):
 			return s.wait()
 		}
@@ -118,6 +123,9 @@ func (e *Engine) Next(ctx context.Context, name string, wait bool) (engine.Prior
 func (e *Engine) Reserve(ctx context.Context, name string, wait bool) (engine.PriorityItem, uint64, error) {
 	var token uint64
 	next, err := result(ctx, e, name, taking(wait), func(s *state) (entry, error) {
+		if s.items > 0 && !s.tx.MayHold(s.reserved()) && s.tx.Admit(0) != nil {
+			return entry{}, errNoRoom
+		}
 		token = s.tx.NextID(1)
 		next, err := s.take()
 		if err == nil {

@@ -343,13 +343,16 @@ func (s *state) finishDeletion() error {
 	return nil
 }
 
-func (s *state) info() engine.PriorityInfo {
-	info := engine.PriorityInfo{Name: s.name, Updates: s.updates}
+func (s *state) reserved() (count uint64) {
 	for _, h := range s.holders {
-		info.Reserved += int(h.count)
+		count += h.count
 	}
-	info.Len = int(s.items) + info.Reserved
-	return info
+	return count
+}
+
+func (s *state) info() engine.PriorityInfo {
+	reserved := int(s.reserved())
+	return engine.PriorityInfo{Name: s.name, Updates: s.updates, Len: int(s.items) + reserved, Reserved: reserved}
 }
 
 // A census has the priorities of the waiting items of each shard that has been read so far.

@@ -44,6 +44,11 @@ func (e *Engine) collect(ctx context.Context, endpoint string, wait bool) (engin
 			if !ok {
 				return store.Corrupt("%s has the row %.60q, which belongs to no call", requestsBucket, row.Key)
 			}
+			if tx.ReserveIsLow() && tx.Alive(r.caller) && !tx.MayHold(unreadKiB(tx, r.caller)) {
+				if err := tx.Admit(0); err != nil {
+					return err
+				}
+			}
 			if taken = e.take(tx, row, r, c); taken {
 				claim = &fileClaim{engine: e, key: c.key}
 				collected, unread = joined(tx, r.Envelope, row.Body)
@@ -71,6 +76,23 @@ func (e *Engine) collect(ctx context.Context, endpoint string, wait bool) (engin
 		return claim, collected, nil
 	}
 	return nil, engine.Envelope{}, err
+}
+
+// unreadKiB returns about how much room the responses take that a caller has not read. It looks
+// only at the caller's oldest calls, which are the first to be answered.
+func unreadKiB(tx *store.Tx, caller store.Owner) (size uint64) {
+	left := 256
+	for key, value := range tx.Scan(callsBucket, callerPrefix(caller)) {
+		if len(key) == len(callKey{}) {
+			if c, ok := parseCall(callKey(key), value); ok && c.state == answered {
+				size += 1 + uint64(len(value))>>10
+			}
+		}
+		if left--; left == 0 {
+			break
+		}
+	}
+	return size
 }
 
 // take removes a request from its queue, and reports whether it is to be run.

@@ -17,6 +17,11 @@ type cache struct {
 	// dirty is set while the shards show writes that are not committed. A transaction that
 	// finds it set follows one that was rolled back.
 	dirty bool
+
+	// committed is set from a commit until the next load. While queuesBucket keeps the version
+	// that it had then, no queue has changed: every change saves a record.
+	committed bool
+	version   uint64
 }
 
 // A cachedQueue holds the cached shards of one queue.

@@ -20,9 +20,8 @@ type state struct {
 	inBatch bool // the work is a batch's, and so cannot be cut into slices
 	cache   cache
 
-	// What has caught up since the record was loaded, or nil.
-	queue     *cachedQueue // its tops
-	lastShard *shard
+	queue     *cachedQueue // or nil, until its tops have caught up with the record
+	lastShard *shard       // the latest to catch up in this transaction, or nil
 
 	key, scratch []byte // reused buffers
 }
@@ -31,11 +30,16 @@ type state struct {
 func (s *state) load(tx *store.Tx, name string) error {
 	s.cache.begin()
 	s.inBatch = false
+	if c := &s.cache; c.committed && name == s.name && c.version == tx.Version(queuesBucket) {
+		s.tx, s.changed, s.lastShard, c.committed = tx, false, nil, false
+		return nil
+	}
 	return s.loadRecord(tx, name)
 }
 
 func (s *state) loadRecord(tx *store.Tx, name string) error {
 	s.tx, s.name, s.changed, s.queue, s.lastShard = tx, name, false, nil, nil
+	s.cache.committed = false
 	s.key = store.AppendField(s.key[:0], name)
 	if value := tx.Get(queuesBucket, s.key); value == nil {
 		s.record = record{}
@@ -55,7 +59,7 @@ func (s *state) commit() {
 	if s.changed {
 		s.save()
 		s.tx.Commit()
-		s.cache.dirty = false
+		s.cache.dirty, s.cache.committed, s.cache.version = false, true, s.tx.Version(queuesBucket)
 	}
 }
 
@@ -147,7 +151,7 @@ func (s *state) place(e entry, tight bool) error {
 		s.tx.Notify(s.event())
 	}
 	if top := sh.top(); top != was {
-		s.queue.tops.replace(shardOf(e.id), top)
+		s.queue.tops.replace(s.tx, shardOf(e.id), top)
 	}
 	return nil
 }
@@ -325,6 +329,7 @@ func (s *state) drop() error {
 		}
 	}
 	s.cache.forget(s.name)
+	s.queue = nil
 	s.record, s.changed = record{id: s.id, deleted: true}, true
 	return s.finishDeletion()
 }

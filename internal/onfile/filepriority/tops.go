@@ -6,7 +6,6 @@ import "github.com/rlitego/rlite-go/internal/store"
 // stays under 13 KiB, so it is read and rewritten in one step.
 type topTable struct {
 	name  store.ListName
-	log   *store.List    // of the transaction that last called catchUp
 	at    store.Position // how far the log has been read
 	count int            // of the shards that have items
 	tops  [shardCount]entry
@@ -18,14 +17,14 @@ type topTable struct {
 
 // catchUp reads what has been added to the log, or all of it if it has been rewritten.
 func (t *topTable) catchUp(tx *store.Tx) error {
-	t.log = tx.List(t.name)
-	if head := t.log.Head(); t.at.Seq <= head.Seq {
+	log := tx.List(t.name)
+	if head := log.Head(); t.at.Seq <= head.Seq {
 		if t.at = head; t.count > 0 {
-			*t = topTable{name: t.name, log: t.log, at: head}
+			*t = topTable{name: t.name, at: head}
 		}
 	}
-	for t.at != t.log.Tail() {
-		data, next := t.log.At(t.at)
+	for t.at != log.Tail() {
+		data, next := log.At(t.at)
 		switch {
 		case isSet(data):
 			for data = data[1:]; len(data) > 0; data = data[setSize:] {
@@ -68,30 +67,30 @@ func (t *topTable) set(number uint8, top entry) {
 }
 
 // replace gives a shard a new best item, whose rank is none if the shard has become empty. The
-// caller has called catchUp in this transaction.
-func (t *topTable) replace(number uint8, top entry) {
-	was := t.tops[number]
+// table has caught up.
+func (t *topTable) replace(tx *store.Tx, number uint8, top entry) {
+	log, was := tx.List(t.name), t.tops[number]
 	var buffer [1 + setSize]byte
 	switch t.set(number, top); {
 	case t.count == 0:
-		t.log.Trim(t.at)
-	case tooLong(t.log, t.count):
-		t.rewrite()
+		log.Trim(t.at)
+	case tooLong(log, t.count):
+		t.rewrite(log)
 	case top.none():
-		t.log.Append(be.AppendUint32(append(buffer[:0], logRemove), was.id))
+		log.Append(be.AppendUint32(append(buffer[:0], logRemove), was.id))
 	default:
-		t.log.Append(appendEntry(append(buffer[:0], logSet), top))
+		log.Append(appendEntry(append(buffer[:0], logSet), top))
 	}
-	t.at = t.log.Tail()
+	t.at = log.Tail()
 }
 
-func (t *topTable) rewrite() {
+func (t *topTable) rewrite(log *store.List) {
 	data := append(make([]byte, 0, 1+setSize*t.count), logSet)
 	for _, top := range t.tops[:] {
 		if !top.none() {
 			data = appendEntry(data, top)
 		}
 	}
-	t.log.Trim(t.at)
-	t.log.Append(data)
+	log.Trim(t.at)
+	log.Append(data)
 }

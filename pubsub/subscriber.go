@@ -182,19 +182,27 @@ func (s *Subscriber) receive(ctx context.Context, deadline time.Time) (msg Messa
 }
 
 func (s *Subscriber) receiveInto(ctx context.Context, deadline time.Time, into *Message) error {
-	for {
+	for state := s.state(); ; {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		msg, err := s.nextInto(ctx, into.Payload)
-		if err == nil {
-			into.Kind, into.Channel, into.Pattern, into.Payload = Kind(msg.Kind), msg.Channel, msg.Pattern, msg.Payload
-			return nil
+		next := engine.UseNext
+		if state.Quick != nil && state.Postponed.Empty() {
+			kind, channel, pattern, payload, outcome := state.Quick.NextAtHand(into.Payload)
+			if next = outcome; next == engine.Taken {
+				into.Kind, into.Channel, into.Pattern, into.Payload = Kind(kind), channel, pattern, payload
+				return nil
+			}
 		}
-		if !errors.Is(err, ErrNoMessage) {
-			return err
+		if next == engine.UseNext {
+			if msg, err := s.nextInto(ctx, into.Payload); err == nil {
+				*into = messageOf(msg)
+				return nil
+			} else if !errors.Is(err, ErrNoMessage) {
+				return err
+			}
 		}
-		if err := s.state().Inbox.Wait(ctx, deadline); err != nil {
+		if err := state.Inbox.Wait(ctx, deadline); err != nil {
 			return err
 		}
 	}

@@ -11,6 +11,7 @@ import (
 // been subscribed to.
 type Subscriber struct {
 	Inbox Inbox
+	Quick QuickInbox // Inbox, if that is one, or else nil
 	// Postponed has the errors that ended batches, which the next reads are to return.
 	Postponed ErrorStack
 
@@ -19,6 +20,23 @@ type Subscriber struct {
 	names    [Kinds]map[string]struct{}
 }
 
+// A QuickInbox is an [Inbox] that has a shorter way than Next for most messages.
+type QuickInbox interface {
+	// NextAtHand takes the next message if that is easy, and otherwise says what to do instead. The
+	// message comes as separate values, which stay in registers where a struct would be copied.
+	NextAtHand(buffer []byte) (kind Kind, channel, pattern string, payload []byte, next NextStep)
+}
+
+// A NextStep is the outcome of [QuickInbox.NextAtHand].
+type NextStep uint8
+
+// The outcomes.
+const (
+	UseNext NextStep = iota
+	UseWait          // a caller that would wait for a message can leave out Next
+	Taken
+)
+
 // NewSubscriber opens an inbox that is subscribed to names.
 func NewSubscriber(ctx context.Context, e PubSub, config InboxConfig, kind Kind, names []string) (*Handle[Subscriber], error) {
 	inbox, err := e.OpenInbox(ctx, config, kind, names)
@@ -26,6 +44,7 @@ func NewSubscriber(ctx context.Context, e PubSub, config InboxConfig, kind Kind,
 		return nil, err
 	}
 	h := NewHandle(Subscriber{Inbox: inbox, changing: make(chan struct{}, 1), names: [Kinds]map[string]struct{}{{}, {}, {}}})
+	h.Value().Quick, _ = inbox.(QuickInbox)
 	h.Value().remember(kind, names, true)
 	return h, nil
 }

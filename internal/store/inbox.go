@@ -49,8 +49,10 @@ type Inbox struct {
 	buffer     []byte
 	nearWriter bool // the last refill found a few entries, all just written
 
-	held  atomic.Bool   // the first of copied is already behind pos and the cursor
-	empty atomic.Uint64 // a tail of the journal at which there was nothing to read
+	held      atomic.Bool   // the first of copied is already behind pos and the cursor
+	relayed   atomic.Bool   // the relay serves it; changes under s.mu
+	knownTail atomic.Uint64 // its tail, as a cursor, when the handle last looked; changes under s.mu
+	empty     atomic.Uint64 // a tail of the journal at which there was nothing to read
 }
 
 // A BodyReader returns the bytes of a body, from read or from a copy that it has. If it
@@ -126,9 +128,7 @@ func (in *Inbox) Next(ctx context.Context, parse Parser) (found bool, dropped ui
 				prefix, data = bytes.Clone(prefix), bytes.Clone(data)
 			}
 			if in.next++; !in.segment.Intact() {
-				if in.entries = in.entries[:0]; in.OnGarbage != nil {
-					in.OnGarbage()
-				}
+				in.discardGarbage()
 				continue
 			}
 		case len(in.copied) > 0:
@@ -169,6 +169,13 @@ func (in *Inbox) Next(ctx context.Context, parse Parser) (found bool, dropped ui
 
 // forget makes the next entry come from a refill.
 func (in *Inbox) forget() { in.entries, in.copied = in.entries[:0], nil }
+
+// discardGarbage forgets the entries, whose segment has been reused.
+func (in *Inbox) discardGarbage() {
+	if in.entries = in.entries[:0]; in.OnGarbage != nil {
+		in.OnGarbage()
+	}
+}
 
 // takeBody reads the body of the entry at pos, whose other bytes number size, and moves past
 // the entry. It returns nil if a writer has dropped the entry before that was done.
@@ -283,7 +290,8 @@ func (in *Inbox) surelyEmpty() bool {
 // caller holds s.mu and has caught up.
 func (in *Inbox) inJournal() (l *List, tail Position) {
 	x := in.s.index
-	if l, tail = x.InboxTail(&in.ref, in.endpoint.Slot()); in.endpoint.Slot().Cursor.Load() == index.Pack(tail) {
+	l, tail = x.InboxTail(&in.ref, in.endpoint.Slot())
+	if in.knownTail.Store(index.Pack(tail)); in.endpoint.Slot().Cursor.Load() == index.Pack(tail) {
 		in.empty.Store(uint64(x.Tail()))
 	}
 	return l, tail
@@ -303,11 +311,7 @@ func (in *Inbox) fromJournal() (refilled bool, err error) {
 		if refilled = in.pos == tail; refilled || l == nil {
 			return
 		}
-		var seg *journal.Segment
-		if in.entries, seg = l.Entries(in.entries, in.pos, readEntries); seg != nil {
-			in.segment, refilled = *seg, true
-		}
-		if len(in.entries) >= streamEntries {
+		if refilled = in.loadEntries(l); len(in.entries) >= streamEntries {
 			in.endpoint.NoteBacklog(tail.Seq - in.pos.Seq)
 		}
 		grown := s.index.Tail() - known
@@ -319,6 +323,18 @@ func (in *Inbox) fromJournal() (refilled bool, err error) {
 	return refilled, err
 }
 
+// loadEntries loads the entries at pos from l, which may be nil, and reports whether a segment has them.
+// The caller holds s.mu.
+func (in *Inbox) loadEntries(l *List) bool {
+	var seg *journal.Segment
+	if l != nil {
+		if in.entries, seg = l.Entries(in.entries, in.pos, readEntries); seg != nil {
+			in.segment = *seg
+		}
+	}
+	return seg != nil
+}
+
 // underLock refills under the write lock, and returns how many entries were dropped.
 func (in *Inbox) underLock(l *List) (dropped uint64) {
 	head := l.Head()
@@ -328,29 +344,17 @@ func (in *Inbox) underLock(l *List) (dropped uint64) {
 		buffer, p = appendCopy(buffer, data, body), next
 	}
 	in.copied, in.buffer = buffer, buffer
+	in.knownTail.Store(index.Pack(l.Tail()))
 	dropped, in.pos = head.Seq-in.pos.Seq, head
 	if dropped > 0 && len(buffer) > 0 {
 		// Take the first now, or a fast writer could drop every entry that the
 		// reader is about to read. takeBody has its own way.
 		if data, body, _ := cutCopy(buffer); body.None() {
 			in.held.Store(in.advance(len(data)))
+			in.endpoint.Unpark() // another reader may have looked between those two steps
 		}
 	}
 	return dropped
-}
-
-// ready reports whether Next has an entry or an error to return.
-func (in *Inbox) ready() bool {
-	if in.endpoint.Closed() {
-		return true
-	}
-	if in.surelyEmpty() { // which leaves out an entry that is held, so that is looked at afterwards
-		return in.held.Load()
-	}
-	var unread bool
-	in.s.mu.Lock()
-	err := in.s.catchUpAndUnlock(func() { unread = in.hasEntries() })
-	return err != nil || unread || in.s.usable() != nil
 }
 
 // Len returns the number of unread entries.
@@ -360,27 +364,6 @@ func (in *Inbox) Len(tx *Tx) uint64 {
 		n++
 	}
 	return n
-}
-
-// Wait returns when Next may have something to return. At the deadline, unless
-// that is zero, it fails with [os.ErrDeadlineExceeded].
-func (in *Inbox) Wait(ctx context.Context, deadline time.Time) (err error) {
-	defer in.s.catch(&err, debug.SetPanicOnFault(true))
-	for ready := false; !ready && err == nil; {
-		if in.s.relay.running.Load() {
-			ready, err = in.endpoint.Park(ctx, deadline, in.readyOrParked, in.leaveRelay)
-			continue
-		}
-		var slept bool
-		if slept, err = in.endpoint.Wait(ctx, deadline, in.ready); slept {
-			in.s.noteWakeUp()
-		}
-		ready = true
-	}
-	if errors.Is(err, ErrClosed) {
-		return in.closedError()
-	}
-	return err
 }
 
 // Closed reports whether Close has been called, on the inbox or on its handle.

@@ -4,7 +4,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rlitego/rlite-go/internal/store/index"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/store/wake"
 )
@@ -22,7 +21,7 @@ type relay struct {
 	// wakeUps counts the wake-ups through FIFOs since the journal.Now in since.
 	wakeUps, since atomic.Int64
 
-	parked map[uint32]*Inbox // by slot; guarded by s.mu
+	inboxes []*Inbox // those that it serves, by slot, and some that have been closed; guarded by s.mu
 }
 
 // relayAfter is how many wake-ups in quick succession start the relay, in a handle that has at
@@ -51,7 +50,6 @@ func (s *Store) startRelay() {
 	if r.running.Load() || s.ended.Load() != nil {
 		return
 	}
-	r.parked = map[uint32]*Inbox{}
 	r.running.Store(true)
 	s.index.TrackInboxes(true)
 	s.background.Go(func() {
@@ -84,63 +82,61 @@ func (s *Store) runRelay() error {
 
 // unparkReady wakes the parked readers that have entries. The caller holds s.mu and has caught up.
 func (s *Store) unparkReady() (woken int) {
-	r := &s.relay
-	before := len(r.parked)
+	inboxes := s.relay.inboxes
+	visit := func(in *Inbox) {
+		if in != nil && !in.Closed() && in.hasEntries() && in.endpoint.Unpark() {
+			woken++
+		}
+	}
 	all := s.index.GrownInboxes(func(slot uint32) {
-		if in := r.parked[slot]; in != nil {
-			in.unparkIfReady()
+		if int(slot) < len(inboxes) {
+			visit(inboxes[slot])
 		}
 	})
 	if !all {
-		for _, in := range r.parked {
-			in.unparkIfReady()
+		for _, in := range inboxes {
+			visit(in)
 		}
 	}
-	return before - len(r.parked)
-}
-
-func (in *Inbox) unparkIfReady() {
-	if in.hasEntries() {
-		delete(in.s.relay.parked, in.endpoint.Address().Slot)
-		in.endpoint.Unpark(true)
-	}
-}
-
-// hasEntries reports whether the inbox has unread entries, or its reader holds one. The caller holds
-// s.mu, under which an entry becomes held, and has caught up.
-func (in *Inbox) hasEntries() bool {
-	_, tail := in.inJournal()
-	return in.endpoint.Slot().Cursor.Load() != index.Pack(tail) || in.held.Load()
+	return woken
 }
 
 func (s *Store) stopRelay() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	r := &s.relay
-	for _, in := range r.parked {
-		in.endpoint.Unpark(false)
+	for _, in := range r.inboxes {
+		if in != nil {
+			in.relayed.Store(false)
+			in.endpoint.Unpark()
+		}
 	}
-	r.parked = nil
+	r.inboxes = nil
 	r.running.Store(false)
 	r.since.Store(0)
 	s.index.TrackInboxes(false)
 }
 
-// readyOrParked hands the reader to the relay, unless it has something to read or the relay has
-// stopped.
-func (in *Inbox) readyOrParked() (ready, parked bool) {
-	s := in.s
-	s.mu.Lock()
-	err := s.catchUpAndUnlock(func() {
-		if ready = in.hasEntries() || s.usable() != nil; !ready && s.relay.running.Load() {
-			s.relay.parked[in.endpoint.Address().Slot], parked = in, true
-		}
-	})
-	return ready || err != nil, parked
+// joinRelay has the relay serve the inbox until it stops, and reports whether it does.
+func (in *Inbox) joinRelay() bool {
+	s, slot := in.s, int(in.endpoint.Address().Slot)
+	if r := &s.relay; !in.relayed.Load() && r.running.Load() {
+		s.mu.Lock()
+		_ = s.catchUpAndUnlock(func() { // the reader meets any error on its way to the FIFO
+			if !r.running.Load() || in.Closed() { // the slot of a closed inbox may be another's
+				return
+			}
+			r.inboxes = append(r.inboxes, make([]*Inbox, max(slot+1-len(r.inboxes), 0))...)
+			r.inboxes[slot] = in
+			in.inJournal()
+			in.relayed.Store(true)
+		})
+	}
+	return in.relayed.Load()
 }
 
-func (in *Inbox) leaveRelay() {
-	in.s.mu.Lock()
-	defer in.s.mu.Unlock()
-	delete(in.s.relay.parked, in.endpoint.Address().Slot)
+// hasKnownEntries reports whether the inbox has unread entries that the handle has seen, or its reader
+// holds one. It takes no lock. While the relay serves the inbox, the reader need not look further.
+func (in *Inbox) hasKnownEntries() bool {
+	return in.endpoint.Slot().Cursor.Load() != in.knownTail.Load() || in.held.Load()
 }

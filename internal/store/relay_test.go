@@ -38,7 +38,12 @@ func TestRelayLosesNoWakeUp(t *testing.T) {
 		readers.Go(func() {
 			for in.Wait(ctx, time.Time{}) == nil {
 				var entry string
-				if found, _, _ := in.Next(ctx, func(_, data, _ []byte) bool { entry = fmt.Sprint(i, " ", string(data)); return true }); found {
+				parse := func(_, data []byte) bool { entry = fmt.Sprint(i, " ", string(data)); return true }
+				found, idle := in.NextAtHand(parse)
+				if !found && !idle {
+					found, _, _ = in.Next(ctx, func(prefix, data, _ []byte) bool { return parse(prefix, data) })
+				}
+				if found {
 					received <- entry
 				}
 			}
@@ -80,21 +85,15 @@ func TestRelayLosesNoWakeUp(t *testing.T) {
 func TestHeldEntryEndsAnotherReadersWait(t *testing.T) {
 	s := openWithInterval(t, filepath.Join(t.TempDir(), "db"), time.Hour)
 	in := openInbox(t, s)
-	// The test plays the relay, so that it looks at the inbox only after the other reader.
+	// The relay counts as running, but never looks at the inbox.
 	s.mu.Lock()
-	s.relay.parked = map[uint32]*Inbox{}
 	s.relay.running.Store(true)
 	s.index.TrackInboxes(true)
 	s.mu.Unlock()
 	defer s.stopRelay()
-	relay := func(look func() int) (n int) {
-		s.mu.Lock()
-		dberr.Must(s.catchUpAndUnlock(func() { n = look() }))
-		return n
-	}
 	woken := make(chan error, 1)
 	go func() { woken <- in.Wait(t.Context(), time.Time{}) }()
-	for relay(func() int { return len(s.relay.parked) }) == 0 {
+	for !in.relayed.Load() {
 		time.Sleep(time.Millisecond)
 	}
 
@@ -108,8 +107,10 @@ func TestHeldEntryEndsAnotherReadersWait(t *testing.T) {
 	if _, dropped, err := in.Next(t.Context(), nil); dropped != 1 || err != nil {
 		t.Fatalf("%d dropped, and the error %v", dropped, err)
 	}
-	if relay(s.unparkReady) != 1 {
+	select {
+	case err := <-woken:
+		dberr.Must(err)
+	case <-time.After(time.Minute):
 		t.Fatal("the waiting reader was left asleep")
 	}
-	dberr.Must(<-woken)
 }

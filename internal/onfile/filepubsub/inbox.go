@@ -194,6 +194,22 @@ func (in *fileInbox) Next(ctx context.Context, buffer []byte) (msg engine.Messag
 	return msg, nil
 }
 
+// NextAtHand implements [engine.QuickInbox].
+func (in *fileInbox) NextAtHand(buffer []byte) (kind engine.Kind, channel, pattern string, payload []byte, next engine.NextStep) {
+	taken, idle := in.inbox.NextAtHand(func(prefix, data []byte) bool {
+		payload = in.parser.Payload(prefix, data, buffer)
+		kind, channel, pattern = in.parser.Last()
+		return payload != nil
+	})
+	switch {
+	case taken:
+		next = engine.Taken
+	case idle:
+		next = engine.UseWait
+	}
+	return kind, channel, pattern, payload, next
+}
+
 func (in *fileInbox) Wait(ctx context.Context, deadline time.Time) error {
 	err := in.inbox.Wait(ctx, deadline)
 	if errors.Is(err, os.ErrDeadlineExceeded) {

@@ -66,13 +66,36 @@ func (x *Index) fanOut(y *layer, g *group, data span) {
 	x.addVolume(y, int64(len(g.members))*int64(data.len())+g.overhead)
 }
 
-// addData appends to y.data. Fresh memory is dear, so once a segment has more than a few entries it
-// gets room for as many small ones as it can hold.
+// repeatFanOut repeats the latest fanOut, which had no body, for count records that follow each other
+// every step bytes.
+func (x *Index) repeatFanOut(y *layer, step uint32, count int) {
+	if count == 0 {
+		return
+	}
+	s, data := &y.streak, y.data[len(y.data)-1]
+	y.makeRoom(count)
+	all := y.data
+	for range count {
+		data.at += step
+		all = append(all, data)
+	}
+	y.data, s.count, s.bytes = all, s.count+uint32(count), s.bytes+uint64(count)*uint64(data.size)
+	volume := int64(count) * (int64(len(s.group.members))*int64(data.size) + s.group.overhead)
+	x.appended += uint64(volume)
+	x.addVolume(y, volume)
+}
+
 func (y *layer) addData(data span) {
-	if n := len(y.data); n == cap(y.data) && n >= 256 {
+	y.makeRoom(1)
+	y.data = append(y.data, data)
+}
+
+// makeRoom prepares y.data for count more. Fresh memory is dear, so once a segment has more than a few
+// entries it gets room for as many small ones as it can hold.
+func (y *layer) makeRoom(count int) {
+	if n := len(y.data) + count; n > cap(y.data) && n > 256 {
 		y.data = append(make([]span, 0, 2*n+min(len(y.log), 4<<20)/80), y.data...) // slices.Grow would touch all of it
 	}
-	y.data = append(y.data, data)
 }
 
 func (x *Index) addVolume(y *layer, bytes int64) {
@@ -135,6 +158,12 @@ type Entry struct{ prefix, data span }
 func (e Entry) In(log []byte) (prefix, data []byte, body codec.Body) {
 	return e.prefix.of(log), e.data.of(log), e.data.body(log)
 }
+
+// HasBody reports whether a body follows the entry's two parts.
+func (e *Entry) HasBody() bool { return e.data.size&refBit != 0 }
+
+// Parts is In without the body.
+func (e *Entry) Parts(log []byte) (prefix, data []byte) { return e.prefix.of(log), e.data.of(log) }
 
 // size returns the size of the entry with its body.
 func (e Entry) size(log []byte) int {

@@ -82,6 +82,9 @@ func (x *Index) Changes() uint64 { return x.changes }
 // Tail returns the journal's tail as of the last CatchUp or Commit.
 func (x *Index) Tail() journal.Mark { return x.tail }
 
+// Replayed reports whether the index has all commits up to [Index.Tail].
+func (x *Index) Replayed() bool { return x.tail != 0 && !x.behind }
+
 // CatchUp brings the index toward the journal's tail, and reports whether it got there.
 // It replays about limit bytes at most, so that the caller can let go of its locks in
 // between. It does not need the write lock.

@@ -90,6 +90,10 @@ func (x *Index) replay(y *layer, end, limit uint32) error {
 		}
 		if g, data := y.shortFanOut(log[start:y.at.Offset], start); g != nil {
 			x.fanOut(y, g, data)
+			// The messages of a stream tend to have one size.
+			if step := y.at.Offset - start + journal.RecordHeader; !g.repeats && y.at.Offset < stop {
+				x.repeatFanOut(y, step, y.at.SkipAlike(log[:min(stop, end)], log[start:y.at.Offset]))
+			}
 		} else if !x.apply(y, start, y.at.Offset) {
 			return dberr.Corrupt("the journal's record at %d makes no sense", start)
 		}

@@ -16,3 +16,9 @@ var hasShortChecksum = cpu.X86.HasSSE42
 //
 //go:noescape
 func shortChecksum(sum uint32, data []byte) uint32
+
+// countAlikeQuickly is [countAlike] with the instruction of shortChecksum. Its loop stores nothing, so
+// the processor works on several records at once.
+//
+//go:noescape
+func countAlikeQuickly(log []byte, size, start, sum uint32) int

@@ -43,3 +43,60 @@ done:
 	NOTL AX
 	MOVL AX, ret+32(FP)
 	RET
+
+// func countAlikeQuickly(log []byte, size, start, sum uint32) int
+TEXT ·countAlikeQuickly(SB), NOSPLIT, $0-48
+	MOVQ log_base+0(FP), SI
+	MOVQ log_len+8(FP), DI
+	MOVL size+24(FP), R8
+	MOVL start+28(FP), R9
+	MOVL sum+32(FP), AX
+	ADDQ SI, DI             // the end of the log
+	XORQ R10, R10           // the count
+
+record:
+	LEAQ 8(SI)(R8*1), DX    // the end of the record
+	CMPQ DX, DI
+	JA   done
+	CMPL (SI), R8
+	JNE  done
+	CMPL 8(SI), R9
+	JNE  done
+	MOVL 4(SI), R11         // the stored checksum
+	PREFETCHT0 1024(SI)
+	ADDQ $8, SI
+	MOVQ R8, CX
+	NOTL AX
+
+words:
+	CMPQ   CX, $8
+	JB     half
+	CRC32Q (SI), AX
+	ADDQ   $8, SI
+	SUBQ   $8, CX
+	JMP    words
+
+half:
+	CMPQ   CX, $4
+	JB     bytes
+	CRC32L (SI), AX
+	ADDQ   $4, SI
+
+bytes:
+	CMPQ   SI, DX
+	JEQ    compare
+	CRC32B (SI), AX
+	INCQ   SI
+	JMP    bytes
+
+compare:
+	NOTL AX
+	CMPL AX, R11
+	JNE  done
+	MOVL R11, AX            // equal, but the next record then need not wait for this one
+	INCQ R10
+	JMP  record
+
+done:
+	MOVQ R10, ret+40(FP)
+	RET

@@ -12,3 +12,7 @@ func cycles() uint64 { return 0 }
 const hasShortChecksum = false
 
 func shortChecksum(sum uint32, data []byte) uint32 { return crc32.Update(sum, castagnoli(), data) }
+
+func countAlikeQuickly(log []byte, size, start, sum uint32) int {
+	return countAlike(log, size, start, sum)
+}

@@ -31,9 +31,12 @@ var (
 	le         = binary.LittleEndian
 )
 
+// shortData is the length from which hash/crc32 is faster than a plain loop.
+const shortData = 256
+
 // Checksum continues the CRC-32C sum over data.
 func Checksum(sum uint32, data []byte) uint32 {
-	if hasShortChecksum && len(data) < 256 {
+	if hasShortChecksum && len(data) < shortData {
 		return shortChecksum(sum, data)
 	}
 	return crc32.Update(sum, castagnoli(), data)
@@ -130,6 +133,35 @@ func (c *Cursor) Next(log []byte) (start uint32, ok bool) {
 	}
 	c.Offset, c.sum = start+size, sum
 	return start, true
+}
+
+// SkipAlike moves past the valid records at c that have the size and the first four bytes of content, which
+// is that of the record before c. It returns how many there were.
+func (c *Cursor) SkipAlike(log, content []byte) (count int) {
+	size, rest := uint32(len(content)), log[c.Offset:]
+	if len(content) < 4 || len(rest) < RecordHeader+4 || le.Uint32(rest) != size {
+		return 0
+	}
+	if hasShortChecksum && size < shortData {
+		count = countAlikeQuickly(rest, size, le.Uint32(content), c.sum)
+	} else {
+		count = countAlike(rest, size, le.Uint32(content), c.sum)
+	}
+	if count > 0 {
+		c.Offset += uint32(count) * (RecordHeader + size)
+		c.sum = le.Uint32(log[c.Offset-size-4:])
+	}
+	return count
+}
+
+// countAlike returns how many valid records at the front of log have size bytes of content, which start
+// with start. The first continues the checksum sum.
+func countAlike(log []byte, size, start, sum uint32) (count int) {
+	for c := (Cursor{sum: sum}); ; count++ {
+		if at, ok := c.Next(log); !ok || c.Offset-at != size || le.Uint32(log[at:]) != start {
+			return count
+		}
+	}
 }
 
 // Commit completes the record whose content the caller has written into seg from

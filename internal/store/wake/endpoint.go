@@ -26,8 +26,9 @@ type Endpoint struct {
 	watched    <-chan struct{}
 	unwatch    func() bool
 	spinner    spinner
-	sleeping   atomic.Bool // Wait is past its spin
-	unpark     chan bool   // ends a Park; made by the first
+	sleeping   atomic.Bool   // Wait is past its spin
+	parked     atomic.Bool   // a goroutine in Park has to be woken
+	unpark     chan struct{} // wakes it; made by the first Park
 
 	// CursorMu is held by the one goroutine that may move the slot's cursor. Close
 	// takes it before it frees the slot.
@@ -104,6 +105,7 @@ func (e *Endpoint) Close() error {
 func (e *Endpoint) release() (err error) {
 	h := e.hub
 	close(e.done)
+	e.Unpark()
 	keep := h.keepsSpares() && h.spares.wanted() && e.hasFiles()
 	if keep {
 		e.wake()

@@ -51,50 +51,56 @@ func (e *Endpoint) sleep(ctx context.Context, deadline time.Time, ready func() b
 	}
 }
 
-// Park is Wait for a sleeper that another goroutine of the handle watches for, and wakes with
-// [Endpoint.Unpark]. It uses neither the slot's flag nor the FIFO.
-//
-// enter hands the sleeper to that goroutine, unless it reports that there is work or that nobody
-// watches. leave takes it back. If ready is false and there is no error, the caller waits again.
-func (e *Endpoint) Park(ctx context.Context, deadline time.Time, enter func() (ready, parked bool), leave func()) (ready bool, err error) {
+// Park is Wait for a sleeper that another goroutine of the handle watches for. That goroutine makes
+// ready report true, and then calls [Endpoint.Unpark]. Park uses neither the slot's flag nor the FIFO.
+func (e *Endpoint) Park(ctx context.Context, deadline time.Time, ready func() bool) error {
 	if err := e.takeSleepToken(ctx, deadline); err != nil {
-		return false, err
+		return err
 	}
 	defer func() { <-e.sleepToken }()
-	if e.closed.Load() {
-		return false, dberr.ErrClosed
-	}
 	if e.unpark == nil {
-		e.unpark = make(chan bool, 1)
+		e.unpark = make(chan struct{}, 1)
 	}
-	ready, parked := enter()
-	if !parked {
-		return ready, nil
-	}
+	e.wakeAtEndOf(ctx)
 	var expired <-chan time.Time
 	if !deadline.IsZero() {
 		expired = time.After(time.Until(deadline))
 	}
-	select {
-	case ready = <-e.unpark:
-		return ready, nil
-	case <-ctx.Done():
-		err = ctx.Err()
-	case <-expired:
-		err = os.ErrDeadlineExceeded
-	case <-e.done:
-		err = dberr.ErrClosed
+	defer e.parked.Store(false)
+	for {
+		// Set the flag before checking, as for the FIFO. A wake-up that comes too late stays in the
+		// channel, and only makes the next Park check once more.
+		e.parked.Store(true)
+		switch {
+		case e.closed.Load():
+			return dberr.ErrClosed
+		case ready():
+			return nil
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case expired == nil:
+			<-e.unpark
+			continue
+		}
+		select {
+		case <-e.unpark:
+		case <-expired:
+			return os.ErrDeadlineExceeded
+		}
 	}
-	leave()
-	select {
-	case <-e.unpark: // it came too late
-	default:
-	}
-	return false, err
 }
 
-// Unpark ends a [Endpoint.Park], which then returns ready. Call it once at most for each.
-func (e *Endpoint) Unpark(ready bool) { e.unpark <- ready }
+// Unpark makes a goroutine in [Endpoint.Park] check for work, and reports whether there was one.
+func (e *Endpoint) Unpark() bool {
+	if !e.parked.Load() || !e.parked.Swap(false) {
+		return false
+	}
+	select {
+	case e.unpark <- struct{}{}:
+	default:
+	}
+	return true
+}
 
 // takeSleepToken waits until no other goroutine is in Wait.
 func (e *Endpoint) takeSleepToken(ctx context.Context, deadline time.Time) error {
@@ -126,6 +132,9 @@ func (e *Endpoint) wakeAtEndOf(ctx context.Context) {
 		if e.unwatch != nil {
 			e.unwatch()
 		}
-		e.watched, e.unwatch = done, context.AfterFunc(ctx, e.wake)
+		e.watched, e.unwatch = done, context.AfterFunc(ctx, func() {
+			e.Unpark()
+			e.wake()
+		})
 	}
 }

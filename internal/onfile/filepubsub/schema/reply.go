@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"hash/maphash"
+	"slices"
 	"strconv"
 
 	"github.com/rlitego/rlite-go/internal/engine"
@@ -141,8 +142,9 @@ type ReplyParser struct {
 	prefix, head      []byte
 	size, payloadSize int
 
-	payloads int    // payloads allocated so far
-	block    []byte // room for the next ones
+	payloads int    // how many have been allocated singly
+	block    []byte // has room for the next ones from used on
+	used     int
 
 	names *nameCache // nil until the channel or the pattern has changed once
 }
@@ -151,32 +153,53 @@ type ReplyParser struct {
 // the entry's body, and msg then keeps it. Any other payload is copied, into the one that msg has
 // if it fits there.
 func (p *ReplyParser) Parse(msg *engine.Message, prefix, data, body []byte) bool {
-	alike := len(data) == p.size && body == nil && len(p.head) > 0 &&
-		string(data[:len(p.head)]) == string(p.head) && string(prefix) == string(p.prefix)
-	if !alike && !p.parseHead(prefix, data, len(body)) {
-		return false
-	}
-	msg.Kind, msg.Channel, msg.Pattern = p.last.Kind, p.last.Channel, p.last.Pattern
-	if body != nil {
+	if body == nil {
+		payload := p.Payload(prefix, data, msg.Payload)
+		if payload == nil {
+			return false
+		}
+		msg.Payload = payload
+	} else if p.parseHead(prefix, data, len(body)) {
 		p.Forget()
 		msg.Payload = body
-		return true
+	} else {
+		return false
+	}
+	msg.Kind, msg.Channel, msg.Pattern = p.Last()
+	return true
+}
+
+// Payload parses an entry that has no body, and returns a copy of its payload, in buffer if it fits
+// there. It returns nil if the entry is not a reply.
+func (p *ReplyParser) Payload(prefix, data, buffer []byte) []byte {
+	alike := len(data) == p.size && len(p.head) > 0 &&
+		string(data[:len(p.head)]) == string(p.head) && string(prefix) == string(p.prefix)
+	if !alike && !p.parseHead(prefix, data, 0) {
+		return nil
 	}
 	payload := data[len(p.head):][:p.payloadSize]
-	if msg.Payload != nil && len(payload) <= cap(msg.Payload) {
-		msg.Payload = append(msg.Payload[:0], payload...)
-	} else if p.payloads++; len(payload) <= maxShared && len(payload) > 0 && p.payloads > blockAfter {
-		if len(p.block) < len(payload) {
-			p.block = make([]byte, blockPayloads*len(payload))
-		}
-		n := copy(p.block, payload)
-		msg.Payload, p.block = p.block[:n:n], p.block[n:]
-	} else {
+	n := len(payload)
+	switch {
+	case buffer != nil && n <= cap(buffer):
+		buffer = buffer[:n]
+	case n > 0 && n <= len(p.block)-p.used:
+		buffer, p.used = p.block[p.used:][:n:n], p.used+n
+	case n > 0 && n <= maxShared && p.payloads >= blockAfter:
+		p.block, p.used = make([]byte, blockSize), n
+		buffer = p.block[:n:n]
+	default:
+		p.payloads++
 		fresh := make([]byte, len(payload))
-		copy(fresh, payload)
-		msg.Payload = fresh
+		copy(fresh, payload) // which spares make the clearing
+		return fresh
 	}
-	return true
+	copy(buffer, payload)
+	return buffer
+}
+
+// Last describes the latest message.
+func (p *ReplyParser) Last() (kind engine.Kind, channel, pattern string) {
+	return p.last.Kind, p.last.Channel, p.last.Pattern
 }
 
 // parseReply is parse, and also returns what follows the reply.
@@ -187,12 +210,12 @@ func (p *ReplyParser) parseReply(msg *engine.Message, prefix, data, body []byte)
 	return data[len(p.head)+p.payloadSize+len(CRLF):], true
 }
 
-// A reader that has had blockAfter messages allocates small payloads blockPayloads at a time.
-// So one that is kept holds on to 1 KiB at most.
+// A reader that has had blockAfter messages cuts payloads of up to maxShared bytes from blocks. So one
+// that is kept holds on to blockSize bytes at most.
 const (
-	blockAfter    = 64
-	blockPayloads = 8
-	maxShared     = 128
+	blockAfter = 16
+	blockSize  = 1 << 10
+	maxShared  = 128
 )
 
 // parseHead parses all of an entry but its payload.
@@ -202,7 +225,8 @@ func (p *ReplyParser) parseHead(prefix, data []byte, bodySize int) bool {
 		return false
 	}
 	headSize := len(data) - len(r.Trailer) - len(CRLF) - len(r.payload)
-	p.prefix, p.head = append(p.prefix[:0], prefix...), append(p.head[:0], data[:headSize]...)
+	start := append(append(slices.Grow(p.prefix[:0], len(prefix)+headSize), prefix...), data[:headSize]...)
+	p.prefix, p.head = start[:len(prefix)], start[len(prefix):]
 	p.size, p.payloadSize = len(data), len(r.payload)
 	p.last.Kind, p.last.Channel = engine.KindMessage, p.intern(p.last.Channel, r.channel)
 	if p.last.Pattern = p.intern(p.last.Pattern, r.pattern); r.pattern != nil {

@@ -29,7 +29,8 @@ func (s *Store) Deliver(ctx context.Context, size int, payload, tail []byte, fin
 		debug.SetPanicOnFault(panicOnFault)
 		s.explainPanic(p, &err)
 	}()
-	if err := s.j.LockForStream(ctx); err != nil {
+	waited, err := s.j.LockForStream(ctx)
+	if err != nil {
 		return false, err
 	}
 	s.mu.Lock()
@@ -43,6 +44,9 @@ func (s *Store) Deliver(ctx context.Context, size int, payload, tail []byte, fin
 	s.mu.Unlock()
 	if s.j.Unlock(); wakes != nil {
 		s.hub.Wake(wakes)
+	}
+	if waited {
+		s.j.ResumeStream()
 	}
 	return true, nil
 }

@@ -27,10 +27,15 @@ func (x *Index) CommitMessage(g *Group) error {
 	if _, _, err := x.Commit(); err != nil {
 		return err
 	}
-	if b.To != from || b.Seq != y.seg.Seq || b.Group != uint32(g.number) || b.Count == maxBurst {
+	if b.To != from || b.Seq != y.seg.Seq || b.Group != uint32(g.number) {
 		// This record is left out, since it may define the group.
 		*b = journal.Burst{Seq: y.seg.Seq, From: y.at, To: y.at, Group: uint32(g.number)}
-	} else if b.To, b.Count, b.Bytes = y.at, b.Count+1, b.Bytes+data.size; b.Count%burstStep == 0 {
+		return nil
+	}
+	if b.Count == maxBurst {
+		b.From, b.Count, b.Bytes = from, 0, 0
+	}
+	if b.To, b.Count, b.Bytes = y.at, b.Count+1, b.Bytes+data.size; b.Count%burstStep == 0 {
 		x.j.NoteBurst(b)
 	}
 	return nil

@@ -62,7 +62,8 @@ type header struct {
 	sync   mutex
 	synced atomic.Uint64 // a Mark
 	wanted atomic.Uint64 // a Mark
-	_      [96]byte
+	turns  atomic.Uint32 // how often a stream has taken the write lock after backing off
+	_      [92]byte
 
 	segments [MaxSegments]segmentEntry
 	versions [Versions]atomic.Uint64

@@ -10,10 +10,12 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/rlitego/rlite-go/gc"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
+	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
 )
@@ -128,6 +130,9 @@ func TestReplacedSubscribersAreWokenAndLeaveNoFiles(t *testing.T) {
 		if err := <-ended; !errors.Is(err, rlite.ErrClosed) {
 			t.Fatalf("Receive on a closed subscriber: %v", err)
 		}
+		if i >= len(subs) { // its rows may still be there
+			publish(t, publisher, strconv.Itoa(i-len(subs)), "", 0)
+		}
 		channel := strconv.Itoa(i)
 		sub := dbtest.Must(gateway.Subscribe(ctx, channel))
 		subs[i%len(subs)] = sub
@@ -147,4 +152,38 @@ func TestReplacedSubscribersAreWokenAndLeaveNoFiles(t *testing.T) {
 	if left := dbtest.Must(filepath.Glob(filepath.Join(filepath.Dir(path), ".db.*"))); len(left) > 0 {
 		t.Errorf("files are left: %q", left)
 	}
+	testproc.Eventually(t, "their rows are gone", func() bool { return rowsIn(t, publisher, "subscriptions") == 0 })
+}
+
+// A busy gateway's readers are woken within their process, and not through their FIFOs.
+func TestBusyGatewayGetsEveryMessageAndStopsWithItsContext(t *testing.T) {
+	t.Parallel()
+	const readers, each = 50, 400
+	publisher := dbtest.New(t)
+	gateway := dbtest.Open(t, publisher.Path())
+	ctx, cancel := context.WithCancel(dbtest.Context(t))
+	defer cancel()
+	var reading, waiting sync.WaitGroup
+	for i := range readers {
+		sub := dbtest.Must(gateway.Subscribe(ctx, strconv.Itoa(i)))
+		reading.Add(1)
+		waiting.Go(func() {
+			for n := range each {
+				if msg, err := sub.Receive(ctx); err != nil || string(msg.Payload) != strconv.Itoa(n) {
+					t.Errorf("message %d of reader %d is %q, with the error %v", n, i, msg.Payload, err)
+					break
+				}
+			}
+			reading.Done()
+			if _, err := sub.Receive(ctx); !errors.Is(err, context.Canceled) {
+				t.Errorf("the last Receive of reader %d gives %v", i, err)
+			}
+		})
+	}
+	for n := range readers * each {
+		publish(t, publisher, strconv.Itoa(n%readers), strconv.Itoa(n/readers), 1)
+	}
+	reading.Wait()
+	cancel()
+	waiting.Wait()
 }

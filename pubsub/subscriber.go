@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"iter"
-	"slices"
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
@@ -19,19 +18,34 @@ func (s *Subscriber) state() *engine.Subscriber {
 	return (*engine.Handle[engine.Subscriber])(s).Value()
 }
 
-func (s *Subscriber) next(ctx context.Context) (Message, error) {
-	msg, err := s.nextInto(ctx, nil)
-	return messageOf(msg), err
+func (s *Subscriber) next(ctx context.Context) (msg Message, err error) {
+	err = s.take(ctx, &msg, false)
+	return msg, err
 }
 
-func (s *Subscriber) nextInto(ctx context.Context, buffer []byte) (engine.Message, error) {
+// take sets into to the next message, reusing its payload if it can, or returns ErrNoMessage. With
+// willWait it may also do so for a message that has only just come, which the wait then finds.
+func (s *Subscriber) take(ctx context.Context, into *Message, willWait bool) error {
 	state := s.state()
 	if !state.Postponed.Empty() {
 		if err := state.Postponed.Pop(); err != nil {
-			return engine.Message{}, err
+			return err
 		}
 	}
-	return state.Inbox.Next(ctx, buffer)
+	if state.Quick != nil {
+		kind, channel, pattern, payload, next := state.Quick.NextAtHand(into.Payload)
+		if next == engine.Taken {
+			into.Kind, into.Channel, into.Pattern, into.Payload = Kind(kind), channel, pattern, payload
+			return nil
+		} else if next == engine.UseWait && willWait {
+			return ErrNoMessage
+		}
+	}
+	msg, err := state.Inbox.Next(ctx, into.Payload)
+	if err == nil {
+		*into = messageOf(msg)
+	}
+	return err
 }
 
 // ID returns the 40 hex digits that name the subscriber and its files.
@@ -132,12 +146,8 @@ func (s *Subscriber) ReceiveInto(ctx context.Context, msg *Message) error {
 	return s.receiveInto(ctx, time.Time{}, msg)
 }
 
-// The payloads of a batch are cut from blocks of batchBlock bytes. A batch ends once it has
-// batchBytes of them.
-const (
-	batchBlock = 4 << 10
-	batchBytes = 4 << 20
-)
+// A batch ends once it has batchBytes of payloads.
+const batchBytes = 4 << 20
 
 // ReceiveBatch waits for one message, and returns it with those that are waiting too: up to most
 // in all, or about 4 MiB. It returns either messages or an error, so one such as a [DroppedError]
@@ -151,27 +161,19 @@ func (s *Subscriber) ReceiveBatch(ctx context.Context, most int) ([]Message, err
 	if err != nil {
 		return nil, err
 	}
-	batch, size := append(make([]Message, 0, min(most, 16)), first), len(first.Payload)
-	var block []byte
-	for len(batch) < most && size < batchBytes {
-		if last := len(batch[len(batch)-1].Payload); len(batch) > 1 && last > cap(block) && last <= batchBlock/8 {
-			block = make([]byte, 0, batchBlock)
+	batch, size := append(make([]Message, 0, min(most, 8)), first), len(first.Payload)
+	for n := 1; n < most && size < batchBytes; n++ {
+		if n == cap(batch) {
+			batch = append(make([]Message, 0, min(most, 32*n)), batch...)
 		}
-		msg, err := s.nextInto(ctx, block)
-		if err != nil {
+		if err := s.take(ctx, &batch[:n+1][n], false); err != nil {
 			if !errors.Is(err, ErrNoMessage) && !errors.Is(err, ctx.Err()) {
 				s.state().Postponed.Push(err)
 			}
 			break
 		}
-		if n := len(msg.Payload); n <= cap(block) {
-			block = block[n:n]
-		}
-		if len(batch) == cap(batch) {
-			batch = slices.Grow(batch, min(most, 16*len(batch))-len(batch))
-		}
-		msg.Payload = slices.Clip(msg.Payload)
-		batch, size = append(batch, messageOf(msg)), size+len(msg.Payload)
+		batch = batch[:n+1]
+		size += len(batch[n].Payload)
 	}
 	return batch, nil
 }
@@ -182,27 +184,14 @@ func (s *Subscriber) receive(ctx context.Context, deadline time.Time) (msg Messa
 }
 
 func (s *Subscriber) receiveInto(ctx context.Context, deadline time.Time, into *Message) error {
-	for state := s.state(); ; {
+	for {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		next := engine.UseNext
-		if state.Quick != nil && state.Postponed.Empty() {
-			kind, channel, pattern, payload, outcome := state.Quick.NextAtHand(into.Payload)
-			if next = outcome; next == engine.Taken {
-				into.Kind, into.Channel, into.Pattern, into.Payload = Kind(kind), channel, pattern, payload
-				return nil
-			}
+		if err := s.take(ctx, into, true); err == nil || !errors.Is(err, ErrNoMessage) {
+			return err
 		}
-		if next == engine.UseNext {
-			if msg, err := s.nextInto(ctx, into.Payload); err == nil {
-				*into = messageOf(msg)
-				return nil
-			} else if !errors.Is(err, ErrNoMessage) {
-				return err
-			}
-		}
-		if err := state.Inbox.Wait(ctx, deadline); err != nil {
+		if err := s.state().Inbox.Wait(ctx, deadline); err != nil {
 			return err
 		}
 	}

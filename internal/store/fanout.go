@@ -13,22 +13,34 @@ import (
 // what it has looked up, so keep it for as long as its targets stay the same. It
 // belongs to one handle and is used only inside transactions.
 type Fanout struct {
-	group   index.Group
 	inboxes []fanoutInbox
 	owners  []Owner // of the inboxes, other than this handle
 	window  uint64  // the liveness window in which the owners were last found alive
+
+	// Most fanouts have one target. These hold it, which saves a publisher cache misses.
+	firstOwner [1]Owner
+	firstInbox [1]fanoutInbox
+
+	group index.Group
 }
 
 type fanoutInbox struct {
-	addr wake.Address
 	tag  uint64
 	slot *journal.Slot
+	addr wake.Address
 }
 
 // NewFanout returns a Fanout to targets, in which a list may occur repeatedly.
 // The caller has checked with [Tx.RemoveIfDead] that each inbox's reader is alive.
 func (tx *Tx) NewFanout(targets []Target) *Fanout {
-	f := &Fanout{group: index.Group{Targets: targets}}
+	f := new(Fanout)
+	tx.InitFanout(f, targets)
+	return f
+}
+
+// InitFanout is NewFanout for a Fanout that is part of something else. It must not be copied afterwards.
+func (tx *Tx) InitFanout(f *Fanout, targets []Target) {
+	*f = Fanout{group: index.Group{Targets: targets}, inboxes: f.firstInbox[:0], owners: f.firstOwner[:0]}
 	slots := tx.s.j.Slots()
 	for _, t := range targets {
 		if !t.List.IsInbox() {
@@ -43,7 +55,6 @@ func (tx *Tx) NewFanout(targets []Target) *Fanout {
 	}
 	slices.Sort(f.owners)
 	f.owners = slices.Compact(f.owners)
-	return f
 }
 
 // Lists returns the list of each target.

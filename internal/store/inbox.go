@@ -47,7 +47,8 @@ type Inbox struct {
 	segment    journal.Segment
 	copied     []byte // the unread part of buffer: see appendCopy
 	buffer     []byte
-	nearWriter bool // the last refill found a few entries, all just written
+	refilledAt journal.Mark // the journal's tail at the last refill
+	nearWriter bool         // the last refill found a few entries, all just written
 
 	held      atomic.Bool   // the first of copied is already behind pos and the cursor
 	relayed   atomic.Bool   // the relay serves it; changes under s.mu
@@ -88,6 +89,9 @@ func (tx *Tx) OpenInbox(bucket Bucket) *Inbox {
 	in.ref.Name = in.name
 	return in
 }
+
+// ReplacesInboxes reports whether the handle has many inboxes, and has just opened one.
+func (s *Store) ReplacesInboxes() bool { return s.hub != nil && s.hub.Replacing() }
 
 // CreateFiles creates the inbox's FIFO and lock file. That takes too long to do under the write lock.
 func (in *Inbox) CreateFiles() error { return in.s.guard(in.endpoint.Repair) }
@@ -302,7 +306,6 @@ func (in *Inbox) fromJournal() (refilled bool, err error) {
 	s := in.s
 	in.entries, in.next = in.entries[:0], 0
 	s.mu.Lock()
-	known := s.index.Tail()
 	err = s.catchUpAndUnlock(func() {
 		l, tail := in.inJournal()
 		if in.endpoint.Slot().Cursor.Load() != index.Pack(in.pos) {
@@ -314,7 +317,8 @@ func (in *Inbox) fromJournal() (refilled bool, err error) {
 		if refilled = in.loadEntries(l); len(in.entries) >= streamEntries {
 			in.endpoint.NoteBacklog(tail.Seq - in.pos.Seq)
 		}
-		grown := s.index.Tail() - known
+		grown := s.index.Tail() - in.refilledAt
+		in.refilledAt += grown
 		in.nearWriter = len(in.entries) > 1 && !s.relay.running.Load() && grown > 0 && grown < nearWriterBytes
 	})
 	if err == nil && len(in.entries) == 0 {

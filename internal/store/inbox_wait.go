@@ -20,10 +20,13 @@ func (in *Inbox) Wait(ctx context.Context, deadline time.Time) (err error) {
 			continue
 		}
 		var slept bool
-		if slept, err = in.endpoint.Wait(ctx, deadline, in.ready); slept {
+		slept, err = in.endpoint.Wait(ctx, deadline, func() bool {
+			ready = in.ready()
+			return ready || in.s.relay.running.Load()
+		})
+		if slept && ready {
 			in.s.noteWakeUp()
 		}
-		ready = true
 	}
 	if errors.Is(err, ErrClosed) {
 		return in.closedError()

@@ -58,24 +58,41 @@ func (s *Store) startRelay() {
 	})
 }
 
-// runRelay polls until the time that it has waited is more than its wake-ups have saved.
+// After relaySpin without work the relay polls only every relayNap, which delays a message about as
+// much as a wake-up through a FIFO does.
+const (
+	relaySpin = 50 * time.Microsecond
+	relayNap  = 30 * time.Microsecond
+)
+
+// runRelay polls until the time that it has spent is more than its wake-ups have saved.
 func (s *Store) runRelay() error {
+	endpoints := s.hub.Endpoints()
+	for _, e := range endpoints {
+		e.Interrupt() // so that its reader joins the relay
+	}
 	// Stopping and starting again costs each reader a sleep, so some of that is worth waiting.
-	most := time.Duration(s.hub.EndpointCount()) * wake.SleepCost / 2
+	most := time.Duration(len(endpoints)) * wake.SleepCost / 2
 	var seen journal.Mark
-	for credit := most; credit > 0 && s.usable() == nil; {
-		woken := 0
+	for credit, idle := most, time.Duration(0); credit > 0 && s.usable() == nil; {
 		if tail := s.j.Tail(); tail != seen {
 			s.mu.Lock()
-			start := journal.Now()
+			start, woken := journal.Now(), 0
 			if err := s.catchUpAndUnlock(func() { woken = s.unparkReady() }); err != nil {
 				return err
 			}
 			if seen = tail; woken == 0 { // the commits were for others
 				credit -= min(journal.Now()-start, wake.SleepCost)
+			} else {
+				credit, idle = min(credit+time.Duration(woken)*wake.SleepCost, most), 0
 			}
 		}
-		credit = min(credit+time.Duration(woken)*wake.SleepCost, most) - wake.Yield()
+		spent, alone := wake.Yield()
+		if idle += spent; idle > relaySpin && alone {
+			journal.Sleep(relayNap)
+			spent += wake.SleepCost
+		}
+		credit -= spent
 	}
 	return nil
 }
@@ -122,7 +139,7 @@ func (in *Inbox) joinRelay() bool {
 	s, slot := in.s, int(in.endpoint.Address().Slot)
 	if r := &s.relay; !in.relayed.Load() && r.running.Load() {
 		s.mu.Lock()
-		_ = s.catchUpAndUnlock(func() { // the reader meets any error on its way to the FIFO
+		_ = s.catchUpAndUnlock(func() { // the reader meets any error again in Inbox.ready
 			if !r.running.Load() || in.Closed() { // the slot of a closed inbox may be another's
 				return
 			}

@@ -39,6 +39,8 @@ type Engine struct {
 
 	mu       sync.Mutex // guards attached, which is nil once closed
 	attached map[attachment]struct{}
+
+	closedRows closedRows
 }
 
 // New registers the system with a store, and returns its engine.
@@ -101,6 +103,7 @@ func (e *Engine) Close() error {
 	all := slices.Collect(maps.Keys(e.attached))
 	e.attached = nil
 	e.mu.Unlock()
+	e.flushClosedRows()
 	return e.detach(all...)
 }
 

@@ -45,6 +45,7 @@ func (e *Engine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind 
 		if few {
 			schema.Subscribe(tx, in.id, kind, names)
 		}
+		e.removeClosedRows(tx)
 		return nil
 	})
 	if err == nil {
@@ -222,7 +223,11 @@ func (in *fileInbox) Close() error {
 	if !in.engine.unregister(in) {
 		return nil
 	}
-	err := in.engine.detach(in)
+	postponed, err := in.engine.postponeRemoval(in)
+	if postponed {
+		return err
+	}
+	err = errors.Join(err, in.engine.detach(in))
 	if in.rowsLeft.Load() {
 		_ = in.engine.store.CleanUpBriefly(func(tx *store.Tx) error { // it goes on in the background
 			if !schema.RemoveSubscriber(tx, in.id) {

@@ -60,7 +60,7 @@ func (r *route) entrySize(m *engine.Publication) uint64 {
 // sumUp works out what each recipient needs.
 func (p *plan) sumUp(tx *store.Tx) {
 	for _, r := range p.distinct {
-		for i, list := range tx.Lists(r.fanout) {
+		for i, list := range tx.Lists(&r.fanout) {
 			p.need(r.targets[i].to, list, r.bytes+r.messages*uint64(len(r.targets[i].prefix)))
 		}
 	}
@@ -155,7 +155,7 @@ func (p *plan) send(tx *store.Tx, r *route, m *engine.Publication, payload []byt
 		tail = p.tail
 		next.ID++
 	}
-	tx.FanOutWith(r.fanout, body, head, payload, tail)
+	tx.FanOutWith(&r.fanout, body, head, payload, tail)
 }
 
 // headOf returns what goes before a payload of size bytes in a reply. It is valid until the next call.

@@ -65,7 +65,7 @@ func (e *Engine) publishCached(ctx context.Context, channel string, payload []by
 			return nil, nil
 		}
 		n = len(r.targets)
-		return r.fanout, head
+		return &r.fanout, head
 	})
 	if !done {
 		n = 0

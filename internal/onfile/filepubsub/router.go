@@ -14,13 +14,13 @@ import (
 // A route is where the messages of a channel go. Channels that have the same targets share
 // one, so their messages need not say again in the journal whom they are for.
 type route struct {
-	fanout  *store.Fanout
 	targets []routeTarget // one for each of the fanout's targets
 	durable bool          // at least one target is a durable subscription or a log
 	stale   bool          // a recipient has changed or died
 
 	prefixes  uint64 // the size of all targets' prefixes
 	allowance store.Allowance
+	fanout    store.Fanout
 
 	// These say what the publish that is being planned sends this way.
 	round           uint64
@@ -164,7 +164,7 @@ func (rt *router) cached(tx *store.Tx, channel string) *route {
 	if r == nil || r.stale {
 		return nil
 	}
-	if r.stale = !tx.AllAlive(r.fanout); r.stale {
+	if r.stale = !tx.AllAlive(&r.fanout); r.stale {
 		return nil
 	}
 	return r
@@ -181,7 +181,7 @@ func (r *route) hasRoom(tx *store.Tx, size uint64) bool {
 		return false
 	}
 	least := uint64(math.MaxInt32)
-	for i, list := range tx.Lists(r.fanout) {
+	for i, list := range tx.Lists(&r.fanout) {
 		to := r.targets[i].to
 		if to.Batch != 0 && to.AwaitsBatch(tx) {
 			return false
@@ -363,6 +363,6 @@ func newRoute(tx *store.Tx, targets []routeTarget) *route {
 		lists[i], r.durable = store.Target{List: t.to.Inbox(), Prefix: t.prefix}, r.durable || t.to.Durable
 		r.prefixes += uint64(len(t.prefix))
 	}
-	r.fanout = tx.NewFanout(lists)
+	tx.InitFanout(&r.fanout, lists)
 	return r
 }

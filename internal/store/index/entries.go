@@ -38,8 +38,9 @@ type member struct {
 // A group is the lists that one opFanOut appends to.
 type group struct {
 	members  []member
-	overhead int64 // what the members add to an entry, in all
-	repeats  bool  // a list is in it twice, so its entries form no runs
+	overhead int64     // what the members add to an entry, in all
+	repeats  bool      // a list is in it twice, so its entries form no runs
+	first    [1]member // holds members if there is one, which saves a cache miss
 }
 
 // A streak is the latest entries, all for one group, that have not yet been added to the

@@ -90,8 +90,8 @@ func (x *Index) replay(y *layer, end, limit uint32) error {
 		}
 		if g, data := y.shortFanOut(log[start:y.at.Offset], start); g != nil {
 			x.fanOut(y, g, data)
-			// The messages of a stream tend to have one size.
-			if step := y.at.Offset - start + journal.RecordHeader; !g.repeats && y.at.Offset < stop {
+			// The messages of a stream tend to have one size. SkipAlike must see all that precedes the data.
+			if step := y.at.Offset - start + journal.RecordHeader; !g.repeats && y.at.Offset < stop && data.at-start <= journal.AlikeBytes {
 				x.repeatFanOut(y, step, y.at.SkipAlike(log[:min(stop, end)], log[start:y.at.Offset]))
 			}
 		} else if !x.apply(y, start, y.at.Offset) {
@@ -102,19 +102,25 @@ func (x *Index) replay(y *layer, end, limit uint32) error {
 }
 
 // shortFanOut decodes the most common record, which starts at an offset: one opFanOut whose group
-// number takes one byte. For any other record the group is nil.
+// number and size take up to two bytes each. For any other record the group is nil.
 func (y *layer) shortFanOut(record []byte, at uint32) (*group, span) {
-	if len(record) < 4 || record[0] != opFanOut {
+	if len(record) < 5 || record[0] != opFanOut {
 		return nil, span{}
 	}
-	number, size, head := record[1], uint32(record[2]), uint32(3)
-	if size >= 0x80 {
-		size, head = size&0x7f|uint32(record[3])<<7, 4
-	}
-	if size >= 1<<14 || int(head+size) != len(record) || int(number) >= min(len(y.groups), 0x80) {
+	number, head := shortUint(record, 1)
+	size, head := shortUint(record, head)
+	if number|size >= 1<<14 || int(head+size) != len(record) || int(number) >= len(y.groups) {
 		return nil, span{}
 	}
 	return y.groups[number], span{at: at + head, size: size}
+}
+
+// shortUint decodes a varint of up to two bytes. A longer one gives 1<<14 or more.
+func shortUint(data []byte, at uint32) (n, end uint32) {
+	if n = uint32(data[at]); n < 0x80 {
+		return n, at + 1
+	}
+	return n&0x7f | uint32(data[at+1])<<7, at + 2
 }
 
 // apply applies the operations in y.log[start:end]. They may be garbage, if the segment
@@ -158,7 +164,12 @@ func (x *Index) apply(y *layer, start, end uint32) bool {
 				return false
 			}
 		case opGroup:
-			g := &group{members: make([]member, min(d.Uint(), uint64(end-start)))}
+			g := new(group)
+			if n := min(d.Uint(), uint64(end-start)); n == 1 {
+				g.members = g.first[:]
+			} else {
+				g.members = make([]member, n)
+			}
 			for i := 0; i < len(g.members) && d.OK(); i++ {
 				p := y.numbered(&d)
 				g.members[i], g.repeats = member{part: p, prefix: readSpan(&d, false)}, g.repeats || p.group == g

@@ -181,13 +181,13 @@ type Target struct {
 // A Group is targets that get the same data, which is journalled once. It remembers what
 // it has looked up, so keep it for as long as its targets stay the same.
 type Group struct {
-	Targets []Target // in which a list may occur repeatedly
-
-	lists   []*List
-	changes uint64 // of the index, when lists was filled
 	layer   uint64 // the id of the layer that knows the group as number
 	number  uint64
 	durable bool
+
+	Targets []Target // in which a list may occur repeatedly
+	lists   []*List
+	changes uint64 // of the index, when lists was filled
 }
 
 // Lists returns the list of each of the group's targets.

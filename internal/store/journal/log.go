@@ -135,11 +135,14 @@ func (c *Cursor) Next(log []byte) (start uint32, ok bool) {
 	return start, true
 }
 
-// SkipAlike moves past the valid records at c that have the size and the first four bytes of content, which
+// AlikeBytes is how much of each record's content [Cursor.SkipAlike] compares.
+const AlikeBytes = 4
+
+// SkipAlike moves past the valid records at c that have the size and the first AlikeBytes of content, which
 // is that of the record before c. It returns how many there were.
 func (c *Cursor) SkipAlike(log, content []byte) (count int) {
 	size, rest := uint32(len(content)), log[c.Offset:]
-	if len(content) < 4 || len(rest) < RecordHeader+4 || le.Uint32(rest) != size {
+	if len(content) < AlikeBytes || len(rest) < RecordHeader+AlikeBytes || le.Uint32(rest) != size || le.Uint32(rest[RecordHeader:]) != le.Uint32(content) {
 		return 0
 	}
 	if hasShortChecksum && size < shortData {

@@ -106,7 +106,7 @@ func (e *Endpoint) release() (err error) {
 	h := e.hub
 	close(e.done)
 	e.Unpark()
-	keep := h.keepsSpares() && h.spares.wanted() && e.hasFiles()
+	keep := h.Replacing() && e.hasFiles()
 	if keep {
 		e.wake()
 	} else {

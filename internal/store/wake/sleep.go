@@ -51,6 +51,13 @@ func (e *Endpoint) sleep(ctx context.Context, deadline time.Time, ready func() b
 	}
 }
 
+// Interrupt wakes a goroutine that is asleep in [Endpoint.Wait], as a writer would.
+func (e *Endpoint) Interrupt() {
+	if e.sleeping.Load() {
+		e.wake()
+	}
+}
+
 // Park is Wait for a sleeper that another goroutine of the handle watches for. That goroutine makes
 // ready report true, and then calls [Endpoint.Unpark]. Park uses neither the slot's flag nor the FIFO.
 func (e *Endpoint) Park(ctx context.Context, deadline time.Time, ready func() bool) error {

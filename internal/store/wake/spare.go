@@ -14,6 +14,9 @@ import (
 //
 // Such spare files stay locked but have no slot. If the process dies, [Hub.RemoveOrphans] finds them.
 type spares struct {
+	// renaming makes goroutines take turns. In the kernel they would too, but each would block a thread.
+	renaming sync.Mutex
+
 	mu     sync.Mutex // guards the fields below
 	files  []spare
 	opened time.Time // when an endpoint last needed files
@@ -38,6 +41,9 @@ func (s spare) remove() {
 	_ = s.lock.Release()
 }
 
+// Replacing reports whether the hub has many endpoints, and has just opened one.
+func (h *Hub) Replacing() bool { return h.keepsSpares() && h.spares.wanted() }
+
 // wanted reports whether endpoints are being opened, so that files kept now would be used.
 func (s *spares) wanted() bool {
 	s.mu.Lock()
@@ -61,8 +67,13 @@ func (s *spares) take(path string) (files spare, ok bool) {
 		files, s.files, ok = s.files[last], s.files[:last], true
 	}
 	s.mu.Unlock()
+	if !ok {
+		return files, false
+	}
+	s.renaming.Lock()
+	defer s.renaming.Unlock()
 	// The FIFO goes first, because a sweep removes one that has no lock file, unless a slot names it.
-	if ok && (files.fifo.Rename(path) != nil || files.lock.Rename(path+LockSuffix) != nil) {
+	if files.fifo.Rename(path) != nil || files.lock.Rename(path+LockSuffix) != nil {
 		files.remove()
 		return spare{}, false
 	}

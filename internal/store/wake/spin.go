@@ -147,12 +147,12 @@ func (s *spinner) poll(ready func() bool, start, limit time.Duration) (found boo
 }
 
 // Yield lets other goroutines and processes run, and returns about how much of its own time that
-// has cost the caller.
-func Yield() time.Duration {
+// has cost the caller. alone says that no other goroutine seemed to be waiting.
+func Yield() (spent time.Duration, alone bool) {
 	start := journal.Now()
 	runtime.Gosched()
-	if journal.Now()-start < yieldCost {
+	if alone = journal.Now()-start < 2*yieldCost; alone {
 		journal.Yield()
 	}
-	return min(journal.Now()-start, yieldCost)
+	return min(journal.Now()-start, yieldCost), alone
 }

@@ -17,7 +17,7 @@ import (
 	"github.com/rlitego/rlite-go/rlite/redis"
 )
 
-func TestBatch(t *testing.T) {
+func TestBatchConformance(t *testing.T) {
 	t.Parallel()
 	conformance.Batch(t, func(t *testing.T) func() *rlite.DB {
 		s := newLockFixture(t)

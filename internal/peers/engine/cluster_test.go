@@ -66,6 +66,7 @@ func TestClusterConformance(t *testing.T) {
 	// One after the other, since channels belong to the whole cluster.
 	t.Run("PubSub", func(t *testing.T) { conformance.PubSub(t, quiet) })
 	t.Run("Durable", func(t *testing.T) { conformance.Durable(t, quiet) })
+	t.Run("Jobs", func(t *testing.T) { conformance.Jobs(t, quiet) })
 	t.Run("Queue", func(t *testing.T) { conformance.Queue(t, plain) })
 	t.Run("Priority", func(t *testing.T) { conformance.Priority(t, plain) })
 	t.Run("RPC", func(t *testing.T) { conformance.RPC(t, plain) })

@@ -17,7 +17,7 @@ import (
 
 func TestDurableConformance(t *testing.T) { conformance.Durable(t, onRedis) }
 
-func TestJobs(t *testing.T) { conformance.Jobs(t, onRedis) }
+func TestJobsConformance(t *testing.T) { conformance.Jobs(t, onRedis) }
 
 // shortMemberLease gives members a shortLease.
 var shortMemberLease = redis.WithPatience(3 * shortLease)

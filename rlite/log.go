@@ -2,7 +2,6 @@ package rlite
 
 import (
 	"context"
-	"errors"
 
 	"github.com/rlitego/rlite-go/internal/engine"
 	"github.com/rlitego/rlite-go/pubsub"
@@ -19,14 +18,7 @@ func (db *DB) Logs(ctx context.Context) ([]pubsub.LogInfo, error) {
 	if err != nil {
 		return nil, err
 	}
-	all := make([]pubsub.LogInfo, 0, len(logs))
-	for _, l := range logs {
-		switch info, err := (*pubsub.Log)(engine.NewHandle(l)).Info(ctx); {
-		case err == nil:
-			all = append(all, info)
-		case !errors.Is(err, pubsub.ErrNotFound): // it may have been deleted meanwhile
-			return nil, err
-		}
-	}
-	return all, nil
+	return describeAll(logs, func(l engine.NamedLog) (pubsub.LogInfo, error) {
+		return (*pubsub.Log)(engine.NewHandle(l)).Info(ctx)
+	})
 }

@@ -127,12 +127,20 @@ func (db *DB) Durables(ctx context.Context) ([]pubsub.DurableInfo, error) {
 	if err != nil {
 		return nil, err
 	}
-	all := make([]pubsub.DurableInfo, 0, len(durables))
-	for _, d := range durables {
-		switch info, err := (*pubsub.Durable)(engine.NewHandle(d)).Info(ctx); {
+	return describeAll(durables, func(d engine.NamedDurable) (pubsub.DurableInfo, error) {
+		return (*pubsub.Durable)(engine.NewHandle(d)).Info(ctx)
+	})
+}
+
+// describeAll describes each durable subscription or log of a list, and leaves out those that have
+// been deleted since it was made.
+func describeAll[Named, Info any](list []Named, describe func(Named) (Info, error)) ([]Info, error) {
+	all := make([]Info, 0, len(list))
+	for _, each := range list {
+		switch info, err := describe(each); {
 		case err == nil:
 			all = append(all, info)
-		case !errors.Is(err, pubsub.ErrNotFound): // it may have been deleted meanwhile
+		case !errors.Is(err, pubsub.ErrNotFound):
 			return nil, err
 		}
 	}

@@ -2,18 +2,14 @@ package lock_test
 
 import (
 	"context"
-	"errors"
 	"os"
 	"path/filepath"
 	"runtime"
-	"strings"
 	"testing"
 	"time"
 
 	"go.uber.org/goleak"
 
-	"github.com/rlitego/rlite-go/internal/engine"
-	"github.com/rlitego/rlite-go/internal/onfile"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/testkit/conformance"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
@@ -93,16 +89,7 @@ func TestCheckFindsFaults(t *testing.T) {
 		"while slot 0 is free":  {"lock.waiters", "m\x01a" + one, "\x01\x01"},
 		"a deleted semaphore":   {"lock.waiters", "s\x01a" + one, "\x01\x01"},
 	} {
-		s, ctx := dbtest.Must(store.Open(filepath.Join(t.TempDir(), "test.db"), store.Options{})), dbtest.Context(t)
-		onfile.Engines(s, engine.Config{})
-		dbtest.OK(s.Update(ctx, func(tx *store.Tx) error {
-			tx.Put(store.Bucket(row[0]), []byte(row[1]), []byte(row[2]))
-			return nil
-		}))
-		if err := s.Check(ctx, nil); !errors.Is(err, rlite.ErrCorrupt) || !strings.Contains(err.Error(), want) {
-			t.Errorf("got %v, want %q", err, want)
-		}
-		dbtest.OK(s.Close())
+		dbtest.WantFault(t, row[0], row[1], row[2], want)
 	}
 }
 

@@ -2,7 +2,6 @@ package rpc_test
 
 import (
 	"context"
-	"errors"
 	"io"
 	"os"
 	"path/filepath"
@@ -13,8 +12,6 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/rlitego/rlite-go/internal/engine"
-	"github.com/rlitego/rlite-go/internal/onfile"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/testkit/conformance"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
@@ -200,15 +197,6 @@ func TestCheckFindsFaults(t *testing.T) {
 		"belongs to no queued call":   {"rpc.requests", "\x01e01234567", "\x01\x01\x00\x00\x00\x00"},
 		"is malformed":                {"rpc.streams", "../x", "\x01\x00"},
 	} {
-		s, ctx := dbtest.Must(store.Open(filepath.Join(t.TempDir(), "test.db"), store.Options{})), dbtest.Context(t)
-		onfile.Engines(s, engine.Config{})
-		dbtest.OK(s.Update(ctx, func(tx *store.Tx) error {
-			tx.Put(store.Bucket(row[0]), []byte(row[1]), []byte(row[2]))
-			return nil
-		}))
-		if err := s.Check(ctx, nil); !errors.Is(err, rlite.ErrCorrupt) || !strings.Contains(err.Error(), want) {
-			t.Errorf("got %v, want %q", err, want)
-		}
-		dbtest.OK(s.Close())
+		dbtest.WantFault(t, row[0], row[1], row[2], want)
 	}
 }

@@ -18,7 +18,7 @@ import (
 
 // Lock tests mutexes and semaphores.
 func Lock(t *testing.T, newDB Opener) {
-	for name, test := range map[string]func(lockTest){
+	runWithFixtures(t, newDB, map[string]func(lockTest){
 		"MutexExistsOnlyWhileHeld":   lockTest.mutexExistsOnlyWhileHeld,
 		"Names":                      lockTest.names,
 		"FirstComeFirstServed":       lockTest.firstComeFirstServed,
@@ -30,33 +30,15 @@ func Lock(t *testing.T, newDB Opener) {
 		"TransientSemaphore":         lockTest.transientSemaphore,
 		"CloseReleases":              lockTest.closeReleases,
 		"ExclusionWithCancellations": lockTest.exclusionWithCancellations,
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			open := newDB(t)
-			test(lockTest{T: t, ctx: dbtest.Context(t), a: open(), b: open()})
-		})
-	}
+	})
 }
 
-// A lockTest has two handles on one database.
-type lockTest struct {
-	*testing.T
-	ctx  context.Context
-	a, b *rlite.DB
-}
+type lockTest struct{ fixture }
 
 type acquirer interface {
 	Acquire(context.Context) (*lock.Lock, error)
 	TryAcquire(context.Context) (*lock.Lock, error)
 	Info(context.Context) (lock.Info, error)
-}
-
-func (t lockTest) is(err, want error) {
-	t.Helper()
-	if !errors.Is(err, want) {
-		t.Fatalf("got the error %v, want %v", err, want)
-	}
 }
 
 func (t lockTest) take(l acquirer, slot int) *lock.Lock {
@@ -102,22 +84,22 @@ func (t lockTest) notDrained(s *lock.Semaphore) {
 }
 
 func (t lockTest) mutexExistsOnlyWhileHeld() {
-	held := t.take(t.a.Mutex("m"), 0)
-	t.refused(t.a.Mutex("m"), lock.ErrNoSlot)
-	t.refused(t.b.Mutex("m"), lock.ErrNoSlot)
+	held := t.take(t.db.Mutex("m"), 0)
+	t.refused(t.db.Mutex("m"), lock.ErrNoSlot)
+	t.refused(t.other.Mutex("m"), lock.ErrNoSlot)
 	t.is(held.Verify(t.ctx), nil)
 	t.is(held.Context().Err(), nil)
-	if l := dbtest.Must(t.b.Info(t.ctx)).Locks; len(l) != 1 || l[0].Name != "m" || l[0].Holders[0].Token != held.Token() {
+	if l := dbtest.Must(t.other.Info(t.ctx)).Locks; len(l) != 1 || l[0].Name != "m" || l[0].Holders[0].Token != held.Token() {
 		t.Fatalf("while held: %+v", l)
 	}
 	ended, cancel := context.WithCancel(t.ctx)
 	cancel()
 	t.is(held.Release(ended), nil)
 	t.ended(held, lock.ErrReleased)
-	if l := dbtest.Must(t.b.Locks(t.ctx)); len(l) != 0 {
+	if l := dbtest.Must(t.other.Locks(t.ctx)); len(l) != 0 {
 		t.Fatalf("after the release: %+v", l)
 	}
-	next := t.take(t.b.Mutex("m"), 0)
+	next := t.take(t.other.Mutex("m"), 0)
 	t.is(held.Release(t.ctx), nil)
 	t.is(next.Verify(t.ctx), nil)
 }
@@ -125,24 +107,24 @@ func (t lockTest) mutexExistsOnlyWhileHeld() {
 func (t lockTest) names() {
 	long := strings.Repeat("x", rlite.DefaultMaxNameSize)
 	for _, name := range []string{"", "a", "a\x00", "ab", "\xff\r\n", long} {
-		t.take(t.a.Mutex(name), 0)
-		t.is(t.a.Semaphore(name).Create(t.ctx, 1), nil)
-		t.take(t.a.Semaphore(name), 0)
-		t.refused(t.b.Mutex(name), lock.ErrNoSlot)
+		t.take(t.db.Mutex(name), 0)
+		t.is(t.db.Semaphore(name).Create(t.ctx, 1), nil)
+		t.take(t.db.Semaphore(name), 0)
+		t.refused(t.other.Mutex(name), lock.ErrNoSlot)
 	}
-	t.refused(t.a.Mutex(long+"x"), rlite.ErrNameTooLong)
-	t.is(t.a.Semaphore(long+"x").Create(t.ctx, 1), rlite.ErrNameTooLong)
+	t.refused(t.db.Mutex(long+"x"), rlite.ErrNameTooLong)
+	t.is(t.db.Semaphore(long+"x").Create(t.ctx, 1), rlite.ErrNameTooLong)
 }
 
 func (t lockTest) firstComeFirstServed() {
-	held := t.take(t.a.Mutex("m"), 0)
+	held := t.take(t.db.Mutex("m"), 0)
 	var line []func() (*lock.Lock, error)
-	for _, db := range slices.Repeat([]*rlite.DB{t.a, t.b}, 4) {
+	for _, db := range slices.Repeat([]*rlite.DB{t.db, t.other}, 4) {
 		line = append(line, t.join(t.ctx, db.Mutex("m")))
 	}
 	for _, outcome := range line {
 		t.is(held.Release(t.ctx), nil)
-		t.refused(t.a.Mutex("m"), lock.ErrNoSlot)
+		t.refused(t.db.Mutex("m"), lock.ErrNoSlot)
 		next, err := outcome()
 		if t.is(err, nil); next.Token() <= held.Token() {
 			t.Fatalf("token %d follows %d", next.Token(), held.Token())
@@ -152,9 +134,9 @@ func (t lockTest) firstComeFirstServed() {
 }
 
 func (t lockTest) cancelledWaiterLeaves() {
-	held := t.take(t.a.Mutex("m"), 0)
+	held := t.take(t.db.Mutex("m"), 0)
 	ctx, cancel := context.WithCancel(t.ctx)
-	first, second := t.join(ctx, t.b.Mutex("m")), t.join(t.ctx, t.b.Mutex("m"))
+	first, second := t.join(ctx, t.other.Mutex("m")), t.join(t.ctx, t.other.Mutex("m"))
 	cancel()
 	_, err := first()
 	t.is(err, context.Canceled)
@@ -164,7 +146,7 @@ func (t lockTest) cancelledWaiterLeaves() {
 }
 
 func (t lockTest) administration() {
-	s := t.a.Semaphore("s")
+	s := t.db.Semaphore("s")
 	_, err := s.Acquire(t.ctx)
 	t.is(err, lock.ErrNotFound)
 	_, err = s.Info(t.ctx)
@@ -178,7 +160,7 @@ func (t lockTest) administration() {
 	}
 	t.is(s.Create(t.ctx, 0), nil)
 	t.is(s.Create(t.ctx, 5), lock.ErrExists)
-	first, second := t.join(t.ctx, t.b.Semaphore("s")), t.join(t.ctx, t.b.Semaphore("s"))
+	first, second := t.join(t.ctx, t.other.Semaphore("s")), t.join(t.ctx, t.other.Semaphore("s"))
 	t.is(s.Resize(t.ctx, lock.MaxSlots), nil)
 	a, b := dbtest.Must(first()), dbtest.Must(second())
 	t.take(s, 2)
@@ -189,7 +171,7 @@ func (t lockTest) administration() {
 }
 
 func (t lockTest) shrinkAndGrow() {
-	s, admin := t.a.Semaphore("s"), t.b.Semaphore("s")
+	s, admin := t.db.Semaphore("s"), t.other.Semaphore("s")
 	t.is(admin.Create(t.ctx, 2), nil)
 	low, high := t.take(s, 0), t.take(s, 1)
 	t.is(high.Context().Err(), nil)
@@ -213,7 +195,7 @@ func (t lockTest) shrinkAndGrow() {
 }
 
 func (t lockTest) deleteAndCreate() {
-	s, admin := t.a.Semaphore("s"), t.b.Semaphore("s")
+	s, admin := t.db.Semaphore("s"), t.other.Semaphore("s")
 	t.is(admin.Create(t.ctx, 1), nil)
 	held := t.take(s, 0)
 	waiter := t.join(t.ctx, s)
@@ -237,7 +219,7 @@ func (t lockTest) deleteAndCreate() {
 }
 
 func (t lockTest) persistentMutex() {
-	m, admin := t.a.PersistentMutex("p"), t.b.PersistentMutex("p")
+	m, admin := t.db.PersistentMutex("p"), t.other.PersistentMutex("p")
 	t.refused(m, lock.ErrNotFound)
 	t.is(admin.Disable(t.ctx), nil)
 	waiter := t.join(t.ctx, m)
@@ -245,7 +227,7 @@ func (t lockTest) persistentMutex() {
 	held := dbtest.Must(waiter())
 	t.is(admin.Enable(t.ctx), nil)
 	t.is(held.Verify(t.ctx), nil)
-	t.refused(t.b.Semaphore("p"), lock.ErrNoSlot)
+	t.refused(t.other.Semaphore("p"), lock.ErrNoSlot)
 	t.is(admin.Disable(t.ctx), nil)
 	t.ended(held, lock.ErrLost)
 	t.is(held.Release(t.ctx), nil)
@@ -253,23 +235,23 @@ func (t lockTest) persistentMutex() {
 }
 
 func (t lockTest) closeReleases() {
-	held := t.take(t.a.Mutex("m"), 0)
+	held := t.take(t.db.Mutex("m"), 0)
 	t.is(held.Context().Err(), nil)
-	own, other := t.join(t.ctx, t.a.Mutex("m")), t.join(t.ctx, t.b.Mutex("m"))
-	t.is(t.a.Close(), nil)
+	own, other := t.join(t.ctx, t.db.Mutex("m")), t.join(t.ctx, t.other.Mutex("m"))
+	t.is(t.db.Close(), nil)
 	_, err := own()
 	t.is(err, rlite.ErrClosed)
 	_, err = other()
 	t.is(err, nil)
 	t.ended(held, lock.ErrLost)
-	t.refused(t.a.Mutex("x"), rlite.ErrClosed)
+	t.refused(t.db.Mutex("x"), rlite.ErrClosed)
 }
 
 func (t lockTest) exclusionWithCancellations() {
 	var inside atomic.Int32
 	var last atomic.Uint64
 	var workers sync.WaitGroup
-	for _, db := range slices.Repeat([]*rlite.DB{t.a, t.b}, 3) {
+	for _, db := range slices.Repeat([]*rlite.DB{t.db, t.other}, 3) {
 		workers.Go(func() {
 			for i, got := 0, 0; got < 50 && t.ctx.Err() == nil; i++ {
 				ctx, cancel := context.WithTimeout(t.ctx, time.Microsecond<<(i%20))
@@ -289,17 +271,17 @@ func (t lockTest) exclusionWithCancellations() {
 		})
 	}
 	workers.Wait()
-	t.is(dbtest.Must(t.a.Mutex("m").Acquire(t.ctx)).Release(t.ctx), nil)
+	t.is(dbtest.Must(t.db.Mutex("m").Acquire(t.ctx)).Release(t.ctx), nil)
 }
 
 func (t lockTest) transientSemaphore() {
-	mine, theirs, larger := t.a.TransientSemaphore("s", 2), t.b.TransientSemaphore("s", 2), t.b.TransientSemaphore("s", 70)
+	mine, theirs, larger := t.db.TransientSemaphore("s", 2), t.other.TransientSemaphore("s", 2), t.other.TransientSemaphore("s", 70)
 	first := t.take(mine, 0)
 	second := t.take(theirs, 1)
 	t.refused(mine, lock.ErrNoSlot)
 	t.refused(larger, lock.ErrMismatch)
-	t.refused(t.a.Semaphore("s"), lock.ErrNotFound)
-	if all := dbtest.Must(t.a.Locks(t.ctx)); len(all) != 1 || all[0].Kind != lock.KindTransientSemaphore || all[0].Name != "s" || all[0].Slots != 2 {
+	t.refused(t.db.Semaphore("s"), lock.ErrNotFound)
+	if all := dbtest.Must(t.db.Locks(t.ctx)); len(all) != 1 || all[0].Kind != lock.KindTransientSemaphore || all[0].Name != "s" || all[0].Slots != 2 {
 		t.Errorf("the locks are %+v", all)
 	}
 	waiter := t.join(t.ctx, theirs)
@@ -310,12 +292,12 @@ func (t lockTest) transientSemaphore() {
 	for slot := range 70 {
 		t.take(larger, slot)
 	}
-	t.is(t.b.Close(), nil)
-	if all := dbtest.Must(t.a.Locks(t.ctx)); len(all) != 0 {
+	t.is(t.other.Close(), nil)
+	if all := dbtest.Must(t.db.Locks(t.ctx)); len(all) != 0 {
 		t.Errorf("left behind: %+v", all)
 	}
 	t.take(mine, 0)
-	if _, err := t.a.TransientSemaphore("none", 0).TryAcquire(t.ctx); err == nil {
+	if _, err := t.db.TransientSemaphore("none", 0).TryAcquire(t.ctx); err == nil {
 		t.Error("a semaphore without slots was acquired")
 	}
 }

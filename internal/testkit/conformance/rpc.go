@@ -45,8 +45,8 @@ func RPC(t *testing.T, newDB Opener) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			open := newDB(t)
-			r := rpcTest{T: t, ctx: dbtest.Context(t), a: open(), b: open()}
-			r.caller, r.worker = r.a.Endpoint("e"), r.b.Endpoint("e")
+			r := rpcTest{fixture: fixture{t, dbtest.Context(t), open(), open()}}
+			r.caller, r.worker = r.db.Endpoint("e"), r.other.Endpoint("e")
 			test(r)
 			observer := open()
 			testproc.Eventually(t, "nothing is left", func() bool {
@@ -59,15 +59,8 @@ func RPC(t *testing.T, newDB Opener) {
 
 // An rpcTest has one endpoint through two handles.
 type rpcTest struct {
-	*testing.T
-	ctx            context.Context
-	a, b           *rlite.DB
+	fixture
 	caller, worker *rpc.Endpoint
-}
-
-func (t rpcTest) is(err, want error) {
-	t.Helper()
-	lockTest{T: t.T}.is(err, want)
 }
 
 func (t rpcTest) failed(err, want error, mayHaveRun bool) {
@@ -145,18 +138,18 @@ func (t rpcTest) inOrderBeforeAnyWorker() {
 func (t rpcTest) namesAndPayloads() {
 	long := strings.Repeat("x", rlite.DefaultMaxNameSize)
 	for _, name := range []string{"", "a", "a\x00", "\xff\r\n", long} {
-		t.serve(t.b.Endpoint(name), func(_ context.Context, r rpc.Content) (rpc.Message, error) {
+		t.serve(t.other.Endpoint(name), func(_ context.Context, r rpc.Content) (rpc.Message, error) {
 			return rpc.Message{Payload: append(r.Payload, name...)}, nil
 		})
 		for _, payload := range []string{"", "\x00\xff", strings.Repeat(long, 20)} {
-			if got, err := t.a.Endpoint(name).Call(t.ctx, []byte(payload)); err != nil || string(got) != payload+name {
+			if got, err := t.db.Endpoint(name).Call(t.ctx, []byte(payload)); err != nil || string(got) != payload+name {
 				t.Fatalf("%.20q answers %.20q with %.20q, %v", name, payload, got, err)
 			}
 		}
 	}
-	_, err := t.a.Endpoint(long+"x").Call(t.ctx, nil)
+	_, err := t.db.Endpoint(long+"x").Call(t.ctx, nil)
 	t.failed(err, rlite.ErrNameTooLong, false)
-	t.is(t.a.Endpoint(long+"x").Serve(t.ctx, echoRequest), rlite.ErrNameTooLong)
+	t.is(t.db.Endpoint(long+"x").Serve(t.ctx, echoRequest), rlite.ErrNameTooLong)
 	_, err = t.caller.Call(t.ctx, make([]byte, rlite.DefaultMaxMessageSize+1))
 	t.failed(err, rlite.ErrMessageTooLarge, false)
 	_, err = t.caller.Call(t.ctx, nil, rpc.WithPickupTimeout(0))
@@ -241,7 +234,7 @@ func (t rpcTest) workerCloses() {
 	call := t.send("")
 	request := dbtest.Must(t.worker.Collect(t.ctx))
 	_, result := t.serve(t.worker, echoRequest)
-	t.is(t.b.Close(), nil)
+	t.is(t.other.Close(), nil)
 	t.fails(call, rpc.ErrWorkerDied, true)
 	t.ends(request.Context(), rlite.ErrClosed)
 	t.is(result(), rlite.ErrClosed)
@@ -253,7 +246,7 @@ func (t rpcTest) callerCloses() {
 	running := t.send("")
 	request := dbtest.Must(t.worker.Collect(t.ctx))
 	dbtest.Must(t.caller.Send(t.ctx, rpc.Message{Body: strings.NewReader("queued")}))
-	t.is(t.a.Close(), nil)
+	t.is(t.db.Close(), nil)
 	t.ends(request.Context(), rpc.ErrCallerGone)
 	t.fails(running, rlite.ErrClosed, true)
 	t.nothingToCollect()
@@ -345,8 +338,8 @@ func (t rpcTest) responseTTL() {
 	t.is(dbtest.Must(t.worker.Collect(t.ctx)).Respond(t.ctx, rpc.Message{Body: strings.NewReader("late")}), nil)
 	t.is(dbtest.Must(t.worker.Collect(t.ctx)).Respond(t.ctx, rpc.Message{Payload: []byte("kept")}), nil)
 	testproc.Eventually(t.T, "the response is dropped with its body", func() bool {
-		dbtest.Must(t.b.GC(t.ctx))
-		calls := dbtest.Must(t.b.Info(t.ctx)).Calls
+		dbtest.Must(t.other.GC(t.ctx))
+		calls := dbtest.Must(t.other.Info(t.ctx)).Calls
 		return calls.Endpoints[0].Finished == 1 && calls.Streams == 0
 	})
 	t.fails(brief, rpc.ErrResponseExpired, true)
@@ -368,7 +361,7 @@ func (t rpcTest) idleWorkers() {
 	count(0)
 	stop, result := t.serve(t.worker, echoRequest, rpc.WithConcurrency(3))
 	count(1)
-	if w := dbtest.Must(t.a.Info(t.ctx)).Calls.Workers[0]; w.Endpoint != "e" || w.Concurrency != 3 || w.PID != os.Getpid() {
+	if w := dbtest.Must(t.db.Info(t.ctx)).Calls.Workers[0]; w.Endpoint != "e" || w.Concurrency != 3 || w.PID != os.Getpid() {
 		t.Errorf("the worker is %+v", w)
 	}
 	stop()
@@ -378,7 +371,7 @@ func (t rpcTest) idleWorkers() {
 	collected := make(chan error, 1)
 	go func() { collected <- errorOf(t.worker.Collect(t.ctx)) }()
 	count(1)
-	t.is(t.b.Close(), nil)
+	t.is(t.other.Close(), nil)
 	t.is(<-collected, rlite.ErrClosed)
 	count(0)
 }

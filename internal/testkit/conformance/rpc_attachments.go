@@ -60,7 +60,7 @@ func (t rpcTest) references() {
 	receive := func(worker *rpc.Endpoint, a rpc.Attachment) *rpc.Stream {
 		call := dbtest.Must(t.caller.Send(t.ctx, rpc.Message{Attachments: []rpc.Attachment{a}}))
 		defer call.Cancel()
-		if streams := dbtest.Must(t.a.Info(t.ctx)).Calls.Streams; streams != 0 {
+		if streams := dbtest.Must(t.db.Info(t.ctx)).Calls.Streams; streams != 0 {
 			t.Errorf("a reference made %d copies", streams)
 		}
 		return dbtest.Must(worker.Collect(t.ctx)).Attachments[0]

@@ -32,10 +32,10 @@ func (t rpcTest) bodies() {
 			t.Errorf("the progress of %d bytes ended at %v and %v", size, sent, received)
 		}
 	}
-	t.serve(t.b.Endpoint("both"), func(context.Context, rpc.Content) (rpc.Message, error) {
+	t.serve(t.other.Endpoint("both"), func(context.Context, rpc.Content) (rpc.Message, error) {
 		return rpc.Message{Payload: []byte("head "), Body: strings.NewReader("body")}, nil
 	})
-	if got, err := t.a.Endpoint("both").Call(t.ctx, nil); err != nil || string(got) != "head body" {
+	if got, err := t.db.Endpoint("both").Call(t.ctx, nil); err != nil || string(got) != "head body" {
 		t.Errorf("Call = %q, %v", got, err)
 	}
 }
@@ -81,7 +81,7 @@ func (t rpcTest) unwantedBodies() {
 
 	call, request = begin()
 	t.is(request.Respond(t.ctx, message()), nil)
-	t.is(t.b.Close(), nil) // the body is the caller's now
+	t.is(t.other.Close(), nil) // the body is the caller's now
 	body := dbtest.Must(call.Wait(t.ctx)).Body
 	_, err := body.Read(make([]byte, 1))
 	t.is(errors.Join(err, body.Close()), nil)

@@ -16,8 +16,8 @@ const (
 	// that holds nothing, and that member gets nothing else meanwhile. One death is usually no
 	// message's fault, and should not make a concurrent worker run its messages one by one.
 	IsolateAfter = 2
-	// FreeCloses is how often a member can be closed with one message in hand at no cost to the
-	// message. Later closes count as deaths, and so does any close during a panic.
+	// FreeCloses is how often a member can be closed while it holds a given message, at no cost to
+	// that message. Later closes count as deaths, and so does any close during a panic.
 	FreeCloses = 5
 )
 

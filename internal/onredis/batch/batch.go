@@ -99,7 +99,7 @@ func (e *Engine) plan(ctx context.Context, s *core.Plan, b *engine.Batch, sends 
 	return sends.plan(ctx, s)
 }
 
-// run runs batch.lua. If that is neither done nor has failed, the batch is to be planned again.
+// run runs batch.lua. If it returns false and no error, the caller must plan the batch again.
 func (e *Engine) run(ctx context.Context, s *core.Plan, adds bool) (done bool, err error) {
 	calls := append(s.Checks, s.Writes...)
 	if len(calls) == 0 {

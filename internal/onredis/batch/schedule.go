@@ -17,13 +17,13 @@ const (
 
 	// openTimeout is how long Open works on the messages that are due.
 	openTimeout = time.Second
-	// startDelay spares a short-lived handle the connection on which notifications come.
+	// startDelay lets a short-lived handle close before it has opened a connection for notifications.
 	startDelay = 10 * time.Millisecond
 	// pollInterval is how often a handle reads the schedule if no notification comes.
 	pollInterval = 5 * time.Second
 )
 
-// channel is where a new first message is announced.
+// channel returns the channel that is notified when a new message is due before all others.
 func (e *Engine) channel() string { return e.Channel("durables", "schedule") }
 
 const idFormat = "%016d-%016d"
@@ -129,7 +129,7 @@ func (e *Engine) publishDue(ctx context.Context) (round, error) {
 	return r, err
 }
 
-// readDue runs the operation due. A database that has nothing to look after is spared the script.
+// readDue runs the operation "due" of schedule.lua, unless there is no message and no dedup id.
 func (e *Engine) readDue(ctx context.Context) (core.OpReply, error) {
 	schedule, dedup := e.keys[0], e.keys[3]
 	n, err := core.Fetch(ctx, e.Server, func(ctx context.Context) (int64, error) { return e.Client.Exists(ctx, schedule, dedup).Result() })

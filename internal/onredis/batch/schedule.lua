@@ -31,7 +31,7 @@ local function reclaim(most)
 	return expired > most
 end
 
--- reached refuses a time that is still to come, and replies with the present.
+-- reached refuses a time that is still to come. It replies with the server's time.
 function ops.reached() return {tonumber(ARGV[2]) <= now and 'ok' or 'early', now} end
 
 -- permits fails the script if the user may not publish to one of the channels. Another user's

@@ -9,7 +9,8 @@ import (
 )
 
 // sends sorts the messages of a batch into those that are dropped, scheduled and published. It
-// goes by what it knows, has the script verify that, and learns from a refusal.
+// assumes that each dedup id is new and that the two clocks agree. The script verifies both, and
+// if it refuses, the batch is planned again with what the reply has shown.
 type sends struct {
 	*Engine
 	steps []engine.SendStep
@@ -30,7 +31,7 @@ func newSends(e *Engine, steps []engine.SendStep) *sends {
 
 func (ss *sends) plan(ctx context.Context, plan *core.Plan) error {
 	var withIDs, later, now []*engine.SendStep
-	var latest engine.Micros // of the times that are taken to have come
+	var latest engine.Micros // of the times of the messages that are published at once
 	for i := range ss.steps {
 		s := &ss.steps[i]
 		if s.Result.Duplicate {

@@ -76,7 +76,7 @@ func (l *redisLog) configure(ctx context.Context, r *durableRecord, old string, 
 	stored, err = e.EvalOnce(ctx, configureLogScript, []string{e.durableKey(r), e.logsKey(), e.versionKey},
 		l.name, old, text, core.NewID(), r.MaxEntries, r.MaxBytes, micros(r.MaxAge)).Bool()
 	if err == nil {
-		e.awaitPublishers() // even if someone else was first, who may have made the same change just now
+		e.awaitPublishers() // even after losing a race, since the winner may have made the same change just now
 	}
 	return stored, err
 }

@@ -49,7 +49,7 @@ func (e *Engine) PlanAcks(plan *core.Plan, steps *engine.MemberSteps) error {
 	return nil
 }
 
-// ErrStale refuses a batch whose messages were routed by an old registry. It is to be planned again.
+// ErrStale refuses a batch whose messages were routed by an old registry. The caller plans it again.
 var ErrStale = errors.New("the durable subscriptions have changed")
 
 // PlanSends adds the call that publishes messages. That both checks and writes, so it has to be the

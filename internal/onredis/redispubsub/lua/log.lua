@@ -90,9 +90,9 @@ local function trim_log(log, most)
 	return changed, stored < free
 end
 
--- tidy_log is trim_log for a script that appends nothing. It returns whether there is more to
--- delete.
-local function tidy_log(log)
+-- trim_and_save_log is trim_log for a script that appends nothing. It returns whether there
+-- is more to delete.
+local function trim_and_save_log(log)
 	local changed, more = trim_log(log, 10 * chunk)
 	if changed then save_log(log) end
 	return more

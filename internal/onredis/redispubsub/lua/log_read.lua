@@ -6,7 +6,7 @@
 local kind, seq, time, last, max_bytes = unpack(ARGV)
 local log = load_log(KEYS[1])
 if not log then return nil end
-tidy_log(log)
+trim_and_save_log(log)
 local from, missed = place(log, kind, seq, time)
 if not from then return {log.last} end
 last = last == '-1' and log.last or math.min(last, log.last)

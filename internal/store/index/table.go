@@ -16,6 +16,11 @@ type table struct {
 	hint  btree.PathHint // most keys are near the last one
 	watch *Watch         // of the map, or nil
 	probe []byte         // the key that is being searched for
+
+	// Often one row changes again and again, or a map's only row comes and goes. So the latest
+	// change goes into rows only when another is made, or a scan begins.
+	latest  row // or the zero row
+	unsaved bool
 }
 
 // A row is a key and a value in the segment. A zero key stands for the table's probe, and
@@ -56,15 +61,58 @@ func (t *table) public(r row) Row {
 }
 
 func (t *table) get(key []byte) (r row, ok bool) {
-	if t != nil {
+	switch {
+	case t == nil:
+	case t.isLatest(key):
+		return t.latest, true
+	case t.rows.Len() > 0:
 		t.probe = append(t.probe[:0], key...)
 		r, ok = t.rows.GetHint(row{}, &t.hint)
 	}
 	return r, ok
 }
 
+func (t *table) isLatest(key []byte) bool {
+	return t.latest.key.at != 0 && bytes.Equal(t.key(t.latest), key)
+}
+
+func (t *table) save() {
+	if t.unsaved {
+		t.rows.SetHint(t.latest, &t.hint)
+		t.unsaved = false
+	}
+}
+
+// set records a change, and returns the one that it replaces.
+func (t *table) set(r row) (old row) {
+	if t.isLatest(t.key(r)) {
+		old, t.unsaved = t.latest, true
+	} else if t.save(); t.rows.Len() == 0 {
+		t.unsaved = true
+	} else {
+		old, _ = t.rows.SetHint(r, &t.hint)
+	}
+	t.latest = r
+	return old
+}
+
+// forget removes the change with r's key, unless that is a deletion, and returns it.
+func (t *table) forget(r row) (old row) {
+	if t.rows.Len() == 0 && t.isLatest(t.key(r)) && !t.latest.deleted() {
+		old, t.latest, t.unsaved = t.latest, row{}, false
+		return old
+	}
+	t.save()
+	t.latest = row{}
+	if old, _ = t.rows.GetHint(r, &t.hint); !old.deleted() {
+		t.rows.DeleteHint(r, &t.hint)
+	}
+	return old
+}
+
 // seek returns the first row after key, or at it unless after is set.
 func (t *table) seek(key []byte, after bool) (found Row) {
+	t.save()
 	t.probe = append(t.probe[:0], key...)
 	t.rows.AscendHint(row{}, func(r row) bool {
 		if after && bytes.Equal(t.key(r), key) {
@@ -94,9 +142,9 @@ func (x *Index) applyRow(y *layer, op uint64, d *codec.Decoder) bool {
 	t.watch.note(t.key(r))
 	var old row
 	if op != opForget {
-		old, _ = t.rows.SetHint(r, &t.hint)
-	} else if old, _ = t.rows.GetHint(r, &t.hint); !old.deleted() {
-		t.rows.DeleteHint(r, &t.hint)
+		old = t.set(r)
+	} else {
+		old = t.forget(r)
 	}
 	if g := x.gaps[Bucket(bucket)]; g != nil {
 		if g.version++; !r.deleted() {

@@ -2,6 +2,9 @@
 // share, and maintains that file. Run "rlite help" for its commands.
 package main
 
-import "github.com/rlitego/rlite-go/internal/cli"
+import (
+	"github.com/rlitego/rlite-go/internal/cli"
+	_ "github.com/rlitego/rlite-go/internal/cli/early"
+)
 
 func main() { cli.Main() }

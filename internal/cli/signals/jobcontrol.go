@@ -15,24 +15,25 @@ import (
 // slowStop is how long stopping may take before the user is told why.
 const slowStop = time.Second
 
-// handleJobControl puts off the stop that Ctrl-Z asks for, or that a background job gets for
-// using the terminal, until the process holds no lock.
-func handleJobControl(warn func(string)) {
-	stops := make(chan os.Signal, 1)
+// notifyOfStop relays the signals of job control.
+func notifyOfStop(to chan<- os.Signal) {
 	for _, sig := range []syscall.Signal{syscall.SIGTSTP, syscall.SIGTTIN, syscall.SIGTTOU} {
 		if !rawcall.Ignored(sig) {
-			signal.Notify(stops, sig)
+			signal.Notify(to, sig)
 		}
 	}
-	go func() {
-		for received := range stops {
-			// A thread that uses the terminal raises its signal again and again, and the last may
-			// be handled only after "fg".
-			if sig, _ := received.(syscall.Signal); sig == syscall.SIGTSTP || !inForeground() {
-				stop(sig, stops, warn)
-			}
+}
+
+// handleJobControl puts off the stop that Ctrl-Z asks for, or that a background job gets for
+// using the terminal, until the process holds no lock.
+func handleJobControl(stops <-chan os.Signal, warn func(string)) {
+	for received := range stops {
+		// A thread that uses the terminal raises its signal again and again, and the last may
+		// be handled only after "fg".
+		if sig, _ := received.(syscall.Signal); sig == syscall.SIGTSTP || !inForeground() {
+			stop(sig, stops, warn)
 		}
-	}()
+	}
 }
 
 // stop stops the process once that is safe, unless SIGCONT comes first.

@@ -5,6 +5,7 @@ package signals
 import (
 	"os"
 	"os/signal"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -15,32 +16,47 @@ type Handler struct {
 	first         atomic.Int32   // the first signal that asked the program to end, or 0
 	ignoredSIGINT bool           // from the start, as in a script's background job
 	early         chan os.Signal // has the first signal before first is set
+	ends, stops   chan os.Signal // keep a signal until Handle has been called
 	installed     chan struct{}
 }
 
-// Handle calls cancel at the first SIGINT, SIGTERM or SIGHUP. A later SIGINT kills the process as
-// usual. A later SIGTERM or SIGHUP does not, since timeout(1) and a closing terminal send those
-// twice. warn prints a diagnostic.
-//
-// Each signal takes a round trip to another thread to set up, so Handle does that in the
-// background. Call [Handler.Installed] before starting anything that needs cleaning up.
-func Handle(cancel func(syscall.Signal), warn func(string)) *Handler {
-	h := &Handler{ignoredSIGINT: signal.Ignored(syscall.SIGINT), early: make(chan os.Signal, 1), installed: make(chan struct{})}
+// Catch starts to catch signals, which then wait for [Handle]. Each signal takes a round trip to
+// another thread to set up, so Catch does that in the background.
+func Catch() { handler() }
+
+var handler = sync.OnceValue(func() *Handler {
+	h := &Handler{
+		ignoredSIGINT: signal.Ignored(syscall.SIGINT), installed: make(chan struct{}),
+		early: make(chan os.Signal, 1), ends: make(chan os.Signal, 1), stops: make(chan os.Signal, 1),
+	}
 	go func() {
 		// With a SIGPIPE handler, a write to a broken pipe fails with EPIPE. The signal
 		// does not mean that standard output is closed: a write to the FIFO of a dead
 		// subscriber raises it too. It is not ignored, because children would inherit that.
 		signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
-		ends := make(chan os.Signal, 1)
-		NotifyOfEnd(ends)
+		NotifyOfEnd(h.ends)
 		NotifyOfEnd(h.early)
-		handleJobControl(warn)
+		notifyOfStop(h.stops)
 		close(h.installed)
+	}()
+	return h
+})
 
-		number, _ := (<-ends).(syscall.Signal)
+// Handle calls cancel at the first SIGINT, SIGTERM or SIGHUP. A later SIGINT kills the process as
+// usual. A later SIGTERM or SIGHUP does not, since timeout(1) and a closing terminal send those
+// twice. warn prints a diagnostic.
+//
+// A process calls Handle once, and [Handler.Installed] before it starts anything that needs
+// cleaning up.
+func Handle(cancel func(syscall.Signal), warn func(string)) *Handler {
+	h := handler()
+	go handleJobControl(h.stops, warn)
+	go func() {
+		h.Installed()
+		number, _ := (<-h.ends).(syscall.Signal)
 		h.first.Store(int32(number))
 		notifyOfTermination(make(chan os.Signal, 1))
-		signal.Stop(ends)
+		signal.Stop(h.ends)
 		signal.Stop(h.early)
 		cancel(number)
 	}()

@@ -25,7 +25,7 @@ const module = "github.com/rlitego/rlite-go/"
 var layers = [][]string{
 	// The command.
 	{"cmd/rlite"},
-	{"internal/cli"},
+	{"internal/cli", "internal/cli/early"},
 	{"internal/cli/database", "internal/cli/demo", "internal/cli/input", "internal/cli/job", "internal/cli/report", "internal/cli/signals"},
 	{"internal/cli/flags", "internal/cli/usage"},
 	{"internal/cli/output"},

@@ -36,10 +36,13 @@ type report struct {
 // signalStatus plus a signal's number is the status of a command that died of it.
 const signalStatus = 128
 
+// Requested reports whether [Command.Run] started this process, to be a guard.
+func Requested() bool { return len(os.Args) >= 6 && os.Args[1] == guardFlag }
+
 // Main runs the guard and exits, if [Command.Run] started this process. Otherwise it
 // returns at once. Call it first in main.
 func Main() {
-	if len(os.Args) < 6 || os.Args[1] != guardFlag {
+	if !Requested() {
 		return
 	}
 	fd, fdErr := strconv.Atoi(os.Args[2])

@@ -200,6 +200,11 @@ func (j *Journal) acquire(ctx context.Context, m *mutex, queue chan struct{}, sp
 			m.starving.Store(1)
 		}
 		m.sleepers.Store(1)
+		// The holder may be a goroutine that waits for this one's processor, which the runtime
+		// takes away from a system call only after up to 20 ms.
+		if Owner(holder).PID() == j.self.PID() {
+			runtime.Gosched()
+		}
 		if m.holder.Load() != 0 && (needless == nil || !needless()) {
 			futexWait(&m.sleepers, 1, lockProbe)
 		}

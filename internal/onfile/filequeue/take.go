@@ -191,6 +191,13 @@ func (s *state) takeFree(b *batch) error {
 
 // takeListed fills b from the lists, once no older item is free.
 func (s *state) takeListed(b *batch) error {
+	if b.reserve && !s.tx.MayHold(s.reservedCount()) && s.taken() < s.produced() {
+		if b.count > 0 {
+			b.most = b.count
+		} else if err := s.tx.Admit(0); err != nil {
+			return err
+		}
+	}
 	for s.countOf(0) == 0 {
 		end, next := s.list.Tail().Seq, part{}
 		if s.front != s.back {

@@ -128,6 +128,7 @@ func (k *picking) takeReady() (done bool) {
 // takeBacklog delivers messages from the backlog, and sets aside those whose key is busy.
 func (k *picking) takeBacklog() {
 	dt, m := k.dt, k.member
+	k.stuck = !k.mayBlock && !dt.tx.MayHold(dt.retrying+dt.parked+k.row.unacked) && dt.backlogLen() > 0
 	rows := batchWriter{dt: dt, member: m.number}
 	more := func() bool { return k.more() && !k.stuck && !k.unfinished }
 	for more() && dt.backlogLen() > 0 {

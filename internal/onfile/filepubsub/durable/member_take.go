@@ -74,7 +74,8 @@ type taking struct {
 	draining   bool // the next message is a suspect, for which the member must first hold nothing
 	unfinished bool // the transaction has run out of time while it set messages aside
 
-	// Setting aside a message whose key is busy takes space, so it has to be admitted.
+	// Setting aside a message whose key is busy takes space, so it has to be admitted. So does
+	// taking any message from the backlog, while Tx.MayHold says no.
 	mayBlock      bool // this transaction has been admitted
 	stuck         bool // the backlog starts with such a message, and the transaction has not been admitted
 	askedForSpace bool

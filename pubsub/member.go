@@ -42,19 +42,26 @@ type Delivery struct {
 type held = engine.Hidden[engine.HeldDelivery]
 
 // member returns the member that has received d, or nil.
-func (d Delivery) member() *engine.NamedMember { return engine.Reveal(d.held).Member }
+func (d *Delivery) member() *engine.NamedMember { return engine.Reveal(d.held).Member }
 
-func deliveryOf(d engine.Delivery, h engine.HeldDelivery) Delivery {
-	return Delivery{
-		Message: messageOf(d.Message), ID: d.ID, Time: d.Time, Attempt: d.Attempt, Headers: d.Headers.Decode(), Key: d.Headers.Key(),
-		LastError: d.LastError, FailedAt: d.FailedAt, held: engine.Hide(h),
-	}
+func deliveryOf(from engine.Delivery, h engine.HeldDelivery) (d Delivery) {
+	d.set(&from, h)
+	return d
 }
 
-func (d Delivery) receipt() engine.Receipt { return engine.Receipt{ID: d.ID, Attempt: d.Attempt} }
+// set fills in a zero Delivery.
+func (d *Delivery) set(from *engine.Delivery, h engine.HeldDelivery) {
+	d.Message, d.ID, d.Time, d.Attempt, d.held = messageOf(from.Message), from.ID, from.Time, from.Attempt, engine.Hide(h)
+	if from.Headers != "" {
+		d.Headers, d.Key = from.Headers.Decode(), from.Headers.Key()
+	}
+	d.LastError, d.FailedAt = from.LastError, from.FailedAt
+}
+
+func (d *Delivery) receipt() engine.Receipt { return engine.Receipt{ID: d.ID, Attempt: d.Attempt} }
 
 // claim returns the receipt, and tells Serve that its handler may settle the delivery itself.
-func (d Delivery) claim() engine.Receipt {
+func (d *Delivery) claim() engine.Receipt {
 	engine.Reveal(d.held).Claim()
 	return d.receipt()
 }
@@ -78,16 +85,12 @@ func (m *Member) PollWait(timeout time.Duration) (Delivery, error) {
 	})
 }
 
-func (m *Member) deliveryOf(d engine.Delivery) Delivery {
-	return deliveryOf(d, engine.HeldDelivery{Member: &m.named})
-}
-
 func (m *Member) one(ctx context.Context, wait bool) (Delivery, error) {
 	batch, err := m.take(ctx, 1, wait)
 	if err != nil {
 		return Delivery{}, err
 	}
-	return m.deliveryOf(batch[0]), nil
+	return deliveryOf(batch[0], engine.HeldDelivery{Member: &m.named}), nil
 }
 
 // ReceiveBatch waits for one delivery, and returns it with those that are ready too,
@@ -104,7 +107,15 @@ func (m *Member) TryReceiveBatch(ctx context.Context, most int) ([]Delivery, err
 
 func (m *Member) many(ctx context.Context, most int, wait bool) ([]Delivery, error) {
 	batch, err := m.take(ctx, most, wait)
-	return engine.ConvertAll(batch, m.deliveryOf), err
+	if err != nil {
+		return nil, err
+	}
+	deliveries := make([]Delivery, len(batch))
+	for i := range batch {
+		deliveries[i].set(&batch[i], engine.HeldDelivery{Member: &m.named})
+	}
+	engine.RecycleDeliveries(batch)
+	return deliveries, nil
 }
 
 func (m *Member) take(ctx context.Context, most int, wait bool) ([]engine.Delivery, error) {
@@ -132,7 +143,11 @@ func (m *Member) Ack(ctx context.Context, deliveries ...Delivery) error {
 			return fmt.Errorf("%w: message %d was not delivered to this member", ErrNotHeld, deliveries[i].ID)
 		}
 	}
-	return settle(ctx, &m.named, engine.ConvertAll(deliveries, Delivery.claim), engine.Verdict{Kind: engine.VerdictAck})
+	receipts := make([]engine.Receipt, len(deliveries))
+	for i := range deliveries {
+		receipts[i] = deliveries[i].claim()
+	}
+	return settle(ctx, &m.named, receipts, engine.Verdict{Kind: engine.VerdictAck})
 }
 
 func settle(ctx context.Context, m *engine.NamedMember, deliveries []engine.Receipt, v engine.Verdict) error {

@@ -35,7 +35,7 @@ func (t *taking) take(dt *Tx, row *memberRow) {
 	if dt.tx.DiskFull() { // the journal may be small
 		k.room, k.maxBytes = min(k.room, smallSteps), maxRowBytes
 	}
-	t.all = make([]engine.Delivery, 0, min(k.room, 1024))
+	t.all = engine.NewDeliveries(min(k.room, 1024))
 	row.isolating = false
 	if (dt.retrying == 0 || k.takeRetries()) && len(m.reclaimer.sources) == 0 && (dt.ready == 0 || k.takeReady()) {
 		k.takeBacklog()

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"encoding/binary"
 	"path/filepath"
 	"testing"
 	"time"
@@ -52,5 +53,39 @@ func TestScanFindsARowPutAmongDeletedOnes(t *testing.T) {
 		}
 		write(200, 201, []byte("x"))
 		wantFirst(50)
+	}
+}
+
+// Scans step over deleted rows until a checkpoint, so many deletions bring one about.
+func TestManyDeletionsEndASegment(t *testing.T) {
+	const rows = 40_000 // their deletions take a tenth of a segment
+	s, err := Open(filepath.Join(t.TempDir(), "db"), Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer s.Close()
+	each := func(change func(tx *Tx, key []byte)) {
+		var next uint32
+		err := s.Update(t.Context(), func(tx *Tx) error {
+			for ; next < rows; next++ {
+				if tx.OverBudget() {
+					return tx.Continue()
+				}
+				change(tx, binary.BigEndian.AppendUint32(nil, next))
+			}
+			return nil
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	each(func(tx *Tx, key []byte) { tx.Put("rows", key, nil) })
+	if err := s.Checkpoint(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	before := s.j.Tail().Seq()
+	each(func(tx *Tx, key []byte) { tx.Delete("rows", key) })
+	if segments := s.j.Tail().Seq() - before; segments != 2 {
+		t.Errorf("the deletions are in %d segments, want 2", segments)
 	}
 }

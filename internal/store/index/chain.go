@@ -13,6 +13,10 @@ import (
 // maxRuns bounds the memory of one layer.
 const maxRuns = 1 << 19
 
+// maxDeletions bounds the deleted rows of one layer. A handle's first scan has to step over each of
+// them under the write lock, until a checkpoint has taken them out of the file.
+const maxDeletions = 1 << 15
+
 // Fits reports whether the newest segment takes size more bytes. It errs toward no, which
 // [Index.Full] can then correct.
 func (x *Index) Fits(size int) bool {
@@ -33,7 +37,7 @@ func (x *Index) headroomFor(size int) int {
 }
 
 func (y *layer) hasRoom(size int) bool {
-	return int(y.at.Offset)+size+y.headroom <= len(y.log) && y.runs <= maxRuns
+	return int(y.at.Offset)+size+y.headroom <= len(y.log) && y.runs <= maxRuns && y.deletions <= maxDeletions
 }
 
 // Cramped reports whether the newest segment has used up half of its headroom.

@@ -72,6 +72,8 @@ type layer struct {
 	streak  streak
 	skipped []skippedBurst
 
+	deletions int // of rows that are in earlier layers or in the file
+
 	durable bool  // it holds more than entries for inboxes
 	refers  bool  // some row or entry in it has a body
 	runs    int   // in all parts

@@ -140,6 +140,9 @@ func (x *Index) applyRow(y *layer, op uint64, d *codec.Decoder) bool {
 		y.tables[Bucket(bucket)], t.watch = t, x.watches[Bucket(bucket)]
 	}
 	t.watch.note(t.key(r))
+	if op == opDelete {
+		y.deletions++
+	}
 	var old row
 	if op != opForget {
 		old = t.set(r)

@@ -1,6 +1,10 @@
 package store
 
-import "runtime/debug"
+import (
+	"runtime/debug"
+
+	"github.com/rlitego/rlite-go/internal/store/index"
+)
 
 // NextAtHand is a shorter way than [Inbox.Next] for the most common entry: one without a body, whose
 // place in the journal the handle knows already. parse is as a [Parser], and the entry stays if that
@@ -52,7 +56,7 @@ func (in *Inbox) takeAtHand(parse func(prefix, data []byte) bool) bool {
 }
 
 // loadKnown loads the entries at pos that the index has, without catching up, and reports whether
-// there were any.
+// there were any. It leaves it to Next to report entries that a writer has dropped.
 func (in *Inbox) loadKnown() bool {
 	s := in.s
 	s.mu.Lock()
@@ -62,5 +66,5 @@ func (in *Inbox) loadKnown() bool {
 		return false
 	}
 	l, _ := in.inJournal()
-	return in.loadEntries(l)
+	return in.endpoint.Slot().Cursor.Load() == index.Pack(in.pos) && in.loadEntries(l)
 }

@@ -85,12 +85,7 @@ func TestRelayLosesNoWakeUp(t *testing.T) {
 func TestHeldEntryEndsAnotherReadersWait(t *testing.T) {
 	s := openWithInterval(t, filepath.Join(t.TempDir(), "db"), time.Hour)
 	in := openInbox(t, s)
-	// The relay counts as running, but never looks at the inbox.
-	s.mu.Lock()
-	s.relay.running.Store(true)
-	s.index.TrackInboxes(true)
-	s.mu.Unlock()
-	defer s.stopRelay()
+	startIdleRelay(t, s)
 	woken := make(chan error, 1)
 	go func() { woken <- in.Wait(t.Context(), time.Time{}) }()
 	for !in.relayed.Load() {
@@ -112,5 +107,35 @@ func TestHeldEntryEndsAnotherReadersWait(t *testing.T) {
 		dberr.Must(err)
 	case <-time.After(time.Minute):
 		t.Fatal("the waiting reader was left asleep")
+	}
+}
+
+// startIdleRelay makes the relay count as running, though it never looks at an inbox.
+func startIdleRelay(t *testing.T, s *Store) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.relay.running.Store(true)
+	s.index.TrackInboxes(true)
+	t.Cleanup(s.stopRelay)
+}
+
+func TestRelayedReaderIsToldOfDroppedBodies(t *testing.T) {
+	s := openWithInterval(t, filepath.Join(t.TempDir(), "db"), time.Hour)
+	in := openInbox(t, s)
+	dberr.Must(s.Update(t.Context(), func(tx *Tx) error {
+		f := tx.NewFanout([]Target{{List: in.name}})
+		for range 3 {
+			tx.FanOutWith(f, tx.Body(make([]byte, 2*MaxInline), nil), []byte("entry"))
+		}
+		tx.KeepNewest(tx.List(in.name), 1)
+		return nil
+	}))
+	startIdleRelay(t, s)
+	dberr.Must(in.Wait(t.Context(), time.Time{}))
+	if taken, idle := in.NextAtHand(nil); taken || idle {
+		t.Fatalf("NextAtHand gives %v and %v", taken, idle)
+	}
+	if _, dropped, err := in.Next(t.Context(), func(_, _, _ []byte) bool { return true }); dropped != 2 || err != nil {
+		t.Errorf("%d dropped, and the error %v", dropped, err)
 	}
 }

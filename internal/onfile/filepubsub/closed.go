@@ -43,7 +43,8 @@ func (e *Engine) postponeRemoval(in *fileInbox) (postponed bool, err error) {
 	return true, err
 }
 
-// removeClosedRows deletes the rows that are waiting, as far as the transaction has time.
+// removeClosedRows deletes the rows that are waiting, as far as the transaction has time. If that
+// fails to commit, they stay until a sweep.
 func (e *Engine) removeClosedRows(tx *store.Tx) (done bool) {
 	c := &e.closedRows
 	c.mu.Lock()

@@ -19,7 +19,7 @@ type fileInbox struct {
 	engine   *Engine
 	id       string
 	inbox    *store.Inbox
-	parser   schema.ReplyParser // used only inside inbox.Next, which serialises its callers
+	parser   schema.ReplyParser // used only inside the reads of inbox, which serialises them
 	cutOff   atomic.Bool        // the reader has reached the overflow reply
 	rowsLeft atomic.Bool        // it has more subscriptions than removeRows could delete
 }

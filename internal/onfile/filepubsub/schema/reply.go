@@ -182,7 +182,7 @@ func (p *ReplyParser) Payload(prefix, data, buffer []byte) []byte {
 	switch {
 	case buffer != nil && n <= cap(buffer):
 		buffer = buffer[:n]
-	case n > 0 && n <= len(p.block)-p.used:
+	case n > 0 && n <= min(len(p.block)-p.used, maxShared):
 		buffer, p.used = p.block[p.used:][:n:n], p.used+n
 	case n > 0 && n <= maxShared && p.payloads >= blockAfter:
 		p.block, p.used = make([]byte, blockSize), n

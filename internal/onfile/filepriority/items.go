@@ -76,6 +76,25 @@ func (s *itemSet) weed() {
 	}
 }
 
+// mostPurged is the largest heap that purge goes through, which takes about 0.2 ms.
+const mostPurged = 8192
+
+// purge removes all outdated entries from a heap that is not large. That is cheap just after the
+// items were read, while they are in the processor's cache, and dear one by one later.
+func (s *itemSet) purge() {
+	if len(s.heap) == len(s.ranks) || len(s.heap) > mostPurged {
+		return
+	}
+	all := s.heap
+	s.heap = all[:0]
+	for _, e := range all {
+		if !s.outdated(e) {
+			s.heap = append(s.heap, e)
+			s.siftUp(len(s.heap)-1, e)
+		}
+	}
+}
+
 // siftUp puts e into the heap at i, or as far above as it belongs.
 func (s *itemSet) siftUp(i int, e entry) {
 	for ; i > 0 && e.before(s.heap[(i-1)/2].rank); i = (i - 1) / 2 {

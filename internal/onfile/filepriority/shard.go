@@ -64,6 +64,7 @@ func (s *shard) catchUp(tx *store.Tx, top rank, spent budget) error {
 	if s.at.Seq <= s.log.Head().Seq {
 		s.restart()
 	}
+	unread := s.log.Tail().Off - s.at.Off
 	for start := s.at.Off; s.at != s.log.Tail(); {
 		if s.at.Off-start >= stepBytes {
 			if start = s.at.Off; spent() {
@@ -75,6 +76,9 @@ func (s *shard) catchUp(tx *store.Tx, top rank, spent budget) error {
 			return err
 		}
 		s.at = next
+	}
+	if unread > uint64(setSize*len(s.heap)/2) {
+		s.purge()
 	}
 	return s.dropBefore(top, spent)
 }

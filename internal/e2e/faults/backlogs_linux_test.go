@@ -53,6 +53,7 @@ var backlogs = map[string]backlog{
 	"queue":          queueBacklog(1 << 10),
 	"queue-bodies":   queueBacklog(200 << 10),
 	"priority":       priorityBacklog(),
+	"priority-by-id": priorityBacklogByID(),
 }
 
 func nthItem(size, n int) []byte { return append(number(n), make([]byte, size)...) }
@@ -228,20 +229,47 @@ func queueBacklog(size int) backlog {
 	}
 }
 
-// The ids are scattered, so that taking the items in order changes pages all over the file.
+// scatteredID gives items ids such that taking them in order changes pages all over the file.
+func scatteredID(n int) uint32 { return uint32(n) * 2654435761 }
+
+// The items of this one are at random places, and go by Remove. Some are reserved and released first.
+func priorityBacklogByID() backlog {
+	b := priorityBacklog()
+	b.add = func(ctx context.Context, db session, n int) error {
+		_, err := db.PriorityQueue("p").Update(ctx, scatteredID(n), scatteredID(n*n)>>1)
+		return err
+	}
+	b.consume = func(ctx context.Context, db session, from, to int) (err error) {
+		q := db.PriorityQueue("p")
+		for n := from; n < to && err == nil; n++ {
+			if n%8 == 0 {
+				r, err := q.TryReserve(ctx)
+				if err == nil {
+					err = r.Release(ctx)
+				}
+				if err != nil {
+					return err
+				}
+			}
+			err = q.Remove(ctx, scatteredID(n))
+		}
+		return err
+	}
+	return b
+}
+
 func priorityBacklog() backlog {
-	id := func(n int) uint32 { return uint32(n) * 2654435761 }
 	return backlog{
 		diskMiB: 20, some: 40_000,
 		create: func(context.Context, session) error { return nil },
 		purge:  func(ctx context.Context, db session) error { return db.PriorityQueue("p").Delete(ctx) },
 		add: func(ctx context.Context, db session, n int) error {
-			_, err := db.PriorityQueue("p").Update(ctx, id(n), 1)
+			_, err := db.PriorityQueue("p").Update(ctx, scatteredID(n), 1)
 			return err
 		},
 		consume: func(ctx context.Context, db session, from, to int) error {
 			for n := from; n < to; n++ {
-				if item, err := db.PriorityQueue("p").TryNext(ctx); err != nil || item.ID != id(n) {
+				if item, err := db.PriorityQueue("p").TryNext(ctx); err != nil || item.ID != scatteredID(n) {
 					return errors.Join(err, fmt.Errorf("item %d is %v", n, item))
 				}
 			}

@@ -14,8 +14,10 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/rlitego/rlite-go/internal/store/boltfile"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
@@ -23,6 +25,8 @@ import (
 	"github.com/rlitego/rlite-go/internal/testkit/testproc"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/priority"
+	"github.com/rlitego/rlite-go/rlite/queue"
 	"github.com/rlitego/rlite-go/rlite/rpc"
 )
 
@@ -120,16 +124,27 @@ func command(t *testing.T, path, what string, fn func(context.Context, session) 
 }
 
 // hoarder adds to a backlog until it has args[2] items or the disk is full. It says how many
-// were acknowledged, and closes the database when its input ends.
+// were acknowledged, and closes the database when its input ends. With args[3] "true" its disk is
+// as slow as can be: a checkpoint begins only once the adding has come to a halt.
 var hoarder = testproc.NewRole("hoarder", func(args []string) error {
 	db, err := openSession(args[0])
 	if err != nil {
 		return err
 	}
 	count, most := 0, dbtest.Must(strconv.Atoi(args[2]))
+	var moved atomic.Bool
+	if args[3] == "true" {
+		failpoint.Set(func(step string) error {
+			for step == "checkpoint.begun" && moved.Swap(false) {
+				time.Sleep(50 * time.Millisecond)
+			}
+			return nil
+		})
+	}
 	for count < most && err == nil {
 		if err = backlogs[args[1]].add(background, db, count); err == nil {
 			count++
+			moved.Store(true)
 		}
 	}
 	if err != nil && !errors.Is(err, syscall.ENOSPC) {
@@ -141,11 +156,12 @@ var hoarder = testproc.NewRole("hoarder", func(args []string) error {
 })
 
 // The backlog is made by a process that meets the end of the disk or does not, and closes or
-// is killed. From then on another program takes every block that becomes free.
+// is killed, or whose checkpoints lag. From then on another program takes every block that
+// becomes free.
 func TestPrivilegedFullDiskCanBeEmptied(t *testing.T) {
 	for _, kind := range fileSystems {
 		for name, b := range backlogs {
-			for _, past := range []string{"full,closed", "full,killed", "roomy,closed", "roomy,killed"} {
+			for _, past := range []string{"full,closed", "full,killed", "full,lagging", "roomy,closed", "roomy,killed"} {
 				for _, way := range []string{"consume", "purge"} {
 					t.Run(strings.Join([]string{kind, name, past, way}, "/"), func(t *testing.T) {
 						t.Parallel()
@@ -165,7 +181,7 @@ func emptyFullDisk(t *testing.T, path, name, past string, purge bool) {
 		most = b.some
 	}
 	command(t, path, "create", b.create)
-	child := hoarder.Start(t, path, name, fmt.Sprint(most))
+	child := hoarder.Start(t, path, name, fmt.Sprint(most), fmt.Sprint(strings.HasSuffix(past, "lagging")))
 	count := dbtest.Must(strconv.Atoi(child.Line()))
 	if count < b.some {
 		t.Fatalf("the disk took only %d items", count)
@@ -207,6 +223,106 @@ func emptyFullDisk(t *testing.T, path, name, past string, purge bool) {
 		return err
 	})
 	wantLen(b.some / 4)
+}
+
+// A consumer that fails at every item, or finishes none, makes the data grow. It may be refused, but
+// must leave room to delete.
+func TestPrivilegedFullDiskAfterFailingConsumer(t *testing.T) {
+	failAll := func(fail func(context.Context, pubsub.Delivery) error) func(context.Context, session) error {
+		return func(ctx context.Context, db session) error {
+			m, err := db.Durable("jobs").Join(ctx)
+			if err != nil {
+				return err
+			}
+			for err == nil {
+				var d pubsub.Delivery
+				if d, err = m.TryReceive(ctx); err == nil {
+					err = fail(ctx, d)
+				}
+			}
+			return errors.Join(err, m.Close())
+		}
+	}
+	park := failAll(func(ctx context.Context, d pubsub.Delivery) error { return d.Park(ctx, syscall.ENOSPC) })
+	delay := failAll(func(ctx context.Context, d pubsub.Delivery) error { return d.NakAfter(ctx, time.Hour) })
+	for name, c := range map[string]struct {
+		backlog string
+		consume func(context.Context, session) error
+	}{
+		"park": {"durable", park}, "delay": {"durable", delay},
+		"reserve items": {"queue", func(ctx context.Context, db session) (err error) {
+			for err == nil {
+				_, err = db.Queue("q").TryReserve(ctx, 1)
+			}
+			return err
+		}},
+		"reserve priorities": {"priority", func(ctx context.Context, db session) (err error) {
+			for err == nil {
+				_, err = db.PriorityQueue("p").TryReserve(ctx)
+			}
+			return err
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			b := backlogs[c.backlog]
+			path := onSmallDisk(t, "ext4", b.diskMiB)
+			if path == "" {
+				return
+			}
+			other := newBallast(path)
+			command(t, path, "create", b.create)
+			child := hoarder.Start(t, path, c.backlog, fmt.Sprint(1<<30), "false")
+			child.Line()
+			child.Finish()
+			other.keepFull()
+			command(t, path, "consume", func(ctx context.Context, db session) error {
+				err := c.consume(ctx, db)
+				if slices.ContainsFunc([]error{syscall.ENOSPC, pubsub.ErrNoMessage, queue.ErrEmpty, priority.ErrEmpty}, func(end error) bool { return errors.Is(err, end) }) {
+					t.Log(err)
+					return db.Checkpoint(ctx)
+				}
+				return err
+			})
+			command(t, path, "purge", b.purge)
+			command(t, path, "add again", func(ctx context.Context, db session) error {
+				return errors.Join(db.Check(ctx, nil), b.add(ctx, db, 0))
+			})
+		})
+	}
+}
+
+// Small responses can be sent on a full disk, so workers are refused while too many are unread.
+func TestPrivilegedFullDiskWithUnreadResponses(t *testing.T) {
+	path := onSmallDisk(t, "ext4", 20)
+	if path == "" {
+		return
+	}
+	ctx, other, db := t.Context(), newBallast(path), dbtest.Open(t, path, rlite.WithBusyTimeout(testproc.Patience))
+	endpoint, calls := db.Endpoint("e"), make([]*rpc.Call, 3000)
+	for i := range calls {
+		calls[i] = dbtest.Must(endpoint.Send(ctx, rpc.Message{}, rpc.WithPickupTimeout(time.Hour)))
+	}
+	other.keepFull()
+	refusals := 0
+	for answered, read := 0, 0; read < len(calls); {
+		for ; answered < len(calls); answered++ {
+			request, err := endpoint.Collect(ctx)
+			if err != nil && answered > read {
+				dbtest.WantError(t, err, syscall.ENOSPC)
+				refusals++
+				break
+			}
+			dbtest.OK(dbtest.Must(request, err).Respond(ctx, rpc.Message{Payload: make([]byte, 4000)}))
+		}
+		dbtest.OK(db.Checkpoint(ctx))
+		for ; read < answered; read++ {
+			dbtest.Must(calls[read].Wait(ctx))
+		}
+	}
+	if refusals == 0 {
+		t.Error("the reserve took all responses")
+	}
 }
 
 // What is under way when the disk fills can be finished, in every system.

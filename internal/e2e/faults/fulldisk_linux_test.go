@@ -256,6 +256,12 @@ func TestPrivilegedFullDiskAfterFailingConsumer(t *testing.T) {
 			}
 			return err
 		}},
+		"hold locks": {"queue", func(ctx context.Context, db session) (err error) {
+			for n := 0; err == nil; n++ {
+				_, err = db.Mutex(fmt.Sprintf("%0200d", n)).Acquire(ctx)
+			}
+			return err
+		}},
 		"reserve priorities": {"priority", func(ctx context.Context, db session) (err error) {
 			for err == nil {
 				_, err = db.PriorityQueue("p").TryReserve(ctx)
@@ -279,7 +285,6 @@ func TestPrivilegedFullDiskAfterFailingConsumer(t *testing.T) {
 			command(t, path, "consume", func(ctx context.Context, db session) error {
 				err := c.consume(ctx, db)
 				if slices.ContainsFunc([]error{syscall.ENOSPC, pubsub.ErrNoMessage, queue.ErrEmpty, priority.ErrEmpty}, func(end error) bool { return errors.Is(err, end) }) {
-					t.Log(err)
 					return db.Checkpoint(ctx)
 				}
 				return err

@@ -89,6 +89,9 @@ func (a *acquisition) step(tx *store.Tx) error {
 
 // enqueue takes a ticket, and with it a free slot or else a place among the waiters.
 func (a *acquisition) enqueue(tx *store.Tx, s shape) error {
+	if err := admitHolder(tx); err != nil {
+		return err
+	}
 	k := a.key
 	switch {
 	case !s.exists && a.slots == 0:
@@ -116,6 +119,21 @@ func (a *acquisition) enqueue(tx *store.Tx, s shape) error {
 	a.slot, a.token = slot, a.ticket
 	k.occupy(tx, s, holder{slot: slot, owner: tx.Self(), token: a.token, ticket: a.ticket, since: now})
 	a.holdersVersion, a.waitersVersion = tx.Version(holdersBucket), tx.Version(waitersBucket)
+	return nil
+}
+
+// admitHolder returns what Tx.Admit does, if so many slots are held that more could use up the
+// reserve of a full disk.
+func admitHolder(tx *store.Tx) error {
+	if !tx.ReserveIsLow() {
+		return nil
+	}
+	var held uint64
+	for range tx.Scan(holdersBucket, nil) {
+		if held++; !tx.MayHold(held) {
+			return tx.Admit(0)
+		}
+	}
 	return nil
 }
 

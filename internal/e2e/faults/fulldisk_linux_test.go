@@ -175,6 +175,14 @@ func TestPrivilegedFullDiskCanBeEmptied(t *testing.T) {
 	}
 }
 
+// A disk of this size fills while most of the queue is still in the journal, so the reserve has
+// to allow for data that the file does not have yet.
+func TestPrivilegedFullDiskBeforeCheckpoints(t *testing.T) {
+	if path := onSmallDisk(t, "ext4", 18); path != "" {
+		emptyFullDisk(t, path, "priority", "full,lagging", false)
+	}
+}
+
 func emptyFullDisk(t *testing.T, path, name, past string, purge bool) {
 	b, other, most := backlogs[name], newBallast(path), 1<<30
 	if strings.HasPrefix(past, "roomy") {

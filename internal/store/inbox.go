@@ -116,7 +116,7 @@ func (in *Inbox) Next(ctx context.Context, parse Parser) (found bool, dropped ui
 	in.endpoint.CursorMu.Lock()
 	defer in.endpoint.CursorMu.Unlock()
 	for !in.endpoint.Closed() {
-		var prefix, data []byte
+		var prefix, data, payload []byte
 		var body Body
 		var valid bool
 		switch {
@@ -128,6 +128,8 @@ func (in *Inbox) Next(ctx context.Context, parse Parser) (found bool, dropped ui
 		case in.next < len(in.entries):
 			if prefix, data, body = in.entries[in.next].In(in.segment.Log); body.None() {
 				valid = parse(prefix, data, nil)
+			} else if payload = in.copyFromSegment(body); payload != nil {
+				valid, body = parse(prefix, data, payload), Body{}
 			} else {
 				prefix, data = bytes.Clone(prefix), bytes.Clone(data)
 			}
@@ -148,10 +150,9 @@ func (in *Inbox) Next(ctx context.Context, parse Parser) (found bool, dropped ui
 			}
 			continue
 		}
-		switch size := len(prefix) + len(data); {
+		switch size := len(prefix) + len(data) + len(payload); {
 		case !body.None():
-			payload, err := in.takeBody(ctx, size, body)
-			if err != nil {
+			if payload, err = in.takeBody(ctx, size, body); err != nil {
 				return false, 0, err
 			} else if payload == nil {
 				continue
@@ -179,6 +180,26 @@ func (in *Inbox) discardGarbage() {
 	if in.entries = in.entries[:0]; in.OnGarbage != nil {
 		in.OnGarbage()
 	}
+}
+
+// copyFromSegment returns a copy of a body that lies whole in the segment of the entries, and
+// otherwise nil. Like an entry, the copy is valid only if that segment is still intact.
+func (in *Inbox) copyFromSegment(body Body) []byte {
+	if in.ReadBody != nil {
+		return nil
+	}
+	var data []byte
+	in.s.mu.Lock()
+	if found, seg := in.s.index.BodyInChain(body, 0); found != nil && in.s.index.Replayed() && seg.Seq == in.segment.Seq {
+		data = found
+	}
+	in.s.mu.Unlock()
+	if data == nil || len(data) != int(body.Size) {
+		return nil
+	}
+	payload := make([]byte, len(data))
+	copy(payload, data)
+	return payload
 }
 
 // takeBody reads the body of the entry at pos, whose other bytes number size, and moves past

@@ -52,8 +52,12 @@ func (j *Journal) Bursts(dst []Burst, seq Seq, from, to uint32) []Burst {
 		if e.Seq.Before(seq) || e.Seq == seq && e.From.Offset < from {
 			break
 		}
-		if e.Seq == seq && e.To.Offset <= to && e.sum == e.checksum() {
-			dst, to = append(dst, e.Burst), e.From.Offset
+		if e.Seq != seq || e.To.Offset > to {
+			continue
+		}
+		// The checksum is taken in dst, since it would move a variable to the heap.
+		if with := append(dst, e.Burst); with[len(dst)].checksum() == e.sum {
+			dst, to = with, e.From.Offset
 		}
 	}
 	slices.Reverse(dst)

@@ -48,15 +48,18 @@ func (s *state) checkSteps(steps *engine.PrioritySteps) error {
 	items := map[uint32]item{}
 	for i, step := range steps.Steps {
 		it, known := items[step.ID]
+		inShard := step.Token == 0
 		if !known {
 			h, r, err := s.find(step.ID)
-			if err == nil && s.id != 0 && (h.owner == 0 || step.Token == 0 || !h.confirmed.none()) {
-				_, err = s.shardToChange(step.ID, false)
-			}
 			if err != nil {
 				return err
 			}
-			it = item{h.token, uint64(r.priority), uint64(h.confirmed.priority)}
+			it, inShard = item{h.token, uint64(r.priority), uint64(h.confirmed.priority)}, inShard || !h.confirmed.none()
+		}
+		if inShard && s.id != 0 {
+			if _, err := s.shardToChange(step.ID, false); err != nil {
+				return err
+			}
 		}
 		switch amount := uint64(step.Amount); {
 		case step.Token == 0 && it.priority+amount > math.MaxUint32:

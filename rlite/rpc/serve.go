@@ -21,7 +21,7 @@ type Handler func(ctx context.Context, request Content) (Message, error)
 // Serve collects the endpoint's requests and runs handler for each, until ctx ends.
 // It then drains: it collects no more, waits for the handlers that are running, sends
 // their responses and returns nil. If the database fails it drains too, and returns
-// the error; one that is only busy is waited for.
+// the error; one that is only busy, or whose disk is full, is waited for.
 func (e *Endpoint) Serve(ctx context.Context, handler Handler, options ...ServeOption) error {
 	config, err := configureServe(options)
 	if err != nil {
@@ -94,6 +94,9 @@ func (s *server) work() {
 	}
 }
 
+// diskFullPause is how long Serve waits to collect again when the disk is too full for that.
+const diskFullPause = 100 * time.Millisecond
+
 // next returns nil when it is time to stop.
 func (s *server) next() *Request {
 	s.collectMu.Lock()
@@ -106,6 +109,11 @@ func (s *server) next() *Request {
 				s.startWorker()
 			}
 			return r
+		case store.IsDiskFull(err): // a caller has yet to read its responses
+			select {
+			case <-s.collecting.Done():
+			case <-time.After(diskFullPause):
+			}
 		case s.collecting.Err() == nil && !errors.Is(err, store.ErrBusy):
 			s.err = err
 			s.stop()

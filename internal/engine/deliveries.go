@@ -4,7 +4,7 @@ import "sync"
 
 // A batch of deliveries is garbage as soon as package pubsub has converted it. Reusing its memory
 // halves what a busy member allocates.
-const leastPooled, mostPooled = 16, 256
+const leastPooled, mostPooled = 128, 256
 
 var deliveryPool = sync.Pool{New: func() any { return new([mostPooled]Delivery) }}
 

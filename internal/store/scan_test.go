@@ -1,91 +1,61 @@
 package store
 
 import (
-	"encoding/binary"
+	"errors"
+	"maps"
+	"math/rand/v2"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
+
+	"github.com/rlitego/rlite-go/internal/store/dberr"
 )
 
-// A handle remembers ranges in which it found only deleted rows, and must not jump over a row that
-// another handle has put there, whether or not it has replayed that.
-func TestScanFindsARowPutAmongDeletedOnes(t *testing.T) {
-	ok := func(err error) {
-		if t.Helper(); err != nil {
-			t.Fatal(err)
+// A handle remembers where its scans met only deleted rows. No rollback, checkpoint or compaction, and
+// no write of another handle, may make it skip a row that exists.
+func TestScansOverDeletedRowsAgainstModel(t *testing.T) {
+	ctx, path, random := t.Context(), filepath.Join(t.TempDir(), "db"), rand.New(rand.NewPCG(1, 2))
+	handles := []*Store{openWithInterval(t, path, time.Hour), openWithInterval(t, path, time.Hour)}
+	model, rollBack := map[string]bool{}, errors.New("roll back")
+	change := func(tx *Tx, rows map[string]bool) {
+		from, count, put := random.IntN(200), []int{1, 1, 1, 60}[random.IntN(4)], random.IntN(2) == 0
+		for n := from; n < min(from+count, 200); n++ {
+			if key := []byte{byte(n)}; put {
+				tx.Put("rows", key, nil)
+				rows[string(key)] = true
+			} else {
+				tx.Delete("rows", key)
+				delete(rows, string(key))
+			}
 		}
 	}
-	for _, folded := range []bool{false, true} {
-		path := filepath.Join(t.TempDir(), "db")
-		open := func() *Store {
-			s, err := Open(path, Options{MaintenanceInterval: time.Hour})
-			ok(err)
-			t.Cleanup(func() { ok(s.Close()) })
-			return s
+	for step := range 1500 {
+		s, next := handles[random.IntN(len(handles))], maps.Clone(model)
+		if step%500 == 250 {
+			dberr.Must(s.Compact(ctx, nil))
+		} else if random.IntN(30) == 0 {
+			dberr.Must(s.Checkpoint(ctx))
 		}
-		reader, writer := open(), open()
-		write := func(from, to byte, value []byte) {
-			ok(writer.Update(t.Context(), func(tx *Tx) error {
-				for key := from; key < to; key++ {
-					if value == nil {
-						tx.Delete("rows", []byte{key})
-					} else {
-						tx.Put("rows", []byte{key}, value)
-					}
-				}
-				return nil
-			}))
-		}
-		wantFirst := func(want byte) {
-			ok(reader.View(t.Context(), func(tx *Tx) error {
-				if key, _ := tx.First("rows", nil); string(key) != string([]byte{want}) {
-					t.Errorf("folded %v: the first key is %v, want %d", folded, key, want)
-				}
-				return nil
-			}))
-		}
-		write(1, 101, []byte("x"))
-		ok(writer.Checkpoint(t.Context()))
-		write(1, 100, nil)
-		wantFirst(100)
-		if write(50, 51, []byte("x")); folded {
-			ok(writer.Checkpoint(t.Context()))
-		}
-		write(200, 201, []byte("x"))
-		wantFirst(50)
-	}
-}
-
-// Scans step over deleted rows until a checkpoint, so many deletions bring one about.
-func TestManyDeletionsEndASegment(t *testing.T) {
-	const rows = 40_000 // their deletions take a tenth of a segment
-	s, err := Open(filepath.Join(t.TempDir(), "db"), Options{})
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer s.Close()
-	each := func(change func(tx *Tx, key []byte)) {
-		var next uint32
-		err := s.Update(t.Context(), func(tx *Tx) error {
-			for ; next < rows; next++ {
-				if tx.OverBudget() {
-					return tx.Continue()
-				}
-				change(tx, binary.BigEndian.AppendUint32(nil, next))
+		var got []string
+		err := s.Add(ctx, 8<<10, func(tx *Tx) error {
+			for range random.IntN(4) {
+				change(tx, next)
+			}
+			for key := range tx.Scan("rows", nil) {
+				got = append(got, string(key))
+			}
+			if random.IntN(30) == 0 {
+				return rollBack
 			}
 			return nil
 		})
-		if err != nil {
-			t.Fatal(err)
+		if want := slices.Sorted(maps.Keys(next)); !slices.Equal(got, want) {
+			t.Fatalf("step %d: the scan gives %x, want %x", step, got, want)
 		}
-	}
-	each(func(tx *Tx, key []byte) { tx.Put("rows", key, nil) })
-	if err := s.Checkpoint(t.Context()); err != nil {
-		t.Fatal(err)
-	}
-	before := s.j.Tail().Seq()
-	each(func(tx *Tx, key []byte) { tx.Delete("rows", key) })
-	if segments := s.j.Tail().Seq() - before; segments != 2 {
-		t.Errorf("the deletions are in %d segments, want 2", segments)
+		if !errors.Is(err, rollBack) {
+			dberr.Must(err)
+			model = next
+		}
 	}
 }

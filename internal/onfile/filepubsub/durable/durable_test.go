@@ -35,6 +35,9 @@ func openJobs(t *testing.T, path string, busyTimeout time.Duration) jobsHandle {
 	h := jobsHandle{t: t, path: path}
 	h.ok(err)
 	t.Cleanup(func() { _ = s.Close() })
+	// The tests count what one call does, so the sweep that follows a checkpoint must not join in.
+	// A sweep ends at the first system that fails.
+	s.Register(store.System{Sweep: func(context.Context) (int, error) { return 0, errors.ErrUnsupported }})
 	h.front = NewFront(s)
 	h.fileDurable = h.front.Durable("jobs").(*fileDurable)
 	return h

@@ -281,9 +281,14 @@ func (s *fixture) visit(place string) (*testproc.Child, []string) {
 	return nil, places
 }
 
+// holdAt is visit for a place that the scenario must come to. It tries again after a miss,
+// because any open handle may do the checkpoint that the scenario asks for.
 func (s *fixture) holdAt(place string) *testproc.Child {
 	s.t.Helper()
 	child, places := s.visit(place)
+	for try := 1; child == nil && try < 5; try++ {
+		child, places = s.visit(place)
+	}
 	if child == nil {
 		s.t.Fatalf("the scenario has no %s, only %q", place, places)
 	}

@@ -42,6 +42,7 @@ func TestScripts(t *testing.T) {
 		RequireExplicitExec: true,
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("GORACE", quickExit)
+			env.Setenv("G_SLICE", os.Getenv("G_SLICE")) // for qemu: see docs/contributing.md
 			return nil
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){

@@ -3,7 +3,7 @@ module github.com/rlitego/rlite-go/rlite/otel
 go 1.26.0
 
 require (
-	github.com/rlitego/rlite-go v0.0.0-20261224210616-8be1445c9b06
+	github.com/rlitego/rlite-go v0.0.0-20261225010458-f97e1aaea7d2
 	go.opentelemetry.io/otel v1.48.0
 	go.opentelemetry.io/otel/sdk v1.48.0
 	go.opentelemetry.io/otel/trace v1.48.0

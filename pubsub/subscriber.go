@@ -134,9 +134,14 @@ func pollWait[T Message | Delivery](timeout time.Duration, poll func(context.Con
 
 // Receive waits for the next message. Once ctx has ended it returns ctx's error
 // and takes nothing from the inbox.
-func (s *Subscriber) Receive(ctx context.Context) (msg Message, err error) {
-	err = s.receiveInto(ctx, time.Time{}, &msg)
-	return msg, err
+func (s *Subscriber) Receive(ctx context.Context) (Message, error) {
+	// This is what take starts with, but the message stays in registers.
+	if state := s.state(); state.Quick != nil && state.Postponed.Empty() && ctx.Err() == nil {
+		if kind, channel, pattern, payload, next := state.Quick.NextAtHand(nil); next == engine.Taken {
+			return Message{Kind: Kind(kind), Channel: channel, Pattern: pattern, Payload: payload}, nil
+		}
+	}
+	return s.receive(ctx, time.Time{})
 }
 
 // ReceiveInto is Receive, but sets msg, and overwrites its payload if the new one fits there.
@@ -161,21 +166,42 @@ func (s *Subscriber) ReceiveBatch(ctx context.Context, most int) ([]Message, err
 	if err != nil {
 		return nil, err
 	}
-	batch, size := append(make([]Message, 0, min(most, 8)), first), len(first.Payload)
-	for n := 1; n < most && size < batchBytes; n++ {
+	state, batch, size := s.state(), append(make([]Message, 0, min(most, 8)), first), len(first.Payload)
+	for n := 1; n < most && size < batchBytes; {
 		if n == cap(batch) {
 			batch = append(make([]Message, 0, min(most, 32*n)), batch...)
 		}
-		if err := s.take(ctx, &batch[:n+1][n], false); err != nil {
-			if !errors.Is(err, ErrNoMessage) && !errors.Is(err, ctx.Err()) {
-				s.state().Postponed.Push(err)
-			}
-			break
+		room, taken := batch[n:cap(batch)], 0
+		if state.Quick != nil && state.Postponed.Empty() {
+			taken = takeAtHand(state.Quick, room, batchBytes-size)
 		}
-		batch = batch[:n+1]
-		size += len(batch[n].Payload)
+		if taken == 0 {
+			if err := s.take(ctx, &room[0], false); err != nil {
+				if !errors.Is(err, ErrNoMessage) && !errors.Is(err, ctx.Err()) {
+					state.Postponed.Push(err)
+				}
+				break
+			}
+			taken = 1
+		}
+		for i := range taken {
+			size += len(room[i].Payload)
+		}
+		n += taken
+		batch = batch[:n]
 	}
 	return batch, nil
+}
+
+// takeAtHand fills the front of room with the messages that inbox has at hand, and returns how many.
+func takeAtHand(inbox engine.QuickInbox, room []Message, maxBytes int) (taken int) {
+	filled := 0
+	taken = inbox.BatchAtHand(len(room), maxBytes, func(kind engine.Kind, channel, pattern string, payload []byte) {
+		m := &room[filled]
+		m.Kind, m.Channel, m.Pattern, m.Payload, filled = Kind(kind), channel, pattern, payload, filled+1
+	})
+	clear(room[taken:filled])
+	return taken
 }
 
 func (s *Subscriber) receive(ctx context.Context, deadline time.Time) (msg Message, err error) {

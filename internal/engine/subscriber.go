@@ -25,6 +25,9 @@ type QuickInbox interface {
 	// NextAtHand takes the next message if that is easy, and otherwise says what to do instead. The
 	// message comes as separate values, which stay in registers where a struct would be copied.
 	NextAtHand(buffer []byte) (kind Kind, channel, pattern string, payload []byte, next NextStep)
+	// BatchAtHand is NextAtHand for up to most messages, and stops once their payloads have maxBytes.
+	// It calls add for each. If it returns 0, those calls count for nothing.
+	BatchAtHand(most, maxBytes int, add func(kind Kind, channel, pattern string, payload []byte)) (taken int)
 }
 
 // A NextStep is the outcome of [QuickInbox.NextAtHand].

@@ -34,6 +34,9 @@ type Inbox struct {
 	// OnGarbage, if it is set before the first Next, is called whenever a [Parser] turns out to have
 	// been handed garbage.
 	OnGarbage func()
+	// NeverDropped, if it is set before the first Next, promises that no writer calls [Tx.KeepNewest]
+	// for the inbox. Only the reader then moves the cursor, which is cheaper.
+	NeverDropped bool
 
 	// endpoint.CursorMu guards busy, and the other fields while busy is nil. A goroutine that
 	// may wait for the write lock sets busy in its place, so that others can wait with a
@@ -270,10 +273,15 @@ func (in *Inbox) advance(size int) bool {
 	}
 	in.pos = next
 	if in.endpoint.Slot().WantRoom.Load() != 0 {
-		in.endpoint.Slot().WantRoom.Store(0)
-		in.s.hub.Signal(in.Address().Room())
+		in.signalRoom()
 	}
 	return true
+}
+
+// signalRoom wakes the writers that wait for the cursor to move.
+func (in *Inbox) signalRoom() {
+	in.endpoint.Slot().WantRoom.Store(0)
+	in.s.hub.Signal(in.Address().Room())
 }
 
 // refill loads the entries that start at pos, from the journal if it can and otherwise

@@ -23,6 +23,15 @@ func openInbox(t *testing.T, s *Store) (in *Inbox) {
 	return in
 }
 
+func readQuickly(in *Inbox) (entry string, taken, idle bool) {
+	var r QuickRead
+	defer r.Close()
+	idle = r.Start(in)
+	_, data, ok := r.Entry(0)
+	entry = string(data)
+	return entry, ok && r.Take(1), idle
+}
+
 // No tick makes up for a lost wake-up here, and the writer waits for each entry to be read, while
 // the relay starts and stops and the segments change.
 func TestRelayLosesNoWakeUp(t *testing.T) {
@@ -37,14 +46,12 @@ func TestRelayLosesNoWakeUp(t *testing.T) {
 		inboxes[i] = in
 		readers.Go(func() {
 			for in.Wait(ctx, time.Time{}) == nil {
-				var entry string
-				parse := func(_, data []byte) bool { entry = fmt.Sprint(i, " ", string(data)); return true }
-				found, idle := in.NextAtHand(parse)
+				entry, found, idle := readQuickly(in)
 				if !found && !idle {
-					found, _, _ = in.Next(ctx, func(prefix, data, _ []byte) bool { return parse(prefix, data) })
+					found, _, _ = in.Next(ctx, func(_, data, _ []byte) bool { entry = string(data); return true })
 				}
 				if found {
-					received <- entry
+					received <- fmt.Sprint(i, " ", entry)
 				}
 			}
 		})
@@ -132,8 +139,8 @@ func TestRelayedReaderIsToldOfDroppedBodies(t *testing.T) {
 	}))
 	startIdleRelay(t, s)
 	dberr.Must(in.Wait(t.Context(), time.Time{}))
-	if taken, idle := in.NextAtHand(nil); taken || idle {
-		t.Fatalf("NextAtHand gives %v and %v", taken, idle)
+	if _, taken, idle := readQuickly(in); taken || idle {
+		t.Fatalf("a quick read gives %v and %v", taken, idle)
 	}
 	if _, dropped, err := in.Next(t.Context(), func(_, _, _ []byte) bool { return true }); dropped != 2 || err != nil {
 		t.Errorf("%d dropped, and the error %v", dropped, err)

@@ -110,6 +110,13 @@ func (s *Store) fileTakes(cost int64, adds bool) bool {
 	return left >= reserve || !adds && (left >= reserve/2 || cost <= leastRoom)
 }
 
+// roomToAdd returns a cost by which the chain can grow and leave the reserve alone. It errs toward less,
+// because the reserve grows with the data.
+func (s *Store) roomToAdd() int64 {
+	left, reserve := s.fileRoom(s.index.Cost())
+	return (left - reserve) / 2
+}
+
 // Limits on the sealed segments that wait for a checkpoint. Past one, a transaction waits
 // too. So a disk that is slower than its writers slows down those who write most, and the
 // journal does not grow without end.

@@ -78,6 +78,7 @@ type Store struct {
 	viewRewrites uint64         // Shared.Rewrites when view was last refreshed
 	claimed      *journal.Claim
 	liveness     livenessCache
+	delivery     delivery
 	systems      []System
 	folder       *os.File // see holdFolder
 

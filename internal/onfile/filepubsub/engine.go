@@ -34,7 +34,7 @@ type Engine struct {
 	plan        plan
 
 	// needsPlan says that the last publish had a durable or a full recipient. The next is then
-	// likely to have one too, and does not try publishCached.
+	// likely to have one too, and does not try [store.Store.Deliver].
 	needsPlan atomic.Bool
 
 	mu       sync.Mutex // guards attached, which is nil once closed

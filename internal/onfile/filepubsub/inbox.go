@@ -35,6 +35,7 @@ func (e *Engine) OpenInbox(ctx context.Context, config engine.InboxConfig, kind 
 		in.inbox = tx.OpenInbox(schema.MessagesBucket)
 		in.inbox.ReadBody = config.ReadBody
 		in.inbox.OnGarbage = in.parser.Forget
+		in.inbox.NeverDropped = config.Overflow != engine.DropOldest
 		addr := in.inbox.Address()
 		in.id = addr.ID.String()
 		r := schema.Record{
@@ -197,18 +198,42 @@ func (in *fileInbox) Next(ctx context.Context, buffer []byte) (msg engine.Messag
 
 // NextAtHand implements [engine.QuickInbox].
 func (in *fileInbox) NextAtHand(buffer []byte) (kind engine.Kind, channel, pattern string, payload []byte, next engine.NextStep) {
-	taken, idle := in.inbox.NextAtHand(func(prefix, data []byte) bool {
-		payload = in.parser.Payload(prefix, data, buffer)
-		kind, channel, pattern = in.parser.Last()
-		return payload != nil
-	})
-	switch {
-	case taken:
-		next = engine.Taken
-	case idle:
+	var r store.QuickRead
+	defer r.Close()
+	if idle := r.Start(in.inbox); idle {
 		next = engine.UseWait
+	} else if prefix, data, ok := r.Entry(0); ok {
+		payload = in.parser.Payload(prefix, data, buffer)
+		if kind, channel, pattern = in.parser.Last(); payload != nil && r.Take(1) {
+			next = engine.Taken
+		}
 	}
 	return kind, channel, pattern, payload, next
+}
+
+// BatchAtHand implements [engine.QuickInbox].
+func (in *fileInbox) BatchAtHand(most, maxBytes int, add func(kind engine.Kind, channel, pattern string, payload []byte)) (taken int) {
+	var r store.QuickRead
+	defer r.Close()
+	r.Start(in.inbox)
+	n := 0
+	for ; n < most && maxBytes > 0; n++ {
+		prefix, data, ok := r.Entry(n)
+		if !ok {
+			break
+		}
+		payload := in.parser.Payload(prefix, data, nil)
+		if payload == nil {
+			break
+		}
+		kind, channel, pattern := in.parser.Last()
+		add(kind, channel, pattern, payload)
+		maxBytes -= len(payload)
+	}
+	if n == 0 || !r.Take(n) {
+		return 0
+	}
+	return n
 }
 
 func (in *fileInbox) Wait(ctx context.Context, deadline time.Time) error {

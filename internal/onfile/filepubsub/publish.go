@@ -45,33 +45,27 @@ type publish struct {
 // Publish implements [engine.PubSub].
 func (e *Engine) Publish(ctx context.Context, channel string, payload []byte) (int, error) {
 	if len(payload) <= min(store.MaxInline, e.limits.MaxMessage) && len(channel) <= e.limits.MaxName && !e.needsPlan.Load() {
-		if n, done, err := e.publishCached(ctx, channel, payload); done || err != nil {
+		if n, done, err := e.store.Deliver(ctx, cachedRoutes{e}, channel, payload, schema.CRLF); done || err != nil {
 			return n, err
 		}
 	}
 	return e.Send(ctx, engine.Publication{Channel: channel, Payload: payload})
 }
 
-// publishCached publishes a small message if its route is cached, and leads only to inboxes that are
-// known to have room. Otherwise done is false, and it has done nothing.
-func (e *Engine) publishCached(ctx context.Context, channel string, payload []byte) (n int, done bool, err error) {
-	done, err = e.store.Deliver(ctx, len(channel)+len(payload)+entryOverhead, payload, schema.CRLF, func(tx *store.Tx) (*store.Fanout, []byte) {
-		r := e.router.cached(tx, channel)
-		if r == nil || store.NeedsBody(len(payload), len(r.targets)) {
-			return nil, nil
+// cachedRoutes is the [store.Router] of the channels whose routes are cached, and lead only to inboxes
+// that are known to have room.
+type cachedRoutes struct{ *Engine }
+
+func (e cachedRoutes) Route(tx *store.Tx, channel string, size int) (*store.Fanout, []byte, store.Allowance) {
+	if r := e.router.cached(tx, channel); r != nil {
+		if head := e.plan.headOf(channel, size); r.hasRoom(tx, uint64(len(head)+size+len(schema.CRLF))) {
+			return &r.fanout, head, r.allowance
 		}
-		head := e.plan.headOf(channel, len(payload))
-		if !r.hasRoom(tx, uint64(len(head)+len(payload)+len(schema.CRLF))) {
-			return nil, nil
-		}
-		n = len(r.targets)
-		return &r.fanout, head
-	})
-	if !done {
-		n = 0
 	}
-	return n, done, err
+	return nil, nil, store.Allowance{}
 }
+
+func (e cachedRoutes) Head(channel string, size int) []byte { return e.plan.headOf(channel, size) }
 
 // Send implements [engine.PubSub].
 func (e *Engine) Send(ctx context.Context, m engine.Publication) (int, error) {

@@ -13,32 +13,22 @@ import (
 
 const (
 	// A writer describes its burst after every burstStep records, and starts another after maxBurst.
-	burstStep = 16
+	burstStep = 32
 	maxBurst  = 1024
 	// leastSkip is how many bytes a handle must be behind to look for bursts.
 	leastSkip = 2 << 10
 )
 
-// CommitMessage is Commit for a transaction that has made one call of [Tx.FanOut], without a body,
-// to a group of inboxes.
-func (x *Index) CommitMessage(g *Group) error {
-	y, b := x.active, &x.burst
-	from, data := y.at, y.data[len(y.data)-1]
-	if _, _, err := x.Commit(); err != nil {
-		return err
+// noteMessage extends this handle's burst by the record that it has just committed at from, which
+// appends size bytes to a group.
+func (x *Index) noteMessage(y *layer, from journal.Cursor, group, size uint32) {
+	b := &x.burst
+	if b.To != from || b.Seq != y.seg.Seq || b.Group != group || b.Count == maxBurst {
+		b.Seq, b.From, b.Group, b.Count, b.Bytes = y.seg.Seq, from, group, 0, 0
 	}
-	if b.To != from || b.Seq != y.seg.Seq || b.Group != uint32(g.number) {
-		// This record is left out, since it may define the group.
-		*b = journal.Burst{Seq: y.seg.Seq, From: y.at, To: y.at, Group: uint32(g.number)}
-		return nil
-	}
-	if b.Count == maxBurst {
-		b.From, b.Count, b.Bytes = from, 0, 0
-	}
-	if b.To, b.Count, b.Bytes = y.at, b.Count+1, b.Bytes+data.size; b.Count%burstStep == 0 {
+	if b.To, b.Count, b.Bytes = y.at, b.Count+1, b.Bytes+size; b.Count%burstStep == 0 {
 		x.j.NoteBurst(b)
 	}
-	return nil
 }
 
 // A skippedBurst is one that a layer has not replayed.

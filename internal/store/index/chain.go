@@ -85,6 +85,9 @@ func (x *Index) MeasureCost() int64 {
 // listCost allows for the keys of chunks, and for pages that are not full.
 func listCost(bytes int64) int64 { return bytes + bytes/8 }
 
+// volumeCosting is the inverse of listCost.
+func volumeCosting(cost int64) int64 { return cost / 9 * 8 }
+
 // Active reports whether there is a segment to write to.
 func (x *Index) Active() bool { return x.active != nil }
 

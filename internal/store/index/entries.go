@@ -61,7 +61,7 @@ func (x *Index) fanOut(y *layer, g *group, data span) {
 	if data.size&refBit != 0 {
 		size = data.sizeWithBody(y.log)
 	}
-	y.addData(data)
+	x.addData(y, data)
 	s.count, s.bytes = s.count+1, s.bytes+size
 	x.appended += uint64(len(g.members))*size + uint64(g.overhead)
 	x.addVolume(y, int64(len(g.members))*int64(data.len())+g.overhead)
@@ -74,7 +74,7 @@ func (x *Index) repeatFanOut(y *layer, step uint32, count int) {
 		return
 	}
 	s, data := &y.streak, y.data[len(y.data)-1]
-	y.makeRoom(count)
+	x.makeRoom(y, count)
 	all := y.data
 	for range count {
 		data.at += step
@@ -86,15 +86,19 @@ func (x *Index) repeatFanOut(y *layer, step uint32, count int) {
 	x.addVolume(y, volume)
 }
 
-func (y *layer) addData(data span) {
-	y.makeRoom(1)
+func (x *Index) addData(y *layer, data span) {
+	x.makeRoom(y, 1)
 	y.data = append(y.data, data)
 }
 
 // makeRoom prepares y.data for count more. Fresh memory is dear, so once a segment has more than a few
 // entries it gets room for as many small ones as it can hold.
-func (y *layer) makeRoom(count int) {
-	if n := len(y.data) + count; n > cap(y.data) && n > 256 {
+func (x *Index) makeRoom(y *layer, count int) {
+	switch n := len(y.data) + count; {
+	case n <= cap(y.data) || n <= 256:
+	case n <= cap(x.spareData):
+		y.data, x.spareData = append(x.spareData[:0], y.data...), nil
+	default:
 		y.data = append(make([]span, 0, 2*n+min(len(y.log), 4<<20)/80), y.data...) // slices.Grow would touch all of it
 	}
 }
@@ -165,6 +169,9 @@ func (e *Entry) HasBody() bool { return e.data.size&refBit != 0 }
 
 // Parts is In without the body.
 func (e *Entry) Parts(log []byte) (prefix, data []byte) { return e.prefix.of(log), e.data.of(log) }
+
+// InlineSize returns the size of the entry's two parts.
+func (e *Entry) InlineSize() int { return int(e.prefix.size + e.data.len()) }
 
 // size returns the size of the entry with its body.
 func (e Entry) size(log []byte) int {

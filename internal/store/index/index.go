@@ -44,8 +44,9 @@ type Index struct {
 	appended  uint64          // a running total that grows at least as much as any one list does
 	burst     journal.Burst   // the one that this handle is writing
 	bursts    []journal.Burst // working memory of replaySkipping
+	appender  Appender
 	grown     grownInboxes
-	spareData []span // of a layer that has gone
+	spareData []span // of a layer that has gone, for the next that needs as much
 
 	tx Tx
 }
@@ -193,14 +194,14 @@ func (x *Index) followChain(tail journal.Mark) error {
 
 func (x *Index) addLayer(seg journal.Segment) *layer {
 	x.lastID++
-	y := &layer{id: x.lastID, seg: seg, log: seg.Log, data: x.spareData[:0], headroom: x.headroomFor(len(seg.Log))}
-	x.layers, x.spareData = append(x.layers, y), nil
+	y := &layer{id: x.lastID, seg: seg, log: seg.Log, headroom: x.headroomFor(len(seg.Log))}
+	x.layers = append(x.layers, y)
 	return y
 }
 
 func (x *Index) reset() error {
 	frozen := x.frozen
-	x.frozen, x.layers, x.cost = nil, nil, 0
+	x.frozen, x.layers, x.cost, x.appender = nil, nil, 0, Appender{}
 	clear(x.lists)
 	clear(x.gaps)
 	for _, w := range x.watches {
@@ -227,7 +228,12 @@ func (x *Index) drop(y *layer) {
 			}
 		}
 	}
-	x.spareData = y.data
+	if cap(y.data) > cap(x.spareData) {
+		x.spareData = y.data
+	}
+	if x.appender.layer == y {
+		x.appender = Appender{}
+	}
 }
 
 // forgetStale forgets what may have been changed by segments that came and went unseen.

@@ -145,7 +145,7 @@ func (x *Index) apply(y *layer, start, end uint32) bool {
 		switch x.flush(); op {
 		case opAppend, opAppendRef:
 			p, data := y.numbered(&d), readSpan(&d, op == opAppendRef)
-			y.addData(data)
+			x.addData(y, data)
 			y.extend(&member{part: p}, 1, data.sizeWithBody(y.log))
 			x.addVolume(y, int64(codec.FrameSize+data.len()))
 		case opTrim:

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rlitego/rlite-go/internal/store/codec"
 	"github.com/rlitego/rlite-go/internal/store/dberr"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
@@ -129,6 +130,31 @@ func (x *Index) Commit() (tail journal.Mark, durable bool, err error) {
 	tx.end, tx.durable, tx.changed = 0, false, tx.changed[:0]
 	failpoint.Hit("commit.done")
 	return tail, durable, nil
+}
+
+// CommitMessage is a whole transaction that makes one call of [Tx.FanOut], without a body, to a group of
+// inboxes. It commits with [journal.StoreUnfenced].
+func (x *Index) CommitMessage(g *Group, head, payload, tail []byte) error {
+	y, size := x.active, len(head)+len(payload)+len(tail)
+	if g.layer != y.id || int(y.at.Offset)+size+opOverhead > len(y.seg.Log) {
+		x.tx.FanOut(g, codec.Body{}, head, payload, tail)
+		_, _, err := x.Commit()
+		return err
+	}
+	from, start := y.at, y.at.Offset+journal.RecordHeader
+	op := appendFanOut(y.seg.Log[start:start], g.number, size)
+	data := span{at: start + uint32(len(op)), size: uint32(size)}
+	committed, err := x.j.CommitParts(&y.seg, &y.at, data.at, head, payload, tail)
+	if err != nil {
+		return err
+	}
+	volume := y.volume
+	x.fanOut(y, y.groups[g.number], data)
+	y.own += max(int64(y.at.Offset-from.Offset), y.volume-volume)
+	x.tail, y.seg.End = committed, y.at.Offset
+	x.noteMessage(y, from, uint32(g.number), data.size)
+	failpoint.Hit("commit.done")
+	return nil
 }
 
 // End rolls back what has not been committed, after which the index must be rebuilt.

@@ -36,8 +36,9 @@ const (
 )
 
 // LockForStream is Lock for a tiny transaction that may be one of a stream. If it had to wait, the
-// caller calls [Journal.ResumeStream] after the transaction.
-func (j *Journal) LockForStream(ctx context.Context) (waited bool, err error) {
+// caller calls [Journal.ResumeStream] after the transaction. catchUp runs after a long wait, before the lock
+// is taken.
+func (j *Journal) LockForStream(ctx context.Context, catchUp func()) (waited bool, err error) {
 	b := &j.backoff
 	if !j.giveWay.Load() && j.tryLock() {
 		b.countLock()
@@ -47,6 +48,7 @@ func (j *Journal) LockForStream(ctx context.Context) (waited bool, err error) {
 	if b.pace.Load() > 0 && !j.staysFree() {
 		j.backOff(ctx, start)
 		j.countLockWait(start, nil)
+		catchUp()
 	}
 	if err := j.Lock(ctx); err != nil {
 		return true, err

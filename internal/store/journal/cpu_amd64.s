@@ -44,6 +44,71 @@ done:
 	MOVL AX, ret+32(FP)
 	RET
 
+// COPY copies CX bytes from SI to DI, adds them to the checksum in AX, and advances DI.
+#define COPY(words, half, bytes, done) \
+words:                \
+	CMPQ   CX, $8     \
+	JB     half       \
+	MOVQ   (SI), DX   \
+	MOVQ   DX, (DI)   \
+	CRC32Q DX, AX     \
+	ADDQ   $8, SI     \
+	ADDQ   $8, DI     \
+	SUBQ   $8, CX     \
+	JMP    words      \
+half:                 \
+	CMPQ   CX, $4     \
+	JB     bytes      \
+	MOVL   (SI), DX   \
+	MOVL   DX, (DI)   \
+	CRC32L DX, AX     \
+	ADDQ   $4, SI     \
+	ADDQ   $4, DI     \
+	SUBQ   $4, CX     \
+bytes:                \
+	TESTQ   CX, CX    \
+	JZ      done      \
+	MOVBLZX (SI), DX  \
+	MOVB    DX, (DI)  \
+	CRC32B  DX, AX    \
+	INCQ    SI        \
+	INCQ    DI        \
+	DECQ    CX        \
+	JMP     bytes     \
+done:
+
+// func shortJoin(sum uint32, dst []byte, written int, a, b, c []byte) uint32
+TEXT ·shortJoin(SB), NOSPLIT, $0-116
+	MOVL sum+0(FP), AX
+	MOVQ dst_base+8(FP), DI
+	MOVQ written+32(FP), CX
+	NOTL AX
+	LEAQ 1024(DI), BX
+	BYTE $0x0F; BYTE $0x0D; BYTE $0x0B             // PREFETCHW (BX)
+	BYTE $0x0F; BYTE $0x0D; BYTE $0x4B; BYTE $0x40 // PREFETCHW 64(BX)
+	ADDQ DI, CX
+
+written:
+	CMPQ   DI, CX
+	JEQ    parts
+	CRC32B (DI), AX
+	INCQ   DI
+	JMP    written
+
+parts:
+	MOVQ a_base+40(FP), SI
+	MOVQ a_len+48(FP), CX
+	COPY(aWords, aHalf, aBytes, aDone)
+	MOVQ b_base+64(FP), SI
+	MOVQ b_len+72(FP), CX
+	COPY(bWords, bHalf, bBytes, bDone)
+	MOVQ c_base+88(FP), SI
+	MOVQ c_len+96(FP), CX
+	COPY(cWords, cHalf, cBytes, cDone)
+	NOTL AX
+	MOVL AX, ret+112(FP)
+	RET
+
 // func countAlikeQuickly(log []byte, size, start, sum uint32) int
 TEXT ·countAlikeQuickly(SB), NOSPLIT, $0-48
 	MOVQ log_base+0(FP), SI

@@ -130,3 +130,26 @@ func (j *Journal) fill(off, size int64) error {
 	}
 	return nil
 }
+
+// prepareUnit is the size of Prepare's writes.
+const prepareUnit = 64 << 10
+
+var zeroUnit [prepareUnit]byte
+
+// Prepare readies a range past the tail of the newest segment for a fast stream of records. The caller
+// holds the write lock.
+//
+// It writes zeros there, once for each place in the file. Where the file system allows it, that makes
+// units in the page cache of which each costs a writer one page fault, in place of sixteen. A sync may then
+// write a whole unit, so this is not worth while for a slow writer.
+func (j *Journal) Prepare(seg *Segment, from, to uint32) {
+	start, prepared := seg.extent.offset(), &j.header.prepared[0]
+	if start >= j.regions[1].offset() {
+		prepared = &j.header.prepared[1]
+	}
+	at := (max(start+int64(from), int64(prepared.Load())) + prepareUnit - 1) / prepareUnit * prepareUnit
+	for ; j.file != nil && at < start+int64(to) && at+prepareUnit <= seg.extent.end(); at += prepareUnit {
+		_, _ = j.file.WriteAt(zeroUnit[:], at) // on failure the pages fault one by one
+		prepared.Store(uint64(at + prepareUnit))
+	}
+}

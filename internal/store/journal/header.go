@@ -46,7 +46,8 @@ type header struct {
 	database    [16]byte
 	next        Stamp            // what the next segment continues; valid while the tail is sealed
 	allocated   [2]atomic.Uint64 // for each region, the offset up to which it has disk blocks
-	_           [32]byte
+	prepared    [2]atomic.Uint64 // for each region, the offset up to which Prepare has written
+	_           [16]byte
 
 	shared Shared
 	_      [256 - unsafe.Sizeof(Shared{})]byte

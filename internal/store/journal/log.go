@@ -180,6 +180,36 @@ func (j *Journal) Commit(seg *Segment, c *Cursor, end uint32) Mark {
 	return m
 }
 
+// CommitParts is Commit for a record of which the caller has written only the start, up to the offset
+// at. The three parts follow that, and must fit in the segment. The tail is stored with [StoreUnfenced].
+func (j *Journal) CommitParts(seg *Segment, c *Cursor, at uint32, head, payload, tail []byte) (Mark, error) {
+	end := at + uint32(len(head)+len(payload)+len(tail))
+	record := seg.Log[c.Offset:end]
+	content, written := record[RecordHeader:], int(at-c.Offset-RecordHeader)
+	var sum uint32
+	if hasShortChecksum && len(content) < shortData {
+		sum = shortJoin(c.sum, content, written, head, payload, tail)
+	} else {
+		sum = join(c.sum, content, written, head, payload, tail)
+	}
+	if err := failpoint.Err("commit.written"); err != nil {
+		return 0, err
+	}
+	le.PutUint64(record, uint64(sum)<<32|uint64(len(content)))
+	failpoint.Hit("commit.sealed")
+	m := mark(seg.Seq, end)
+	StoreUnfenced(&j.header.tail, uint64(m))
+	*c = Cursor{Offset: end, sum: sum}
+	return m, nil
+}
+
+// join fills dst, after its first written bytes, with the three parts. It continues the checksum sum
+// over all of dst.
+func join(sum uint32, dst []byte, written int, a, b, c []byte) uint32 {
+	_ = append(append(append(dst[:written], a...), b...), c...)
+	return Checksum(sum, dst)
+}
+
 // CommitFrom is Commit for a record that was written in log, a copy of the segment. It
 // writes with a system call, which after a sync is cheaper than a page fault.
 func (j *Journal) CommitFrom(seg *Segment, log []byte, c *Cursor, end uint32) (Mark, error) {

@@ -86,7 +86,24 @@ func (j *Journal) Unlock() {
 	if suspend.Enabled() {
 		defer suspend.Writing.Leave()
 	}
-	if m := &j.header.write; j.release(m, 1) && m.starving.Load() != 0 {
+	j.header.write.release(j.self)
+	j.wakeWriter()
+}
+
+// StartUnlock and [Journal.FinishUnlock] together are a cheaper Unlock, for a caller that unlocks a mutex
+// between them: see [StoreUnfenced]. That mutex must keep the handle from being closed.
+func (j *Journal) StartUnlock() { StoreUnfenced(&j.header.write.holder, 0) }
+
+// FinishUnlock wakes a waiter for the write lock, after [Journal.StartUnlock].
+func (j *Journal) FinishUnlock() {
+	if suspend.Enabled() {
+		defer suspend.Writing.Leave()
+	}
+	j.wakeWriter()
+}
+
+func (j *Journal) wakeWriter() {
+	if m := &j.header.write; m.sleepers.Load() != 0 && m.wake(1) && m.starving.Load() != 0 {
 		m.starving.Store(0)
 		j.giveWay.Store(true)
 	}
@@ -215,14 +232,18 @@ func (j *Journal) acquire(ctx context.Context, m *mutex, queue chan struct{}, sp
 	}
 }
 
-// release unlocks m, and reports whether anyone was asleep on it.
-func (j *Journal) release(m *mutex, wake int) bool {
+// release unlocks m. The caller then calls wake.
+func (m *mutex) release(self Owner) {
 	// Not a plain store: a handle closed under this goroutine has lost the lock.
-	m.holder.CompareAndSwap(uint64(j.self), 0)
-	if m.sleepers.Load() != 0 {
-		m.sleepers.Store(0)
-		futexWake(&m.sleepers, wake)
-		return true
+	m.holder.CompareAndSwap(uint64(self), 0)
+}
+
+// wake wakes up to n of those who are asleep on m, and reports whether there were any.
+func (m *mutex) wake(n int) bool {
+	if m.sleepers.Load() == 0 {
+		return false
 	}
-	return false
+	m.sleepers.Store(0)
+	futexWake(&m.sleepers, n)
+	return true
 }

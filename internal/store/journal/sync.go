@@ -60,7 +60,8 @@ func (j *Journal) Sync(m Mark) error {
 	suspend.Syncing.Enter()
 	defer suspend.Syncing.Leave()
 	if locked, _ := j.acquire(context.Background(), &h.sync, j.syncQueue, 0, syncLockTimeout, done); locked {
-		defer j.release(&h.sync, math.MaxInt32)
+		defer h.sync.wake(math.MaxInt32)
+		defer h.sync.release(j.self)
 	}
 	if done() {
 		return nil

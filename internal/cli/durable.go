@@ -35,7 +35,7 @@ several such processes share its messages.`,
 		newDurableInfoCommand(a), newDurableParkedCommand(a), newDurableRetryCommand(a), newDurableDiscardCommand(a),
 		newDurableRunCommand(a),
 		&cobra.Command{
-			Use: "purge NAME", Short: "Discard the messages that no member holds, and print how many",
+			Use: "purge NAME", Short: "Discard the waiting, retrying and parked messages, and print how many",
 			Example: "  rlite durable purge mailer", Args: usage.Operands("NAME"),
 			RunE: a.onDurable(func(ctx context.Context, d *pubsub.Durable, _ []string) error {
 				return a.printCount(d.Purge(ctx))

@@ -101,7 +101,7 @@ At SIGINT or SIGTERM, run takes no more messages and finishes those it has.`,
 		case slices.ContainsFunc(r.parkStatuses, func(status int) bool { return status < 1 || status > 255 }):
 			return exit.Usagef("--park-status wants a status from 1 to 255")
 		}
-		if r.command, err = r.worker.find(args[1:]); err != nil {
+		if r.command, err = r.worker.findWatched(args[1:]); err != nil {
 			return err
 		}
 		open, options := a.db.OpenExisting, []pubsub.DurableOption{

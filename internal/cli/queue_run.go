@@ -61,7 +61,7 @@ At SIGINT or SIGTERM, run takes no more items and finishes those it has.`,
 	cmd.Flags().Var((*flags.Count)(&r.maxFailures), "max-failures", "exit with status 1 once CMD has failed this often (default no limit, or 1 with --no-wait)")
 	r.limit.addFlags(cmd, "exit with status 3 after this long without an item", "exit once the queue is empty, with status 3 if it had no item")
 	cmd.RunE = a.onQueue(func(ctx context.Context, q *queue.Queue, args []string) (err error) {
-		if r.command, err = r.worker.find(args); err != nil {
+		if r.command, err = r.worker.findWatched(args); err != nil {
 			return err
 		}
 		if r.limit.noWait && r.maxFailures == 0 {

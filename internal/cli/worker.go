@@ -8,6 +8,7 @@ import (
 
 	"github.com/rlitego/rlite-go/internal/cli/flags"
 	"github.com/rlitego/rlite-go/internal/cli/job"
+	"github.com/rlitego/rlite-go/internal/sys/guard"
 )
 
 // workerFlags are the flags of a command that runs CMD for each piece of work.
@@ -29,6 +30,16 @@ func addWorkerFlags(cmd *cobra.Command, work string) *workerFlags {
 func (w *workerFlags) find(args []string) (job.Command, error) {
 	command, err := job.Find(args)
 	command.Grace = time.Duration(w.grace)
+	return command, err
+}
+
+// findWatched is find for work that goes to another worker if this one is killed. The command's children
+// are then killed too, or they would go on beside the next attempt.
+func (w *workerFlags) findWatched(args []string) (job.Command, error) {
+	command, err := w.find(args)
+	if err == nil {
+		command.Watchdog, err = guard.StartWatchdog()
+	}
 	return command, err
 }
 

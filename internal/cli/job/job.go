@@ -30,6 +30,8 @@ type Command struct {
 	Env         []string      // NAME=VALUE, added to the environment of this process
 	Grace       time.Duration // between SIGTERM and SIGKILL
 	QuoteStderr bool          // a failed job's error ends with the last of its standard error
+	// Watchdog, unless it is nil, kills a running job's process group if this process is killed.
+	Watchdog *guard.Watchdog
 }
 
 // Find looks for the program args[0] as env(1) does.
@@ -76,7 +78,11 @@ type Job struct {
 // pipe is its other end, and is closed when the job ends.
 func (c Command) start(ctx context.Context, stdin io.Reader, stdout, pipe *os.File) (*Job, error) {
 	var cmd *exec.Cmd
-	stderrTail := new(tailWriter)
+	stderrTail, watched, forget := new(tailWriter), make(chan struct{}), func() {}
+	defer close(watched)
+	if c.Watchdog != nil {
+		stdin = heldReader{stdin, watched}
+	}
 	err := guard.StartProgram(c.path, c.args, func(path string, args []string) error {
 		cmd = &exec.Cmd{Path: path, Args: args, Env: append(os.Environ(), c.Env...), Stdin: stdin, Stdout: stdout, Stderr: os.Stderr, WaitDelay: c.Grace}
 		if c.QuoteStderr {
@@ -91,6 +97,9 @@ func (c Command) start(ctx context.Context, stdin io.Reader, stdout, pipe *os.Fi
 	if err != nil {
 		return nil, err
 	}
+	if c.Watchdog != nil {
+		forget = c.Watchdog.Watch(cmd.Process.Pid)
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	ended, stopped := make(chan struct{}), make(chan struct{})
 	stopWatching := context.AfterFunc(ctx, func() {
@@ -104,6 +113,7 @@ func (c Command) start(ctx context.Context, stdin io.Reader, stdout, pipe *os.Fi
 		_ = pipe.Close() // a process that has left the group may still have the pipe
 	})
 	return &Job{stdout: pipe, cancel: cancel, wait: sync.OnceValue(func() error {
+		defer forget()
 		defer cancel()
 		defer pipe.Close()
 		err := cmd.Wait()
@@ -137,6 +147,17 @@ func (j *Job) Read(p []byte) (int, error) {
 func (j *Job) Close() error {
 	j.cancel()
 	return j.wait()
+}
+
+// A heldReader gives a job no input until the watchdog knows of the job.
+type heldReader struct {
+	input io.Reader
+	until <-chan struct{}
+}
+
+func (r heldReader) Read(p []byte) (int, error) {
+	<-r.until
+	return r.input.Read(p)
 }
 
 // A tailWriter keeps the last maxStderrTail bytes.

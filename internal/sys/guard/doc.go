@@ -14,4 +14,6 @@
 // The command stays in the holder's process group, so the terminal, job control and
 // pipelines work as if it had been run directly. The guard leaves that group, to
 // survive a SIGKILL that is sent to all of it.
+//
+// A [Watchdog] does the like for the many short commands of a worker.
 package guard

@@ -36,12 +36,16 @@ type report struct {
 // signalStatus plus a signal's number is the status of a command that died of it.
 const signalStatus = 128
 
-// Requested reports whether [Command.Run] started this process, to be a guard.
-func Requested() bool { return len(os.Args) >= 6 && os.Args[1] == guardFlag }
+// Requested reports whether this process was started to be a guard or a [Watchdog].
+func Requested() bool { return len(os.Args) >= 6 && os.Args[1] == guardFlag || watchdogRequested() }
 
-// Main runs the guard and exits, if [Command.Run] started this process. Otherwise it
+// Main runs the guard or the watchdog and exits, if this process was started to be one. Otherwise it
 // returns at once. Call it first in main.
 func Main() {
+	if watchdogRequested() {
+		runWatchdog()
+		os.Exit(0)
+	}
 	if !Requested() {
 		return
 	}

@@ -45,6 +45,7 @@ func TestProblems(t *testing.T) {
 		{"", func(i *I, s int) { durable(i, D{Members: idle, Dropped: uint64(1 - s/30%2)}) }}, // made anew
 		{"Growing", func(i *I, s int) { durable(i, D{Members: idle, Backlog: int64(s), Acked: uint64(s)}) }},
 		{"No workers", func(i *I, _ int) { durable(i, D{Backlog: 1}) }},
+		{"No workers", func(i *I, _ int) { durable(i, D{Retrying: 1}) }},
 		{"Stuck worker", func(i *I, _ int) { durable(i, D{Members: idle, Backlog: 1, Oldest: start}) }},
 		{"Stuck worker, Dead letters", func(i *I, _ int) {
 			durable(i, D{Members: []pubsub.MemberInfo{{HeldSince: start}}, Unacked: 1, HeldSince: start, Parked: 1})

@@ -138,8 +138,9 @@ func (s *Store) deliverByRoute(ctx context.Context, r Router, key string, payloa
 
 // catchUpBeforeLock replays what others have committed while this handle backed off.
 func (s *Store) catchUpBeforeLock() {
-	s.mu.Lock()
-	_ = s.catchUpAndUnlock(nil) // the transaction meets any error again
+	if s.mu.TryLock() { // a wait for it would not end with the context
+		_ = s.catchUpAndUnlock(nil) // the transaction meets any error again
+	}
 }
 
 func (s *Store) abandon() error {

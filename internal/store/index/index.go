@@ -31,6 +31,8 @@ type Index struct {
 	active *layer       // the last layer, unless that is sealed
 	tail   journal.Mark // how far the layers reach, or 0 if they must be rebuilt
 	behind bool         // the layers are those of tail, but are not yet replayed up to it
+	// chainChanged says that forgetOvertaken is due once the layers are replayed.
+	chainChanged bool
 	// changes counts changes of the layers. The lists and their numbers hold between two.
 	changes uint64
 	lastID  uint64 // of a layer
@@ -99,7 +101,7 @@ func (x *Index) CatchUp(limit uint32) (done bool, err error) {
 			x.tail = 0
 			return false, err
 		}
-		x.behind = true
+		x.behind, x.chainChanged = true, true
 	} else if tail == x.tail && !x.behind {
 		return true, nil
 	}
@@ -123,7 +125,9 @@ func (x *Index) CatchUp(limit uint32) (done bool, err error) {
 			return false, nil
 		}
 	}
-	x.behind = false
+	if x.behind = false; x.chainChanged {
+		x.forgetOvertaken()
+	}
 	return true, nil
 }
 
@@ -238,13 +242,7 @@ func (x *Index) drop(y *layer) {
 
 // forgetStale forgets what may have been changed by segments that came and went unseen.
 func (x *Index) forgetStale() {
-	slots := x.j.Slots()
 	for name, l := range x.lists {
-		if len(l.parts) > 0 && name.IsInbox() {
-			if slot := l.liveSlot(slots); slot != nil && slot.BaseSeq.Load() > l.tail.Seq {
-				l.parts = nil
-			}
-		}
 		if l.chunk = (chunk{}); len(l.parts) == 0 {
 			if !l.known { // not used since the last change; others keep their memory
 				delete(x.lists, name)
@@ -258,4 +256,19 @@ func (x *Index) forgetStale() {
 		}
 	}
 	x.changes++
+}
+
+// forgetOvertaken forgets the inboxes whose tails are in segments that came and went unseen. A segment
+// that has been read can leave the chain before an older one, so this must follow the replay of the older.
+func (x *Index) forgetOvertaken() {
+	x.flush()
+	slots := x.j.Slots()
+	for name, l := range x.lists {
+		if len(l.parts) > 0 && name.IsInbox() {
+			if slot := l.liveSlot(slots); slot != nil && slot.BaseSeq.Load() > l.tail.Seq {
+				l.parts, l.known = nil, false
+			}
+		}
+	}
+	x.chainChanged = false
 }

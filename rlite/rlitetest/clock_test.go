@@ -365,3 +365,31 @@ func TestRedisRefusesAClock(t *testing.T) {
 	_, err := redis.Open(t.Context(), "unix://"+t.TempDir()+"/absent.sock", redis.WithOptions(clock))
 	dbtest.WantError(t, err, errors.ErrUnsupported, "clock")
 }
+
+// Expired messages are taken back in slices. A slow member can take some again between two slices, and
+// those have earlier deadlines than the ones that the later slices see.
+func TestDeadlineHoldsForMessagesTakenBetweenSlices(t *testing.T) {
+	inBothEras(t, func(f fixture) {
+		slow := dbtest.Must(f.db.Durable("d").Join(f.ctx, pubsub.WithChannels("c"), pubsub.WithAckDeadline(time.Minute)))
+		other := dbtest.Must(f.db.Durable("d").Join(f.ctx))
+		for range 60 {
+			dbtest.Must(f.db.Publish(f.ctx, "c", make([]byte, 20<<10)))
+		}
+		takeAll := func(m *pubsub.Member) (ids []uint64) {
+			for d, err := m.TryReceive(f.ctx); !errors.Is(err, pubsub.ErrNoMessage); d, err = m.TryReceive(f.ctx) {
+				ids = append(ids, dbtest.Must(d, err).ID)
+			}
+			return ids
+		}
+		takeAll(slow)
+		f.clock.Advance(61 * time.Second)
+		job, first := dbtest.Must(other.TryReceive(f.ctx)), dbtest.Must(slow.TryReceive(f.ctx))
+		f.clock.Advance(50 * time.Second)
+		takeAll(slow)
+		dbtest.OK(job.Ack(f.ctx))
+		takeAll(other) // which ends the slices that it had begun
+		if f.clock.Advance(20 * time.Second); !slices.Contains(takeAll(other), first.ID) {
+			f.Error("a message is not delivered again, 10 s after its deadline")
+		}
+	})
+}

@@ -26,8 +26,9 @@ const manyItems, itemSize = 5000, 1 << 10
 
 // slicedCalls has a call for each step that the scenario is too small to come to.
 var slicedCalls = map[string]slicedCall{
-	"batch.committed": {publishMany, wantJobs(manyItems)},
-	"batch.slice":     {publishMany, wantJobs(manyItems)},
+	"batch.committed":  {publishMany, wantJobs(manyItems)},
+	"batch.slice":      {publishMany, wantJobs(manyItems)},
+	"batch.committing": {publishMany, wantJobs(0)},
 	"durable.edited": {
 		func(ctx context.Context, db *rlite.DB) error {
 			return db.Durable("jobs").Update(ctx, pubsub.WithChannels(manyChannels()...))

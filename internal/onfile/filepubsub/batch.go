@@ -3,9 +3,7 @@ package filepubsub
 import (
 	"cmp"
 	"context"
-	"encoding/binary"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/engine"
@@ -13,6 +11,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/onfile/filepubsub/schema"
 	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
+	"github.com/rlitego/rlite-go/pubsub"
 )
 
 // A batch that is too large for one transaction is published in four steps, each in slices but
@@ -22,7 +21,10 @@ import (
 //  2. Its messages are staged in a list of their own.
 //  3. One transaction checks the recipients' limits, names the batch in their records, and
 //     commits the batch.
-//  4. Its messages move from the list to the recipients.
+//  4. Its messages move from the list to the recipients (batch_deliver.go).
+//
+// A recipient gets the messages that match its subscriptions at the commit. Those may have changed since
+// the first step, which step 3 allows for.
 //
 // Until the last step is over, whoever would publish to one of the recipients, or change its
 // subscriptions, does that step first. So each gets all of its part with nothing in between, and
@@ -68,28 +70,29 @@ type largeBatch struct {
 	publish
 	id     uint64
 	routes []*route // of each message, as they were found
+	names  uint64   // the namesVersion when the first of them was found
+
+	stageAll bool // also the messages that have no recipient
+	skipped  bool // such a message has been left out
+
+	// A commit that has to be tried again sets one of these, or publish.behind.
+	changing string // a durable recipient whose names are being changed
+	reroute  bool   // a recipient that has no room may have unsubscribed
+}
+
+// namesVersion moves whenever anyone subscribes to or unsubscribes from a channel or a pattern.
+func namesVersion(tx *store.Tx) uint64 {
+	return tx.Version(schema.SubscribersBucket) + tx.Version(schema.PsubscribersBucket)
 }
 
 func (e *Engine) publishLarge(ctx context.Context, all batch) error {
-	b := &largeBatch{batch: all, routes: make([]*route, 0, len(all.messages))}
-	err := e.routeBatch(ctx, b)
-	if err == nil {
-		err = e.stageBatch(ctx, b)
+	b := &largeBatch{batch: all}
+	err := e.stageAndCommit(ctx, b)
+	for errors.Is(err, durable.ErrStale) {
+		b = &largeBatch{batch: all, stageAll: true}
+		err = e.stageAndCommit(ctx, b)
 	}
-	if err == nil {
-		err = e.commitBatch(ctx, b)
-	}
-	if id := b.id; err != nil && id != 0 {
-		_ = e.store.CleanUpBriefly(func(tx *store.Tx) error {
-			if row, exists := getBatch(tx, id); exists && row.committed == 0 {
-				dropBatch(tx, id)
-			}
-			return nil
-		})
-	}
-	if errors.Is(err, durable.ErrStale) {
-		return e.publishLarge(ctx, all)
-	} else if err != nil {
+	if err != nil && !b.done {
 		return err
 	}
 	// The batch is published now, whatever keeps it from being delivered at once.
@@ -100,14 +103,38 @@ func (e *Engine) publishLarge(ctx context.Context, all batch) error {
 			}
 		})
 	}
-	return nil
+	return err
+}
+
+// stageAndCommit takes the first three steps. If it fails, it drops what it has staged, unless that is
+// committed all the same, as when only the sync has failed.
+func (e *Engine) stageAndCommit(ctx context.Context, b *largeBatch) error {
+	err := e.routeBatch(ctx, b)
+	if err == nil {
+		err = e.stageBatch(ctx, b)
+	}
+	if err == nil {
+		err = e.commitBatch(ctx, b)
+	}
+	if id := b.id; err != nil && id != 0 && !b.done {
+		_ = e.store.CleanUpBriefly(func(tx *store.Tx) error {
+			if row, exists := getBatch(tx, id); exists && row.committed == 0 {
+				dropBatch(tx, id)
+			}
+			return nil
+		})
+	}
+	return err
 }
 
 // routeBatch finds the route of each message.
 func (e *Engine) routeBatch(ctx context.Context, b *largeBatch) error {
+	b.routes = make([]*route, 0, len(b.messages))
 	for more := true; more; more = b.lookup.finishMatch() {
 		err := e.store.View(ctx, func(tx *store.Tx) error {
-			e.router.begin()
+			if e.router.begin(); len(b.routes) == 0 {
+				b.names = namesVersion(tx)
+			}
 			for len(b.routes) < len(b.messages) {
 				r, err := e.router.route(tx, b.messages[len(b.routes)].Channel, &b.lookup)
 				if err != nil {
@@ -128,7 +155,7 @@ func (e *Engine) routeBatch(ctx context.Context, b *largeBatch) error {
 	return nil
 }
 
-// stageBatch writes the messages that have a recipient into the batch's list.
+// stageBatch writes the messages into the batch's list.
 func (e *Engine) stageBatch(ctx context.Context, b *largeBatch) error {
 	err := e.store.Add(ctx, 0, func(tx *store.Tx) error {
 		b.id = tx.NextID(1)
@@ -142,7 +169,7 @@ func (e *Engine) stageBatch(ctx context.Context, b *largeBatch) error {
 		first := next
 		var staged *store.Pin
 		size := batchSlice
-		if len(b.routes[first].targets) > 0 {
+		if b.stageAll || len(b.routes[first].targets) > 0 {
 			if staged, err = e.store.Stage(ctx, b.messages[first].Payload); err != nil {
 				break
 			} else if staged == nil {
@@ -153,7 +180,8 @@ func (e *Engine) stageBatch(ctx context.Context, b *largeBatch) error {
 			defer tx.GiveWay()
 			for list := tx.List(batchList(b.id)); next < len(b.messages) && !tx.OverBudget(); next++ {
 				m, copies := &b.messages[next], len(b.routes[next].targets)
-				if copies == 0 {
+				if copies == 0 && !b.stageAll {
+					b.skipped = true
 					continue
 				} else if len(m.Payload) > store.MaxInline && next != first {
 					break
@@ -180,42 +208,29 @@ func (e *Engine) stageBatch(ctx context.Context, b *largeBatch) error {
 const batchSlice = 64 << 10
 
 // commitBatch publishes the batch, unless a recipient refuses it, and counts its deliveries.
-// It returns errStale if the batch has to be routed again.
+// It returns [durable.ErrStale] if the batch has to be staged again.
 func (e *Engine) commitBatch(ctx context.Context, b *largeBatch) error {
-	needs, replays := b.needs(), b.replayCounts()
 	var recipients map[string]bool
 	for !b.done {
+		needs, replays := b.needs(), b.replayCounts()
 		err := e.store.Add(ctx, 200*len(needs), func(tx *store.Tx) error {
-			plan := &e.plan
-			for again := true; again; {
-				plan.reset()
-				for id, bytes := range needs {
-					if r := schema.LivingRecord(tx, id); r != nil && r.Replays != replays[id] {
-						return durable.ErrStale
-					} else if r != nil {
-						plan.need(&recipient{Record: r}, tx.List(r.Inbox()), bytes)
-					}
-				}
-				if b.behind = plan.unfinishedBatch(tx); b.behind != 0 {
-					return nil
-				}
-				var err error
-				if again, err = plan.applyOverflow(tx, Wait); err != nil {
-					return err
-				}
+			if ready, err := e.planCommit(tx, b, needs, replays); !ready {
+				return err
 			}
-			recipients = make(map[string]bool, len(plan.recipients))
-			for _, to := range plan.recipients {
+			recipients = make(map[string]bool, len(e.plan.recipients))
+			for _, to := range e.plan.recipients {
 				to.Batch, recipients[to.ID] = b.id, true
 				to.Put(tx)
 			}
 			batchRow{owner: tx.Self(), committed: schema.Now(tx)}.put(tx, b.id)
 			tx.Count(uint64(len(b.messages)))
+			failpoint.Hit("batch.committing")
+			tx.Commit()
 			b.done = true
 			return nil
 		})
 		if err == nil {
-			err = e.prepareRetry(ctx, &b.publish)
+			err = e.prepareCommit(ctx, b)
 		}
 		if err != nil {
 			return err
@@ -235,6 +250,60 @@ func (e *Engine) commitBatch(ctx context.Context, b *largeBatch) error {
 	return nil
 }
 
+// planCommit puts the batch's recipients in the plan, and applies their overflow policies. If it is not
+// ready, the transaction returns the error, which may be nil.
+func (e *Engine) planCommit(tx *store.Tx, b *largeBatch, needs, replays map[string]uint64) (ready bool, err error) {
+	plan, onFull := &e.plan, Wait
+	if len(needs) > 0 && b.names != namesVersion(tx) {
+		if b.skipped { // a recipient may now want a message that was left out
+			return false, durable.ErrStale
+		}
+		onFull = Fail // rather than wait for one that may no longer be a recipient
+	}
+	for again := true; again; {
+		plan.reset()
+		for id, bytes := range needs {
+			if r := schema.LivingRecord(tx, id); r != nil && r.Replays != replays[id] {
+				return false, durable.ErrStale
+			} else if r != nil {
+				plan.need(&recipient{Record: r}, tx.List(r.Inbox()), bytes)
+			}
+		}
+		for _, to := range plan.durables {
+			if durable.IsChanging(tx, to.ID) { // its names must stay the same until it has the whole batch
+				b.changing = to.ID
+				return false, nil
+			}
+		}
+		if b.behind = plan.unfinishedBatch(tx); b.behind != 0 {
+			return false, nil
+		}
+		if again, err = plan.applyOverflow(tx, onFull); errors.Is(err, pubsub.ErrFull) && plan.refuser.Overflow == engine.Block {
+			b.reroute = true
+			return false, nil
+		} else if err != nil {
+			return false, err
+		}
+	}
+	return true, nil
+}
+
+// reroutePause keeps a batch that waits for room from being routed over and over.
+const reroutePause = 50 * time.Millisecond
+
+// prepareCommit does outside the write lock what kept a transaction from committing the batch.
+func (e *Engine) prepareCommit(ctx context.Context, b *largeBatch) error {
+	switch {
+	case b.changing != "":
+		return cmp.Or(durable.FinishChange(ctx, e.store, b.changing), durable.ErrStale)
+	case b.reroute:
+		b.reroute = false
+		time.Sleep(reroutePause)
+		return e.routeBatch(ctx, b)
+	}
+	return e.prepareRetry(ctx, &b.publish)
+}
+
 // needs returns the bytes that the batch has for each recipient. It runs outside the write lock,
 // and reads only what never changes in a route.
 func (b *largeBatch) needs() map[string]uint64 {
@@ -251,121 +320,6 @@ func (b *largeBatch) needs() map[string]uint64 {
 		}
 	}
 	return needs
-}
-
-// deliverBatch moves what is left of a committed batch to its recipients. Any number of
-// goroutines and processes may do so at once.
-func (e *Engine) deliverBatch(ctx context.Context, id uint64) error {
-	var l lookup
-	narrowed := map[*route]*route{}
-	for more := true; more; more = l.finishMatch() {
-		err := e.store.Add(ctx, batchSlice, func(tx *store.Tx) error {
-			row, exists := getBatch(tx, id)
-			if !exists {
-				return nil
-			}
-			list := tx.List(batchList(id))
-			head, err := e.deliverSlice(tx, id, row, narrowed, &l)
-			switch list.Trim(head); {
-			case err != nil:
-				return err
-			case head != list.Tail():
-				failpoint.Hit("batch.slice")
-				return l.retry(tx)
-			}
-			dropBatch(tx, id)
-			return nil
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// maxSliceMessages is the most messages that one transaction delivers.
-const maxSliceMessages = 4096
-
-// deliverSlice delivers the first messages of a batch, and returns the position after them.
-// narrowed caches, for each route, the one that has only the batch's recipients.
-func (e *Engine) deliverSlice(tx *store.Tx, id uint64, row batchRow, narrowed map[*route]*route, l *lookup) (store.Position, error) {
-	plan, list := &e.plan, tx.List(batchList(id))
-	at, next := list.Head(), schema.Trailer{ID: tx.NextID(maxSliceMessages), Time: row.committed}
-	e.router.begin()
-	plan.reset()
-	for n := 0; n < maxSliceMessages && at != list.Tail(); n++ {
-		data, body, after := list.Entry(at)
-		d := store.NewDecoder(data)
-		m := engine.Publication{Channel: string(d.Field()), Headers: schema.HeadersIn(d.Field()), Payload: d.Rest()}
-		tx.CheckDecoded(&d, batchMessagesBucket, schema.BatchKey(id))
-		all, err := e.router.route(tx, m.Channel, l)
-		if all == nil {
-			if err != nil {
-				return at, err
-			}
-			break
-		}
-		r := narrowed[all]
-		if r == nil {
-			r = newRoute(tx, slices.DeleteFunc(slices.Clone(all.targets), func(t routeTarget) bool { return t.to.Batch != id }))
-			narrowed[all] = r
-		}
-		plan.add(r, &m)
-		plan.send(tx, r, &m, m.Payload, body, &next)
-		if at, l.slices = after, 0; tx.OverBudget() {
-			break
-		}
-	}
-	plan.sumUp(tx)
-	for _, to := range plan.recipients {
-		if to.full = to.Overflow == engine.DropOldest; to.full && !to.Durable {
-			tx.KeepNewest(tx.List(to.Inbox()), to.Limit)
-		}
-	}
-	plan.finishDurables(tx)
-	plan.finishLogs(tx, schema.Now(tx))
-	return at, nil
-}
-
-// sweepBatches finishes the committed batches of dead publishers, and drops their others.
-func (e *Engine) sweepBatches(ctx context.Context) error {
-	var committed []uint64
-	err := e.store.Walk(ctx, schema.BatchesBucket, nil, func(tx *store.Tx, key, _ []byte) error {
-		if len(key) != 8 {
-			return nil // reporting damage is for Check
-		}
-		id := binary.BigEndian.Uint64(key)
-		switch row, _ := getBatch(tx, id); {
-		case tx.Alive(row.owner):
-		case row.committed != 0:
-			committed = append(committed, id)
-		default:
-			dropBatch(tx, id)
-		}
-		return nil
-	})
-	for _, id := range committed {
-		err = cmp.Or(err, e.deliverBatch(ctx, id))
-	}
-	return err
-}
-
-// checkBatches verifies that every staged message is well formed and belongs to a batch.
-func checkBatches(tx *store.Tx) (faults []error) {
-	for _, name := range tx.ListNames(batchMessagesBucket) {
-		if tx.Get(schema.BatchesBucket, []byte(name.Key)) == nil {
-			faults = append(faults, store.Corrupt("%s has the list %x, which belongs to no batch", batchMessagesBucket, name.Key))
-		}
-		for list, at := tx.List(name), tx.List(name).Head(); at != list.Tail(); {
-			var entry []byte
-			entry, at = list.At(at)
-			d := store.NewDecoder(entry)
-			if channel, attributes := d.Field(), d.Field(); channel == nil || attributes == nil {
-				return append(faults, store.Corrupt("the batch %x has a malformed message", name.Key))
-			}
-		}
-	}
-	return faults
 }
 
 // replayCounts returns, for each log among the batch's recipients, how many subscriptions had been

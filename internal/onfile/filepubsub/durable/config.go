@@ -99,6 +99,7 @@ func (dt *Tx) finishChange(space spacePolicy) error {
 	} else {
 		dt.tx.Delete(changesBucket, dt.rowKey())
 	}
+	dt.madeRoom() // a publisher that waits for room may no longer match it
 	failpoint.Hit("durable.edited")
 	return dt.tx.Continue()
 }
@@ -106,6 +107,20 @@ func (dt *Tx) finishChange(space spacePolicy) error {
 func (dt *Tx) putChange(list store.Body, done int) {
 	dt.tx.Supervise()
 	dt.tx.PutRow(changesBucket, store.Row{Key: dt.rowKey(), Value: store.AppendUints(nil, uint64(done)), Body: list})
+}
+
+// IsChanging reports whether a change of a subscription's names is in progress.
+func IsChanging(tx *store.Tx, id string) bool {
+	return !tx.Row(changesBucket, []byte(id)).Body.None()
+}
+
+// FinishChange finishes the change of a subscription's names, if one is in progress.
+func FinishChange(ctx context.Context, s *store.Store, id string) error {
+	err := updateByID(ctx, s.Update, id, func(dt *Tx) error { return dt.finishChange(askForSpace) })
+	if errors.Is(err, pubsub.ErrNotFound) {
+		return nil
+	}
+	return err
 }
 
 // isDeleted reports whether a subscription that still has a record has been deleted.

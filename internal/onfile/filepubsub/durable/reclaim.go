@@ -37,6 +37,7 @@ type source struct {
 	member   uint64
 	next     uint64       // its messages with lower ids have been dealt with
 	deadline schema.Nanos // the earliest of those that it keeps
+	began    schema.Nanos // when its first row was read
 }
 
 // rescanDelay limits a wait that rests on a scan which may be out of date.
@@ -166,6 +167,7 @@ func (r *reclaimer) releaseRow(dt *Tx, s *source) (more bool) {
 	if !found {
 		return false
 	}
+	s.began = cmp.Or(s.began, dt.Now)
 	gone := m.state != memberActive
 	if gone { // it may have been a source for its deadlines until now
 		s.next = 0
@@ -175,10 +177,13 @@ func (r *reclaimer) releaseRow(dt *Tx, s *source) (more bool) {
 		if gone {
 			dt.tx.Fail(store.Corrupt("a member of %.60q lacks %d of its messages", dt.Name, m.unacked))
 		}
-		// What the member took meanwhile has a later deadline than any that was seen. If none
-		// was seen, the old deadline stays, and leads to another pass.
+		// What the member took meanwhile may not have been seen. Its deadline is earlier than one
+		// that was by at most the time of this pass. If none was seen, the old deadline stays,
+		// and leads to another pass.
 		if s.deadline != 0 || m.unacked == 0 {
-			m.deadline = s.deadline
+			if m.deadline = s.deadline; s.deadline != 0 {
+				m.deadline -= dt.Now - min(dt.Now, s.began)
+			}
 			dt.putMember(&m)
 		}
 		if m.unacked > 0 {

@@ -66,28 +66,13 @@ func TestLongUpdateFreesABlockedPublisher(t *testing.T) {
 	dbtest.Must(dbtest.Open(t, db.Path()).Publish(ctx, "old", make([]byte, 900)))
 }
 
-// A steppingContext runs act at a given call of Err, which the store makes before each transaction.
-type steppingContext struct {
-	context.Context
-	calls atomic.Int32 // that are left
-	act   func()
-}
-
-func (c *steppingContext) Err() error {
-	if c.calls.Add(-1) == 0 {
-		c.act()
-	}
-	return c.Context.Err()
-}
-
 func TestNewSubscriptionGetsAllOfALargeBatchOrNone(t *testing.T) {
 	t.Parallel()
 	batch := numberedBatch(200_000, func(int) string { return "jobs" })
-	for step := range int32(3) {
+	for step := range 3 {
 		db := dbtest.New(t)
 		d := dbtest.Open(t, db.Path()).Durable("d")
-		ctx := &steppingContext{Context: t.Context(), act: func() { dbtest.OK(d.Create(t.Context(), pubsub.WithChannels("jobs"))) }}
-		ctx.calls.Store(step + 1)
+		ctx := dbtest.BeforeTransaction(t.Context(), step+1, func() { dbtest.OK(d.Create(t.Context(), pubsub.WithChannels("jobs"))) })
 		dbtest.Must(db.PublishBatch(ctx, batch))
 		if got := dbtest.Must(d.Info(t.Context())).Backlog; got != 0 && got != int64(len(batch)) {
 			t.Errorf("created before transaction %d, it has %d of %d messages", step+1, got, len(batch))

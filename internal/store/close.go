@@ -28,6 +28,7 @@ func (s *Store) Close() error {
 		suspend.OpeningOrClosing.Enter()
 		defer suspend.OpeningOrClosing.Leave()
 		s.closeErr = s.closeFiles()
+		s.syncedByClose.Store(s.closeErr == nil)
 		s.shutDown(ErrClosed)
 		s.background.Wait()
 		if s.closeErr != nil {

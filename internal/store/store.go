@@ -98,6 +98,9 @@ type Store struct {
 	background sync.WaitGroup
 	closeOnce  sync.Once
 	closeErr   error
+	// syncedByClose says that Close has brought every commit of this handle to the disk. A call that has
+	// committed and has yet to sync must then succeed.
+	syncedByClose atomic.Bool
 }
 
 // Open opens the database at path, and creates it if it is missing or empty.

@@ -13,6 +13,7 @@ import (
 	"github.com/rlitego/rlite-go/internal/store/index"
 	"github.com/rlitego/rlite-go/internal/store/journal"
 	"github.com/rlitego/rlite-go/internal/store/wake"
+	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 )
 
 // A Tx is a transaction. It has the database to itself and sees its own writes.
@@ -157,7 +158,8 @@ func (s *Store) wakeAndSync(wakes *wake.Batch, sync journal.Mark) error {
 		s.hub.Wake(wakes)
 	}
 	if sync != 0 {
-		if err := s.j.Sync(sync); err != nil {
+		failpoint.Hit("commit.unlocked")
+		if err := s.j.Sync(sync); err != nil && !s.syncedByClose.Load() {
 			return fmt.Errorf("committed, but not safe from a power loss: %w", err)
 		}
 	}

@@ -147,13 +147,16 @@ func (k key) isHeld(tx *store.Tx) bool {
 }
 
 // cancelTicket gives up a ticket, whether it is still waiting or has just been granted a
-// slot.
+// slot. It also finishes a change, since nobody else would finish the one that requeue starts.
 func (k key) cancelTicket(tx *store.Tx, ticket uint64) error {
 	tx.Delete(waitersBucket, k.row(ticket))
 	if h, ok := k.granted(tx, ticket); ok {
-		return k.handOn(tx, h)
+		if err := k.handOn(tx, h); err != nil {
+			return err
+		}
 	}
-	return nil
+	_, err := k.settled(tx)
+	return err
 }
 
 // settled returns the shape of a lock that is not being changed. Of any other it carries out a

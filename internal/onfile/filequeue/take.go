@@ -74,25 +74,44 @@ func (e *Engine) take(ctx context.Context, ref *engine.QueueRef, b *batch, wait 
 // readLarge reads the last of a batch's items. If it cannot, it gives back what is reserved.
 func (e *Engine) readLarge(ctx context.Context, ref engine.QueueRef, b *batch, items [][]byte) (_ [][]byte, err error) {
 	last := len(items) - 1
-	switch items[last], err = e.store.ReadBody(ctx, b.large); {
-	case err == nil && !b.reserve:
-		e.settleSurely(ctx, ref, b.token, 1)
-	case err != nil:
-		if e.settleSurely(ctx, ref, b.token, 0); !b.reserve && last > 0 {
-			return items[:last], nil
-		}
-		if errors.Is(err, store.ErrBodyGone) {
-			err = queue.ErrDeleted
-		}
-		return nil, err
+	if items[last], err = e.store.ReadBody(ctx, b.large); err == nil && !b.reserve {
+		err = e.consume(ctx, ref, b.token)
 	}
-	return items, nil
+	if err == nil {
+		return items, nil
+	}
+	if e.releaseSurely(ctx, ref, b.token); !b.reserve && last > 0 {
+		return items[:last], nil
+	}
+	if errors.Is(err, store.ErrBodyGone) {
+		err = queue.ErrDeleted
+	}
+	return nil, err
 }
 
-// settleSurely is Settle for a reservation that no user knows of, and could settle later.
-func (e *Engine) settleSurely(ctx context.Context, ref engine.QueueRef, token uint64, n int) {
+// consume confirms the large item that a Get has read. After an error the item is still reserved,
+// and goes to another consumer if this handle closes. So Get must not return it.
+func (e *Engine) consume(ctx context.Context, ref engine.QueueRef, token uint64) error {
+	committed := false
+	err := e.update(ctx, &ref, func(s *state) error {
+		if err := s.settle(token, 1); err != nil {
+			return err
+		}
+		s.save()
+		s.tx.Commit()
+		committed = true
+		return nil
+	})
+	if committed || errors.Is(err, queue.ErrDeleted) {
+		return nil
+	}
+	return err
+}
+
+// releaseSurely releases a reservation that no user knows of, and could release later.
+func (e *Engine) releaseSurely(ctx context.Context, ref engine.QueueRef, token uint64) {
 	_ = e.store.CleanUp(ctx, func(tx *store.Tx) error { // it goes on trying by itself
-		err := e.run(tx, &ref, func(s *state) error { return s.settle(token, n) })
+		err := e.run(tx, &ref, func(s *state) error { return s.settle(token, 0) })
 		if errors.Is(err, queue.ErrNotHeld) || errors.Is(err, queue.ErrDeleted) {
 			return nil
 		}

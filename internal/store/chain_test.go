@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/rlitego/rlite-go/internal/store/dberr"
+	"github.com/rlitego/rlite-go/internal/store/index"
 )
 
 // A chainRun is handles on a journal whose checkpoints can be held up. A segment that has only messages
@@ -143,5 +144,50 @@ func TestSegmentsThatLeaveOutOfOrderAgainstModel(t *testing.T) {
 			r.resumeCheckpoints()
 			dberr.Must(r.handles[1].Check(t.Context(), nil))
 		})
+	}
+}
+
+func TestObserverNoticesASegmentThatLeavesBeforeAnOlderOne(t *testing.T) {
+	r := newChainRun(t)
+	writer := r.handles[1]
+	r.stallCheckpoints()
+	r.write(writer, nil) // so the first segment waits for a checkpoint
+	r.seal(writer)
+	r.send(writer, 0)
+	for _, change := range []struct {
+		what   string
+		do     func()
+		stable bool
+	}{
+		{"a message is sent and read", func() { r.send(writer, 0); r.readAll(0) }, true},
+		{"one segment goes and another comes", func() { r.seal(writer); r.send(writer, 0); r.readAll(0) }, false},
+		{"a segment goes", func() { r.seal(writer) }, false},
+		{"a segment comes and goes", func() { r.send(writer, 0); r.readAll(0); r.seal(writer) }, false},
+	} {
+		if _, stable := chainAfter(writer.j, change.do); stable != change.stable {
+			t.Errorf("if %s, stable is %v", change.what, stable)
+		}
+	}
+}
+
+// The file's row of an inbox can fall so far behind that the cursor's 30 bits come round to it again.
+func TestCheckpointAfterTheCursorHasLappedTheFile(t *testing.T) {
+	r := newChainRun(t)
+	s := r.handles[1]
+	for range 100 {
+		r.send(s, 0)
+	}
+	dberr.Must(s.Checkpoint(t.Context()))
+
+	// This is all that is left of so many messages once they have been read.
+	const sent = 1<<30 + 50
+	slot, end := r.inboxes[0].endpoint.Slot(), Position{Seq: sent, Off: sent * 54}
+	slot.BaseOff.Store(end.Off)
+	slot.BaseSeq.Store(end.Seq)
+	slot.Cursor.Store(index.Pack(end))
+
+	r.write(s, nil)
+	if err := errors.Join(s.Checkpoint(t.Context()), s.Check(t.Context(), nil)); err != nil {
+		t.Error(err)
 	}
 }

@@ -17,6 +17,7 @@ type foundChain struct {
 	frozen  []index.Frozen // the segments to apply, in order
 	stamp   journal.Stamp  // after them
 	journal uint64
+	ours    bool   // it has a segment that continues the file, if only with entries for inboxes
 	problem string // why the journal has more than that, if it has
 }
 
@@ -54,6 +55,7 @@ func readChain(leftover journal.Leftover, m boltfile.Meta) (found foundChain, er
 			delete(ends, seg.Seq)
 		}
 		ours := seg.Database == m.Database
+		found.ours = found.ours || ours && reached[seg.Base]
 		if folded := seg.Journal == m.Journal && seg.Base.Serial < m.Stamp.Serial; ours && (folded || reached[seg.Base]) {
 			continue
 		}

@@ -115,11 +115,8 @@ func (s *Store) readLive(ctx context.Context, snap *snapshot) (m boltfile.Meta, 
 	if snap.journal, err = journal.NewPrivate(s.observed, s.observed.SegmentSize()); err != nil {
 		return m, err
 	}
-	// The slots come before the tail, so that no cursor is past it. They refer to the oldest segment.
-	before := s.observed.Chain(s.observed.Tail())
-	snap.journal.CopySlots()
-	chain := s.observed.Chain(s.observed.Tail())
-	if len(before) != len(chain) || len(chain) > 0 && before[0].Seq != chain[0].Seq {
+	chain, stable := chainAfter(s.observed, snap.journal.CopySlots)
+	if !stable {
 		return m, errChanged
 	}
 	if intact, err := snap.freeze(chain); err != nil {
@@ -132,6 +129,17 @@ func (s *Store) readLive(ctx context.Context, snap *snapshot) (m boltfile.Meta, 
 		err = s.lossError(replacedDatabase)
 	}
 	return m, err
+}
+
+// chainAfter calls copySlots and then reads the chain, so that no cursor is past its tail. The slots stand
+// for the segments that have left the chain, so it also reports whether none has come or gone meanwhile.
+func chainAfter(j *journal.Journal, copySlots func()) (chain []journal.Segment, stable bool) {
+	first := j.Tail()
+	before := j.Chain(first)
+	copySlots()
+	last := j.Tail()
+	chain = j.Chain(last)
+	return chain, first.Seq() == last.Seq() && len(before) == len(chain)
 }
 
 func journalInUse(path string) bool {

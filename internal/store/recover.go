@@ -88,7 +88,7 @@ func (s *Store) complete(found foundChain) (fileState, error) {
 		return fileState{}, err
 	}
 	defer f.Close()
-	if m.Partial && found.frozen == nil {
+	if m.Partial && found.frozen == nil && !found.ours {
 		s.opts.Logger.Warn("rlite: the journal of an unfinished checkpoint is missing; check the database", "database", s.path)
 	}
 	if m.IsBackup() { // parts it from the other copies of the backup

@@ -1,20 +1,27 @@
 package faults
 
 import (
+	"bytes"
+	"context"
+	"errors"
 	"fmt"
+	"log/slog"
+	"os"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
 
+	"github.com/rlitego/rlite-go/internal/store"
 	"github.com/rlitego/rlite-go/internal/sys/failpoint"
 	"github.com/rlitego/rlite-go/internal/testkit/dbtest"
 	"github.com/rlitego/rlite-go/pubsub"
 	"github.com/rlitego/rlite-go/rlite"
+	"github.com/rlitego/rlite-go/rlite/queue"
 )
 
-// In these tests something happens between two steps of one call. They set the failpoint, which the
-// whole process shares, and so are not parallel.
+// In these tests something happens between two steps of one call. Those that set the failpoint, which
+// the whole process shares, are not parallel.
 
 func largeBatchOn(channel string) []pubsub.Publication {
 	batch := make([]pubsub.Publication, 100_000)
@@ -71,5 +78,112 @@ func TestLargeBatchIsDeliveredThoughItsSyncFails(t *testing.T) {
 	dbtest.WantError(t, err, syscall.EIO, "committed")
 	for left := len(batch); left > 0; {
 		left -= len(dbtest.Must(sub.ReceiveBatch(ctx, left)))
+	}
+}
+
+// Recovery skips a segment that has only entries for inboxes. If a checkpoint had written those entries
+// and not yet their bodies, the file keeps them as garbage.
+func TestCrashBetweenAnInboxAndItsBodies(t *testing.T) {
+	db, ctx, crashed := dbtest.New(t, rlite.WithJournalSize(64<<20)), dbtest.Context(t), newPath(t)
+	dbtest.Must(db.Subscribe(ctx, "c"))
+	dbtest.OK(db.Checkpoint(ctx))
+	for range 500 { // more than recovery's commit deletes
+		dbtest.Must(db.Publish(ctx, "c", make([]byte, 16<<10)))
+	}
+	for range 30 {
+		dbtest.Must(db.Publish(ctx, "c", make([]byte, 1<<20)))
+	}
+	crash := sync.OnceFunc(func() {
+		for _, suffix := range []string{"", "-journal"} {
+			dbtest.OK(os.WriteFile(crashed+suffix, dbtest.Must(os.ReadFile(db.Path()+suffix)), 0o600))
+		}
+	})
+	defer failpoint.Set(nil)
+	failpoint.Set(func(step string) error {
+		if step == "fold.partial" {
+			crash()
+		}
+		return nil
+	})
+	dbtest.OK(db.Checkpoint(ctx))
+	dbtest.Must(os.Stat(crashed)) // or else the checkpoint took only one commit
+
+	var log bytes.Buffer
+	recovered := dbtest.Open(t, crashed, rlite.WithLogger(slog.New(slog.NewTextHandler(&log, nil))))
+	if dbtest.WantError(t, recovered.Check(ctx, nil), nil); log.Len() > 0 {
+		t.Errorf("recovery warns: %s", &log)
+	}
+}
+
+// Close syncs the commit. A Get that then failed would lose its item.
+func TestCloseBetweenACommitAndItsSync(t *testing.T) {
+	db, ctx := dbtest.New(t), dbtest.Context(t)
+	q, closing := db.Queue("q"), dbtest.Open(t, db.Path(), rlite.WithSync(rlite.SyncAlways))
+	dbtest.OK(q.Create(ctx, 0))
+	for range 4 { // a closed journal reads as synced until the segments' numbers have wrapped
+		dbtest.OK(errors.Join(q.Put(ctx, []byte("item")), db.Checkpoint(ctx)))
+	}
+	dbtest.Must(closing.Queue("q").Get(ctx)) // which reserves ids
+	var closed atomic.Bool
+	defer failpoint.Set(nil)
+	failpoint.Set(func(step string) error {
+		if step == "commit.unlocked" && !closed.Swap(true) {
+			dbtest.OK(closing.Close())
+		}
+		return nil
+	})
+	if item, err := closing.Queue("q").Get(ctx); string(item) != "item" || !closed.Load() {
+		t.Errorf("Get gives %q and %v, and closed is %v", item, err, closed.Load())
+	}
+}
+
+// A large item is reserved, read and confirmed in three steps.
+func TestCloseInTheMiddleOfAGetNeitherLosesNorRepeats(t *testing.T) {
+	t.Parallel()
+	db, ctx := dbtest.New(t), dbtest.Context(t)
+	q := db.Queue("q")
+	dbtest.OK(q.Create(ctx, 0))
+	for step := 1; step <= 8; step++ {
+		dbtest.OK(q.Put(ctx, make([]byte, store.MaxLockedRead+1)))
+		closing := dbtest.Open(t, db.Path())
+		_, err := closing.Queue("q").TryGet(dbtest.BeforeTransaction(ctx, step, func() { dbtest.OK(closing.Close()) }))
+		if dbtest.OK(closing.Close()); err != nil {
+			dbtest.Must(q.Get(ctx))
+		}
+		dbtest.Must(db.GC(ctx))
+		if _, err := q.TryGet(ctx); !errors.Is(err, queue.ErrEmpty) {
+			t.Fatalf("after a Close before step %d the item is there twice: %v", step, err)
+		}
+	}
+}
+
+// The first waiter is granted a slot that is removed and restored before it wakes. It then queues again,
+// in two transactions, and may give up between them.
+func TestWaiterThatGivesUpLeavesNobodyAsleep(t *testing.T) {
+	t.Parallel()
+	for step := 1; step <= 4; step++ {
+		db, ctx := dbtest.New(t), dbtest.Context(t)
+		m := db.PersistentMutex("m")
+		dbtest.OK(m.Enable(ctx))
+		held := dbtest.Must(m.Acquire(ctx))
+		second, secondWaits := make(chan error, 1), make(chan struct{})
+		giveUp, cancel := context.WithCancel(ctx)
+		first := dbtest.BeforeTransaction(giveUp, -1, cancel)
+		beforeWaking := sync.OnceFunc(func() {
+			go func() {
+				_, err := dbtest.Open(t, db.Path()).PersistentMutex("m").Acquire(store.WithWaitHook(ctx, sync.OnceFunc(func() { close(secondWaits) })))
+				second <- err
+			}()
+			<-secondWaits
+			dbtest.OK(errors.Join(held.Release(ctx), m.Disable(ctx), m.Enable(ctx)))
+			first.Rearm(step)
+		})
+		if got, err := dbtest.Open(t, db.Path()).PersistentMutex("m").Acquire(store.WithWaitHook(first, beforeWaking)); err == nil {
+			dbtest.OK(got.Release(ctx))
+		}
+		if err := <-second; err != nil {
+			t.Fatalf("with the first gone before step %d, the second gets %v", step, err)
+		}
+		cancel()
 	}
 }

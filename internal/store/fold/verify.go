@@ -31,6 +31,7 @@ type verifier struct {
 // A bodyState is what the file says about one body.
 type bodyState struct {
 	refs, counted uint64
+	spent         uint64 // how many of refs are from inboxes' chunks that are garbage
 	size          uint32 // as its references have it
 	stored        uint32 // where its chunks end
 	gap, garbage  bool
@@ -77,7 +78,7 @@ func (v *verifier) bodyCounts() error {
 			return dberr.Corrupt("the body %x has %d references, and counts %d", id, b.refs, b.counted)
 		case b.refs == 0 && !b.garbage:
 			return dberr.Corrupt("the body %x belongs to no row or list", id)
-		case b.refs > 0 && !v.meta.Partial && (b.gap || b.stored != b.size && !b.pinned):
+		case b.refs > b.spent && !v.meta.Partial && (b.gap || b.stored != b.size && !b.pinned):
 			return index.MissingBody(codec.Body{ID: id, Size: b.size})
 		}
 	}
@@ -101,6 +102,10 @@ func (v *verifier) lists() error {
 				break
 			}
 			if chunks[l.Name.Bucket]++; garbage && c.End <= l.Head.Off {
+				// A crash can come between such a chunk and its body, and recovery skips their segment.
+				if l.Name.IsInbox() && !c.Body.None() {
+					v.body(c.Body.ID).spent++
+				}
 				continue
 			}
 			if c.End <= at || c.Start > at || c.Start < at && at != l.Head.Off {

@@ -68,7 +68,13 @@ func (l *List) cursorNear(slots []journal.Slot, near codec.Position) codec.Posit
 
 // InboxHead returns the head of the inbox with a name, but no later position than tail.
 func InboxHead(name ListName, slots []journal.Slot, tail codec.Position) codec.Position {
-	if head := (&List{name: name}).cursorNear(slots, tail); head.Seq < tail.Seq {
+	// Messages that are read in time leave no trace in the file. So tail may be too far from the cursor for
+	// its bits to tell, but the slot's base is not.
+	l, near := &List{name: name}, tail
+	if slot := l.liveSlot(slots); slot != nil && slot.BaseSeq.Load() > tail.Seq {
+		near = BaseOf(slot)
+	}
+	if head := l.cursorNear(slots, near); head.Seq < tail.Seq {
 		return head
 	}
 	return tail

@@ -56,10 +56,8 @@ func (d *durable) find(ctx context.Context) (r *durableRecord, text string, err 
 
 func (d *durable) Configure(ctx context.Context, change func(*engine.DurableConfig) (*engine.DurableConfig, error)) error {
 	err := d.configure(ctx, change)
-	if err == nil {
-		// Wait for publishers' caches to expire, even with nothing to change: someone else may
-		// have made the same change just now.
-		time.Sleep(registryCacheTTL + time.Millisecond)
+	if err == nil || errors.Is(err, pubsub.ErrExists) {
+		d.engine.awaitPublishers() // even with nothing to change, since someone else may have made the same change just now
 	}
 	return err
 }
@@ -95,11 +93,29 @@ func (d *durable) configure(ctx context.Context, change func(*engine.DurableConf
 			continue // someone else changed it first
 		}
 		e.registry.Store(nil)
-		for done := current == nil; !done && err == nil; {
-			done, err = e.Eval(ctx, trimScript, keys[:1]).Bool()
+		if err != nil || current == nil {
+			return nilAsNotFound(err)
 		}
-		return nilAsNotFound(err)
+		return e.trim(ctx, r)
 	}
+}
+
+// trim drops the messages that exceed the limit of a subscription that has just been stored.
+func (e *Engine) trim(ctx context.Context, r *durableRecord) error {
+	for {
+		if done, err := e.Eval(ctx, trimScript, []string{e.durableKey(r)}).Bool(); done || err != nil {
+			return unlessInterrupted(ctx, nilAsNotFound(err))
+		}
+	}
+}
+
+// unlessInterrupted is for the error of trimming after a change. The change has been made, so the
+// call must not fail for being cut short. Later publishes trim the rest.
+func unlessInterrupted(ctx context.Context, err error) error {
+	if ctx.Err() != nil || errors.Is(err, store.ErrClosed) || errors.Is(err, core.ErrUnavailable) {
+		return nil
+	}
+	return err
 }
 
 func (d *durable) Delete(ctx context.Context) error {

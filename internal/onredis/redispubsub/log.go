@@ -105,7 +105,7 @@ func (l *redisLog) Update(ctx context.Context, config engine.LogConfig) error {
 			return err
 		} else if stored {
 			_, err = l.describe(ctx, r)
-			return err
+			return unlessInterrupted(ctx, err)
 		}
 	}
 }

@@ -129,15 +129,12 @@ func (l *redisLog) Replay(ctx context.Context, name string, config engine.Durabl
 		case replayMore:
 			offset = reply[1]
 		case replayExists:
+			e.awaitPublishers() // someone else may have created it just now
 			return pubsub.ErrExists
 		case replayRewound:
 			return errRewound(from, reply[1])
 		}
 	}
 	e.awaitPublishers()
-	for {
-		if done, err := e.Eval(ctx, trimScript, []string{e.durableKey(sub)}).Bool(); done || err != nil {
-			return nilAsNotFound(err)
-		}
-	}
+	return e.trim(ctx, sub)
 }

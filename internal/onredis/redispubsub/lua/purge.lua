@@ -9,5 +9,12 @@ end
 apply_timeouts(sub)
 budget = chunk
 remove_while(sub, discard, function(entry) return number_of(entry[1]) <= last end)
+-- Retries are in the order of their times, so a newer message may have stopped that too soon.
+local newer = 0
+while budget > 0 do
+	local id = redis.call('ZRANGE', sub.retrying, newer, newer)[1]
+	if not id then break end
+	if number_of(id) <= last then discard(sub, sub.retrying, entry_of(sub, id)) else newer = newer + 1 end
+end
 save(sub)
 return {chunk - budget, budget == 0 and last or 0}

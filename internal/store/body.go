@@ -122,7 +122,7 @@ func (s *Store) StageNow(ctx context.Context, payload []byte, slice int) (*Pin, 
 		if done > 0 {
 			p.Release()
 		}
-		return nil, err
+		return nil, Unfinished(err)
 	}
 	return p, nil
 }

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"errors"
 	"fmt"
 	"runtime/debug"
 
@@ -27,6 +28,33 @@ func Corrupt(format string, args ...any) error { return dberr.Corrupt(format, ar
 
 // IsDiskFull reports whether err means that the database could not grow.
 func IsDiskFull(err error) bool { return dberr.IsDiskFull(err) }
+
+// An unsyncedError says that the last transaction of an Update has committed, and its sync has failed.
+type unsyncedError struct{ cause error }
+
+func (e unsyncedError) Unwrap() error { return e.cause }
+
+func (e unsyncedError) Error() string {
+	return "committed, but not safe from a power loss: " + e.cause.Error()
+}
+
+// Committed reports whether an Update that has returned err has done all of its work. A call that has
+// taken something must then return it even if the sync has failed, or nobody would have it.
+func Committed(err error) bool {
+	if err == nil {
+		return true
+	}
+	_, unsynced := errors.AsType[unsyncedError](err)
+	return unsynced
+}
+
+// Unfinished returns the error of a transaction that only prepares a call's own. It does not say "committed".
+func Unfinished(err error) error {
+	if e, ok := errors.AsType[unsyncedError](err); ok {
+		return e.cause
+	}
+	return err
+}
 
 // A lossReason says why the database fails with [ErrLost]. It is stored in the
 // journal's header, so that all processes report the same reason.

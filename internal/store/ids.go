@@ -51,7 +51,7 @@ func (s *Store) reserveIDs(ctx context.Context) error {
 		err = s.guard(s.j.SyncWanted)
 	}
 	if err != nil {
-		return err
+		return Unfinished(err)
 	}
 	return s.View(ctx, func(*Tx) error {
 		// Another handle may have been quicker with later ids. NextID comes first: a death

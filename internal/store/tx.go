@@ -3,7 +3,6 @@ package store
 import (
 	"context"
 	"errors"
-	"fmt"
 	"math"
 	"runtime"
 	"runtime/debug"
@@ -128,7 +127,9 @@ func (s *Store) runSteps(ctx context.Context, room roomRequest, fn func(*Tx) err
 			return err
 		}
 		err := s.wakeAndSync(out.wakes, out.sync)
-		if err != nil {
+		if err != nil && out.next != stepNone {
+			return Unfinished(err)
+		} else if err != nil {
 			return err
 		}
 		switch out.next {
@@ -160,7 +161,7 @@ func (s *Store) wakeAndSync(wakes *wake.Batch, sync journal.Mark) error {
 	if sync != 0 {
 		failpoint.Hit("commit.unlocked")
 		if err := s.j.Sync(sync); err != nil && !s.syncedByClose.Load() {
-			return fmt.Errorf("committed, but not safe from a power loss: %w", err)
+			return unsyncedError{err}
 		}
 	}
 	return nil

@@ -33,14 +33,15 @@ const (
 	reads access = iota
 	writes
 	adds  // writes, and fails on a full disk
-	waits // writes, and waits rather than return ErrEmpty
+	takes // writes, and has a result that a failed sync must not lose
+	waits // takes, and waits rather than return ErrEmpty
 )
 
 func taking(wait bool) access {
 	if wait {
 		return waits
 	}
-	return writes
+	return takes
 }
 
 // errNoRoom means that the transaction must be admitted by the store, and then runs again.
@@ -89,7 +90,7 @@ func (e *Engine) transact(ctx context.Context, name string, how access, fn func(
 	default:
 		err = e.store.Update(ctx, run)
 	}
-	if err != nil {
+	if err != nil && (how != takes && how != waits || !store.Committed(err)) {
 		return err
 	}
 	return refusal

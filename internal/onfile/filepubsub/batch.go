@@ -201,7 +201,7 @@ func (e *Engine) stageBatch(ctx context.Context, b *largeBatch) error {
 		})
 		staged.Release()
 	}
-	return err
+	return store.Unfinished(err)
 }
 
 // batchSlice is the room that one slice of a batch asks for.

@@ -100,10 +100,16 @@ func (in *fileInbox) Subscribe(ctx context.Context, kind engine.Kind, names []st
 }
 
 func (in *fileInbox) Unsubscribe(ctx context.Context, kind engine.Kind, names []string) error {
-	return in.changeNames(ctx, names, func(tx *store.Tx, _ *schema.Record) error {
+	begun := false
+	err := in.changeNames(ctx, names, func(tx *store.Tx, _ *schema.Record) error {
+		begun = true
 		tx.Notify(in.inbox.Address().Room()) // a publisher blocked on this inbox may no longer match it
 		return nil
 	}, func(tx *store.Tx, name []string) { schema.Unsubscribe(tx, in.id, kind, name) })
+	if begun && err != nil && errors.Is(err, ctx.Err()) { // or the subscriber would list names that it has lost
+		return in.Unsubscribe(context.WithoutCancel(ctx), kind, names)
+	}
+	return err
 }
 
 // changeNames calls change for each name, in as many transactions as that takes. Each starts with

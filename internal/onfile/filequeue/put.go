@@ -43,14 +43,16 @@ func (e *Engine) Put(ctx context.Context, ref *engine.QueueRef, items [][]byte, 
 			direct, err = s.putDirectly(rest[:n], pin)
 			return err
 		})
-		if err == nil && !direct {
-			n, err = e.putStaged(ctx, ref, rest[:n])
+		if !direct {
+			if err = store.Unfinished(err); err == nil {
+				n, err = e.putStaged(ctx, ref, rest[:n])
+			}
 		}
-		if err != nil {
+		if !store.Committed(err) {
 			return done, err
 		}
-		if done += n; done == len(items) {
-			return done, nil
+		if done += n; err != nil || done == len(items) {
+			return done, err
 		}
 		if !wait && direct {
 			return done, queue.ErrFull
@@ -114,7 +116,7 @@ func (e *Engine) putStaged(ctx context.Context, ref *engine.QueueRef, items [][]
 	for rest := items; err == nil && len(rest) > 0; rest = rest[n:] {
 		n, err = e.stageSome(ctx, id, rest)
 	}
-	if err == nil {
+	if err = store.Unfinished(err); err == nil {
 		err = e.update(ctx, ref, func(s *state) error {
 			if s.closed() {
 				return queue.ErrClosed

@@ -53,7 +53,7 @@ func (e *Engine) Reserve(ctx context.Context, ref *engine.QueueRef, most int, wa
 
 func (e *Engine) take(ctx context.Context, ref *engine.QueueRef, b *batch, wait bool) ([][]byte, error) {
 	err := e.update(ctx, ref, func(s *state) error { return s.fill(b, wait) })
-	if err != nil {
+	if !store.Committed(err) {
 		if b.items, b.large = nil, (store.Body{}); len(b.slices) == 0 {
 			return nil, err
 		}

@@ -19,10 +19,10 @@ func (m *fileMember) Take(ctx context.Context, limit int, wait bool) ([]engine.D
 	for diskFull := false; ; {
 		t := taking{member: m, limit: limit, wait: wait, diskFull: diskFull}
 		switch err := m.update(ctx, t.run); {
-		case t.askedForSpace && dberr.IsDiskFull(err):
+		case t.askedForSpace && dberr.IsDiskFull(err) && !store.Committed(err):
 			diskFull = true
 			continue
-		case err != nil:
+		case !store.Committed(err):
 			return nil, err
 		case t.dropped > 0:
 			return nil, &pubsub.DroppedError{Count: t.dropped}

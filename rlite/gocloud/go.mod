@@ -3,7 +3,7 @@ module github.com/rlitego/rlite-go/rlite/gocloud
 go 1.26.0
 
 require (
-	github.com/rlitego/rlite-go v0.0.0-20261225010458-f97e1aaea7d2
+	github.com/rlitego/rlite-go v0.0.0-20261225040347-58229faf73d6
 	gocloud.dev v0.49.0
 )
 

@@ -3,7 +3,7 @@ module github.com/rlitego/rlite-go/rlite/otel
 go 1.26.0
 
 require (
-	github.com/rlitego/rlite-go v0.0.0-20261225010458-f97e1aaea7d2
+	github.com/rlitego/rlite-go v0.0.0-20261225040347-58229faf73d6
 	go.opentelemetry.io/otel v1.48.0
 	go.opentelemetry.io/otel/sdk v1.48.0
 	go.opentelemetry.io/otel/trace v1.48.0

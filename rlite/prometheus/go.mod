@@ -4,7 +4,7 @@ go 1.26.0
 
 require (
 	github.com/prometheus/client_golang v1.25.0
-	github.com/rlitego/rlite-go v0.0.0-20261225010458-f97e1aaea7d2
+	github.com/rlitego/rlite-go v0.0.0-20261225040347-58229faf73d6
 )
 
 require (
